@@ -1,0 +1,11 @@
+//! Definitions of the x86-64 architecture and of the PC platform, shared by both engines.
+//!
+//! "SDM" in comments is the Intel 64 and IA-32 Architectures Software Developer's Manual.
+
+pub mod exception;
+pub mod fpu;
+pub mod msr;
+pub mod paging;
+pub mod registers;
+pub mod segment;
+pub mod state;
