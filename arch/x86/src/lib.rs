@@ -4,6 +4,7 @@
 
 pub mod exception;
 pub mod fpu;
+pub mod layout;
 pub mod msr;
 pub mod paging;
 pub mod registers;
