@@ -2,6 +2,7 @@
 //!
 //! "SDM" in comments is the Intel 64 and IA-32 Architectures Software Developer's Manual.
 
+pub mod cpuid;
 pub mod exception;
 pub mod fpu;
 pub mod layout;
@@ -10,3 +11,4 @@ pub mod paging;
 pub mod registers;
 pub mod segment;
 pub mod state;
+pub mod xsave;
