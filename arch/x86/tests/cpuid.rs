@@ -39,12 +39,14 @@ fn features_that_the_page_walker_lacks_are_not_inherited() {
 }
 
 #[test]
-fn topology_has_one_package_of_single_threaded_cores() {
+fn topology_has_one_package() {
     for (vendor, cache_leaf, sharers) in [(Vendor::Intel, 4, 8), (Vendor::Amd, 0x8000_001d, 6)] {
         let table = Cpuid::emulated(vendor).for_vcpu(CpuModel::Host, 5, 6).unwrap();
         assert_eq!(table.vendor(), vendor);
         assert_eq!(table.leaf(1, 0)[1], 0x0506_0800);
         assert_eq!(table.leaf(0xb, 1), [3, 6, 0x201, 5]);
+        let paired = table.for_thread(CpuModel::Host, 5, 6, true).unwrap();
+        assert_eq!((paired.leaf(0xb, 0), paired.leaf(cache_leaf, 0)[0] >> 14 & 0xfff), ([1, 2, 0x100, 5], 1));
         assert_eq!(table.leaf(0xb, 9), [0, 0, 9, 5]);
         let [eax, ebx, sets, _] = table.leaf(cache_leaf, 3);
         assert_eq!((eax >> 14 & 0xfff) + 1, sharers);

@@ -67,7 +67,7 @@ features! {
     7 => { Psfd = 0, IpredCtrl = 1, RrsbaCtrl = 2, BhiCtrl = 4, McdtNo = 5 }
     8 => { Xsaveopt = 0, Xsavec = 1, Xgetbv1 = 2, Xsaves = 3 }
     9 => { Syscall = 11, Nx = 20, Page1Gb = 26, Rdtscp = 27, LongMode = 29 }
-    10 => { LahfLm = 0, CmpLegacy = 1, Cr8Legacy = 4, Lzcnt = 5, Prefetchw = 8, TopologyExtensions = 22 }
+    10 => { LahfLm = 0, CmpLegacy = 1, Cr8Legacy = 4, Lzcnt = 5, MisalignedSse = 7, Prefetchw = 8, TopologyExtensions = 22 }
     11 => { InvariantTsc = 8 }
     12 => {
         XsaveErrorPointers = 2, AmdIbpb = 12, AmdIbrs = 14, AmdStibp = 15, AmdStibpAlwaysOn = 17, AmdSsbd = 24,

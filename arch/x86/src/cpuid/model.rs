@@ -112,11 +112,16 @@ impl Cpuid {
         let of_vendor = if vendor == Vendor::Amd { EMULATED_AMD } else { EMULATED_INTEL };
         let features = LEVEL_2.iter().chain(EMULATED).chain(of_vendor).chain(on_host).copied().collect();
         let processor = Processor::generic(vendor, "vmm software CPU", EMULATED_ADDRESS_BITS, features);
-        processor.table(Topology { index: 0, count: 1 })
+        processor.table(Topology { index: 0, count: 1, thread_bits: 0 })
     }
 
     /// The table of vCPU `index` among `count`, on an engine that supports `self`. Its APIC ID is `index`.
     pub fn for_vcpu(&self, model: CpuModel, index: u8, count: u8) -> Result<Self, MissingFeatures> {
+        self.for_thread(model, index, count, false)
+    }
+
+    /// Like [`for_vcpu`](Self::for_vcpu). With `smt`, each two vCPUs are the threads of one core.
+    pub fn for_thread(&self, model: CpuModel, index: u8, count: u8, smt: bool) -> Result<Self, MissingFeatures> {
         let level = |features: Vec<Feature>| {
             let missing: Vec<_> = features.iter().copied().filter(|&feature| !self.has(feature)).collect();
             if !missing.is_empty() {
@@ -129,7 +134,11 @@ impl Cpuid {
             CpuModel::V2 => level(LEVEL_2.to_vec())?,
             CpuModel::V3 => level([LEVEL_2, LEVEL_3].concat())?,
         };
-        Ok(processor.table(Topology { index: index.into(), count: count.max(1).into() }))
+        Ok(processor.table(Topology {
+            index: index.into(),
+            count: count.max(1).into(),
+            thread_bits: (smt && count > 1).into(),
+        }))
     }
 }
 

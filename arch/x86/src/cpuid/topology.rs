@@ -1,4 +1,4 @@
-//! The leaves that describe cores and caches: one package, a core for each vCPU, and a shared third level.
+//! The leaves that describe cores and caches: one package, whose cores share the third level.
 
 use super::{Leaf, Vendor};
 
@@ -24,10 +24,12 @@ const CACHES: [Cache; 4] = [
 pub(super) struct Topology {
     pub index: u32,
     pub count: u32,
+    /// The number of APIC ID bits that tell the threads of a core apart: 0 or 1.
+    pub thread_bits: u32,
 }
 
 impl Topology {
-    /// The number of APIC ID bits that tell cores apart.
+    /// The number of APIC ID bits that tell the vCPUs apart.
     fn core_bits(self) -> u32 {
         self.count.next_power_of_two().ilog2()
     }
@@ -51,18 +53,19 @@ impl Topology {
         let plain = |function, registers| Leaf { function, index: None, registers };
         let level = |index, registers| Leaf { function: 0xb, index: Some(index), registers };
         let mut leaves = vec![
-            level(0, [0, 1, THREAD_LEVEL, self.index]),
+            level(0, [self.thread_bits, 1 << self.thread_bits, THREAD_LEVEL, self.index]),
             level(1, [self.core_bits(), self.count, CORE_LEVEL | 1, self.index]),
             level(2, [0, 0, 2, self.index]),
         ];
         let [data, code, second, third] = &CACHES;
         let second_level = second.kib << 16 | WAYS_16 | LINE_SIZE;
+        let last_thread = (1 << self.thread_bits) - 1;
         match vendor {
             Vendor::Intel => {
                 let last_id = (1 << self.core_bits()) - 1;
                 // Descriptor 0xff refers software to leaf 4.
                 leaves.push(plain(2, [0xff01, 0, 0, 0]));
-                leaves.extend(cache_leaves(4, last_id, last_id.min(63) << 26));
+                leaves.extend(cache_leaves(4, last_thread, last_id, (last_id >> self.thread_bits).min(63) << 26));
                 leaves.push(plain(0x8000_0006, [0, 0, second_level, 0]));
             }
             Vendor::Amd => {
@@ -71,8 +74,8 @@ impl Topology {
                 let third_level = (third.kib / 512) << 18 | WAYS_16 | LINES_PER_TAG | LINE_SIZE;
                 leaves.push(plain(0x8000_0005, [0, 0, first_level(data), first_level(code)]));
                 leaves.push(plain(0x8000_0006, [0, 0, second_level | LINES_PER_TAG, third_level]));
-                leaves.extend(cache_leaves(0x8000_001d, self.count - 1, 0));
-                leaves.push(plain(0x8000_001e, [self.index, self.index, 0, 0]));
+                leaves.extend(cache_leaves(0x8000_001d, last_thread, self.count - 1, 0));
+                leaves.push(plain(0x8000_001e, [self.index, last_thread << 8 | self.index >> self.thread_bits, 0, 0]));
             }
         }
         leaves
@@ -80,10 +83,10 @@ impl Topology {
 }
 
 /// The deterministic cache parameters, whose format both vendors share, with the null entry that ends them.
-fn cache_leaves(function: u32, last_sharer: u32, extra_eax: u32) -> impl Iterator<Item = Leaf> {
+fn cache_leaves(function: u32, last_thread: u32, last_sharer: u32, extra_eax: u32) -> impl Iterator<Item = Leaf> {
     const SELF_INITIALIZING: u32 = 1 << 8;
     let rows = CACHES.iter().map(move |cache| {
-        let sharing = if cache.level == 3 { last_sharer << 14 } else { 0 };
+        let sharing = if cache.level == 3 { last_sharer } else { last_thread } << 14;
         let sets = cache.kib * 1024 / LINE_SIZE / cache.ways;
         let eax = extra_eax | sharing | SELF_INITIALIZING | cache.level << 5 | cache.kind;
         [eax, (cache.ways - 1) << 22 | (LINE_SIZE - 1), sets - 1, 0]
