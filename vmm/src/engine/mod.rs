@@ -46,6 +46,39 @@ pub struct DebugControl {
     pub single_step: bool,
 }
 
+/// What a processor does when it is not being interrupted.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Activity {
+    Running,
+    Halted,
+    WaitingForSipi,
+}
+
+/// An exception or interrupt that the processor has accepted and must deliver before its next instruction.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum PendingEvent {
+    Exception { vector: u8, error_code: Option<u32> },
+    Interrupt { vector: u8 },
+}
+
+/// Everything about a paused vCPU, in a form that either engine can take up.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct SavedVcpu {
+    pub cpu: CpuState,
+    pub activity: Activity,
+    pub event: Option<PendingEvent>,
+    pub nmi_pending: bool,
+    /// The TSC at the moment of the pause.
+    pub tsc: u64,
+    pub apic_base: u64,
+    /// The local APIC's register at each multiple of 16 in its page. The ID is in bits 24 to 31 in every mode, the
+    /// ICR's upper half is at 0x310, and the timer goes on from its current count.
+    pub apic: [u32; 64],
+    /// The writable MSRs that no other field holds: TSC deadline and adjust, MTRRs, kvmclock and so on. An engine
+    /// skips one that it lacks.
+    pub msrs: Vec<(u32, u64)>,
+}
+
 /// Gets a vCPU out of [`Vcpu::run`], from any thread.
 pub trait Kick: Send + Sync {
     /// Makes the current call of `run`, or else the next one, return soon, even if the vCPU is halted.
@@ -71,6 +104,18 @@ pub trait Vcpu: Send {
 
     /// Puts the local APIC in virtual-wire mode, as firmware would: enabled, with ExtINT on LINT0 and NMI on LINT1.
     fn enter_virtual_wire_mode(&mut self) -> Result<(), Error>;
+
+    /// Reads an MSR, if there is one of that number.
+    fn read_msr(&mut self, index: u32) -> Option<u64>;
+
+    /// Writes an MSR, a read-only one included where that makes sense. Returns whether the value was taken.
+    fn write_msr(&mut self, index: u32, value: u64) -> bool;
+
+    /// Reads everything. The machine is paused.
+    fn save(&mut self) -> Result<SavedVcpu, Error>;
+
+    /// Takes up what either engine saved, which a file may have corrupted. The guest clock is paused and already set.
+    fn restore(&mut self, saved: &SavedVcpu) -> Result<(), Error>;
 
     /// Replaces the debugger's wishes.
     fn set_debug(&mut self, control: &DebugControl) -> Result<(), Error>;
