@@ -2,6 +2,7 @@
 //!
 //! "SDM" in comments is the Intel 64 and IA-32 Architectures Software Developer's Manual.
 
+pub mod acpi;
 pub mod boot;
 pub mod cpuid;
 pub mod exception;

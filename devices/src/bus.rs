@@ -1,0 +1,133 @@
+//! The port and MMIO address spaces.
+
+use std::io;
+use std::ops::Range;
+use std::sync::Arc;
+
+use parking_lot::RwLock;
+use vmm_memory::to_usize;
+use vmm_sys_util::eventfd::EventFd;
+
+use crate::low_u16;
+
+/// A device's registers. An access has any length, and may run past the end of the device's range.
+pub trait BusDevice: Send + Sync {
+    /// Serves a read at `offset` from the start of the range. `data` arrives full of ones.
+    fn read(&self, offset: u64, data: &mut [u8]);
+    /// Serves a write at `offset` from the start of the range.
+    fn write(&self, offset: u64, data: &[u8]);
+}
+
+/// Lets an engine turn the guest's writes to an MMIO address into events, without an exit.
+///
+/// The device behind the address still serves writes that do reach the bus.
+pub trait Doorbells: Send + Sync {
+    /// Signals `event` on each four-byte write of `value`, or on any write if there is no value.
+    fn register(&self, address: u64, value: Option<u32>, event: &EventFd) -> io::Result<()>;
+    /// Undoes [`register`](Self::register).
+    fn unregister(&self, address: u64, value: Option<u32>, event: &EventFd) -> io::Result<()>;
+}
+
+/// Another device has part of the range.
+#[derive(Debug, thiserror::Error)]
+#[error("the addresses {0:#x?} are in use")]
+pub struct Overlap(Range<u64>);
+
+type Entry = (Range<u64>, Arc<dyn BusDevice>);
+
+/// One address space. An access goes, whole, to the device that has its first byte.
+#[derive(Default)]
+pub struct Bus {
+    /// In ascending order.
+    entries: RwLock<Vec<Entry>>,
+}
+
+impl Bus {
+    /// Gives a range to a device.
+    pub fn insert(&self, range: Range<u64>, device: Arc<dyn BusDevice>) -> Result<(), Overlap> {
+        let mut entries = self.entries.write();
+        let index = entries.partition_point(|(other, _)| other.end <= range.start);
+        if entries.get(index).is_some_and(|(next, _)| next.start < range.end) {
+            return Err(Overlap(range));
+        }
+        entries.insert(index, (range, device));
+        Ok(())
+    }
+
+    /// Gives a device the range that the platform's layout reserves for it.
+    pub(crate) fn insert_fixed(&self, start: impl Into<u64>, size: u64, device: Arc<dyn BusDevice>) {
+        let start = start.into();
+        self.insert(start..start + size, device).expect("the platform's fixed ranges are disjoint");
+    }
+
+    /// Gives `count` ports to a device whose registers are a byte wide.
+    pub(crate) fn insert_ports(&self, first: u16, count: u16, device: Arc<dyn PortDevice>) {
+        self.insert_fixed(first, count.into(), Arc::new(Bytewise { ports: first..first + count, device }));
+    }
+
+    /// Frees the range that starts at `start`.
+    pub fn remove(&self, start: u64) {
+        self.entries.write().retain(|(range, _)| range.start != start);
+    }
+
+    /// The lock is not held during the access, since a device may answer by moving a range.
+    fn find(&self, address: u64) -> Option<(u64, Arc<dyn BusDevice>)> {
+        let entries = self.entries.read();
+        let (range, device) = entries.get(entries.partition_point(|(range, _)| range.end <= address))?;
+        Some((address.checked_sub(range.start)?, device.clone()))
+    }
+
+    /// Reads, and returns whether a device answered. If none did, the data is all ones.
+    pub fn read(&self, address: u64, data: &mut [u8]) -> bool {
+        data.fill(0xff);
+        self.find(address).map(|(offset, device)| device.read(offset, data)).is_some()
+    }
+
+    /// Writes, and returns whether a device took the data.
+    pub fn write(&self, address: u64, data: &[u8]) -> bool {
+        self.find(address).map(|(offset, device)| device.write(offset, data)).is_some()
+    }
+}
+
+/// A device whose registers are a byte wide. As on ISA, a wider access reaches consecutive ports.
+pub(crate) trait PortDevice: Send + Sync {
+    fn read_port(&self, port: u16) -> u8;
+    fn write_port(&self, port: u16, value: u8);
+}
+
+struct Bytewise {
+    ports: Range<u16>,
+    device: Arc<dyn PortDevice>,
+}
+
+impl BusDevice for Bytewise {
+    fn read(&self, offset: u64, data: &mut [u8]) {
+        for (port, byte) in (self.ports.start + low_u16(offset)..self.ports.end).zip(data) {
+            *byte = self.device.read_port(port);
+        }
+    }
+
+    fn write(&self, offset: u64, data: &[u8]) {
+        for (port, &byte) in (self.ports.start + low_u16(offset)..self.ports.end).zip(data) {
+            self.device.write_port(port, byte);
+        }
+    }
+}
+
+/// The little-endian value of the first eight bytes.
+pub fn value_of(data: &[u8]) -> u64 {
+    data.iter().take(8).rev().fold(0, |value, &byte| value << 8 | u64::from(byte))
+}
+
+/// Answers a read from an image of the registers. Zeros follow its end.
+pub fn read_image(image: &[u8], offset: u64, data: &mut [u8]) {
+    let source = image.get(to_usize(offset)..).unwrap_or_default();
+    let (covered, rest) = data.split_at_mut(source.len().min(data.len()));
+    covered.copy_from_slice(&source[..covered.len()]);
+    rest.fill(0);
+}
+
+/// Applies a write to an image of the registers. What lies beyond its end is dropped.
+pub(crate) fn write_image(image: &mut [u8], offset: u64, data: &[u8]) {
+    image.iter_mut().skip(to_usize(offset)).zip(data).for_each(|(byte, &new)| *byte = new);
+}

@@ -1,0 +1,18 @@
+//! The host's random numbers.
+#![allow(unsafe_code, reason = "getrandom needs no file, so it works in a jail")]
+
+use std::io;
+
+/// Fills the buffer from the host's generator.
+pub fn fill(mut buffer: &mut [u8]) -> io::Result<()> {
+    while !buffer.is_empty() {
+        // SAFETY: the kernel writes at most `buffer.len()` bytes to a buffer that we hold exclusively.
+        let result = unsafe { libc::getrandom(buffer.as_mut_ptr().cast(), buffer.len(), 0) };
+        match usize::try_from(result).map_err(|_| io::Error::last_os_error()) {
+            Ok(count) => buffer = &mut buffer[count..],
+            Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
+            Err(error) => return Err(error),
+        }
+    }
+    Ok(())
+}
