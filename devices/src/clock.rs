@@ -237,3 +237,30 @@ impl Drop for Timer {
         drop(slot);
     }
 }
+
+/// A processor's time-stamp counter, as a function of the clock.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Tsc {
+    /// Cycles per nanosecond, with 32 bits after the point. Reading the counter then needs no division.
+    rate: u64,
+    /// The counter's value when the clock reads zero.
+    pub offset: u64,
+}
+
+impl Tsc {
+    /// A counter that starts with the clock.
+    pub fn new(khz: u32) -> Self {
+        Self { rate: scale_up(khz.max(1).into(), 1 << 32, 1_000_000), offset: 0 }
+    }
+
+    /// The counter's value at a time.
+    #[inline]
+    pub fn at(self, time: u64) -> u64 {
+        scale(time, self.rate, 1 << 32).wrapping_add(self.offset)
+    }
+
+    /// The first time, from `now` on, at which the counter is at least `value`.
+    pub fn reaches(self, value: u64, now: u64) -> u64 {
+        now.saturating_add(scale_up(value.saturating_sub(self.at(now)), 1 << 32, self.rate))
+    }
+}

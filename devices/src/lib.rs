@@ -7,6 +7,7 @@ pub mod bus;
 pub mod chipset;
 pub mod clock;
 pub mod interrupts;
+pub mod lapic;
 pub mod legacy;
 mod random;
 pub mod saved;

@@ -27,6 +27,22 @@ saved! {
         pub(crate) test_device: Option<TestDevice>,
     }
 
+    /// A local APIC, in a form that either engine can take.
+    pub struct LocalApicState {
+        /// IA32_APIC_BASE.
+        pub base: u64,
+        /// The 64 registers at offsets 0, 0x10 and so on, with the timer's current count. The ID is in xAPIC's format.
+        pub registers: Vec<u32>,
+        /// IA32_TSC_DEADLINE.
+        pub tsc_deadline: u64,
+        /// The NMIs that the processor has not taken: at most two.
+        pub nmis: u8,
+        /// Whether an INIT waits to be taken.
+        pub init: bool,
+        /// The vector of a start-up IPI that waits to be taken.
+        pub startup: Option<u8>,
+    }
+
     pub(crate) struct Interrupts {
         /// The master, then the slave.
         pub pics: [Pic; 2],
