@@ -120,7 +120,8 @@ saved! {
         pub looped: VecDeque<u8>,
         /// Bytes from the host that the guest has not read.
         pub input: VecDeque<u8>,
-        pub break_pending: bool,
+        /// The breaks that follow the input.
+        pub breaks: u8,
         pub out1_seen: bool,
     }
 

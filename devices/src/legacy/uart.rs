@@ -107,7 +107,7 @@ impl Uart {
     /// Sends a break after the queued input.
     pub fn send_break(&self) {
         let mut state = self.state.lock();
-        state.break_pending = true;
+        state.breaks = state.breaks.saturating_add(1);
         self.update(&state);
     }
 
@@ -122,7 +122,7 @@ impl Uart {
         match (state.looped.is_empty(), self.accepts_input(state)) {
             (false, _) => LSR_DATA,
             (_, true) if !state.input.is_empty() => LSR_DATA,
-            (_, true) if state.break_pending => LSR_DATA | LSR_BREAK,
+            (_, true) if state.breaks != 0 => LSR_DATA | LSR_BREAK,
             _ => 0,
         }
     }
@@ -156,7 +156,7 @@ impl Uart {
             return 0;
         }
         let byte = state.input.pop_front();
-        state.break_pending &= byte.is_some();
+        state.breaks = state.breaks.saturating_sub(byte.is_none().into());
         if state.input.is_empty() {
             self.input_taken.notify_all();
         }
@@ -173,7 +173,7 @@ impl Uart {
         let newer = std::mem::replace(&mut *state, saved.clone());
         self.line.hold(self.cause(&state) != IIR_NONE);
         state.input.extend(newer.input);
-        state.break_pending |= newer.break_pending;
+        state.breaks = state.breaks.max(newer.breaks);
         self.retry.set(Some(0));
     }
 }
