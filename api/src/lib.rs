@@ -8,12 +8,15 @@ pub mod config_file;
 mod fault;
 mod http;
 pub mod json;
+pub mod logger;
 pub mod metadata;
+pub mod metrics;
 #[cfg(test)]
 mod openapi;
 mod request;
 mod rules;
 mod server;
+mod sink;
 pub mod types;
 
 pub use fault::Fault;
