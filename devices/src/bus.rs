@@ -65,12 +65,6 @@ impl Bus {
         self.insert_fixed(first, count.into(), Arc::new(Bytewise { ports: first..first + count, device }));
     }
 
-    /// Frees the range that starts at `start`.
-    pub fn remove(&self, start: u64) {
-        self.entries.write().retain(|(range, _)| range.start != start);
-    }
-
-    /// The lock is not held during the access, since a device may answer by moving a range.
     fn find(&self, address: u64) -> Option<(u64, Arc<dyn BusDevice>)> {
         let entries = self.entries.read();
         let (range, device) = entries.get(entries.partition_point(|(range, _)| range.end <= address))?;

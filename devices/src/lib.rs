@@ -9,8 +9,10 @@ pub mod clock;
 pub mod interrupts;
 pub mod lapic;
 pub mod legacy;
+pub mod pci;
 mod random;
 pub mod saved;
+pub mod virtio;
 
 /// The low byte of a register.
 const fn low_u8(value: u64) -> u8 {

@@ -1,0 +1,128 @@
+//! All the virtio devices of a machine, and their places in it.
+
+use std::io;
+use std::sync::Arc;
+
+use virtio_bindings::virtio_mmio::VIRTIO_MMIO_QUEUE_NOTIFY;
+use vmm_x86::acpi::{VirtioMmio, irq};
+use vmm_x86::layout::PLATFORM_DEVICES;
+
+use super::device::Wire;
+use super::mmio::MmioTransport;
+use super::pci::PciTransport;
+use super::{Model, Virtio, VirtioState};
+use crate::bus::Doorbells;
+use crate::chipset::Chipset;
+use crate::pci::{PciBus, SLOTS};
+use crate::{interrupts, low_u8, low_u32};
+
+const MMIO_SIZE: u64 = 0x1000;
+
+/// Why devices could not be attached or restored.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    /// The MMIO transport has run out of interrupt lines.
+    #[error("virtio over MMIO has room for {0} devices; remove some, or use --enable-pci, which has room for 31")]
+    MmioFull(usize),
+    /// The PCI bus has run out of slots.
+    #[error("the PCI bus has room for 31 devices; remove some")]
+    PciFull,
+    /// The host is out of descriptors or threads.
+    #[error("cannot start a virtio device: {0}")]
+    Host(#[from] io::Error),
+    /// The saved state is of other devices.
+    #[error("the saved virtio devices are not those of the saved configuration")]
+    Mismatch,
+}
+
+/// The virtio devices, all on one transport. Dropping it ends their threads.
+pub struct VirtioBus {
+    chipset: Arc<Chipset>,
+    doorbells: Option<Arc<dyn Doorbells>>,
+    pci: Option<Arc<PciBus>>,
+    devices: Vec<Arc<Virtio<dyn Model>>>,
+    mmio_slots: Vec<VirtioMmio>,
+}
+
+impl VirtioBus {
+    /// A bus without devices. With `pci`, the machine gets a PCI bus, which takes all of them.
+    pub fn new(chipset: &Arc<Chipset>, pci: bool, doorbells: Option<Arc<dyn Doorbells>>) -> Self {
+        let pci = pci.then(|| PciBus::new(chipset));
+        Self { chipset: chipset.clone(), doorbells, pci, devices: Vec::new(), mmio_slots: Vec::new() }
+    }
+
+    /// Adds a device, which is paused. The guest finds devices in the order of these calls.
+    pub fn attach<M: Model>(&mut self, model: M) -> Result<Arc<Virtio<M>>, Error> {
+        let index = self.devices.len();
+        let mut free_lines =
+            (irq::COM1 + 1..low_u8(interrupts::LINES.into())).filter(|line| ![irq::RTC, irq::SCI].contains(line));
+        let line = match &self.pci {
+            Some(_) if index + 1 == SLOTS => return Err(Error::PciFull),
+            Some(_) => 0,
+            None => free_lines.nth(index).ok_or(Error::MmioFull(index))?,
+        };
+        let device = Virtio::new(model, &self.chipset, true)?;
+        self.devices.push(device.clone());
+        let interrupts = &self.chipset.interrupts;
+        let wire = if let Some(pci) = &self.pci {
+            let transport =
+                PciTransport::new(device.clone(), low_u8(index as u64 + 1), interrupts, self.doorbells.clone());
+            let function = transport.function.clone();
+            pci.add(Arc::new(transport));
+            Wire::Pci(function)
+        } else {
+            let address = PLATFORM_DEVICES.start + index as u64 * MMIO_SIZE;
+            self.chipset.mmio.insert_fixed(address, MMIO_SIZE, Arc::new(MmioTransport(device.clone())));
+            if let Some(doorbells) = &self.doorbells {
+                doorbells.register(address + u64::from(VIRTIO_MMIO_QUEUE_NOTIFY), None, &device.core.doorbell)?;
+            }
+            self.mmio_slots.push(VirtioMmio { address: low_u32(address), line });
+            Wire::Edge(interrupts.line(line.into()))
+        };
+        device.core.wire.get_or_init(|| wire);
+        Ok(device)
+    }
+
+    /// The devices' places if they are on MMIO, for the ACPI tables and the kernel's command line.
+    pub fn mmio_slots(&self) -> &[VirtioMmio] {
+        &self.mmio_slots
+    }
+
+    /// Makes the devices stop after the requests at hand, and does not wait for that, since a disk may be slow.
+    pub fn pause(&self) {
+        self.devices.iter().for_each(|device| device.set_paused(true));
+    }
+
+    /// Lets the devices work.
+    pub fn resume(&self) {
+        self.devices.iter().for_each(|device| device.set_paused(false));
+    }
+
+    /// Waits until the paused devices have stopped, and returns their state. They may interrupt and write to memory
+    /// until then, so save them before anything else.
+    pub fn save(&self) -> VirtioState {
+        let devices = self.devices.iter().map(|device| device.save()).collect();
+        VirtioState { devices, pci: self.pci.as_ref().map(|pci| pci.save()) }
+    }
+
+    /// Gives paused devices the state of others that were attached in the same order. Memory must be restored already.
+    pub fn restore(&self, state: &VirtioState) -> Result<(), Error> {
+        let own = self.devices.iter().map(|device| (device.model.kind(), usize::from(device.model.queue_count())));
+        let saved = state.devices.iter().map(|device| (device.kind, device.registers.queues.len()));
+        if !own.eq(saved) || self.pci.is_some() != state.pci.is_some() {
+            return Err(Error::Mismatch);
+        }
+        if let Some((pci, state)) = self.pci.as_ref().zip(state.pci.as_ref()) {
+            pci.restore(state);
+        }
+        self.devices.iter().zip(&state.devices).for_each(|(device, state)| device.restore(state));
+        Ok(())
+    }
+}
+
+impl Drop for VirtioBus {
+    fn drop(&mut self) {
+        self.devices.iter().for_each(|device| device.close());
+    }
+}

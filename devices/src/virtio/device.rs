@@ -1,0 +1,323 @@
+//! A device's life: its thread, its activation and reset, its interrupts, and its saved state.
+
+use std::io;
+use std::os::fd::AsRawFd;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
+use std::sync::{Arc, OnceLock};
+
+use parking_lot::Mutex;
+use vmm_memory::{GuestMemory, Memory};
+use vmm_sys_util::epoll::{ControlOperation, Epoll, EpollEvent, EventSet};
+use vmm_sys_util::eventfd::{EFD_CLOEXEC, EFD_NONBLOCK, EventFd};
+
+use super::registers::{CONFIG_INTERRUPT, DRIVER_OK, NEEDS_RESET, QUEUE_INTERRUPT};
+use super::{Chain, Fault, Limiter, Model, Queue};
+use crate::chipset::Chipset;
+use crate::clock::{Clock, Timer};
+use crate::interrupts::Line;
+use crate::pci::Function;
+use crate::saved::{self, VirtioRegisters};
+
+const DOORBELL: u64 = 0;
+const SOURCE: u64 = 1;
+
+/// How the transport interrupts the guest.
+pub(super) enum Wire {
+    Edge(Line),
+    Pci(Arc<Function>),
+}
+
+/// The part of a device that does not depend on its kind. `queues` is locked before `registers`.
+pub(super) struct Core {
+    pub registers: Mutex<VirtioRegisters>,
+    /// The queues of a device that is running. The thread holds the lock while it works.
+    queues: Mutex<Option<Vec<Queue>>>,
+    /// How many others want that lock, which the thread then gives up after the request at hand.
+    waiters: AtomicU32,
+    paused: AtomicBool,
+    closed: AtomicBool,
+    faults: AtomicU64,
+    /// One event serves all queues. It is edge-triggered and never read.
+    pub doorbell: Arc<EventFd>,
+    epoll: Epoll,
+    timer: Timer,
+    pub wire: OnceLock<Wire>,
+    memory: Arc<Memory>,
+    clock: Arc<Clock>,
+}
+
+impl Core {
+    pub fn wake(&self) {
+        _ = self.doorbell.write(1);
+    }
+
+    fn interrupt(&self, cause: u8, vector_of: impl FnOnce(&VirtioRegisters) -> u16) {
+        let mut registers = self.registers.lock();
+        match self.wire.get() {
+            Some(Wire::Edge(line)) => {
+                registers.interrupt_status |= cause;
+                drop(registers);
+                line.pulse();
+            }
+            Some(Wire::Pci(function)) => {
+                let by_message = function.signal(vector_of(&registers));
+                if !by_message || cause == CONFIG_INTERRUPT {
+                    registers.interrupt_status |= cause;
+                    function.set_intx(true);
+                }
+            }
+            None => {}
+        }
+    }
+
+    /// Clears causes of the interrupt, and returns all that there were.
+    pub fn acknowledge(&self, causes: u8) -> u8 {
+        let mut registers = self.registers.lock();
+        let before = registers.interrupt_status;
+        registers.interrupt_status &= !causes;
+        if let Some(Wire::Pci(function)) = self.wire.get() {
+            function.set_intx(registers.interrupt_status != 0);
+        }
+        before
+    }
+
+    fn config_changed(&self) {
+        let mut registers = self.registers.lock();
+        registers.config_generation = registers.config_generation.wrapping_add(1);
+        if registers.status & DRIVER_OK != 0 {
+            drop(registers);
+            self.interrupt(CONFIG_INTERRUPT, |registers| registers.config_vector);
+        }
+    }
+
+    fn must_stop(&self) -> bool {
+        self.waiters.load(SeqCst) != 0 || self.paused.load(SeqCst)
+    }
+
+    /// Runs `action` between two requests.
+    pub fn exclusively<T>(&self, action: impl FnOnce(&mut Option<Vec<Queue>>) -> T) -> T {
+        self.waiters.fetch_add(1, SeqCst);
+        let result = action(&mut self.queues.lock());
+        self.waiters.fetch_sub(1, SeqCst);
+        self.wake();
+        result
+    }
+}
+
+/// What a [`Model`] works with during one call of [`serve`](Model::serve).
+pub struct Session<'m> {
+    /// The guest's memory.
+    pub memory: &'m Memory,
+    /// The queues.
+    pub queues: &'m mut [Queue],
+    /// The features that the driver accepted.
+    pub features: u64,
+    /// Whether [`Model::source`] may be readable. The model clears this when a read would block.
+    pub source_ready: &'m mut bool,
+    core: &'m Core,
+    deadline: Option<u64>,
+}
+
+impl<'m> Session<'m> {
+    /// The guest's clock.
+    pub fn now(&self) -> u64 {
+        self.core.clock.now()
+    }
+
+    /// Whether the driver accepted a feature.
+    pub fn has(&self, feature: u32) -> bool {
+        self.features >> feature & 1 != 0
+    }
+
+    /// Guest memory as the queues take it.
+    pub fn mmap(&self) -> &'m GuestMemory {
+        self.memory.mmap()
+    }
+
+    /// Asks to be served again at a time on the guest's clock.
+    pub fn wake_at(&mut self, time: u64) {
+        self.deadline = Some(self.deadline.map_or(time, |earlier| earlier.min(time)));
+    }
+
+    /// Asks to be served again at once.
+    pub fn again(&self) {
+        self.core.wake();
+    }
+
+    /// Whether the limiter lets a request pass. If not, the model is served again when it does.
+    pub fn admits(&mut self, limiter: &Limiter) -> bool {
+        limiter.blocked_until(self.now()).map(|time| self.wake_at(time)).is_none()
+    }
+
+    /// The next request in a queue, unless the device is being paused or reset.
+    pub fn pop(&mut self, queue: usize) -> Result<Option<Chain<'m>>, Fault> {
+        let memory = self.mmap();
+        self.queues.get_mut(queue).filter(|_| !self.core.must_stop()).map_or(Ok(None), |queue| queue.pop(memory))
+    }
+
+    /// Like [`pop`](Self::pop), if the limiter lets the request pass.
+    pub fn pop_limited(&mut self, queue: usize, limiter: &Limiter) -> Result<Option<Chain<'m>>, Fault> {
+        match self.pop(queue)? {
+            Some(_) if !self.admits(limiter) => {
+                self.queues[queue].unpop(1);
+                Ok(None)
+            }
+            chain => Ok(chain),
+        }
+    }
+
+    /// Returns a request to the driver, with the number of bytes written to it.
+    pub fn complete(&mut self, queue: usize, head: u16, written: usize) -> Result<(), Fault> {
+        self.queues[queue].complete(self.memory.mmap(), head, written)
+    }
+
+    /// Interrupts the driver for what has been completed, if it wants that. The end of the session does so too.
+    pub fn announce(&mut self) {
+        for (index, queue) in self.queues.iter_mut().enumerate() {
+            if queue.wants_interrupt(self.memory.mmap()) {
+                self.core.interrupt(QUEUE_INTERRUPT, |registers| registers.queues[index].vector);
+            }
+        }
+    }
+
+    /// Tells the driver that the configuration space has changed.
+    pub fn config_changed(&self) {
+        self.core.config_changed();
+    }
+}
+
+/// A virtio device of kind `M`.
+pub struct Virtio<M: ?Sized> {
+    pub(super) core: Core,
+    /// What is particular to the kind.
+    pub model: M,
+}
+
+impl<M: Model> Virtio<M> {
+    pub(super) fn new(model: M, chipset: &Chipset, paused: bool) -> io::Result<Arc<Self>> {
+        let (doorbell, epoll) = (Arc::new(EventFd::new(EFD_CLOEXEC | EFD_NONBLOCK)?), Epoll::new()?);
+        for (fd, token) in [(doorbell.as_raw_fd(), DOORBELL)].into_iter().chain(model.source().map(|fd| (fd, SOURCE))) {
+            epoll.ctl(ControlOperation::Add, fd, EpollEvent::new(EventSet::IN | EventSet::EDGE_TRIGGERED, token))?;
+        }
+        let alarm = doorbell.clone();
+        let core = Core {
+            registers: Mutex::new(VirtioRegisters::reset(model.queue_count())),
+            queues: Mutex::new(None),
+            waiters: 0.into(),
+            paused: paused.into(),
+            closed: false.into(),
+            faults: 0.into(),
+            doorbell,
+            epoll,
+            timer: chipset.clock.timer(move || _ = alarm.write(1)),
+            wire: OnceLock::new(),
+            memory: chipset.memory.clone(),
+            clock: chipset.clock.clone(),
+        };
+        let this = Arc::new(Self { core, model });
+        let worker = this.clone();
+        std::thread::Builder::new().name(format!("virtio {}", this.model.name())).spawn(move || worker.work())?;
+        Ok(this)
+    }
+}
+
+impl<M: Model + ?Sized> Virtio<M> {
+    /// Whether a driver has started the device.
+    pub fn is_active(&self) -> bool {
+        self.core.registers.lock().status & (DRIVER_OK | NEEDS_RESET) == DRIVER_OK
+    }
+
+    /// How often the driver has broken the specification.
+    pub fn faults(&self) -> u64 {
+        self.core.faults.load(Relaxed)
+    }
+
+    /// Has the device look for work, as it must after a change to its limits.
+    pub fn wake(&self) {
+        self.core.wake();
+    }
+
+    pub(super) fn config_changed(&self) {
+        self.core.config_changed();
+    }
+
+    fn work(&self) {
+        let (core, mut source_ready) = (&self.core, true);
+        let mut events = [EpollEvent::default(); 2];
+        while !core.closed.load(SeqCst) {
+            let count = core.epoll.wait(-1, &mut events).unwrap_or(0);
+            source_ready |= events[..count].iter().any(|event| event.data() == SOURCE);
+            let mut running = core.queues.lock();
+            let Some(queues) = running.as_mut().filter(|_| !core.must_stop()) else { continue };
+            let features = core.registers.lock().driver_features;
+            let mut session = Session {
+                memory: &core.memory,
+                queues,
+                features,
+                source_ready: &mut source_ready,
+                core,
+                deadline: None,
+            };
+            let outcome = self.model.serve(&mut session);
+            session.announce();
+            if session.deadline.is_some() {
+                core.timer.set(session.deadline);
+            }
+            if let Err(fault) = outcome {
+                *running = None;
+                self.fail(&fault);
+            }
+        }
+    }
+
+    fn fail(&self, fault: &Fault) {
+        log::warn!("the virtio {} device needs a reset: {fault}", self.model.name());
+        self.core.faults.fetch_add(1, Relaxed);
+        self.core.registers.lock().status |= NEEDS_RESET;
+        self.core.config_changed();
+    }
+
+    /// Builds the queues from the registers.
+    pub(super) fn activate(&self, running: &mut Option<Vec<Queue>>) {
+        let registers = self.core.registers.lock().clone();
+        let queue = |state| Queue::new(state, registers.driver_features, self.core.memory.mmap());
+        match registers.queues.iter().map(queue).collect() {
+            Ok(queues) => {
+                self.model.start(registers.driver_features);
+                *running = Some(queues);
+            }
+            Err(fault) => self.fail(&fault),
+        }
+    }
+
+    pub(super) fn set_paused(&self, paused: bool) {
+        self.core.paused.store(paused, SeqCst);
+        self.core.wake();
+    }
+
+    pub(super) fn close(&self) {
+        self.core.closed.store(true, SeqCst);
+        self.set_paused(true);
+    }
+
+    pub(super) fn save(&self) -> saved::Virtio {
+        self.core.exclusively(|running| {
+            let mut registers = self.core.registers.lock().clone();
+            running.iter().flatten().zip(&mut registers.queues).for_each(|(queue, state)| queue.save_position(state));
+            saved::Virtio { kind: self.model.kind(), registers, model: self.model.save() }
+        })
+    }
+
+    /// The thread looks at every queue when it resumes, so a notification that was not yet served is not lost.
+    pub(super) fn restore(&self, state: &saved::Virtio) {
+        self.core.exclusively(|running| {
+            *running = None;
+            *self.core.registers.lock() = state.registers.clone();
+            self.model.restore(&state.model);
+            if self.is_active() {
+                self.activate(running);
+            }
+        });
+    }
+}
