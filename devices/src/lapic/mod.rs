@@ -199,11 +199,6 @@ impl LocalApic {
         self.update(|apic| apic.nmis = apic.nmis.saturating_sub(1));
     }
 
-    /// Merges the waiting NMIs into one, as a processor does while it is in an NMI's handler.
-    pub fn merge_nmis(&self) {
-        self.update(|apic| apic.nmis = apic.nmis.min(1));
-    }
-
     /// Takes whether an INIT has come, which resets the APIC, and the vector of a start-up IPI that followed.
     pub fn take_restart(&self) -> (bool, Option<u8>) {
         self.update(|apic| {

@@ -1,0 +1,10 @@
+//! The devices, driven through the buses as a guest would, on a simulated clock.
+#![allow(clippy::cast_possible_truncation, reason = "tests write small numbers into registers of many widths")]
+
+mod driver;
+mod hostile;
+mod lapic;
+mod legacy;
+mod rig;
+mod virtio;
+mod vsock;
