@@ -1,6 +1,32 @@
 //! An x86-64 microVM monitor that runs with KVM and without it.
+//!
+//! ```no_run
+//! use vmm::config::{Boot, KernelConfig, VmConfig};
+//!
+//! let kernel = KernelConfig { path: "/boot/vmlinuz".into(), ..Default::default() };
+//! let mut machine = vmm::Machine::new(&VmConfig::new(Boot::Kernel(kernel)))?;
+//! machine.resume()?;
+//! while machine.poll(None).is_none() {}
+//! # Ok::<(), vmm::Error>(())
+//! ```
+#![expect(dead_code, reason = "the debugger, snapshots and the API use the rest")]
 
-#[expect(dead_code, reason = "the machine that uses the console comes next")]
+mod boot;
+mod cli;
+pub mod config;
 mod console;
-#[expect(dead_code, reason = "the machine that drives engines comes next")]
 mod engine;
+mod error;
+mod initramfs;
+mod input;
+mod inspect;
+mod machine;
+
+pub use cli::main;
+pub use error::Error;
+pub use machine::{Machine, Outcome};
+
+/// Tells the user something, on standard error, which may be closed.
+fn say(message: impl std::fmt::Display) {
+    _ = std::io::Write::write_all(&mut std::io::stderr(), format!("vmm: {message}\n").as_bytes());
+}

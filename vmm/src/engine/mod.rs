@@ -3,6 +3,10 @@
 //! An engine makes one [`Vcpu`] for each processor. The machine gives each a thread and calls [`Vcpu::run`] there
 //! in a loop. To pause, stop or inspect a vCPU, it makes `run` return by a [`Kick`].
 
+pub mod kvm;
+pub mod select;
+pub mod statistics;
+
 use std::io;
 use std::sync::Arc;
 
@@ -95,6 +99,16 @@ pub trait Vcpu: Send {
 
     /// The handle that interrupts [`run`](Self::run).
     fn kicker(&self) -> Arc<dyn Kick>;
+
+    /// Stops the time of an engine that keeps its own. No vCPU runs, and they are called in order.
+    fn pause(&mut self) -> Result<(), Error> {
+        Ok(())
+    }
+
+    /// Undoes [`pause`](Self::pause), or starts time after a [`restore`](Self::restore).
+    fn resume(&mut self) -> Result<(), Error> {
+        Ok(())
+    }
 
     /// Reads the architectural state.
     fn state(&mut self) -> Result<CpuState, Error>;

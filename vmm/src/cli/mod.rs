@@ -1,0 +1,144 @@
+//! The command line.
+
+mod doctor;
+pub mod signals;
+mod size;
+
+use std::io::Write;
+use std::path::PathBuf;
+use std::process::ExitCode;
+use std::time::Duration;
+
+use clap::{Args, Parser, Subcommand};
+
+use self::signals::{Signal, Termination};
+use crate::config::{Accel, Boot, CpuModel, HugePages, KernelConfig, VmConfig};
+use crate::engine::statistics::STATISTICS;
+use crate::{Error, Machine, Outcome, say};
+
+const EXAMPLE: &str = "Boot a distribution's kernel to a shell:\n  vmm --kernel /boot/vmlinuz --mem 512M";
+
+/// An x86-64 microVM monitor that runs with KVM and without it.
+#[derive(Parser)]
+#[command(name = "vmm", version, after_help = EXAMPLE, arg_required_else_help = true)]
+#[command(args_conflicts_with_subcommands = true, subcommand_negates_reqs = true)]
+struct Arguments {
+    #[command(subcommand)]
+    command: Option<Command>,
+    #[command(flatten)]
+    machine: MachineArguments,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Says what this host supports, and how to mend what it lacks
+    Doctor,
+}
+
+#[derive(Args)]
+struct MachineArguments {
+    /// A bzImage, an ELF vmlinux or a Multiboot image
+    #[arg(long, value_name = "FILE", group = "source")]
+    kernel: Option<PathBuf>,
+    /// An initrd in place of the built-in one, or a Multiboot module; may be repeated
+    #[arg(long, value_name = "FILE", requires = "kernel")]
+    initrd: Vec<PathBuf>,
+    /// Added to the kernel's default command line
+    #[arg(long, value_name = "TEXT", requires = "kernel", allow_hyphen_values = true)]
+    cmdline: Option<String>,
+    /// The guest's memory, such as 512M or 1.5G
+    #[arg(long, value_name = "SIZE", default_value = "512M", value_parser = size::parse, allow_hyphen_values = true)]
+    mem: u64,
+    /// The number of vCPUs, from 1 to 32
+    #[arg(long, value_name = "N", default_value_t = 1, value_parser = clap::value_parser!(u8).range(1..=32), allow_negative_numbers = true)]
+    cpus: u8,
+    /// The engine: auto, kvm or soft
+    #[arg(long, value_name = "ENGINE", env = "VMM_ACCEL", default_value = "auto")]
+    accel: Accel,
+    /// The processor that the guest sees: host, x86-64-v2 or x86-64-v3
+    #[arg(long, value_name = "MODEL", default_value = "host")]
+    cpu: CpuModel,
+    /// The kernel's modules, if they are not in a lib/modules beside it or on the host
+    #[arg(long, value_name = "DIR", requires = "kernel")]
+    modules: Option<PathBuf>,
+    /// A ROM image to start from the reset vector, in place of a kernel
+    #[arg(long, value_name = "FILE", group = "source")]
+    firmware: Option<PathBuf>,
+    /// Adds QEMU's isa-debug-exit at port 0xf4, and its pc-testdev
+    #[arg(long)]
+    test_devices: bool,
+}
+
+impl MachineArguments {
+    fn into_config(self) -> Result<VmConfig, Error> {
+        let Self { initrd: initrds, modules, .. } = self;
+        let cmdline = self.cmdline.unwrap_or_default();
+        let kernel = self
+            .kernel
+            .map(|path| Boot::Kernel(KernelConfig { path, initrds, cmdline, modules, ..Default::default() }));
+        let boot = kernel.or(self.firmware.map(Boot::Firmware));
+        Ok(VmConfig {
+            memory: self.mem,
+            huge_pages: HugePages::Transparent,
+            cpus: self.cpus,
+            cpu: self.cpu,
+            accel: self.accel,
+            test_devices: self.test_devices,
+            ..VmConfig::new(
+                boot.ok_or(Error::Config("there is nothing to run; give --kernel FILE, or see --help".into()))?,
+            )
+        })
+    }
+}
+
+/// The `vmm` program.
+pub fn main() -> ExitCode {
+    let arguments = Arguments::parse();
+    let result = match arguments.command {
+        Some(Command::Doctor) => print(&doctor::report()),
+        None => arguments.machine.into_config().and_then(|config| boot(&config)),
+    };
+    result.unwrap_or_else(|error| {
+        say(&error);
+        ExitCode::from(if matches!(error, Error::Config(_)) { 2 } else { 1 })
+    })
+}
+
+fn print(text: &str) -> Result<ExitCode, Error> {
+    std::io::stdout()
+        .write_all(text.as_bytes())
+        .map(|()| ExitCode::SUCCESS)
+        .map_err(Error::host("write to standard output"))
+}
+
+fn boot(config: &VmConfig) -> Result<ExitCode, Error> {
+    let termination = Termination::new().map_err(Error::host("watch for signals"))?;
+    let mut machine = Machine::new(config)?;
+    machine.wake_on(&termination);
+    machine.resume()?;
+    loop {
+        if let Some(ending) = machine.poll(None).map(Ok).or_else(|| termination.take().map(Err)) {
+            return Ok(finish(machine, ending, &termination));
+        }
+    }
+}
+
+/// Writes out the console, restores the terminal and reports how the machine ended. A signal ends the process.
+pub(crate) fn finish(mut machine: Machine, mut ending: Result<Outcome, Signal>, termination: &Termination) -> ExitCode {
+    const PATIENCE: Duration = Duration::from_millis(100);
+    _ = machine.pause();
+    while !machine.drain_console(PATIENCE) && ending.as_ref().is_ok_and(|outcome| *outcome != Outcome::Quit) {
+        ending = termination.take().map_or(ending, Err);
+    }
+    drop(machine);
+    let rescues = STATISTICS.rescues();
+    if !rescues.is_empty() {
+        let counts: Vec<_> = rescues.iter().map(|(mnemonic, count)| format!("{mnemonic} {count}")).collect();
+        say(format_args!("emulated what KVM gave up on: {}", counts.join(", ")));
+    }
+    let outcome = ending.unwrap_or_else(|signal| signal.die());
+    if let Outcome::Failed(reason) = &outcome {
+        say(reason);
+    }
+    outcome.status().into()
+}

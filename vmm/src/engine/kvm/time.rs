@@ -1,0 +1,82 @@
+//! Stops and starts the guest's time, which KVM cannot do: we note where it stood, and set it back on resuming.
+//!
+//! The first vCPU acts for the machine, and the others go by what it noted, so that their TSCs stay in step.
+
+use kvm_bindings::{KVM_VCPU_TSC_CTRL, KVM_VCPU_TSC_OFFSET, KVMIO, kvm_clock_data, kvm_device_attr};
+use kvm_ioctls::VcpuFd;
+use vmm_sys_util::ioctl::ioctl_with_ref;
+use vmm_sys_util::ioctl_iow_nr;
+use vmm_x86::msr;
+
+use super::registers::{read_msr, write_msrs};
+use super::{Vm, refused};
+use crate::engine::Error;
+
+ioctl_iow_nr!(KVM_SET_DEVICE_ATTR, KVMIO, 0xe1, kvm_device_attr);
+ioctl_iow_nr!(KVM_GET_DEVICE_ATTR, KVMIO, 0xe2, kvm_device_attr);
+
+/// What the first vCPU noted at the last pause or resumption.
+#[derive(Default)]
+pub struct Shared {
+    pub kvmclock: u64,
+    /// What a vCPU without an offset would have read from its TSC.
+    base: u64,
+}
+
+/// One vCPU's time while it stands still.
+#[derive(Clone, Copy)]
+pub struct Frozen {
+    pub tsc: u64,
+    pub deadline: u64,
+}
+
+/// Reads or writes the TSC's offset, which Linux before 5.16 does not allow.
+fn access_offset(fd: &VcpuFd, request: libc::c_ulong, mut value: u64) -> Option<u64> {
+    let addr = (&raw mut value).expose_provenance() as u64;
+    let attribute = kvm_device_attr { group: KVM_VCPU_TSC_CTRL, attr: KVM_VCPU_TSC_OFFSET.into(), addr, flags: 0 };
+    // SAFETY: KVM reads the structure, and reads or writes the eight bytes of `value`.
+    (unsafe { ioctl_with_ref(fd, request, &attribute) } == 0).then_some(value)
+}
+
+fn tsc_and_offset(fd: &VcpuFd) -> (u64, Option<u64>) {
+    (read_msr(fd, msr::TSC).unwrap_or(0), access_offset(fd, KVM_GET_DEVICE_ATTR(), 0))
+}
+
+impl Vm {
+    /// What kvmclock read at the last pause.
+    pub fn paused_time(&self) -> u64 {
+        self.time.lock().kvmclock
+    }
+}
+
+impl Frozen {
+    pub fn freeze(vm: &Vm, fd: &VcpuFd, first: bool) -> Result<Self, Error> {
+        let mut shared = vm.time.lock();
+        let (tsc, offset) = tsc_and_offset(fd);
+        if first {
+            shared.kvmclock = vm.fd.get_clock().map_err(refused("read kvmclock"))?.clock;
+            shared.base = tsc.wrapping_sub(offset.unwrap_or(0));
+        }
+        // A deadline that has passed still reads as set until its interrupt is in the local APIC.
+        let deadline = read_msr(fd, msr::TSC_DEADLINE).unwrap_or(0);
+        write_msrs(fd, &[(msr::TSC_DEADLINE, 0)]);
+        Ok(Self { tsc: offset.map_or(tsc, |offset| shared.base.wrapping_add(offset)), deadline })
+    }
+
+    pub fn thaw(self, vm: &Vm, fd: &VcpuFd, first: bool) -> Result<(), Error> {
+        let mut shared = vm.time.lock();
+        if first {
+            let (tsc, offset) = tsc_and_offset(fd);
+            shared.base = tsc.wrapping_sub(offset.unwrap_or(0));
+        }
+        if access_offset(fd, KVM_SET_DEVICE_ATTR(), self.tsc.wrapping_sub(shared.base)).is_none() {
+            write_msrs(fd, &[(msr::TSC, self.tsc)]);
+        }
+        if first {
+            let clock = kvm_clock_data { clock: shared.kvmclock, ..Default::default() };
+            vm.fd.set_clock(&clock).map_err(refused("set kvmclock"))?;
+        }
+        write_msrs(fd, &[(msr::TSC_DEADLINE, self.deadline)]);
+        Ok(())
+    }
+}

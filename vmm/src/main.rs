@@ -1,0 +1,5 @@
+//! The `vmm` program.
+
+fn main() -> std::process::ExitCode {
+    vmm::main()
+}
