@@ -1,0 +1,213 @@
+//! Layers, hostile ones included, judged by what `fsck.erofs` finds in the image that they become.
+
+use std::fs;
+use std::io::{self, Write};
+use std::os::unix::fs::{FileExt, MetadataExt, symlink};
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use serde_json::{Value, json};
+use sha2::{Digest, Sha256};
+use tar::EntryType::{self, Directory, GNULongName, Link, Regular, Symlink};
+use tempfile::TempDir;
+use vmm_image::{Cache, Image, Options};
+
+const LIMIT: u64 = 8 << 20;
+
+/// An archive of members with exactly these names. The text is a file's contents or a link's target.
+fn layer(members: &[(EntryType, &str, &str)]) -> Vec<u8> {
+    let mut archive = tar::Builder::new(Vec::new());
+    for &(kind, name, text) in members {
+        let mut header = tar::Header::new_gnu();
+        let contents = if matches!(kind, Link | Symlink) { "" } else { text };
+        header.as_old_mut().name[..name.len()].copy_from_slice(name.as_bytes());
+        header.set_link_name_literal(&text[contents.len()..]).unwrap();
+        header.set_entry_type(kind);
+        header.set_mode(0o750);
+        header.set_size(contents.len() as u64);
+        header.set_cksum();
+        archive.append(&header, contents.as_bytes()).unwrap();
+    }
+    archive.into_inner().unwrap()
+}
+
+fn gzip(bytes: &[u8]) -> Vec<u8> {
+    let mut encoder = flate2::write::GzEncoder::new(Vec::new(), flate2::Compression::fast());
+    encoder.write_all(bytes).unwrap();
+    encoder.finish().unwrap()
+}
+
+struct Folder(TempDir);
+
+impl Folder {
+    fn path(&self, name: &str) -> PathBuf {
+        self.0.path().join(name)
+    }
+
+    fn with_layout(layers: &[Vec<u8>]) -> Self {
+        let folder = Self(TempDir::new().unwrap());
+        fs::create_dir_all(folder.path("layout/blobs/sha256")).unwrap();
+        let blob = |bytes: &[u8]| {
+            let digest = format!("{:x}", Sha256::digest(bytes));
+            fs::write(folder.path("layout/blobs/sha256").join(&digest), bytes).unwrap();
+            json!({"digest": format!("sha256:{digest}"), "size": bytes.len()})
+        };
+        let document = |value: Value| blob(value.to_string().as_bytes());
+        let config = document(json!({"os": "linux", "architecture": "amd64", "config": {"Cmd": ["sh"], "Env": null}}));
+        let layers: Vec<_> = layers.iter().map(|bytes| blob(bytes)).collect();
+        let index = json!({"manifests": [document(json!({"config": config, "layers": layers}))]});
+        fs::write(folder.path("layout/index.json"), index.to_string()).unwrap();
+        folder
+    }
+
+    fn get(&self, get: impl FnOnce(&Cache, &mut Options<'_>) -> io::Result<Image>) -> io::Result<Image> {
+        let mut options = Options { max_size: LIMIT, refresh: false, progress: &mut |_, _, _| {} };
+        get(&Cache::open(&self.path("cache"), 1 << 30)?, &mut options)
+    }
+
+    fn open(&self, name: &str) -> io::Result<Image> {
+        self.get(|cache, options| Image::open(self.path(name).to_str().unwrap(), cache, options))
+    }
+
+    /// The image's files and links, as `fsck.erofs` extracts them.
+    fn contents(&self, mut image: Image) -> Vec<String> {
+        let (file, root) = (self.path("image"), self.path("extracted"));
+        _ = fs::remove_dir_all(&root);
+        io::copy(&mut image.filesystem, &mut fs::File::create(&file).unwrap()).unwrap();
+        let fsck = Command::new("fsck.erofs").arg(format!("--extract={}", root.display())).arg(file).status();
+        assert!(fsck.expect("erofs-utils must be installed").success());
+        let mut lines = Vec::new();
+        describe(&root, &root, &mut lines);
+        lines.sort();
+        lines
+    }
+}
+
+fn describe(root: &Path, directory: &Path, lines: &mut Vec<String>) {
+    for path in fs::read_dir(directory).unwrap().map(|entry| entry.unwrap().path()) {
+        let name = path.strip_prefix(root).unwrap().display();
+        match fs::read_link(&path) {
+            Ok(target) => lines.push(format!("{name} -> {}", target.display())),
+            Err(_) if path.is_dir() => describe(root, &path, lines),
+            Err(_) => lines.push(format!("{name}: {}", fs::read_to_string(&path).unwrap())),
+        }
+    }
+}
+
+#[test]
+fn whiteouts_hide_only_what_earlier_layers_have() {
+    let files = ["./a/old", "a/sub/old", "b/kept", "b/gone", "c/x/y", "d/inside"].map(|name| (Regular, name, "1"));
+    let first = layer(&[&files[..], &[(Link, "b/twin", "b/gone"), (Symlink, "lib", "b")]].concat());
+    let second = layer(&[
+        (Regular, "a/sub/new", "2"),
+        (Regular, "a/.wh..wh..opq", ""),
+        (Directory, "b/", ""),
+        (Regular, "b/.wh.gone", ""),
+        (Regular, ".wh.c", ""),
+        (Regular, "d", "2"),
+        (Regular, "lib/through", "2"),
+        (Regular, "e", "2"),
+        (Regular, ".wh.e", ""),
+    ]);
+    let zstd = |bytes| ruzstd::encoding::compress_to_vec(bytes, ruzstd::encoding::CompressionLevel::Fastest);
+    let folder = Folder::with_layout(&[gzip(&first), [zstd(&second[..700]), zstd(&second[700..])].concat()]);
+    let expected = ["a/sub/new: 2", "b/kept: 1", "b/through: 2", "b/twin: 1", "d: 2", "e: 2", "lib -> b"];
+    let image = folder.open("layout").unwrap();
+    assert_eq!(image.settings.cmd, Some(vec!["sh".into()]));
+    assert_eq!(folder.contents(image), expected);
+    assert_eq!(fs::metadata(folder.path("extracted/b/kept")).unwrap().mode() & 0o700, 0o700);
+
+    let tar = Command::new("tar")
+        .arg("-cf")
+        .arg(folder.path("it.tar"))
+        .arg("-C")
+        .arg(folder.path("layout"))
+        .arg(".")
+        .status();
+    assert!(tar.unwrap().success());
+    fs::remove_dir_all(folder.path("cache")).unwrap();
+    assert_eq!(folder.contents(folder.open("it.tar").unwrap()), expected);
+}
+
+#[test]
+fn no_name_or_link_leads_outside_the_image() {
+    let outside = TempDir::new().unwrap();
+    let place = outside.path().to_str().unwrap();
+    fs::write(outside.path().join("secret"), "secret").unwrap();
+    let folder = Folder::with_layout(&[layer(&[
+        (Regular, "../../up", "1"),
+        (Symlink, "out", place),
+        (Regular, "out/planted", "2"),
+        (Regular, "out/.wh.secret", ""),
+    ])]);
+    let mut expected = [format!("out -> {place}"), format!("{}/planted: 2", &place[1..]), "up: 1".into()];
+    expected.sort();
+    assert_eq!(folder.contents(folder.open("layout").unwrap()), expected);
+    let names: Vec<_> = fs::read_dir(place).unwrap().map(|entry| entry.unwrap().file_name()).collect();
+    assert_eq!(names, ["secret"]);
+
+    let secret = format!("{place}/secret");
+    let (zeros, long_name) = ("\0".repeat(9 << 20), "a".repeat(2 << 20));
+    for (members, message) in [
+        (&[(Link, "stolen", &*secret)][..], "hard link to no file"),
+        (&[(Directory, "a", ""), (Link, "a/loop", "a")], "hard link to no file"),
+        (&[(Symlink, "a", "a"), (Regular, "a/b", "")], "loop of links"),
+        (&[(Regular, "a", ""), (Regular, "a/b", "")], "not a directory"),
+        (&[(Regular, "..", "")], "only a directory"),
+        (&[(Regular, "bomb", &zeros)], "larger than the limit of 8 MiB"),
+        (&[(Directory, "bomb", &zeros)], "larger than the limit of 8 MiB"),
+        (&[(GNULongName, "././@LongLink", &long_name), (Regular, "a", "")], "headers are too large"),
+    ] {
+        let folder = Folder::with_layout(&[gzip(&layer(members))]);
+        let error = folder.open("layout").err().unwrap().to_string();
+        assert!(error.contains(message), "{error}");
+        assert!(fs::read_dir(folder.path("cache")).unwrap().all(|it| it.unwrap().metadata().unwrap().len() == 0));
+    }
+}
+
+#[test]
+fn a_change_to_any_blob_is_refused() {
+    let folder = Folder::with_layout(&[layer(&[(Regular, "a", "contents")])]);
+    for blob in fs::read_dir(folder.path("layout/blobs/sha256")).unwrap().map(|entry| entry.unwrap().path()) {
+        let original = fs::read(&blob).unwrap();
+        let mut changed = original.clone();
+        *changed.last_mut().unwrap() ^= 1;
+        for damaged in [&changed[..], &original[..original.len() - 1]] {
+            fs::write(&blob, damaged).unwrap();
+            let error = folder.open("layout").err().unwrap().to_string();
+            assert!(error.contains("is damaged"), "{error}");
+        }
+        fs::write(&blob, original).unwrap();
+    }
+    assert_eq!(folder.contents(folder.open("layout").unwrap()), ["a: contents"]);
+}
+
+#[test]
+fn a_directory_is_packed_again_when_it_or_its_cached_image_changes() {
+    let folder = Folder(TempDir::new().unwrap());
+    fs::create_dir_all(folder.path("root/many")).unwrap();
+    let mut expected: Vec<_> = (0..500).map(|number| format!("many/+{number:03}: {number}")).collect();
+    (0..500).for_each(|it| fs::write(folder.path(&format!("root/many/+{it:03}")), it.to_string()).unwrap());
+    let pack = || folder.get(|cache, options| Image::of_directory(&folder.path("root"), cache, options)).unwrap();
+    let identity = |image: &Image| image.filesystem.metadata().unwrap().ino();
+    let first = pack();
+    assert_eq!(identity(&pack()), identity(&first));
+
+    for entry in fs::read_dir(folder.path("cache")).unwrap() {
+        fs::File::options().write(true).open(entry.unwrap().path()).unwrap().write_all_at(b"x", 4096).unwrap();
+    }
+    assert_eq!(folder.contents(pack()), expected);
+    symlink("/etc", folder.path("root/z")).unwrap();
+    expected.push("z -> /etc".into());
+    assert_eq!(folder.contents(pack()), expected);
+}
+
+#[test]
+fn the_cache_is_private_and_drops_what_was_used_longest_ago() {
+    let folder = Folder(TempDir::new().unwrap());
+    let cache = Cache::open(&folder.path("cache"), 5 << 19).unwrap();
+    let put = |name| cache.put(name, |mut file| file.write_all(&[1; 1 << 20])).unwrap();
+    _ = (put("a"), put("b"), cache.get("a"), put("c"));
+    assert_eq!(["a", "b", "c"].map(|name| cache.get(name).is_some()), [true, false, true]);
+    assert_eq!(fs::metadata(folder.path("cache")).unwrap().mode() & 0o777, 0o700);
+}
