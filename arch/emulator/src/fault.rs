@@ -14,7 +14,6 @@ impl Fault {
 
     pub(crate) const DE: Self = Self::new(exception::DE);
     pub(crate) const UD: Self = Self::new(exception::UD);
-    #[allow(dead_code, reason = "for x87 and SIMD")]
     pub(crate) const NM: Self = Self::new(exception::NM);
     pub(crate) const SS0: Self = Self::new(exception::SS);
     pub(crate) const GP0: Self = Self::new(exception::GP);

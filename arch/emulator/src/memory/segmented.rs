@@ -103,7 +103,6 @@ impl Cpu {
 
     /// Reads 1 to 4,096 bytes, with no alignment check.
     #[inline]
-    #[allow(dead_code, reason = "for x87 and SIMD")]
     pub(crate) fn read_bytes(&mut self, segment: SegReg, offset: u64, data: &mut [u8]) -> Result<(), Fault> {
         match self.hit(segment, offset, data.len(), false) {
             Some(bytes) => bytes.read(data),

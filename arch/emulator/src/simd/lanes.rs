@@ -1,0 +1,117 @@
+//! Splits an instruction's operands into 128-bit lanes for a kernel, and joins the results.
+
+use iced_x86::{EncodingKind, OpKind, Register};
+use vmm_x86::registers::rflags;
+
+use super::host::{Frame, Kernel, Lane};
+use super::operand::{self, Value};
+use crate::cpu::Cpu;
+use crate::decode::Insn;
+use crate::fault::Fault;
+
+/// How operands map to lanes. Unless a variant says otherwise, a lane's sources are that lane of the last two
+/// operands, and its result goes to that lane of the first.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Shape {
+    Plain,
+    /// The upper lane takes the immediate shifted right by this many bits.
+    SplitImmediate(u8),
+    /// Both lanes shift by the count in the last operand, which may be an immediate.
+    Shift,
+    /// Each lane reads this many bytes of the source.
+    Widen(u8),
+    /// Each lane gives 8 bytes of the result.
+    Narrow,
+    /// A third source selects: the fourth operand, or XMM0.
+    Select,
+    /// The three operands are the three sources.
+    Fused,
+    /// The result is the status flags that every lane sets.
+    Flags,
+}
+
+/// The lanes of one instruction.
+pub(super) struct Lanes {
+    frames: [Frame; 2],
+    count: usize,
+    shape: Shape,
+}
+
+fn lane(value: &Value, offset: usize) -> Lane {
+    std::array::from_fn(|byte| value[offset + byte])
+}
+
+impl Lanes {
+    /// Checks that the instruction may run, and reads its sources.
+    #[inline]
+    pub(super) fn read(cpu: &mut Cpu, insn: &Insn, shape: Shape) -> Result<Self, Fault> {
+        operand::check_unit(cpu, insn)?;
+        let raw = &insn.raw;
+        let (legacy, last) = (raw.encoding() == EncodingKind::Legacy, operand::last(raw));
+        let register = |cpu: &Cpu, operand| match raw.op_kind(operand) {
+            OpKind::Register => operand::read_register(cpu, raw.op_register(operand)),
+            _ => [0; 64],
+        };
+        let (a, b, c) = match shape {
+            Shape::Shift if last + 1 < raw.op_count() => {
+                (operand::read(cpu, insn, last)?, operand::scalar(raw.immediate8().into()), [0; 64])
+            }
+            Shape::Select if legacy => {
+                (register(cpu, 0), operand::read(cpu, insn, 1)?, operand::read_register(cpu, Register::XMM0))
+            }
+            Shape::Select => (register(cpu, 1), operand::read(cpu, insn, 2)?, register(cpu, 3)),
+            Shape::Fused => (register(cpu, 0), register(cpu, 1), operand::read(cpu, insn, 2)?),
+            _ => (register(cpu, last.saturating_sub(1)), operand::read(cpu, insn, last)?, [0; 64]),
+        };
+        let frame = |at, b_at, immediate| Frame {
+            a: lane(&a, at),
+            b: lane(&b, b_at),
+            c: lane(&c, at),
+            immediate,
+            ..Frame::default()
+        };
+        let immediate = raw.immediate8();
+        let mut lanes = Self { frames: [frame(0, 0, immediate), Frame::default()], count: 1, shape };
+        if !legacy && operand::size(raw, 0).max(operand::size(raw, 1)) == 32 {
+            lanes.count = 2;
+            lanes.frames[1] = match shape {
+                Shape::SplitImmediate(bits) => frame(16, 16, immediate >> bits),
+                Shape::Shift => frame(16, 0, immediate),
+                Shape::Widen(bytes) => frame(16, bytes.into(), immediate),
+                _ => frame(16, 16, immediate),
+            };
+        }
+        Ok(lanes)
+    }
+
+    #[inline]
+    pub(super) fn frames(&mut self) -> &mut [Frame] {
+        &mut self.frames[..self.count]
+    }
+
+    /// Writes the result.
+    #[inline]
+    pub(super) fn write(&mut self, cpu: &mut Cpu, insn: &Insn) -> Result<(), Fault> {
+        if self.shape == Shape::Flags {
+            set_status(cpu, self.frames().iter().fold(u64::MAX, |flags, frame| flags & frame.rflags));
+            return Ok(());
+        }
+        let mut value = [0; 64];
+        value[..16].copy_from_slice(&self.frames[0].result);
+        let upper = if self.shape == Shape::Narrow { 8 } else { 16 };
+        value[upper..][..16].copy_from_slice(&self.frames[1].result);
+        operand::write(cpu, insn, &value)
+    }
+}
+
+pub(super) fn set_status(cpu: &mut Cpu, flags: u64) {
+    cpu.state.rflags = cpu.state.rflags & !rflags::STATUS | flags & rflags::STATUS;
+}
+
+/// Executes an instruction that raises no floating-point exception.
+#[inline(never)]
+pub(super) fn execute(cpu: &mut Cpu, insn: &Insn, shape: Shape, kernel: Kernel) -> Result<(), Fault> {
+    let mut lanes = Lanes::read(cpu, insn, shape)?;
+    lanes.frames().iter_mut().for_each(kernel);
+    lanes.write(cpu, insn)
+}
