@@ -213,6 +213,7 @@ saved! {
         pub(crate) limiters: Vec<Limiter>,
         pub(crate) balloon: Option<Balloon>,
         pub(crate) hotplug: Option<Hotplug>,
+        pub(crate) share: Option<Share>,
     }
 
     pub(crate) struct Limiter {
@@ -239,6 +240,24 @@ saved! {
         pub guest_command: Option<u32>,
         pub last_run: u32,
         pub acknowledge_on_stop: bool,
+    }
+
+    pub(crate) struct Share {
+        pub nodes: Vec<(u64, ShareNode)>,
+        /// Each open file's node, handle and open flags.
+        pub handles: Vec<(u64, u64, u32)>,
+        pub last_number: u64,
+    }
+
+    pub(crate) struct ShareNode {
+        /// Where the file was last seen.
+        pub parent: u64,
+        pub name: Vec<u8>,
+        /// Its device, inode number and type on the host.
+        pub identity: (u64, u64, u32),
+        pub lookups: u64,
+        /// Its last name is gone, so another file may get its identity.
+        pub removed: bool,
     }
 
     pub(crate) struct Hotplug {
