@@ -8,6 +8,7 @@ pub use vmm_x86::cpuid::CpuModel;
 use vmm_x86::layout::{GIB, MAX_CPUS, MAX_RAM, MIB};
 
 use crate::Error;
+pub use crate::board::{DeviceConfig, Metadata, ShareConfig};
 
 /// The engine that runs guest code.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -104,6 +105,8 @@ pub struct VmConfig {
     pub accel: Accel,
     /// Where the serial console leads.
     pub serial: Serial,
+    /// The virtio devices.
+    pub devices: DeviceConfig,
     /// Whether to add QEMU's `isa-debug-exit` and `pc-testdev`.
     pub test_devices: bool,
 }
@@ -125,6 +128,7 @@ impl VmConfig {
             cpu_template: CpuTemplate::default(),
             accel: Accel::default(),
             serial: Serial::default(),
+            devices: DeviceConfig::default(),
             test_devices: false,
         }
     }

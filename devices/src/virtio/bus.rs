@@ -52,15 +52,22 @@ impl VirtioBus {
         Self { chipset: chipset.clone(), doorbells, pci, devices: Vec::new(), mmio_slots: Vec::new() }
     }
 
+    /// The places that devices get on MMIO, in order. Each takes an interrupt line of its own.
+    pub fn mmio_places() -> impl Iterator<Item = VirtioMmio> {
+        let lines =
+            (irq::COM1 + 1..low_u8(interrupts::LINES.into())).filter(|line| ![irq::RTC, irq::SCI].contains(line));
+        (0..)
+            .zip(lines)
+            .map(|(index, line)| VirtioMmio { address: low_u32(PLATFORM_DEVICES.start + index * MMIO_SIZE), line })
+    }
+
     /// Adds a device, which is paused. The guest finds devices in the order of these calls.
     pub fn attach<M: Model>(&mut self, model: M) -> Result<Arc<Virtio<M>>, Error> {
         let index = self.devices.len();
-        let mut free_lines =
-            (irq::COM1 + 1..low_u8(interrupts::LINES.into())).filter(|line| ![irq::RTC, irq::SCI].contains(line));
-        let line = match &self.pci {
+        let VirtioMmio { address, line } = match &self.pci {
             Some(_) if index + 1 == SLOTS => return Err(Error::PciFull),
-            Some(_) => 0,
-            None => free_lines.nth(index).ok_or(Error::MmioFull(index))?,
+            Some(_) => VirtioMmio { address: 0, line: 0 },
+            None => Self::mmio_places().nth(index).ok_or(Error::MmioFull(index))?,
         };
         let device = Virtio::new(model, &self.chipset, true)?;
         self.devices.push(device.clone());
@@ -72,12 +79,11 @@ impl VirtioBus {
             pci.add(Arc::new(transport));
             Wire::Pci(function)
         } else {
-            let address = PLATFORM_DEVICES.start + index as u64 * MMIO_SIZE;
             self.chipset.mmio.insert_fixed(address, MMIO_SIZE, Arc::new(MmioTransport(device.clone())));
             if let Some(doorbells) = &self.doorbells {
-                doorbells.register(address + u64::from(VIRTIO_MMIO_QUEUE_NOTIFY), None, &device.core.doorbell)?;
+                doorbells.register((address + VIRTIO_MMIO_QUEUE_NOTIFY).into(), None, &device.core.doorbell)?;
             }
-            self.mmio_slots.push(VirtioMmio { address: low_u32(address), line });
+            self.mmio_slots.push(VirtioMmio { address, line });
             Wire::Edge(interrupts.line(line.into()))
         };
         device.core.wire.get_or_init(|| wire);

@@ -1,5 +1,6 @@
 //! The command line.
 
+mod devices;
 mod doctor;
 pub mod signals;
 mod size;
@@ -67,6 +68,8 @@ struct MachineArguments {
     /// Adds QEMU's isa-debug-exit at port 0xf4, and its pc-testdev
     #[arg(long)]
     test_devices: bool,
+    #[command(flatten)]
+    devices: devices::DeviceArguments,
 }
 
 impl MachineArguments {
@@ -83,6 +86,7 @@ impl MachineArguments {
             cpus: self.cpus,
             cpu: self.cpu,
             accel: self.accel,
+            devices: self.devices.into_config(),
             test_devices: self.test_devices,
             ..VmConfig::new(
                 boot.ok_or(Error::Config("there is nothing to run; give --kernel FILE, or see --help".into()))?,

@@ -5,6 +5,7 @@
 
 pub mod kvm;
 pub mod select;
+mod soft;
 pub mod statistics;
 
 use std::io;

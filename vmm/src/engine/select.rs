@@ -10,6 +10,7 @@ use vmm_devices::interrupts::LocalApics;
 use vmm_memory::Memory;
 use vmm_x86::cpuid::{Cpuid, Vendor};
 
+use super::soft::SoftEngine;
 use super::{Vcpu, kvm};
 use crate::Error;
 use crate::config::Accel;
@@ -59,10 +60,9 @@ impl Choice {
         log_dirty: bool,
         tsc_khz: Option<u32>,
     ) -> Result<Engine, Error> {
-        let _ = (clock, cpus);
         Ok(match self {
             Self::Kvm(kvm) => Engine::Kvm(kvm::Vm::new(kvm, memory.clone(), log_dirty, tsc_khz)?),
-            Self::Soft => return Err(Error::Unavailable("this build has no software engine".into())),
+            Self::Soft => Engine::Soft(SoftEngine::new(memory, clock, cpus, tsc_khz)?),
         })
     }
 }
@@ -70,24 +70,28 @@ impl Choice {
 /// The engine of one machine.
 pub enum Engine {
     Kvm(Arc<kvm::Vm>),
+    Soft(SoftEngine),
 }
 
 impl Engine {
     pub fn local_apics(&self) -> Arc<dyn LocalApics> {
         match self {
             Self::Kvm(vm) => vm.clone(),
+            Self::Soft(engine) => engine.local_apics(),
         }
     }
 
     pub fn doorbells(&self) -> Option<Arc<dyn Doorbells>> {
         match self {
             Self::Kvm(vm) => Some(vm.clone()),
+            Self::Soft(_) => None,
         }
     }
 
     pub fn vcpu(&self, index: u8, cpuid: Cpuid, chipset: Arc<Chipset>) -> Result<Box<dyn Vcpu>, Error> {
         Ok(match self {
             Self::Kvm(vm) => vm.vcpu(index, cpuid, chipset)?,
+            Self::Soft(engine) => engine.vcpu(index, cpuid, chipset)?,
         })
     }
 }

@@ -11,17 +11,17 @@ use vmm_devices::clock::Clock;
 use vmm_memory::{Backing, Memory, RegionKind, RegionSpec, to_usize};
 use vmm_x86::cpuid::{Cpuid, Vendor};
 use vmm_x86::state::CpuState;
-use vmm_x86::{acpi, layout, msr};
+use vmm_x86::{layout, msr};
 
 use super::Machine;
 use super::processors::{Control, End, Processors};
 use crate::Error;
+use crate::board::Parts;
 use crate::boot::firmware::Firmware;
 use crate::boot::{self, Loaded, ResetRules};
 use crate::config::{Boot, HugePages, Serial, VmConfig};
 use crate::console::{self, Console, Output};
 use crate::engine::select::Choice;
-use crate::initramfs::Needs;
 
 impl Machine {
     /// Builds a machine that is ready to boot.
@@ -31,10 +31,10 @@ impl Machine {
             Boot::Firmware(path) => Some(Firmware::open(path)?),
             Boot::Kernel(_) => None,
         };
-        let memory = map_memory(config, firmware.as_ref().map(Firmware::size))?;
-        let needs = Needs::default();
+        let parts = Parts::open(config)?;
+        let memory = map_memory(config, &parts, firmware.as_ref().map(Firmware::size))?;
         firmware.map(|firmware| firmware.load(&memory)).transpose()?;
-        let target = boot::Target { memory: &memory, ram_size: config.memory, needs: &needs };
+        let target = boot::Target { memory: &memory, ram_size: config.memory, needs: &parts.needs };
         let kernel = match &config.boot {
             Boot::Kernel(kernel) => Some(boot::load_kernel(kernel, &target)?),
             Boot::Firmware(_) => None,
@@ -43,7 +43,7 @@ impl Machine {
         let choice = Choice::new(config.accel)?;
         let cpuids = cpuid_tables(config, &choice)?;
         let signature = cpuids[0].signature();
-        let mut machine = Self::assemble(config, &choice, memory, cpuids, None)?;
+        let mut machine = Self::assemble(config, &choice, memory, parts, cpuids, None)?;
         machine.publish_acpi()?;
         if let Some(kernel) = &kernel {
             machine.enter(kernel, signature)?;
@@ -58,6 +58,7 @@ impl Machine {
         config: &VmConfig,
         choice: &Choice,
         memory: Arc<Memory>,
+        parts: Parts,
         cpuids: Vec<Cpuid>,
         tsc_khz: Option<u32>,
     ) -> Result<Self, Error> {
@@ -81,6 +82,7 @@ impl Machine {
         let mut machine = Self {
             config: config.clone(),
             processors: Arc::new(processors.map_err(Error::host("start a vCPU's thread"))?),
+            board: parts.attach(&chipset, engine.doorbells())?,
             chipset,
             engine,
             reset_rules: ResetRules::default(),
@@ -93,7 +95,7 @@ impl Machine {
     }
 
     fn publish_acpi(&self) -> Result<(), Error> {
-        let tables = acpi::Tables::new(&acpi::Platform { cpus: self.config.cpus, ..Default::default() });
+        let tables = self.board.acpi_tables(self.config.cpus);
         if let Boot::Firmware(_) = self.config.boot {
             tables.firmware_files().into_iter().for_each(|(name, bytes)| self.chipset.fw_cfg.add_file(name, bytes));
             return Ok(());
@@ -161,13 +163,16 @@ fn console_output(serial: &Serial) -> Result<Output, Error> {
     })
 }
 
-/// Maps RAM and, if there is firmware, a ROM of this size.
-pub(crate) fn map_memory(config: &VmConfig, rom_size: Option<u64>) -> Result<Arc<Memory>, Error> {
+/// Maps RAM, the devices' memory and, if there is firmware, a ROM of this size.
+pub(crate) fn map_memory(config: &VmConfig, parts: &Parts, rom_size: Option<u64>) -> Result<Arc<Memory>, Error> {
     let backing = if config.huge_pages == HugePages::Hugetlbfs2M { Backing::HugePages } else { Backing::Anonymous };
     let ram = layout::ram_ranges(config.memory).into_iter();
     let ram = ram
         .map(|range| RegionSpec { backing: backing.clone(), ..RegionSpec::ram(range.start, range.end - range.start) });
-    let memory = Memory::new(ram.chain(rom_size.map(Firmware::region)).collect(), config.cpus.into())?;
+    let memory = Memory::new(
+        ram.chain(parts.regions.clone()).chain(rom_size.map(Firmware::region)).collect(),
+        config.cpus.into(),
+    )?;
     if config.huge_pages == HugePages::Transparent {
         for region in memory.regions().iter().filter(|region| region.spec().kind != RegionKind::Device) {
             #[allow(unsafe_code, reason = "std has no madvise")]

@@ -15,6 +15,7 @@ use vmm_x86::layout;
 
 use self::processors::{End, Processors, VcpuSet};
 use crate::Error;
+use crate::board::Board;
 use crate::boot::ResetRules;
 use crate::config::VmConfig;
 use crate::console::Console;
@@ -65,6 +66,7 @@ pub struct Machine {
     pub(crate) config: VmConfig,
     pub(crate) processors: Arc<Processors>,
     pub(crate) chipset: Arc<Chipset>,
+    pub(crate) board: Board,
     pub(crate) engine: Engine,
     pub(crate) reset_rules: ResetRules,
     events: EventManager<Box<dyn MutEventSubscriber>>,
@@ -75,11 +77,14 @@ pub struct Machine {
 impl Machine {
     /// Lets the guest run, for the first time or after a pause.
     pub fn resume(&mut self) -> Result<(), Error> {
-        Ok(self.processors.resume(VcpuSet::MAX)?)
+        self.processors.resume(VcpuSet::MAX)?;
+        self.board.bus.resume();
+        Ok(())
     }
 
     /// Stops the guest and its time.
     pub fn pause(&mut self) -> Result<(), Error> {
+        self.board.bus.pause();
         Ok(self.processors.pause()?)
     }
 

@@ -1,0 +1,129 @@
+//! The description of a machine's virtio devices, in the API's own types.
+
+use std::fmt;
+use std::path::PathBuf;
+use std::str::FromStr;
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+use vmm_api::metadata::Service;
+use vmm_api::types::{
+    Balloon, CacheType, Drive, EntropyDevice, MacAddress, MemoryHotplugConfig, NetworkInterface, Pmem, Vsock,
+};
+
+/// The first address that is neither the hypervisor's nor the host's.
+const FIRST_GUEST_CID: u32 = 3;
+
+/// The metadata service, and the way to it.
+#[derive(Clone)]
+pub struct Metadata {
+    /// The service.
+    pub service: Arc<Service>,
+    /// The IDs of the network interfaces on which it answers.
+    pub interfaces: Vec<String>,
+}
+
+impl fmt::Debug for Metadata {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Metadata").field("interfaces", &self.interfaces).finish_non_exhaustive()
+    }
+}
+
+impl PartialEq for Metadata {
+    fn eq(&self, other: &Self) -> bool {
+        Arc::ptr_eq(&self.service, &other.service) && self.interfaces == other.interfaces
+    }
+}
+
+/// A directory of the host that the guest mounts.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct ShareConfig {
+    /// The host's directory.
+    pub directory: PathBuf,
+    /// Where the built-in init mounts it. Other guests mount the tags `share0`, `share1` and so on.
+    pub mount_point: String,
+    /// Whether the guest may change it.
+    pub writable: bool,
+    /// The user and group that the monitor's own files have in the guest.
+    pub owner: (u32, u32),
+}
+
+impl FromStr for ShareConfig {
+    type Err = String;
+
+    /// Reads `DIR:GUEST_DIR[:rw]`.
+    fn from_str(text: &str) -> Result<Self, String> {
+        let (paths, writable) =
+            text.strip_suffix(":rw").map_or((text.strip_suffix(":ro").unwrap_or(text), false), |paths| (paths, true));
+        match paths.rsplit_once(':') {
+            Some((directory, mount_point)) if !directory.is_empty() && mount_point.starts_with('/') && mount_point != "/" => {
+                Ok(Self { directory: directory.into(), mount_point: mount_point.into(), writable, owner: (0, 0) })
+            }
+            _ => Err("write the host's directory, then an absolute path below the guest's root, such as src:/src or src:/src:rw".into()),
+        }
+    }
+}
+
+/// A machine's virtio devices. Serializing leaves the metadata service out.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct DeviceConfig {
+    /// Whether they are on PCI and not on MMIO. With firmware they always are.
+    pub pci: bool,
+    /// The disks. The guest finds the root disk first, then the others in order.
+    pub drives: Vec<Drive>,
+    /// The network interfaces.
+    pub nets: Vec<NetworkInterface>,
+    /// The metadata service.
+    #[serde(skip)]
+    pub metadata: Option<Metadata>,
+    /// The socket device. With an empty path, it listens nowhere.
+    pub vsock: Option<Vsock>,
+    /// The entropy device.
+    pub entropy: Option<EntropyDevice>,
+    /// The balloon.
+    pub balloon: Option<Balloon>,
+    /// The files that are mapped as persistent memory.
+    pub pmem: Vec<Pmem>,
+    /// The shared directories.
+    pub shares: Vec<ShareConfig>,
+    /// Memory that can be plugged later.
+    pub hotplug: Option<MemoryHotplugConfig>,
+}
+
+impl DeviceConfig {
+    /// Adds a disk whose flushes reach the host's. The first is the root disk.
+    pub fn add_disk(&mut self, path: PathBuf, read_only: bool) {
+        self.drives.push(Drive {
+            drive_id: format!("disk{}", self.drives.len()),
+            partuuid: None,
+            is_root_device: self.drives.is_empty(),
+            cache_type: CacheType::Writeback,
+            is_read_only: Some(read_only),
+            path_on_host: Some(path),
+            rate_limiter: None,
+            io_engine: None,
+            socket: None,
+        });
+    }
+
+    /// Adds a network interface on a TAP device. Its address follows from the device's name, so it lasts across boots.
+    pub fn add_tap(&mut self, name: String) {
+        let hash = name.bytes().fold(0u64, |hash, byte| hash.wrapping_mul(131).wrapping_add(byte.into()));
+        let [a, b, c, d, e, ..] = hash.to_le_bytes();
+        self.nets.push(NetworkInterface {
+            iface_id: format!("eth{}", self.nets.len()),
+            host_dev_name: name,
+            guest_mac: Some(MacAddress([0x06, e, d, c, b, a])),
+            mtu: None,
+            rx_rate_limiter: None,
+            tx_rate_limiter: None,
+        });
+    }
+
+    /// Adds the socket device, with the guest at address 3.
+    pub fn set_vsock(&mut self, path: PathBuf) {
+        self.vsock = Some(Vsock { vsock_id: None, guest_cid: FIRST_GUEST_CID, uds_path: path });
+    }
+}

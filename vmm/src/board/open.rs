@@ -1,0 +1,95 @@
+//! Opens the host's side of each device, before there is a machine to attach it to.
+
+use std::io::ErrorKind;
+use std::path::Path;
+use std::time::Duration;
+
+use vmm_api::metadata::Endpoint;
+use vmm_api::types::{self, CacheType, Drive, NetworkInterface, RateLimiter, TokenBucket};
+use vmm_devices::virtio::{Block, BlockOptions, Interceptor, Limits, Net, NetOptions, Rate, Vsock};
+
+use super::Metadata;
+use crate::Error;
+
+/// The API's limits as the devices take them.
+pub fn limits(limiter: Option<RateLimiter>) -> Limits {
+    let rate = |bucket: TokenBucket| Rate {
+        size: bucket.size,
+        one_time_burst: bucket.one_time_burst.unwrap_or(0),
+        refill_time_ms: bucket.refill_time,
+    };
+    let RateLimiter { bandwidth, ops } = limiter.unwrap_or_default();
+    Limits { bandwidth: bandwidth.map(rate), ops: ops.map(rate) }
+}
+
+pub fn block(drive: &Drive) -> Result<Block, Error> {
+    let path = drive.path_on_host.as_deref().unwrap_or(Path::new(""));
+    let options = BlockOptions {
+        read_only: drive.is_read_only == Some(true),
+        flush: drive.cache_type == CacheType::Writeback,
+        serial: drive.drive_id.clone(),
+        limits: limits(drive.rate_limiter),
+    };
+    let writable = !options.read_only;
+    Block::open(path, options).map_err(|error| match error.kind() {
+        ErrorKind::PermissionDenied | ErrorKind::ReadOnlyFilesystem if writable => {
+            Error::file("disk", path, format!("{error}; if the guest need not write to it, attach it read-only"))
+        }
+        _ => Error::file("disk", path, error),
+    })
+}
+
+struct MetadataLink(Endpoint);
+
+impl Interceptor for MetadataLink {
+    fn wants(&self, frame: &[u8]) -> bool {
+        self.0.wants(frame)
+    }
+
+    fn receive(&mut self, frame: &[u8]) {
+        self.0.receive(frame);
+    }
+
+    fn transmit(&mut self) -> Option<Vec<u8>> {
+        self.0.transmit()
+    }
+
+    fn next_timeout(&mut self) -> Option<Duration> {
+        self.0.next_timeout()
+    }
+}
+
+pub fn net(interface: &NetworkInterface, metadata: Option<&Metadata>) -> Result<Net, Error> {
+    let metadata = metadata.filter(|metadata| metadata.interfaces.contains(&interface.iface_id));
+    let options = NetOptions {
+        mac: interface.guest_mac.map(|mac| mac.0),
+        mtu: interface.mtu,
+        receive_limits: limits(interface.rx_rate_limiter),
+        transmit_limits: limits(interface.tx_rate_limiter),
+        interceptor: metadata.map(|metadata| Box::new(MetadataLink(Endpoint::new(metadata.service.clone()))) as _),
+    };
+    let name = &interface.host_dev_name;
+    Net::on_tap(name, options).map_err(|error| {
+        let way_out = match error.kind() {
+            ErrorKind::PermissionDenied => {
+                format!("; make it yours with `sudo ip tuntap add {name} mode tap user $USER`")
+            }
+            ErrorKind::ResourceBusy => "; another program has it open".into(),
+            ErrorKind::InvalidInput => "; an interface of that name must be a TAP device with one queue".into(),
+            _ => String::new(),
+        };
+        Error::file("TAP device", Path::new(name), format!("{error}{way_out}"))
+    })
+}
+
+pub fn vsock(config: &types::Vsock) -> Result<Vsock, Error> {
+    let path = &config.uds_path;
+    Vsock::new(config.guest_cid, Some(path.clone()).filter(|path| !path.as_os_str().is_empty())).map_err(|error| {
+        match error.kind() {
+            ErrorKind::AddrInUse => {
+                Error::file("vsock socket", path, "it exists already; remove it, or choose another path")
+            }
+            _ => Error::file("vsock socket", path, error),
+        }
+    })
+}
