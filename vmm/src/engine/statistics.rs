@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicU64, Ordering};
 
+use iced_x86::Mnemonic;
 use parking_lot::Mutex;
 
 pub static STATISTICS: Statistics =
@@ -19,7 +20,7 @@ pub enum Counter {
 
 pub struct Statistics {
     exits: [AtomicU64; 4],
-    rescues: Mutex<BTreeMap<String, u64>>,
+    rescues: Mutex<BTreeMap<Mnemonic, u64>>,
 }
 
 impl Statistics {
@@ -32,8 +33,12 @@ impl Statistics {
         self.exits[counter as usize].load(Ordering::Relaxed)
     }
 
+    pub fn count_rescue(&self, mnemonic: Mnemonic) {
+        *self.rescues.lock().entry(mnemonic).or_default() += 1;
+    }
+
     /// How often the emulator has stood in for KVM, by mnemonic.
     pub fn rescues(&self) -> BTreeMap<String, u64> {
-        self.rescues.lock().clone()
+        self.rescues.lock().iter().map(|(mnemonic, &count)| (format!("{mnemonic:?}").to_lowercase(), count)).collect()
     }
 }

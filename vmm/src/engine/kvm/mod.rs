@@ -4,6 +4,7 @@
 mod kick;
 mod probe;
 mod registers;
+mod rescue;
 mod time;
 mod vcpu;
 

@@ -12,6 +12,7 @@ use vmm_x86::state::CpuState;
 
 use super::kick::Waker;
 use super::registers::{self, Registers};
+use super::rescue::Rescuer;
 use super::time::Frozen;
 use super::{Vm, refused};
 use crate::engine::statistics::{Counter, STATISTICS};
@@ -41,6 +42,8 @@ pub struct KvmVcpu {
     /// Present while the machine is paused.
     frozen: Option<Frozen>,
     debug: kvm_guest_debug,
+    cpuid: Cpuid,
+    rescuer: Option<Box<Rescuer>>,
 }
 
 impl KvmVcpu {
@@ -56,7 +59,7 @@ impl KvmVcpu {
         }
         let waker = Arc::new(Waker::new(&fd)?);
         vm.first.get_or_init(|| waker.clone());
-        Ok(Self { fd, vm, chipset, waker, first: index == 0, frozen: None, debug: Default::default() })
+        Ok(Self { fd, vm, chipset, waker, first: index == 0, frozen: None, debug: Default::default(), cpuid, rescuer: None })
     }
 
     fn run_loop(&mut self) -> Result<Exit, Error> {
@@ -92,6 +95,11 @@ impl KvmVcpu {
                         return Ok(exit);
                     }
                 }
+                Ok(VcpuExit::InternalError) => {
+                    if let Some(exit) = self.internal_error()? {
+                        return Ok(exit);
+                    }
+                }
                 Ok(VcpuExit::FailEntry(reason, _)) => {
                     return Err(Error::Guest(format!(
                         "the processor refused to enter the guest, with code {reason:#x}"
@@ -118,6 +126,28 @@ impl KvmVcpu {
         }
         self.fd.get_kvm_run().request_interrupt_window = self.chipset.interrupts.intr().into();
         Ok(())
+    }
+
+    fn internal_error(&mut self) -> Result<Option<Exit>, Error> {
+        // SAFETY: the exit's reason says which member of the union this is.
+        let reason = match unsafe { self.fd.get_kvm_run().__bindgen_anon_1.internal.suberror } {
+            KVM_INTERNAL_ERROR_EMULATION => return self.rescue(),
+            KVM_INTERNAL_ERROR_SIMUL_EX | KVM_INTERNAL_ERROR_DELIVERY_EV => {
+                "KVM cannot deliver an event whose descriptor tables or stack are outside memory".into()
+            }
+            number => format!("KVM met its internal error {number}"),
+        };
+        Err(Error::Guest(reason))
+    }
+
+    #[cold]
+    fn rescue(&mut self) -> Result<Option<Exit>, Error> {
+        self.forget_readiness();
+        let rescuer = match &mut self.rescuer {
+            Some(rescuer) => rescuer,
+            none => none.insert(Rescuer::new(&self.vm, &self.fd, &self.cpuid, self.chipset.clone())?.into()),
+        };
+        Ok(rescuer.rescue(&self.fd)?.or(self.stepping().then_some(Exit::Stepped)))
     }
 
     fn stepping(&self) -> bool {

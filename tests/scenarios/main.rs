@@ -1,0 +1,22 @@
+//! End-to-end tests of the `vmm` program. Each scenario is written once, and runs on both engines.
+
+mod linux;
+
+use std::path::Path;
+use std::process::Command;
+
+use vmm_testkit::Engine;
+
+/// The program, with no argument.
+fn program() -> Command {
+    let mut command = Command::new(env!("CARGO_BIN_EXE_vmm"));
+    command.env_remove("VMM_ACCEL");
+    command
+}
+
+/// The program, told to boot `kernel` on `engine`.
+fn vmm(engine: Engine, kernel: &Path) -> Command {
+    let mut command = program();
+    command.args(["--accel", engine.accel(), "--kernel"]).arg(kernel);
+    command
+}

@@ -1,0 +1,63 @@
+//! A client of the REST API, for our monitor and for Firecracker.
+
+use std::io::{BufRead, BufReader, Read, Write};
+use std::os::unix::net::UnixStream;
+use std::path::Path;
+use std::time::{Duration, Instant};
+
+pub use serde_json::{Value, json};
+
+const PATIENCE: Duration = Duration::from_secs(300);
+
+/// One connection.
+pub struct Client(BufReader<UnixStream>);
+
+impl Client {
+    /// Connects as soon as a server listens at `socket`.
+    pub fn connect(socket: &Path) -> Self {
+        let deadline = Instant::now() + PATIENCE;
+        let stream = loop {
+            match UnixStream::connect(socket) {
+                Ok(stream) => break stream,
+                Err(error) => assert!(Instant::now() < deadline, "cannot connect to {}: {error}", socket.display()),
+            }
+            std::thread::sleep(Duration::from_micros(200));
+        };
+        stream.set_read_timeout(Some(PATIENCE)).unwrap();
+        Self(BufReader::new(stream))
+    }
+
+    /// Sends a request, and does not wait for its answer. A null `body` is left out.
+    pub fn send(&mut self, method: &str, path: &str, body: &Value) {
+        let body = if body.is_null() { String::new() } else { body.to_string() };
+        let request = format!("{method} {path} HTTP/1.1\r\nContent-Length: {}\r\n\r\n{body}", body.len());
+        self.0.get_mut().write_all(request.as_bytes()).unwrap();
+    }
+
+    /// The answer's status and its body.
+    pub fn request(&mut self, method: &str, path: &str, body: &Value) -> (u16, Value) {
+        self.send(method, path, body);
+        let head: Vec<_> = (&mut self.0).lines().map(Result::unwrap).take_while(|line| !line.is_empty()).collect();
+        let status = head.first().and_then(|line| line.split(' ').nth(1)?.parse().ok());
+        let length = head.iter().find_map(|line| line.to_lowercase().strip_prefix("content-length:")?.trim().parse().ok());
+        let mut body = vec![0; length.unwrap_or(0)];
+        self.0.read_exact(&mut body).unwrap();
+        (status.unwrap_or_else(|| panic!("{method} {path} got no answer")), serde_json::from_slice(&body).unwrap_or_default())
+    }
+
+    /// Makes a request that must succeed, and returns the answer's body.
+    #[track_caller]
+    pub fn call(&mut self, method: &str, path: &str, body: &Value) -> Value {
+        let (status, answer) = self.request(method, path, body);
+        assert!(status < 300, "{method} {path} {body} got {status} {answer}");
+        answer
+    }
+
+    /// Makes a request that must be refused, and returns the reason.
+    #[track_caller]
+    pub fn refusal(&mut self, method: &str, path: &str, body: &Value) -> String {
+        let (status, answer) = self.request(method, path, body);
+        assert_eq!(status, 400, "{method} {path} {body}");
+        answer["fault_message"].as_str().unwrap().into()
+    }
+}

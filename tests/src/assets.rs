@@ -1,0 +1,127 @@
+//! Kernels, disks and small guests. Each is fetched or built at its first use, and kept in a cache.
+
+use std::fs::{self, File};
+use std::hash::{DefaultHasher, Hash, Hasher};
+use std::path::{Path, PathBuf};
+
+use crate::{output, shell};
+
+/// The repository's root.
+pub fn repository() -> &'static Path {
+    Path::new(env!("CARGO_MANIFEST_DIR")).parent().unwrap()
+}
+
+/// `$VMM_CACHE`, or else `~/.cache/vmm`.
+pub fn cache() -> PathBuf {
+    let default = || std::env::home_dir().expect("HOME or VMM_CACHE is set").join(".cache/vmm");
+    std::env::var_os("VMM_CACHE").map_or_else(default, PathBuf::from)
+}
+
+/// The directory that the shell `script` fills. It runs there once, and again if it or its `arguments` change.
+pub fn cached(name: &str, script: &str, arguments: &[&Path]) -> PathBuf {
+    let mut hasher = DefaultHasher::new();
+    (script, arguments).hash(&mut hasher);
+    let directory = cache().join(format!("{name}-{:08x}", hasher.finish() >> 32));
+    if !directory.exists() {
+        fs::create_dir_all(cache()).unwrap();
+        let lock = File::create(cache().join(format!(".{name}.lock"))).unwrap();
+        lock.lock().unwrap();
+        if !directory.exists() {
+            let partial = cache().join(format!(".{name}.partial"));
+            _ = fs::remove_dir_all(&partial);
+            fs::create_dir(&partial).unwrap();
+            output(shell(script).args(arguments).current_dir(&partial));
+            fs::rename(partial, &directory).unwrap();
+        }
+    }
+    directory
+}
+
+/// A script that unpacks the package that `$1` depends on into the current directory.
+const UNPACK_DEPENDENCY: &str = r#"
+apt-get download "$(apt-cache depends "$1" | sed -n 's/.*Depends: \(linux-[is].*\)/\1/p' | head -n 1)"
+dpkg-deb -x *.deb .
+rm *.deb
+"#;
+
+fn debian_kernel(package: &str) -> PathBuf {
+    cached(package, &format!("{UNPACK_DEPENDENCY} cp boot/vmlinuz-* vmlinuz"), &[Path::new(package)]).join("vmlinuz")
+}
+
+/// Debian's cloud kernel, with its modules beside it.
+pub fn cloud_kernel() -> PathBuf {
+    debian_kernel("linux-image-cloud-amd64")
+}
+
+/// Debian's ordinary kernel, with its modules beside it.
+pub fn generic_kernel() -> PathBuf {
+    debian_kernel("linux-image-amd64")
+}
+
+/// The payload of a bzImage, as the standard tools unpack it: an ELF vmlinux, followed by its relocations.
+pub fn vmlinux(bzimage: &Path) -> PathBuf {
+    let script = r#"
+        field() { od -An -tu$2 -j$(($1)) -N$2 "$3"; }
+        tail -c +$((($(field 0x1f1 1 "$1") + 1) * 512 + $(field 0x248 4 "$1") + 1)) "$1" >rest
+        head -c $(($(field 0x24c 4 "$1") - 4)) rest >payload
+        lz4 -dc <payload >vmlinux || xz -dc <payload >vmlinux || zstd -dc <payload >vmlinux
+        rm rest payload"#;
+    cached("vmlinux", script, &[bzimage]).join("vmlinux")
+}
+
+/// The directory with the small kernel of `guest/kernel.config`, as `bzImage` and as `vmlinux`. It takes minutes.
+pub fn small_kernel() -> PathBuf {
+    let config = fs::read_to_string(repository().join("guest/kernel.config")).unwrap();
+    let script = format!(
+        r#"
+        apt-get download linux-source-6.12
+        dpkg-deb -x *.deb package
+        mkdir source
+        tar -xf package/usr/src/linux-source-*.tar.xz -C source --strip-components=1
+        cd source
+        cat >wanted.config <<'END'
+{config}END
+        make -s tinyconfig
+        scripts/kconfig/merge_config.sh -m .config wanted.config
+        make -s olddefconfig
+        if grep ^CONFIG wanted.config | grep -vxFf .config; then echo these options did not take; exit 1; fi
+        make -s -j"$(nproc)" KBUILD_BUILD_USER=vmm KBUILD_BUILD_HOST=vmm bzImage
+        cp arch/x86/boot/bzImage vmlinux .config ..
+        cd ..
+        rm -r *.deb package source"#
+    );
+    cached("small-kernel", &script, &[])
+}
+
+/// An ext4 image of Debian with systemd, where root has no password. Boot it read-only, or boot a [`copy`].
+pub fn debian_disk() -> PathBuf {
+    let script = r#"
+        . /etc/os-release
+        mmdebstrap --variant=minbase --format=tar \
+            --include=systemd-sysv,udev,kmod,iproute2,busybox,python3-minimal,stress-ng,fio,iperf3 \
+            --dpkgopt='path-exclude=/usr/share/doc/*' --dpkgopt='path-exclude=/usr/share/man/*' \
+            --customize-hook='chroot "$1" passwd -d root; echo debian >"$1/etc/hostname"' \
+            "$VERSION_CODENAME" root.tar
+        mkdir root
+        if [ "$(id -u)" = 0 ]; then as_root=; else as_root=fakeroot; fi
+        $as_root sh -ec 'tar -xf root.tar -C root && mke2fs -q -t ext4 -d root root.ext4 1G'
+        rm -rf root root.tar"#;
+    cached("debian", script, &[]).join("root.ext4")
+}
+
+/// A copy of an image in `directory`, with its holes kept.
+pub fn copy(image: &Path, directory: &Path) -> PathBuf {
+    let copy = directory.join(image.file_name().unwrap());
+    output(shell(r#"cp --sparse=always --reflink=auto "$1" "$2""#).arg(image).arg(&copy));
+    copy
+}
+
+/// The flat image that NASM makes of `tests/guests/<name>.asm`, with these `NAME=value` defined.
+pub fn guest(name: &str, definitions: &[&str]) -> PathBuf {
+    let directory = repository().join("tests/guests");
+    let read = |file: &str| fs::read_to_string(directory.join(file)).unwrap();
+    let source = read(&format!("{name}.asm")).replace("%include \"runtime.inc\"", &read("runtime.inc"));
+    let options: String = definitions.iter().map(|definition| format!(" '-D{definition}'")).collect();
+    let script = format!("cat >source.asm <<'END'\n{source}END\nnasm -Werror -f bin{options} -o {name} source.asm");
+    cached(&format!("guest-{name}"), &script, &[]).join(name)
+}

@@ -1,0 +1,44 @@
+//! Guests, the nested rig and a harness, for end-to-end tests and benchmarks. Every failure here is a panic.
+
+pub mod api;
+pub mod assets;
+pub mod engine;
+mod process;
+pub mod rig;
+
+use std::process::{Command, Stdio};
+
+pub use engine::Engine;
+pub use process::{Finished, Process};
+pub use tempfile::{TempDir, tempdir};
+
+/// Whether the long checks were asked for. If not, it says that the caller's are skipped.
+pub fn full_run() -> bool {
+    let full = std::env::var_os("VMM_TEST_FULL").is_some();
+    if !full {
+        skipped("it is long; `cargo xtask test --full` runs it");
+    }
+    full
+}
+
+/// Says that the current test is skipped, where the test harness does not hide it.
+pub fn skipped(why: &str) {
+    let line = format!("SKIPPED {}: {why}\n", std::thread::current().name().unwrap_or("a test"));
+    _ = std::io::Write::write_all(&mut std::io::stderr(), line.as_bytes());
+}
+
+/// Runs a command that must succeed, and returns its output.
+pub fn output(command: &mut Command) -> String {
+    let result = command.stdin(Stdio::null()).output();
+    let output = result.unwrap_or_else(|error| panic!("cannot start {command:?}: {error}; `cargo xtask setup` installs it"));
+    let [stdout, stderr] = [output.stdout, output.stderr].map(|bytes| String::from_utf8_lossy(&bytes).into_owned());
+    assert!(output.status.success(), "{command:?} ended with {}:\n{stdout}{stderr}", output.status);
+    stdout
+}
+
+/// A shell that runs `script`, stops at its first failure, and finds the administrator's tools too.
+pub fn shell(script: &str) -> Command {
+    let mut command = Command::new("sh");
+    command.args(["-ec", &format!("PATH=$PATH:/usr/sbin:/sbin\n{script}"), "sh"]);
+    command
+}

@@ -1,0 +1,84 @@
+//! The nested rig: Linux's own `kvm_amd` on the AMD-V that QEMU emulates, with the host's files seen read-only.
+
+use std::path::PathBuf;
+use std::process::Command;
+use std::time::Duration;
+
+use crate::{Finished, Process, assets, tempdir};
+
+/// The variable that is set for a program in the rig.
+const MARKER: &str = "VMM_IN_RIG";
+const STATUS: &str = "rig: exit status ";
+
+/// Whether this process runs in the rig.
+pub fn is_inside() -> bool {
+    std::env::var_os(MARKER).is_some()
+}
+
+fn initramfs() -> PathBuf {
+    let script = r#"
+        kernel=$(dirname "$1")
+        mkdir -p root/bin root/host root/share index/lib/modules
+        cp "$(command -v busybox)" root/bin
+        cp -rs "$(dirname "$(find "$kernel" -path '*lib/modules/*/modules.order')")" index/lib/modules
+        release=$(ls index/lib/modules)
+        depmod -b index "$release"
+        modprobe -d "$PWD/index" -S "$release" --show-depends -a virtio_pci 9pnet_virtio 9p kvm-amd tun |
+            awk '$1 == "insmod" && !seen[$2]++ { print $2 }' >modules
+        xargs cp -t root <modules
+        {
+            echo '#!/bin/busybox sh'
+            sed 's|.*/|busybox insmod /|' modules
+            for share in host share; do
+                echo "busybox mount -t 9p -o trans=virtio,msize=512000,cache=loose,ro $share /$share"
+            done
+            for mount in 'proc proc /host/proc' 'sysfs sys /host/sys' 'devtmpfs dev /host/dev'; do
+                echo "busybox mount -t $mount"
+            done
+            echo 'busybox mkdir /host/dev/shm /host/dev/pts'
+            echo 'busybox mount -t tmpfs -o size=90% shm /host/dev/shm'
+            echo 'busybox mount -t devpts pts /host/dev/pts'
+            echo 'busybox ip link set lo up'
+            echo 'busybox stty -opost'
+            echo 'busybox cp /share/script /host/dev/shm'
+            # Moving the root, and not only changing it, leaves user namespaces allowed.
+            echo 'cd /host; busybox mount --move . /; exec busybox chroot . /bin/sh /dev/shm/script'
+        } >root/init
+        chmod +x root/init
+        (cd root && find . | cpio --quiet -o -H newc) >initramfs
+        rm -r root index modules"#;
+    assets::cached("rig", script, &[&assets::generic_kernel()]).join("initramfs")
+}
+
+fn quote(word: &std::ffi::OsStr) -> String {
+    format!("'{}'", word.to_str().unwrap().replace('\'', r"'\''"))
+}
+
+/// Runs `command` in a new rig, where it can write to its temporary directory only. Both its streams become `stdout`.
+pub fn run(command: &Command, timeout: Duration) -> Finished {
+    let inherited = ["PATH", "CI", "VMM_TEST_FULL"].into_iter().filter_map(|name| Some((name, std::env::var_os(name)?)));
+    let own = [(MARKER, "1".into()), ("TMPDIR", "/dev/shm".into()), ("VMM_CACHE", assets::cache().into())];
+    let variables: Vec<_> = inherited.chain(own).map(|(name, value)| format!("{name}={}", quote(&value))).collect();
+    let words: Vec<_> = [command.get_program()].into_iter().chain(command.get_args()).map(quote).collect();
+    let directory = quote(std::env::current_dir().unwrap().as_os_str());
+    let share = tempdir().unwrap();
+    let script = format!(
+        "export {}\ncd {directory}\n{} </dev/null\necho \"{STATUS}$?\"\nstty sane\nbusybox reboot -f\n",
+        variables.join(" "),
+        words.join(" ")
+    );
+    std::fs::write(share.path().join("script"), script).unwrap();
+
+    let mut qemu = Command::new("qemu-system-x86_64");
+    qemu.args("-M q35 -accel tcg -cpu max -m 4096 -nodefaults -serial stdio -display none -no-reboot".split(' '));
+    qemu.arg("-kernel").arg(assets::vmlinux(&assets::generic_kernel())).arg("-initrd").arg(initramfs());
+    qemu.args(["-append", "console=ttyS0 quiet panic=-1 mitigations=off cryptomgr.notests no_timer_check tsc=reliable"]);
+    for (tag, path) in [("host", "/"), ("share", share.path().to_str().unwrap())] {
+        qemu.arg("-virtfs").arg(format!("local,path={path},mount_tag={tag},security_model=none,readonly=on,multidevs=remap"));
+    }
+    let mut finished = Process::start(&mut qemu).with_patience(timeout).finish();
+    let Some((stdout, status)) = finished.stdout.rsplit_once(STATUS) else { panic!("the rig failed: {finished}") };
+    finished.code = status.split_whitespace().next().and_then(|status| status.parse().ok());
+    finished.stdout = stdout.into();
+    finished
+}
