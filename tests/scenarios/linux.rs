@@ -43,7 +43,8 @@ fn answers_a_piped_script_with_and_without_busybox() {
 fn cloud_kernel(engine: Engine) {
     let kernel = assets::cloud_kernel();
     engine.host(|| {
-        let mut guest = Process::start(vmm(engine, &kernel).args(["--mem", "6G", "--cpus", "2", "--cmdline", "mine=1"]));
+        let mut guest =
+            Process::start(vmm(engine, &kernel).args(["--mem", "6G", "--cpus", "2", "--cmdline", "mine=1"]));
         assert_eq!(guest.ask("uname -r; nproc; echo $mine"), format!("{}\n2\n1", release(&kernel)));
         let ram = guest.ask("cd /sys/firmware/memmap; for n in *; do grep -q RAM $n/type && cat $n/start $n/end; done");
         let bounds: Vec<_> = ram.lines().map(|bound| u64::from_str_radix(&bound[2..], 16).unwrap()).collect();
@@ -85,11 +86,16 @@ fn other_kernel_formats(engine: Engine) {
     engine.host(|| {
         let directory = tempdir().unwrap();
         // The kernel's PVH entry calls its loader 0xb0, and ours calls itself 0xff.
-        for (kernel, package, loader) in
-            [(&generic, &generic, "255"), (&elf, &cloud, "176"), (&without_pvh_note(&elf, directory.path()), &cloud, "255")]
-        {
+        for (kernel, package, loader) in [
+            (&generic, &generic, "255"),
+            (&elf, &cloud, "176"),
+            (&without_pvh_note(&elf, directory.path()), &cloud, "255"),
+        ] {
             let mut guest = Process::start(&mut vmm(engine, kernel));
-            assert_eq!(guest.ask("uname -r; cat /proc/sys/kernel/bootloader_type"), format!("{}\n{loader}", release(package)));
+            assert_eq!(
+                guest.ask("uname -r; cat /proc/sys/kernel/bootloader_type"),
+                format!("{}\n{loader}", release(package))
+            );
             check_log_and_power_off(guest);
         }
     });
@@ -124,7 +130,9 @@ fn repacked(bzimage: &Path, compressor: Option<&str>, directory: &Path) -> PathB
     let word = |length: usize| u32::try_from(length).unwrap().to_le_bytes();
     if let Some(compressor) = compressor {
         let vmlinux = assets::vmlinux(bzimage);
-        let payload = fs::read(assets::cached("payload", &format!("{compressor} <\"$1\" >payload"), &[&vmlinux]).join("payload")).unwrap();
+        let payload =
+            fs::read(assets::cached("payload", &format!("{compressor} <\"$1\" >payload"), &[&vmlinux]).join("payload"))
+                .unwrap();
         let size = word(fs::metadata(vmlinux).unwrap().len().try_into().unwrap());
         let offset = word(bytes.len() - (usize::from(bytes[0x1f1]) + 1) * 512);
         bytes[PAYLOAD_OFFSET..][..8].copy_from_slice(&[offset, word(payload.len() + 4)].concat());
@@ -147,7 +155,8 @@ fn every_payload_boots_at_a_random_address() {
         address
     };
     assert_eq!(text(&kernel, "nokaslr"), LINKED_AT);
-    let [gzip, zstd, own] = [Some("gzip -1"), Some("zstd -1"), None].map(|compressor| text(&repacked(&kernel, compressor, directory.path()), ""));
+    let [gzip, zstd, own] = [Some("gzip -1"), Some("zstd -1"), None]
+        .map(|compressor| text(&repacked(&kernel, compressor, directory.path()), ""));
     // Each lands on one of about 480 places.
     assert!(gzip != LINKED_AT || zstd != LINKED_AT, "{gzip} {zstd} {own}");
 }

@@ -30,7 +30,8 @@ pub fn skipped(why: &str) {
 /// Runs a command that must succeed, and returns its output.
 pub fn output(command: &mut Command) -> String {
     let result = command.stdin(Stdio::null()).output();
-    let output = result.unwrap_or_else(|error| panic!("cannot start {command:?}: {error}; `cargo xtask setup` installs it"));
+    let output =
+        result.unwrap_or_else(|error| panic!("cannot start {command:?}: {error}; `cargo xtask setup` installs it"));
     let [stdout, stderr] = [output.stdout, output.stderr].map(|bytes| String::from_utf8_lossy(&bytes).into_owned());
     assert!(output.status.success(), "{command:?} ended with {}:\n{stdout}{stderr}", output.status);
     stdout

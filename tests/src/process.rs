@@ -46,7 +46,8 @@ impl Process {
     pub fn start(command: &mut Command) -> Self {
         let child = command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn();
         let mut child = child.unwrap_or_else(|error| panic!("cannot start {command:?}: {error}"));
-        let (mut stdin, mut stdout, mut stderr) = (child.stdin.take().unwrap(), child.stdout.take().unwrap(), child.stderr.take().unwrap());
+        let (mut stdin, mut stdout, mut stderr) =
+            (child.stdin.take().unwrap(), child.stdout.take().unwrap(), child.stderr.take().unwrap());
         let ((input, to_write), (was_read, output)) = (mpsc::channel::<Vec<u8>>(), mpsc::channel());
         std::thread::spawn(move || to_write.iter().try_for_each(|bytes| stdin.write_all(&bytes)));
         std::thread::spawn(move || {
@@ -60,7 +61,15 @@ impl Process {
             _ = stderr.read_to_end(&mut bytes);
             bytes
         });
-        Self { child, input: Some(input), output, errors: Some(errors), stdout: Vec::new(), seen: 0, patience: PATIENCE }
+        Self {
+            child,
+            input: Some(input),
+            output,
+            errors: Some(errors),
+            stdout: Vec::new(),
+            seen: 0,
+            patience: PATIENCE,
+        }
     }
 
     /// Runs `command` to its end, with this as its standard input.
@@ -99,7 +108,7 @@ impl Process {
             Err(RecvTimeoutError::Disconnected) => return false,
             _ => {
                 _ = self.child.kill();
-                panic!("waited {:?} for {awaited:?}; {}", self.patience, self.collect());
+                panic!("waited {:?} for {awaited:?}; {}", { self.patience }, self.collect());
             }
         }
         true
@@ -110,7 +119,9 @@ impl Process {
         let deadline = Instant::now() + self.patience;
         let mut from = self.seen;
         loop {
-            if let Some(offset) = self.stdout[from..].windows(marker.len()).position(|window| window == marker.as_bytes()) {
+            if let Some(offset) =
+                self.stdout[from..].windows(marker.len()).position(|window| window == marker.as_bytes())
+            {
                 let start = std::mem::replace(&mut self.seen, from + offset + marker.len());
                 return text(&self.stdout[start..from + offset]);
             }

@@ -56,7 +56,8 @@ fn quote(word: &std::ffi::OsStr) -> String {
 
 /// Runs `command` in a new rig, where it can write to its temporary directory only. Both its streams become `stdout`.
 pub fn run(command: &Command, timeout: Duration) -> Finished {
-    let inherited = ["PATH", "CI", "VMM_TEST_FULL"].into_iter().filter_map(|name| Some((name, std::env::var_os(name)?)));
+    let inherited =
+        ["PATH", "CI", "VMM_TEST_FULL"].into_iter().filter_map(|name| Some((name, std::env::var_os(name)?)));
     let own = [(MARKER, "1".into()), ("TMPDIR", "/dev/shm".into()), ("VMM_CACHE", assets::cache().into())];
     let variables: Vec<_> = inherited.chain(own).map(|(name, value)| format!("{name}={}", quote(&value))).collect();
     let words: Vec<_> = [command.get_program()].into_iter().chain(command.get_args()).map(quote).collect();
@@ -72,9 +73,13 @@ pub fn run(command: &Command, timeout: Duration) -> Finished {
     let mut qemu = Command::new("qemu-system-x86_64");
     qemu.args("-M q35 -accel tcg -cpu max -m 4096 -nodefaults -serial stdio -display none -no-reboot".split(' '));
     qemu.arg("-kernel").arg(assets::vmlinux(&assets::generic_kernel())).arg("-initrd").arg(initramfs());
-    qemu.args(["-append", "console=ttyS0 quiet panic=-1 mitigations=off cryptomgr.notests no_timer_check tsc=reliable"]);
+    qemu.args([
+        "-append",
+        "console=ttyS0 quiet panic=-1 mitigations=off cryptomgr.notests no_timer_check tsc=reliable",
+    ]);
     for (tag, path) in [("host", "/"), ("share", share.path().to_str().unwrap())] {
-        qemu.arg("-virtfs").arg(format!("local,path={path},mount_tag={tag},security_model=none,readonly=on,multidevs=remap"));
+        qemu.arg("-virtfs")
+            .arg(format!("local,path={path},mount_tag={tag},security_model=none,readonly=on,multidevs=remap"));
     }
     let mut finished = Process::start(&mut qemu).with_patience(timeout).finish();
     let Some((stdout, status)) = finished.stdout.rsplit_once(STATUS) else { panic!("the rig failed: {finished}") };

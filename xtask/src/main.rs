@@ -1,16 +1,48 @@
 //! Set-up, test and benchmark commands, run as `cargo xtask COMMAND`.
 
+mod bench;
+mod setup;
+
+use std::os::unix::process::CommandExt;
+use std::path::PathBuf;
 use std::process::{Command, ExitCode};
 
+use clap::Parser;
+use vmm_testkit::assets;
+
+type Result<T = ()> = std::result::Result<T, String>;
+
+#[derive(Parser)]
+#[command(bin_name = "cargo xtask")]
+enum Task {
+    /// Gets Debian's cloud kernel, builds the monitor and boots to a shell
+    Demo {
+        /// More arguments for the monitor
+        #[arg(trailing_var_arg = true, allow_hyphen_values = true)]
+        arguments: Vec<String>,
+    },
+    /// Installs what the tests need, checks format and lints, and runs every test
+    Test {
+        /// Runs the long checks too
+        #[arg(long)]
+        full: bool,
+    },
+    /// Installs the Debian packages that tests and benchmarks need
+    Setup,
+    /// Builds the small guest kernel, unless it is cached, and prints its path
+    Kernel,
+    /// Measures the monitor beside a peer
+    #[command(subcommand)]
+    Bench(bench::Bench),
+}
+
 fn main() -> ExitCode {
-    let arguments: Vec<_> = std::env::args().skip(1).collect();
-    let result = match arguments.iter().map(String::as_str).collect::<Vec<_>>()[..] {
-        ["test"] => test(false),
-        ["test", "--full"] => test(true),
-        _ => {
-            eprintln!("usage: cargo xtask test [--full]");
-            return ExitCode::from(2);
-        }
+    let result = match Task::parse() {
+        Task::Demo { arguments } => demo(&arguments),
+        Task::Test { full } => test(full),
+        Task::Setup => setup::install(&[setup::TESTS, setup::KERNEL]),
+        Task::Kernel => kernel(),
+        Task::Bench(bench) => setup::install(&[setup::TESTS]).and_then(|()| bench.run()),
     };
     result.map_or_else(
         |error| {
@@ -21,20 +53,43 @@ fn main() -> ExitCode {
     )
 }
 
-/// Checks format and lints, and runs every test. With `full`, tests see `VMM_TEST_FULL` and take their long form.
-fn test(full: bool) -> Result<(), String> {
+fn demo(arguments: &[String]) -> Result {
+    // Either of Debian's two BusyBoxes gives the shell line editing, and each displaces the other.
+    setup::install(if Command::new("busybox").output().is_ok() { &[] } else { &["busybox-static"] })?;
+    let error = Command::new(build_release()?).arg("--kernel").arg(assets::cloud_kernel()).args(arguments).exec();
+    Err(format!("cannot start the monitor: {error}"))
+}
+
+fn kernel() -> Result {
+    setup::install(&[setup::KERNEL])?;
+    println!("{}", assets::small_kernel().join("bzImage").display());
+    Ok(())
+}
+
+/// With `full`, tests see `VMM_TEST_FULL` and take their long form.
+fn test(full: bool) -> Result {
+    setup::install(&[setup::TESTS, setup::KERNEL])?;
     run(cargo().args(["fmt", "--all", "--check"]))?;
     run(cargo().args(["clippy", "--workspace", "--all-targets", "--locked", "--", "-D", "warnings"]))?;
-    run(cargo().args(["test", "--workspace", "--locked"]).envs(full.then_some(("VMM_TEST_FULL", "1"))))
+    run(cargo()
+        .args(["test", "--workspace", "--locked", "--no-fail-fast"])
+        .envs(full.then_some(("VMM_TEST_FULL", "1"))))
+}
+
+/// Builds the monitor for release, and returns its path.
+fn build_release() -> Result<PathBuf> {
+    run(cargo().args(["build", "--release", "--locked", "--package", "vmm"]))?;
+    let this = std::env::current_exe().map_err(|error| format!("cannot find the target directory: {error}"))?;
+    Ok(this.with_file_name("../release/vmm"))
 }
 
 fn cargo() -> Command {
     let mut command = Command::new(env!("CARGO"));
-    command.current_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/.."));
+    command.current_dir(assets::repository());
     command
 }
 
-fn run(command: &mut Command) -> Result<(), String> {
+fn run(command: &mut Command) -> Result {
     let status = command.status().map_err(|error| format!("cannot start {command:?}: {error}"))?;
     if status.success() { Ok(()) } else { Err(format!("{command:?} ended with {status}")) }
 }

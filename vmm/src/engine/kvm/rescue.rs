@@ -111,8 +111,16 @@ impl Rescuer {
         let copy = unsafe { BorrowedFd::borrow_raw(fd.as_raw_fd()) }.try_clone_to_owned().map_err(failed)?;
         // SAFETY: the copy is a vCPU's descriptor, and its new owner is the only one.
         let fd = unsafe { vm.fd.create_vcpu_from_rawfd(copy.into_raw_fd()) };
-        let platform = KvmPlatform { fd: fd.map_err(refused("map a vCPU"))?, chipset, sregs: Default::default(), wrote_apic: false };
-        Attention::new().and_then(|attention| Cpu::new(executable(cpuid), Box::new(platform), attention)).map(Self).map_err(failed)
+        let platform = KvmPlatform {
+            fd: fd.map_err(refused("map a vCPU"))?,
+            chipset,
+            sregs: Default::default(),
+            wrote_apic: false,
+        };
+        Attention::new()
+            .and_then(|attention| Cpu::new(executable(cpuid), Box::new(platform), attention))
+            .map(Self)
+            .map_err(failed)
     }
 
     /// Executes the instruction at RIP, and leaves KVM with its result or its exception.
@@ -124,21 +132,31 @@ impl Rescuer {
         cpu.platform_mut::<KvmPlatform>().sregs = registers.sregs;
         let mnemonic = cpu.peek_mnemonic();
         let event = match cpu.execute() {
-            Ok(exception) => exception.map(|exception| PendingEvent::Exception { vector: exception.vector, error_code: exception.error_code }),
+            Ok(exception) => exception.map(|exception| PendingEvent::Exception {
+                vector: exception.vector,
+                error_code: exception.error_code,
+            }),
             Err(Stop::NoCode { address }) => {
-                return Err(Error::Guest(format!("it fetched code from physical address {address:#x}, which has no memory")));
+                return Err(Error::Guest(format!(
+                    "it fetched code from physical address {address:#x}, which has no memory"
+                )));
             }
             Err(_) => return Ok(Some(Exit::TripleFault)),
         };
         let platform = cpu.platform_mut::<KvmPlatform>();
         if std::mem::take(&mut platform.wrote_apic) {
-            return Err(Error::Guest("KVM's local APIC cannot be written with this instruction; use a 32-bit MOV".into()));
+            return Err(Error::Guest(
+                "KVM's local APIC cannot be written with this instruction; use a 32-bit MOV".into(),
+            ));
         }
         registers.sregs.cr8 = platform.sregs.cr8;
         if matches!(mnemonic, Mnemonic::Invlpg | Mnemonic::Invpcid) {
             // No ioctl flushes the TLB, but a change to CR4.PGE does.
             let toggled = kvm_sregs { cr4: registers.sregs.cr4 ^ cr4::PGE, ..registers.sregs };
-            [toggled, registers.sregs].iter().try_for_each(|sregs| fd.set_sregs(sregs)).map_err(refused("flush the TLB"))?;
+            [toggled, registers.sregs]
+                .iter()
+                .try_for_each(|sregs| fd.set_sregs(sregs))
+                .map_err(refused("flush the TLB"))?;
         }
         registers.write(fd, cpu.state(), event)?;
         if cpu.is_halted() {

@@ -59,7 +59,17 @@ impl KvmVcpu {
         }
         let waker = Arc::new(Waker::new(&fd)?);
         vm.first.get_or_init(|| waker.clone());
-        Ok(Self { fd, vm, chipset, waker, first: index == 0, frozen: None, debug: Default::default(), cpuid, rescuer: None })
+        Ok(Self {
+            fd,
+            vm,
+            chipset,
+            waker,
+            first: index == 0,
+            frozen: None,
+            debug: Default::default(),
+            cpuid,
+            rescuer: None,
+        })
     }
 
     fn run_loop(&mut self) -> Result<Exit, Error> {

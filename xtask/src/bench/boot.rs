@@ -1,0 +1,40 @@
+//! The time from process start to the first output of the guest's init.
+
+use std::process::Command;
+use std::time::Instant;
+
+use vmm_testkit::{Process, assets};
+
+use super::Options;
+use crate::Result;
+
+const CMDLINE: &str = "console=ttyS0 quiet panic=-1";
+const INITRD: &str = r#"
+    mkdir root
+    cp "$(command -v busybox)" root
+    printf '#!/busybox sh\necho init has started\n/busybox sleep 1000\n' >root/init
+    chmod +x root/init
+    (cd root && find . | cpio --quiet -o -H newc) >initrd"#;
+
+pub fn run(options: &Options) -> Result {
+    let (vmm, kernel) = (options.vmm()?, assets::cloud_kernel());
+    let initrd = assets::cached("boot-initrd", INITRD, &[]).join("initrd");
+    let seconds = |command: &mut Command| {
+        let start = Instant::now();
+        let mut guest = Process::start(command);
+        guest.expect("init has started");
+        [start.elapsed().as_secs_f64()]
+    };
+    let ours = || {
+        let mut command = Command::new(&vmm);
+        command.args(["--accel", "soft", "--mem", "512M", "--cmdline", CMDLINE]);
+        seconds(command.arg("--kernel").arg(&kernel).arg("--initrd").arg(&initrd))
+    };
+    let qemu = || {
+        let mut command = Command::new("qemu-system-x86_64");
+        command.args("-M q35 -accel tcg -cpu max -m 512 -nodefaults -serial stdio -display none -no-reboot".split(' '));
+        seconds(command.args(["-append", CMDLINE]).arg("-kernel").arg(&kernel).arg("-initrd").arg(&initrd))
+    };
+    options.compare("QEMU TCG", ["Start to init, s"], [&ours, &qemu]);
+    Ok(())
+}
