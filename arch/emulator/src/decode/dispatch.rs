@@ -198,7 +198,7 @@ fn flow(insn: &mut Insn) -> Option<Handler> {
     let far = raw.is_jmp_far() || raw.is_call_far() || raw.is_jmp_far_indirect() || raw.is_call_far_indirect();
     let segment = raw.op0_register().is_segment_register();
     let (size, handler): (u32, Handler) = match raw.mnemonic() {
-        M::Jmp | M::Call if far => (far::offset_size(&raw), far::jump_or_call),
+        M::Jmp | M::Call if far => (insn.size.into(), far::jump_or_call),
         M::Retf => (insn.size.into(), far::ret),
         M::Iret | M::Iretd | M::Iretq => (insn.size.into(), iret::iret),
         M::Jmp => (target_size, branch::jump),

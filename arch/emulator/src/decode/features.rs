@@ -1,10 +1,19 @@
 //! Which instructions a CPUID table allows.
 
-use iced_x86::{CpuidFeature as Needs, Instruction, Mnemonic};
-use vmm_x86::cpuid::{Cpuid, Feature};
+use iced_x86::{Code, CpuidFeature as Needs, Instruction, Mnemonic};
+use vmm_x86::cpuid::{Cpuid, Feature, Vendor};
+
+/// 0F 0D without a memory operand, which is a no-op on Intel.
+fn is_prefetch_of_register(raw: &Instruction) -> bool {
+    use Code::{Reservednop_rm16_r16_0F0D, Reservednop_rm32_r32_0F0D, Reservednop_rm64_r64_0F0D};
+    matches!(raw.code(), Reservednop_rm16_r16_0F0D | Reservednop_rm32_r32_0F0D | Reservednop_rm64_r64_0F0D)
+}
 
 /// Whether a processor with this table executes the instruction.
 pub(super) fn offered(cpuid: &Cpuid, raw: &Instruction) -> bool {
+    if cpuid.vendor() == Vendor::Amd && is_prefetch_of_register(raw) {
+        return false;
+    }
     raw.cpuid_features().iter().all(|&needs| {
         cpuid.has(match needs {
             Needs::INTEL8086 | Needs::INTEL186 | Needs::INTEL286 | Needs::INTEL386 | Needs::INTEL486 => return true,

@@ -97,6 +97,10 @@ impl Insn {
             }
             register => register_number(register),
         };
+        // In 64-bit mode, only the prefixes for FS and GS count, which decides between #SS and #GP.
+        if code_bits == 64 && !matches!(raw.segment_prefix(), Register::FS | Register::GS) {
+            raw.set_segment_prefix(Register::None);
+        }
         // XLAT's index is AL, and a gather's is a vector. Their handlers add it themselves.
         let index = Some(raw.memory_index()).filter(|index| index.is_gpr() && !index.is_gpr8());
         Self {

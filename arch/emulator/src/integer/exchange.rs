@@ -57,7 +57,7 @@ pub(crate) fn cmpxchg_pair(cpu: &mut Cpu, insn: &Insn) -> Result<(), Fault> {
     let old = if half == 4 {
         cpu.update(insn.segment, offset, 8, locked, |old| (change(old.into()) as u64, old))?.into()
     } else {
-        if !cpu.linear(insn.segment, offset, 16, true)?.is_multiple_of(16) {
+        if !cpu.unchecked_linear(insn.segment, offset).is_multiple_of(16) {
             return Err(Fault::GP0);
         }
         let resolved = cpu.access(insn.segment, offset, 16, true)?;

@@ -102,8 +102,7 @@ impl Selection {
     fn offset(cpu: &mut Cpu, insn: &Insn, needed: u64) -> Result<u64, Fault> {
         let offset = cpu.offset(insn);
         if needed != 0 {
-            let linear = cpu.linear(insn.segment, offset, 1, false)?;
-            operand::check_alignment(cpu, insn, linear, insn.raw.memory_size().size())?;
+            operand::require_alignment(cpu, insn, offset)?;
         }
         Ok(offset)
     }

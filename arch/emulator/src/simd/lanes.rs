@@ -48,6 +48,11 @@ impl Lanes {
         operand::check_unit(cpu, insn)?;
         let raw = &insn.raw;
         let (legacy, last) = (raw.encoding() == EncodingKind::Legacy, operand::last(raw));
+        if raw.op0_kind() == OpKind::Memory {
+            // A store's fault comes before a floating-point exception.
+            let offset = operand::aligned_offset(cpu, insn, operand::size(raw, 0), true)?;
+            cpu.check_write(insn.segment, offset, operand::size(raw, 0))?;
+        }
         let register = |cpu: &Cpu, operand| match raw.op_kind(operand) {
             OpKind::Register => operand::read_register(cpu, raw.op_register(operand)),
             _ => [0; 64],

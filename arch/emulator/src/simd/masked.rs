@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use iced_x86::{Instruction, Mnemonic, OpKind, Register};
+use iced_x86::{EncodingKind, Instruction, Mnemonic, OpKind, Register};
 use vmm_x86::registers::gpr;
 
 use super::operand::{self, Value, check_unit, element, read_register, signs, write_register};
@@ -21,22 +21,24 @@ pub(super) fn handler(raw: &Instruction) -> Option<Handler> {
     })
 }
 
-/// The byte ranges of the runs of neighbouring elements that `mask` selects.
-fn runs(mut mask: u64, size: usize) -> impl Iterator<Item = Range<usize>> {
+/// The offset and the bytes of each run of neighbouring elements that `mask` selects.
+fn runs(insn: &Insn, offset: u64, mut mask: u64, size: usize) -> impl Iterator<Item = (u64, Range<usize>)> {
+    // Without EVEX, each element's offset wraps at the address size on its own.
+    let wrap = if insn.raw.encoding() == EncodingKind::EVEX { u64::MAX } else { insn.address_mask() };
+    let longest = if offset > wrap - 64 { 1 } else { 64 };
     std::iter::from_fn(move || {
         let start = mask.trailing_zeros();
-        let end = start + mask.checked_shr(start)?.trailing_ones();
+        let end = start + mask.checked_shr(start)?.trailing_ones().min(longest);
         mask &= u64::MAX.unbounded_shl(end);
-        Some(start as usize * size..end as usize * size)
+        let bytes = start as usize * size..end as usize * size;
+        Some((offset.wrapping_add(bytes.start as u64) & wrap, bytes))
     })
 }
 
 /// Reads the selected elements, and gives zero for the others.
 pub(super) fn load(cpu: &mut Cpu, insn: &Insn, offset: u64, mask: u64, size: usize) -> Result<Value, Fault> {
     let mut value = [0; 64];
-    for run in runs(mask, size) {
-        cpu.read_bytes(insn.segment, offset.wrapping_add(run.start as u64), &mut value[run])?;
-    }
+    runs(insn, offset, mask, size).try_for_each(|(at, bytes)| cpu.read_bytes(insn.segment, at, &mut value[bytes]))?;
     Ok(value)
 }
 
@@ -49,28 +51,21 @@ pub(super) fn store(
     size: usize,
     value: &Value,
 ) -> Result<(), Fault> {
-    for run in runs(mask, size) {
-        cpu.check_write(insn.segment, offset.wrapping_add(run.start as u64), run.len())?;
-    }
-    runs(mask, size)
-        .try_for_each(|run| cpu.write_bytes(insn.segment, offset.wrapping_add(run.start as u64), &value[run]))
+    runs(insn, offset, mask, size).try_for_each(|(at, bytes)| cpu.check_write(insn.segment, at, bytes.len()))?;
+    runs(insn, offset, mask, size).try_for_each(|(at, bytes)| cpu.write_bytes(insn.segment, at, &value[bytes]))
 }
 
 fn store_at_rdi(cpu: &mut Cpu, insn: &Insn) -> Result<(), Fault> {
     check_unit(cpu, insn)?;
     let raw = &insn.raw;
-    let offset = cpu.state.gpr[gpr::RDI]
-        & match raw.op0_kind() {
-            OpKind::MemorySegDI => 0xffff,
-            OpKind::MemorySegEDI => 0xffff_ffff,
-            _ => u64::MAX,
-        };
+    let offset = cpu.state.gpr[gpr::RDI] & insn.address_mask();
     let mask = signs(&read_register(cpu, raw.op2_register())[..raw.op2_register().size()], 1);
-    store(cpu, insn, offset, mask, 1, &read_register(cpu, raw.op1_register()))?;
     if operand::uses_mmx(raw) {
         operand::enter_mmx(cpu);
     }
-    Ok(())
+    // These older instructions fault for bytes that are not selected too.
+    cpu.check_write(insn.segment, offset, raw.op1_register().size())?;
+    store(cpu, insn, offset, mask, 1, &read_register(cpu, raw.op1_register()))
 }
 
 fn masked_move(cpu: &mut Cpu, insn: &Insn, size: usize) -> Result<(), Fault> {

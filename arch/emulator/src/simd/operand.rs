@@ -1,6 +1,6 @@
 //! The checks that precede every SIMD instruction, and access to its operands.
 
-use iced_x86::{EncodingKind, Instruction, Mnemonic, OpKind, Register};
+use iced_x86::{EncodingKind, Instruction, MemorySize, Mnemonic, OpKind, Register};
 use vmm_x86::registers::{cr0, cr4, xcr0};
 use vmm_x86::state::Mode;
 
@@ -61,7 +61,9 @@ pub(super) fn check_unit(cpu: &mut Cpu, insn: &Insn) -> Result<(), Fault> {
     let raw = &insn.raw;
     match raw.encoding() {
         EncodingKind::Legacy if uses_mmx(raw) => {
-            if [raw.op0_register(), raw.op1_register()].into_iter().any(Register::is_xmm) {
+            // Conversions belong to SSE even with their other operand in memory.
+            let converts = matches!(raw.memory_size().element_type(), MemorySize::Float32 | MemorySize::Float64);
+            if converts || raw.op0_register().is_xmm() || raw.op1_register().is_xmm() {
                 check_sse(cpu)?;
             }
             check_mmx(cpu)
@@ -109,30 +111,36 @@ pub(super) fn enter_mmx(cpu: &mut Cpu) {
 #[inline]
 pub(super) fn aligned_offset(cpu: &mut Cpu, insn: &Insn, size: usize, write: bool) -> Result<u64, Fault> {
     let offset = cpu.offset(insn);
-    let linear = cpu.linear(insn.segment, offset, size, write)?;
-    check_alignment(cpu, insn, linear, size)?;
+    if cpu.unchecked_linear(insn.segment, offset) & (size as u64 - 1) != 0 {
+        check_misaligned(cpu, insn, offset, write)?;
+    }
     Ok(offset)
 }
 
-/// Raises #GP for a vector that must be aligned and is not. Smaller operands are subject to #AC.
-#[inline]
-pub(super) fn check_alignment(cpu: &Cpu, insn: &Insn, linear: u64, size: usize) -> Result<(), Fault> {
-    match size {
-        _ if linear & (size as u64 - 1) == 0 => Ok(()),
-        ..16 => cpu.check_alignment(linear, size),
-        _ if needs_alignment(&insn.raw, cpu.state.fpu.mxcsr) => Err(Fault::GP0),
-        _ => Ok(()),
-    }
+/// Raises #GP for a vector that must be aligned and is not.
+pub(super) fn require_alignment(cpu: &Cpu, insn: &Insn, offset: u64) -> Result<(), Fault> {
+    let size = insn.raw.memory_size().size() as u64;
+    let misaligned = size >= 16 && !cpu.unchecked_linear(insn.segment, offset).is_multiple_of(size);
+    if misaligned && needs_alignment(cpu, &insn.raw) { Err(Fault::GP0) } else { Ok(()) }
 }
 
-fn needs_alignment(raw: &Instruction, mxcsr: u32) -> bool {
+/// On Intel, only operands of up to 8 bytes are subject to #AC. AMD holds vectors to 16.
+fn check_misaligned(cpu: &Cpu, insn: &Insn, offset: u64, write: bool) -> Result<(), Fault> {
+    require_alignment(cpu, insn, offset)?;
+    let size = insn.raw.memory_size().size();
+    let linear = cpu.linear(insn.segment, offset, size, write)?;
+    if size < 16 || cpu.is_amd() { cpu.check_alignment(linear, size.min(16)) } else { Ok(()) }
+}
+
+fn needs_alignment(cpu: &Cpu, raw: &Instruction) -> bool {
     use Mnemonic::*;
     match raw.mnemonic() {
         Movaps | Movapd | Movdqa | Movntps | Movntpd | Movntdq | Movntdqa => true,
         Vmovaps | Vmovapd | Vmovdqa | Vmovdqa32 | Vmovdqa64 | Vmovntps | Vmovntpd | Vmovntdq | Vmovntdqa => true,
         Movups | Movupd | Movdqu | Lddqu => false,
         Pcmpestri | Pcmpestri64 | Pcmpestrm | Pcmpestrm64 | Pcmpistri | Pcmpistrm => false,
-        _ => raw.encoding() == EncodingKind::Legacy && mxcsr & MISALIGNED_MASK == 0,
+        Sha1msg1 | Sha1msg2 | Sha1nexte | Sha1rnds4 | Sha256msg1 | Sha256msg2 | Sha256rnds2 if cpu.is_amd() => false,
+        _ => raw.encoding() == EncodingKind::Legacy && cpu.state.fpu.mxcsr & MISALIGNED_MASK == 0,
     }
 }
 

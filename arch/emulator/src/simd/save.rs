@@ -79,9 +79,9 @@ fn stmxcsr(cpu: &mut Cpu, insn: &Insn) -> Result<(), Fault> {
 }
 
 /// The offset of the save area, which must be aligned.
-fn area(cpu: &mut Cpu, insn: &Insn, alignment: u64, write: bool) -> Result<u64, Fault> {
+fn area(cpu: &mut Cpu, insn: &Insn, alignment: u64) -> Result<u64, Fault> {
     let offset = cpu.offset(insn);
-    if cpu.linear(insn.segment, offset, LEGACY_SIZE, write)? % alignment == 0 { Ok(offset) } else { Err(Fault::GP0) }
+    if cpu.unchecked_linear(insn.segment, offset).is_multiple_of(alignment) { Ok(offset) } else { Err(Fault::GP0) }
 }
 
 /// The legacy region up to the XMM registers.
@@ -106,7 +106,7 @@ fn fxsave(cpu: &mut Cpu, insn: &Insn) -> Result<(), Fault> {
     if cpu.state.cr0 & (cr0::EM | cr0::TS) != 0 {
         return Err(Fault::NM);
     }
-    let offset = area(cpu, insn, 16, true)?;
+    let offset = area(cpu, insn, 16)?;
     let (mut image, end) = ([0; LEGACY_SIZE], XMM_REGISTERS + 16 * visible_registers(cpu));
     image[..XMM_REGISTERS].copy_from_slice(&legacy_head(cpu, insn));
     cpu.state.fpu.save_component(1, &mut image[XMM_REGISTERS..end]);
@@ -118,7 +118,7 @@ fn fxrstor(cpu: &mut Cpu, insn: &Insn) -> Result<(), Fault> {
     if cpu.state.cr0 & (cr0::EM | cr0::TS) != 0 {
         return Err(Fault::NM);
     }
-    let offset = area(cpu, insn, 16, false)?;
+    let offset = area(cpu, insn, 16)?;
     let (mut image, end) = ([0; LEGACY_SIZE], XMM_REGISTERS + 16 * visible_registers(cpu));
     cpu.read_bytes(insn.segment, offset, &mut image)?;
     cpu.state.fpu.mxcsr = valid_mxcsr(cpu, &image[MXCSR..])?;
@@ -128,13 +128,13 @@ fn fxrstor(cpu: &mut Cpu, insn: &Insn) -> Result<(), Fault> {
 }
 
 /// Checks that the instruction may run. Returns the area's offset and the requested components.
-fn begin(cpu: &mut Cpu, insn: &Insn, kind: Kind, write: bool) -> Result<(u64, u64), Fault> {
+fn begin(cpu: &mut Cpu, insn: &Insn, kind: Kind) -> Result<(u64, u64), Fault> {
     operand::check_enabled(cpu, cpu.state.cr4 & cr4::OSXSAVE != 0)?;
     if kind == Kind::Supervisor && cpu.state.cpl() != 0 {
         return Err(Fault::GP0);
     }
     let requested = cpu.state.gpr[gpr::RDX] << 32 | cpu.state.gpr[gpr::RAX] & 0xffff_ffff;
-    Ok((area(cpu, insn, 64, write)?, requested & cpu.state.xcr0))
+    Ok((area(cpu, insn, 64)?, requested & cpu.state.xcr0))
 }
 
 /// Where a state component other than x87 lies, and how many of its bytes this mode reaches.
@@ -178,7 +178,7 @@ fn x87_in_use(fpu: &FpuState) -> bool {
 }
 
 fn xsave(cpu: &mut Cpu, insn: &Insn, kind: Kind) -> Result<(), Fault> {
-    let (area, requested) = begin(cpu, insn, kind, true)?;
+    let (area, requested) = begin(cpu, insn, kind)?;
     let compacted = matches!(kind, Kind::Compacted | Kind::Supervisor);
     let places = places(cpu, compacted.then_some(requested));
     let places = || places.iter().filter(|place| place.is_in(requested) && place.size != 0);
@@ -186,9 +186,9 @@ fn xsave(cpu: &mut Cpu, insn: &Insn, kind: Kind) -> Result<(), Fault> {
 
     let fpu = &cpu.state.fpu;
     let mut in_use = u64::from(x87_in_use(fpu)) | if compacted && fpu.mxcsr != MXCSR_INITIAL { xcr0::SSE } else { 0 };
-    for place in places() {
-        fpu.save_component(place.number, &mut buffer[..place.size]);
-        in_use |= u64::from(buffer[..place.size] != [0; LARGEST][..place.size]) << place.number;
+    for (number, size) in [(1, 256)].into_iter().chain(EXTENDED_COMPONENTS).filter(|it| requested >> it.0 & 1 != 0) {
+        fpu.save_component(number, &mut buffer[..size]);
+        in_use |= u64::from(buffer[..size] != [0; LARGEST][..size]) << number;
     }
     in_use &= requested;
     let saved = if kind == Kind::Standard { requested } else { in_use };
@@ -225,7 +225,7 @@ fn xsave(cpu: &mut Cpu, insn: &Insn, kind: Kind) -> Result<(), Fault> {
 }
 
 fn xrstor(cpu: &mut Cpu, insn: &Insn, kind: Kind) -> Result<(), Fault> {
-    let (area, requested) = begin(cpu, insn, kind, false)?;
+    let (area, requested) = begin(cpu, insn, kind)?;
     let (segment, mut header) = (insn.segment, [0; EXTENDED_REGION - LEGACY_SIZE]);
     cpu.read_bytes(segment, area.wrapping_add(LEGACY_SIZE as u64), &mut header)?;
     let (present, format) = (element(&header, 8, 0), element(&header, 8, 1));

@@ -156,7 +156,9 @@ impl Cpu {
     pub(super) fn entry_point(&self, code: &Segment, offset: u64) -> Result<u64, Fault> {
         let entry = match self.is_long_code(code) {
             true => Some(offset).filter(|&offset| is_canonical(offset)),
-            false => Some(offset & 0xffff_ffff).filter(|&offset| offset <= code.limit.into()),
+            // Intel drops the upper half of a 64-bit offset, and AMD holds it against the limit.
+            false => Some(if self.is_amd() { offset } else { offset & 0xffff_ffff })
+                .filter(|&offset| offset <= code.limit.into()),
         };
         entry.ok_or(Fault::GP0)
     }

@@ -1,6 +1,6 @@
 //! Far jumps, calls and returns, and call gates (SDM vol. 3, 5.8).
 
-use iced_x86::{Instruction, Mnemonic, OpKind};
+use iced_x86::{Mnemonic, OpKind};
 use vmm_x86::exception::GP;
 use vmm_x86::segment::system_type::{CALL_GATE, CALL_GATE16, TASK_GATE, TSS, TSS16};
 use vmm_x86::segment::{Attributes, Descriptor, SegReg, Segment};
@@ -13,15 +13,6 @@ use crate::fault::Fault;
 use crate::memory::stack::Stack;
 use crate::operand::mask;
 
-/// The size of the offset in a far jump's or call's pointer.
-pub(crate) fn offset_size(raw: &Instruction) -> u32 {
-    match raw.op0_kind() {
-        OpKind::FarBranch16 => 2,
-        OpKind::FarBranch32 => 4,
-        _ => raw.memory_size().size() as u32 - 2,
-    }
-}
-
 /// Whether code at `cpl` can go on in a segment without changing rings.
 fn same_ring(code: Attributes, cpl: u8) -> bool {
     if code.is_conforming() { code.dpl() <= cpl } else { code.dpl() == cpl }
@@ -32,7 +23,8 @@ pub(crate) fn jump_or_call(cpu: &mut Cpu, insn: &Insn) -> Result<(), Fault> {
     let (selector, offset) = match insn.raw.op0_kind() {
         OpKind::FarBranch16 => (insn.raw.far_branch_selector(), insn.raw.far_branch16().into()),
         OpKind::FarBranch32 => (insn.raw.far_branch_selector(), insn.raw.far_branch32().into()),
-        _ => cpu.far_pointer(insn, insn.size())?,
+        // With REX.W, AMD pushes slots of 8 bytes but still reads an offset of 4.
+        _ => cpu.far_pointer(insn, insn.raw.memory_size().size() - 2)?,
     };
     if !cpu.has_descriptors() {
         let code = cpu.real_segment(SegReg::Cs, selector);
