@@ -4,7 +4,7 @@ use core::ffi::CStr;
 
 use crate::settings::{self, Key, Settings};
 use crate::sys::{self, Pid, SIGCHLD, SIGKILL, SIGTERM, SIGUSR1, SIGUSR2, STDERR, STDIN, Strings, say};
-use crate::{console, root};
+use crate::{console, root, services};
 
 const POWER_OFF: usize = 0x4321_fedc;
 const RESTART: usize = 0x0123_4567;
@@ -29,6 +29,7 @@ pub fn main(mut arguments: impl Iterator<Item = &'static CStr>, environment: imp
         root::start(root, settings, arguments.map(|argument| argument as _), &environment);
     }
     furnish();
+    services::start(settings);
 
     // BusyBox's `halt`, `poweroff` and `reboot` send the last three.
     let signals = [SIGCHLD, SIGUSR1, SIGUSR2, SIGTERM].iter().fold(0, |set, signal| set | 1 << (signal - 1));
@@ -69,7 +70,6 @@ fn load_module(path: &CStr) {
 
 /// Provides what programs take for granted.
 fn furnish() {
-    const IFF_UP: u16 = 1;
     for (kind, target) in [(c"sysfs", c"/sys"), (c"devpts", c"/dev/pts"), (c"tmpfs", c"/dev/shm"), (c"tmpfs", c"/tmp")]
     {
         mount(kind, target);
@@ -80,8 +80,7 @@ fn furnish() {
         let _ = sys::symlink(target, path);
     }
     let _ = sys::set_hostname(b"vmm");
-    let loopback = sys::InterfaceFlags { name: *b"lo\0\0\0\0\0\0\0\0\0\0\0\0\0\0", flags: [IFF_UP; 12] };
-    let _ = sys::udp_socket().and_then(|socket| sys::set_interface_flags(socket, &loopback).and(sys::close(socket)));
+    let _ = services::raise(b"lo");
 }
 
 fn start_shell(settings: Settings, environment: &Strings) -> sys::Result<Pid> {

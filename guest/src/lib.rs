@@ -10,6 +10,7 @@ mod init;
 mod root;
 #[cfg(freestanding)]
 mod runtime;
+mod services;
 pub mod settings;
 mod sys;
 

@@ -2,9 +2,9 @@
 
 use core::ffi::CStr;
 
-use crate::console;
 use crate::settings::{Key, Settings};
 use crate::sys::{self, MS_MOVE, MS_RDONLY, Strings, say};
+use crate::{console, services};
 
 pub const MOUNT_POINT: &CStr = c"/mnt";
 /// Where the kernel itself looks for an init, but for `/bin/sh`: our own shell is of more use.
@@ -40,6 +40,7 @@ pub fn start<'a>(
     let _ = sys::chdir(MOUNT_POINT)
         .and_then(|_| sys::mount(c".", c"/", c"", MS_MOVE, c""))
         .and_then(|_| sys::chroot(c"."))
+        .inspect(|_| services::start(settings))
         .and_then(|_| sys::execve(init, &[init].into_iter().chain(arguments).collect(), environment));
     say(&[c"cannot start ", init, c" from ", device]);
     sys::exit(1)

@@ -31,6 +31,22 @@ pub enum Key {
     Rows = b'h',
     /// The terminal's width, in decimal.
     Columns = b'w',
+    /// The network interface to set up. The next four go with it, in dotted decimal.
+    Interface = b'I',
+    /// Its address.
+    Address = b'A',
+    /// Its netmask.
+    Netmask = b'N',
+    /// The default router.
+    Gateway = b'G',
+    /// The name server.
+    Resolver = b'D',
+    /// The tag of a shared directory.
+    ShareTag = b's',
+    /// Where to mount it. The n-th of these goes with the n-th tag.
+    ShareMountPoint = b'S',
+    /// The tag of a share that is read-only.
+    ShareReadOnly = b'O',
 }
 
 /// The file's contents.

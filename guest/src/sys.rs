@@ -12,12 +12,14 @@ pub const STDIN: Fd = 0;
 pub const STDERR: Fd = 2;
 pub const EEXIST: usize = 17;
 pub const MS_RDONLY: usize = 1;
+pub const MS_BIND: usize = 0x1000;
 pub const MS_MOVE: usize = 0x2000;
 pub const SIGKILL: usize = 9;
 pub const SIGUSR1: usize = 10;
 pub const SIGUSR2: usize = 12;
 pub const SIGTERM: usize = 15;
 pub const SIGCHLD: usize = 17;
+const O_WRONLY_CREAT_EXCL: usize = 0o301;
 const O_CLOEXEC: usize = 0x8_0000;
 const EVERY_PROCESS: usize = usize::MAX;
 
@@ -67,11 +69,29 @@ pub struct Termios {
     characters: [u8; 19],
 }
 
-/// `struct ifreq`, as the calls for an interface's flags use it.
+/// `struct ifreq`.
 #[repr(C)]
-pub struct InterfaceFlags {
-    pub name: [u8; 16],
-    pub flags: [u16; 12],
+pub struct InterfaceRequest([u8; 40]);
+
+impl InterfaceRequest {
+    pub fn new(name: &[u8], value: &[u8]) -> Self {
+        let mut bytes = [0; 40];
+        bytes[..15].iter_mut().zip(name).for_each(|(byte, given)| *byte = *given);
+        bytes[16..].iter_mut().zip(value).for_each(|(byte, given)| *byte = *given);
+        Self(bytes)
+    }
+}
+
+/// `struct rtentry`.
+#[derive(Default)]
+#[repr(C)]
+pub struct Route {
+    pub unused: u64,
+    pub destination: [u8; 16],
+    pub gateway: [u8; 16],
+    pub mask: [u8; 16],
+    pub flags: u16,
+    pub rest: [u16; 31],
 }
 
 /// A list of C strings for `execve`. Those beyond what the kernel ever gives an init are dropped.
@@ -92,6 +112,7 @@ calls! {
     read(fd: Fd, buffer: &mut [u8]) = 0 [fd, at_mut(buffer), buffer.len()];
     write(fd: Fd, bytes: &[u8]) = 1 [fd, at(bytes), bytes.len()];
     open(path: &CStr) = 2 [at(path), O_CLOEXEC];
+    create(path: &CStr) = 2 [at(path), O_CLOEXEC | O_WRONLY_CREAT_EXCL, 0o644];
     close(fd: Fd) = 3 [fd];
     set_blocked_signals(set: &u64) = 14 [2, at(set), 0, 8];
     get_termios(fd: Fd, termios: &mut Termios) = 16 [fd, 0x5401, at_mut(termios)];
@@ -100,7 +121,10 @@ calls! {
     take_terminal(fd: Fd) = 16 [fd, 0x540e, 1];
     set_window_size(fd: Fd, size: &[u16; 4]) = 16 [fd, 0x5414, at(size)];
     raise_modem_lines(fd: Fd, lines: &u32) = 16 [fd, 0x5416, at(lines)];
-    set_interface_flags(socket: Fd, request: &InterfaceFlags) = 16 [socket, 0x8914, at(request)];
+    set_interface_flags(socket: Fd, request: &InterfaceRequest) = 16 [socket, 0x8914, at(request)];
+    set_interface_address(socket: Fd, request: &InterfaceRequest) = 16 [socket, 0x8916, at(request)];
+    set_interface_netmask(socket: Fd, request: &InterfaceRequest) = 16 [socket, 0x891c, at(request)];
+    add_route(socket: Fd, route: &Route) = 16 [socket, 0x890b, at(route)];
     check_exists(path: &CStr) = 21 [at(path), 0];
     check_executable(path: &CStr) = 21 [at(path), 1];
     dup2(old: Fd, new: Fd) = 33 [old, new];

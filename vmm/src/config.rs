@@ -8,7 +8,7 @@ pub use vmm_x86::cpuid::CpuModel;
 use vmm_x86::layout::{GIB, MAX_CPUS, MAX_RAM, MIB};
 
 use crate::Error;
-pub use crate::board::{DeviceConfig, Metadata, ShareConfig};
+pub use crate::board::{DeviceConfig, Metadata, ShareConfig, UserNetConfig};
 
 /// The engine that runs guest code.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

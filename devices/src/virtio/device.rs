@@ -197,8 +197,9 @@ pub struct Virtio<M: ?Sized> {
 impl<M: Model> Virtio<M> {
     pub(super) fn new(model: M, chipset: &Chipset, paused: bool) -> io::Result<Arc<Self>> {
         let (doorbell, epoll) = (Arc::new(EventFd::new(EFD_CLOEXEC | EFD_NONBLOCK)?), Epoll::new()?);
-        for (fd, token) in [(doorbell.as_raw_fd(), DOORBELL)].into_iter().chain(model.source().map(|fd| (fd, SOURCE))) {
-            epoll.ctl(ControlOperation::Add, fd, EpollEvent::new(EventSet::IN | EventSet::EDGE_TRIGGERED, token))?;
+        let source = model.source().map(|fd| (fd, EventSet::IN | EventSet::OUT, SOURCE));
+        for (fd, events, token) in [(doorbell.as_raw_fd(), EventSet::IN, DOORBELL)].into_iter().chain(source) {
+            epoll.ctl(ControlOperation::Add, fd, EpollEvent::new(EventSet::EDGE_TRIGGERED | events, token))?;
         }
         let alarm = doorbell.clone();
         let core = Core {

@@ -68,7 +68,7 @@ pub trait Model: Send + Sync + 'static {
     fn config(&self) -> Vec<u8>;
     /// Serves a write to the configuration space, most of which is read-only.
     fn write_config(&self, _offset: u64, _data: &[u8]) {}
-    /// A descriptor that has work for the device when it becomes readable: see [`Session::source_ready`].
+    /// A descriptor that has work for the device when it becomes readable or writable: see [`Session::source_ready`].
     fn source(&self) -> Option<RawFd> {
         None
     }

@@ -77,10 +77,12 @@ struct Room<'m> {
 
 impl<'m> Room<'m> {
     /// Takes buffers until any frame fits, and returns them as one.
-    fn gather(&mut self, session: &mut Session<'m>) -> Result<Option<Buffers<'m>>, Fault> {
+    fn gather(&mut self, session: &mut Session<'m>, mtu: Option<u16>) -> Result<Option<Buffers<'m>>, Fault> {
         let most = if session.has(VIRTIO_NET_F_MRG_RXBUF) { session.queues[RECEIVE].size() } else { 1 };
         // A driver with few buffers has to be served with those, unless it asked for large frames.
         let takes_large = session.has(VIRTIO_NET_F_GUEST_TSO4) || session.has(VIRTIO_NET_F_GUEST_TSO6);
+        let least =
+            if takes_large { LARGEST_FRAME } else { LARGEST_FRAME - usize::from(u16::MAX - mtu.unwrap_or(1500)) };
         while self.size < LARGEST_FRAME && self.chains.len() < most {
             match session.pop(RECEIVE)? {
                 Some(chain) if chain.writable.len() < HEADER_SIZE => {
@@ -90,7 +92,7 @@ impl<'m> Room<'m> {
                     self.size += chain.writable.len();
                     self.chains.push_back(chain);
                 }
-                None if takes_large || self.chains.is_empty() => return Ok(None),
+                None if self.size < least => return Ok(None),
                 None => break,
             }
         }
@@ -108,6 +110,9 @@ impl<'m> Room<'m> {
             (size, self.size) = (size - filled, self.size - chain.writable.len());
             used.push((chain.head, filled));
         }
+        if !session.has(VIRTIO_NET_F_GUEST_CSUM) {
+            header.clone().write(&[0])?;
+        }
         header.take(BUFFER_COUNT_OFFSET);
         header.write(&low_u16(used.len() as u64).to_le_bytes())?;
         let memory = session.mmap();
@@ -121,7 +126,8 @@ impl Net {
         Ok(Self::new(tap::open(name)?, true, options))
     }
 
-    /// An interface whose frames are datagrams, each after a virtio header of 12 bytes. It offers no offloads.
+    /// An interface whose frames are datagrams, each after a virtio header of 12 bytes.
+    /// The guest's frames may have unfinished checksums.
     pub fn on_socket(socket: UnixDatagram, options: NetOptions) -> io::Result<Self> {
         socket.set_nonblocking(true)?;
         Ok(Self::new(std::os::fd::OwnedFd::from(socket).into(), false, options))
@@ -166,8 +172,13 @@ impl Net {
             if frame.len() > LARGEST_FRAME {
                 self.transmitted.count(&Err(()));
             } else if !self.intercept(&frame) {
-                // As on a cable, a frame that the other end does not take is lost.
-                self.transmitted.count(&frame.drain_to(self.wire.as_fd(), None).map(|_| size));
+                let outcome = frame.drain_to(self.wire.as_fd(), None).map(|_| size);
+                if outcome.as_ref().is_err_and(|error| error.kind() == io::ErrorKind::WouldBlock) {
+                    session.queues[TRANSMIT].unpop(1);
+                    return Ok(());
+                }
+                // As on a cable, a frame that the other end refuses is lost.
+                self.transmitted.count(&outcome);
                 self.transmit_limiter.charge(size, session.now());
             }
             session.complete(TRANSMIT, head, 0)?;
@@ -178,7 +189,7 @@ impl Net {
 
     fn receive<'m>(&self, session: &mut Session<'m>, room: &mut Room<'m>) -> Result<(), Fault> {
         if let Some(mut interceptor) = self.interceptor.as_ref().map(Mutex::lock) {
-            while let Some(mut buffers) = room.gather(session)? {
+            while let Some(mut buffers) = room.gather(session, self.mtu)? {
                 let Some(frame) = interceptor.transmit() else {
                     let timeout = interceptor.next_timeout().and_then(|timeout| u64::try_from(timeout.as_nanos()).ok());
                     _ = timeout.map(|timeout| session.wake_at(session.now().saturating_add(timeout.max(1_000_000))));
@@ -193,7 +204,7 @@ impl Net {
             if !*session.source_ready || !session.admits(&self.receive_limiter) {
                 return Ok(());
             }
-            let Some(mut buffers) = room.gather(session)? else { return Ok(()) };
+            let Some(mut buffers) = room.gather(session, self.mtu)? else { return Ok(()) };
             match buffers.fill_from(self.wire.as_fd(), None) {
                 Ok(size) if size > HEADER_SIZE => {
                     self.received.count(&Ok::<_, ()>(size - HEADER_SIZE));
@@ -223,11 +234,11 @@ impl Model for Net {
             (VIRTIO_NET_F_MAC, self.mac.is_some()),
             (VIRTIO_NET_F_MTU, self.mtu.is_some()),
             (VIRTIO_NET_F_MRG_RXBUF, true),
-            (VIRTIO_NET_F_CSUM, self.is_tap),
+            (VIRTIO_NET_F_CSUM, true),
             (VIRTIO_NET_F_HOST_TSO4, self.is_tap),
             (VIRTIO_NET_F_HOST_TSO6, self.is_tap),
             (VIRTIO_NET_F_HOST_ECN, self.is_tap),
-            (VIRTIO_NET_F_GUEST_CSUM, self.is_tap),
+            (VIRTIO_NET_F_GUEST_CSUM, true),
             (VIRTIO_NET_F_GUEST_TSO4, self.is_tap),
             (VIRTIO_NET_F_GUEST_TSO6, self.is_tap),
             (VIRTIO_NET_F_GUEST_ECN, self.is_tap),

@@ -203,6 +203,7 @@ fn a_large_frame_is_spread_over_buffers() {
     theirs.send(&[&[0; 12], &frame[..]].concat()).unwrap();
     let received = [driver.used(0), driver.used(0), driver.used(0)].concat();
     assert_eq!((&received[10..12], &received[12..]), (&[3, 0][..], &frame[..]));
+    driver.submit(0, &[In(1000)]);
     theirs.send(&[1; 100]).unwrap();
     assert_eq!(driver.used(0).len(), 100);
     driver.call(1, &[Out(&[0; 12]), Out(&frame)]);

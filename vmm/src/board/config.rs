@@ -10,6 +10,7 @@ use vmm_api::metadata::Service;
 use vmm_api::types::{
     Balloon, CacheType, Drive, EntropyDevice, MacAddress, MemoryHotplugConfig, NetworkInterface, Pmem, Vsock,
 };
+pub use vmm_usernet::Config as UserNetConfig;
 
 /// The first address that is neither the hypervisor's nor the host's.
 const FIRST_GUEST_CID: u32 = 3;
@@ -75,6 +76,8 @@ pub struct DeviceConfig {
     pub drives: Vec<Drive>,
     /// The network interfaces.
     pub nets: Vec<NetworkInterface>,
+    /// An interface after those, on a network made of the host's ordinary sockets.
+    pub user_net: Option<UserNetConfig>,
     /// The metadata service.
     #[serde(skip)]
     pub metadata: Option<Metadata>,

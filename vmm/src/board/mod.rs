@@ -6,7 +6,7 @@ mod open;
 
 use std::sync::Arc;
 
-pub use config::{DeviceConfig, Metadata, ShareConfig};
+pub use config::{DeviceConfig, Metadata, ShareConfig, UserNetConfig};
 pub use open::limits;
 use vmm_devices::bus::Doorbells;
 use vmm_devices::chipset::Chipset;
@@ -15,6 +15,7 @@ use vmm_devices::virtio::{
     Vsock,
 };
 use vmm_memory::{PAGE_SIZE, RegionKind, RegionSpec};
+use vmm_usernet::UserNet;
 use vmm_x86::acpi;
 use vmm_x86::layout::{self, GIB, MIB};
 
@@ -43,6 +44,7 @@ pub struct Parts {
     /// The regions that the guest's memory must have beside its RAM.
     pub regions: Vec<RegionSpec>,
     shares: Vec<(String, Share)>,
+    user_net: Option<UserNet>,
     pci: bool,
     /// What the devices ask of a Linux guest.
     pub needs: Needs,
@@ -56,6 +58,8 @@ impl Parts {
         drives.sort_by_key(|drive| !drive.is_root_device);
         let drives = drives.into_iter().map(|drive| Ok((drive.drive_id.clone(), open::block(drive)?)));
         let nets = config.nets.iter().map(|net| Ok((net.iface_id.clone(), open::net(net, config.metadata.as_ref())?)));
+        let (user_net, user_device) = config.user_net.as_ref().map(open::user_net).transpose()?.unzip();
+        let nets = nets.chain(user_device.map(|device| Ok(("user".into(), device))));
         let shares = config.shares.iter().enumerate().map(|(index, share)| {
             let options = ShareOptions { tag: share_tag(index), writable: share.writable, owner: share.owner };
             let model = Share::open(&share.directory, options)
@@ -104,6 +108,7 @@ impl Parts {
             }),
             hotplug: hotplug.map(|(region, block)| Hotplug::new(region, block)),
             regions,
+            user_net,
             shares: shares.collect::<Result<_, Error>>()?,
             pci,
             needs: needs::of(config, pci),
@@ -126,6 +131,7 @@ impl Parts {
             hotplug: self.hotplug.map(|model| bus.attach(model)).transpose()?,
             shares: all(&mut bus, self.shares)?,
             bus,
+            _user_net: self.user_net,
             pci: self.pci,
         })
     }
@@ -153,6 +159,7 @@ pub struct Board {
     pub shares: Named<Share>,
     /// Pauses, resumes, saves and restores them all.
     pub bus: VirtioBus,
+    _user_net: Option<UserNet>,
     pci: bool,
 }
 

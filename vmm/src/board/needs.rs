@@ -1,8 +1,10 @@
 //! What a machine's devices ask of a Linux guest.
 
 use vmm_devices::virtio::VirtioBus;
+use vmm_guest::settings::Key;
+use vmm_usernet::{GATEWAY, GUEST, NETMASK, RESOLVER};
 
-use super::DeviceConfig;
+use super::{DeviceConfig, share_tag};
 use crate::initramfs::Needs;
 
 /// The kernel's parameters and the image for the root device, if there is one.
@@ -22,7 +24,7 @@ fn root_needs(config: &DeviceConfig) -> Needs {
 pub fn of(config: &DeviceConfig, pci: bool) -> Needs {
     let kinds: [(usize, &[_]); _] = [
         (config.drives.len(), &["virtio_blk"]),
-        (config.nets.len(), &["virtio_net"]),
+        (config.nets.len() + config.user_net.iter().len(), &["virtio_net"]),
         (config.pmem.len(), &["virtio_pmem", "nd_pmem"]),
         (config.vsock.iter().len(), &["vmw_vsock_virtio_transport"]),
         (config.entropy.iter().len(), &["virtio_rng"]),
@@ -36,6 +38,16 @@ pub fn of(config: &DeviceConfig, pci: bool) -> Needs {
     needs.drivers.extend(kinds.iter().filter(|(count, _)| *count != 0).flat_map(|(_, drivers)| *drivers));
     for slot in VirtioBus::mmio_places().take(if pci { 0 } else { count }) {
         needs.parameters += &format!(" virtio_mmio.device=4K@{:#x}:{}", slot.address, slot.line);
+    }
+    if config.user_net.is_some() {
+        needs.settings.push((Key::Interface, format!("eth{}", config.nets.len())));
+        let addresses =
+            [(Key::Address, GUEST), (Key::Netmask, NETMASK), (Key::Gateway, GATEWAY), (Key::Resolver, RESOLVER)];
+        needs.settings.extend(addresses.map(|(key, address)| (key, address.to_string())));
+    }
+    for (index, share) in config.shares.iter().enumerate() {
+        needs.settings.extend([(Key::ShareTag, share_tag(index)), (Key::ShareMountPoint, share.mount_point.clone())]);
+        needs.settings.extend((!share.writable).then(|| (Key::ShareReadOnly, share_tag(index))));
     }
     needs
 }

@@ -7,8 +7,9 @@ use std::time::Duration;
 use vmm_api::metadata::Endpoint;
 use vmm_api::types::{self, CacheType, Drive, NetworkInterface, RateLimiter, TokenBucket};
 use vmm_devices::virtio::{Block, BlockOptions, Interceptor, Limits, Net, NetOptions, Rate, Vsock};
+use vmm_usernet::{GUEST_MAC, MTU, UserNet};
 
-use super::Metadata;
+use super::{Metadata, UserNetConfig};
 use crate::Error;
 
 /// The API's limits as the devices take them.
@@ -80,6 +81,12 @@ pub fn net(interface: &NetworkInterface, metadata: Option<&Metadata>) -> Result<
         };
         Error::file("TAP device", Path::new(name), format!("{error}{way_out}"))
     })
+}
+
+pub fn user_net(config: &UserNetConfig) -> Result<(UserNet, Net), Error> {
+    let (network, socket) = UserNet::start(config).map_err(|error| Error::Unavailable(error.to_string()))?;
+    let options = NetOptions { mac: Some(GUEST_MAC), mtu: Some(MTU), ..NetOptions::default() };
+    Ok((network, Net::on_socket(socket, options).map_err(Error::host("attach the user-mode network"))?))
 }
 
 pub fn vsock(config: &types::Vsock) -> Result<Vsock, Error> {

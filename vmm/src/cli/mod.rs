@@ -86,7 +86,7 @@ impl MachineArguments {
             cpus: self.cpus,
             cpu: self.cpu,
             accel: self.accel,
-            devices: self.devices.into_config(),
+            devices: self.devices.into_config()?,
             test_devices: self.test_devices,
             ..VmConfig::new(
                 boot.ok_or(Error::Config("there is nothing to run; give --kernel FILE, or see --help".into()))?,

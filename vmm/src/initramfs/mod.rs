@@ -25,6 +25,8 @@ pub struct Needs {
     pub drivers: Vec<&'static str>,
     /// The image of the root disk.
     pub root_disk: Option<PathBuf>,
+    /// What the built-in init is to set up: the network and the shares.
+    pub settings: Vec<(Key, String)>,
 }
 
 #[derive(Default)]
@@ -88,6 +90,7 @@ pub fn build(
     }
     settings.describe_root(cmdline);
     settings.describe_console();
+    needs.settings.iter().for_each(|(key, value)| settings.add(*key, value));
     archive.file(&settings::PATH.to_string_lossy(), 0o644, &settings.0);
 
     archive.file("/init", 0o755, vmm_guest::PROGRAM);
