@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 use std::str::FromStr;
 
-pub use vmm_api::types::{CpuTemplate, HugePages};
+pub use vmm_api::types::{CpuTemplate, HugePages, TokenBucket};
 pub use vmm_x86::cpuid::CpuModel;
 use vmm_x86::layout::{GIB, MAX_CPUS, MAX_RAM, MIB};
 
@@ -105,6 +105,8 @@ pub struct VmConfig {
     pub accel: Accel,
     /// Where the serial console leads.
     pub serial: Serial,
+    /// A limit on the console's output, in bytes. What exceeds it is dropped.
+    pub serial_limit: Option<TokenBucket>,
     /// The virtio devices.
     pub devices: DeviceConfig,
     /// Whether to add QEMU's `isa-debug-exit` and `pc-testdev`.
@@ -128,6 +130,7 @@ impl VmConfig {
             cpu_template: CpuTemplate::default(),
             accel: Accel::default(),
             serial: Serial::default(),
+            serial_limit: None,
             devices: DeviceConfig::default(),
             test_devices: false,
         }

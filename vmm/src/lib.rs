@@ -11,6 +11,7 @@
 //! ```
 #![expect(dead_code, reason = "the debugger, snapshots and the API use the rest")]
 
+mod api;
 mod board;
 mod boot;
 mod cli;

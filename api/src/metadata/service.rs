@@ -33,6 +33,15 @@ pub struct Counters {
     pub(super) connections_destroyed: AtomicU64,
 }
 
+impl Counters {
+    /// Adds them to the metrics' group `mmds`.
+    pub fn add_to(&self, totals: &mut crate::metrics::Totals) {
+        for (name, value) in serde_json::json!(self).as_object().into_iter().flatten() {
+            totals.add("mmds", name, value.as_u64().unwrap_or(0));
+        }
+    }
+}
+
 pub(super) fn count(counter: &AtomicU64, amount: usize) {
     counter.fetch_add(amount as u64, Ordering::Relaxed);
 }

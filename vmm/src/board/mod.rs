@@ -2,7 +2,7 @@
 
 mod config;
 mod needs;
-mod open;
+pub mod open;
 
 use std::sync::Arc;
 

@@ -2,6 +2,7 @@
 
 mod devices;
 mod doctor;
+mod firecracker;
 pub mod signals;
 mod size;
 
@@ -10,7 +11,7 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 use std::time::Duration;
 
-use clap::{Args, Parser, Subcommand};
+use clap::{Args, CommandFactory, FromArgMatches, Parser, Subcommand};
 
 use self::signals::{Signal, Termination};
 use crate::config::{Accel, Boot, CpuModel, HugePages, KernelConfig, VmConfig};
@@ -28,6 +29,8 @@ struct Arguments {
     command: Option<Command>,
     #[command(flatten)]
     machine: MachineArguments,
+    #[command(flatten)]
+    api: Option<firecracker::ApiArguments>,
 }
 
 #[derive(Subcommand)]
@@ -60,7 +63,7 @@ struct MachineArguments {
     #[arg(long, value_name = "MODEL", default_value = "host")]
     cpu: CpuModel,
     /// The kernel's modules, if they are not in a lib/modules beside it or on the host
-    #[arg(long, value_name = "DIR", requires = "kernel")]
+    #[arg(long, value_name = "DIR", conflicts_with = "firmware")]
     modules: Option<PathBuf>,
     /// A ROM image to start from the reset vector, in place of a kernel
     #[arg(long, value_name = "FILE", group = "source")]
@@ -97,9 +100,26 @@ impl MachineArguments {
 
 /// The `vmm` program.
 pub fn main() -> ExitCode {
-    let arguments = Arguments::parse();
+    let name = std::env::args_os().next().map(PathBuf::from).unwrap_or_default();
+    let is_named =
+        |prefix: &str| name.file_name().is_some_and(|name| name.as_encoded_bytes().starts_with(prefix.as_bytes()));
+    let mut command = Arguments::command();
+    if is_named("firecracker") {
+        // Launchers read the API's version from this.
+        command = command
+            .name("Firecracker")
+            .version(&*format!("v{}", vmm_api::FIRECRACKER_VERSION).leak())
+            .arg_required_else_help(false);
+    }
+    let arguments = Arguments::from_arg_matches(&command.get_matches()).unwrap_or_else(|error| error.exit());
+    let has_guest = arguments.machine.kernel.is_some() || arguments.machine.firmware.is_some();
+    let api = arguments.api.or_else(|| (is_named("firecracker") && !has_guest).then(Default::default));
     let result = match arguments.command {
         Some(Command::Doctor) => print(&doctor::report()),
+        None if let Some(api) = api => {
+            let machine = MachineArguments { kernel: Some(PathBuf::new()), ..arguments.machine };
+            machine.into_config().and_then(|base| api.serve(base))
+        }
         None => arguments.machine.into_config().and_then(|config| boot(&config)),
     };
     result.unwrap_or_else(|error| {

@@ -1,6 +1,7 @@
 //! The host's end of the serial port.
 
 mod input;
+mod limited;
 mod output;
 mod terminal;
 
@@ -13,6 +14,7 @@ use std::time::Duration;
 use vmm_devices::legacy::{SerialOutput, Uart};
 
 use self::input::Reader;
+pub use self::limited::limit;
 use self::output::Buffer;
 use self::terminal::RawMode;
 
@@ -93,7 +95,7 @@ impl Drop for Console {
 
 /// Waits until one of the descriptors is ready for its events, and returns which are.
 #[allow(unsafe_code, reason = "epoll refuses regular files, and std has no poll")]
-fn poll<const N: usize>(wanted: [(std::os::fd::RawFd, i16); N], timeout_ms: i32) -> [bool; N] {
+pub fn poll<const N: usize>(wanted: [(std::os::fd::RawFd, i16); N], timeout_ms: i32) -> [bool; N] {
     let mut entries = wanted.map(|(fd, events)| libc::pollfd { fd, events, revents: 0 });
     // SAFETY: the array has `N` entries and outlives the call. An error leaves them not ready.
     unsafe { libc::poll(entries.as_mut_ptr(), N as libc::nfds_t, timeout_ms) };

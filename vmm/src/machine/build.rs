@@ -72,7 +72,7 @@ impl Machine {
             clock: clock.clone(),
             apics: engine.local_apics(),
             power: Arc::new(move |event| switch.end(End::Power(event))),
-            serial_output: console.output(),
+            serial_output: console::limit(console.output(), config.serial_limit, &clock),
             ram_size: config.memory,
             cpus: config.cpus,
             test_devices: config.test_devices,
