@@ -19,7 +19,7 @@ use crate::input::Input;
 use crate::{Error, initramfs};
 
 /// A console from the first instruction on, and a reset after a panic that can be told from a reboot.
-const DEFAULT_CMDLINE: &str = "console=ttyS0 earlyprintk=ttyS0 panic=-1 reboot=panic_warm";
+const DEFAULT_CMDLINE: &str = "console=ttyS0 earlycon=uart8250,io,0x3f8 panic=-1 reboot=panic_warm";
 /// What an ELF file cannot tell us, as every x86-64 Linux has it.
 const ELF_CMDLINE_LIMIT: u32 = 2047;
 const ELF_INITRD_LIMIT: u32 = 0x7fff_ffff;
@@ -62,7 +62,7 @@ impl Arguments {
         }
         match (&archive, config.style) {
             (None, _) => {}
-            (Some(_), BootStyle::Native) => cmdline.prepend("quiet"),
+            (Some(_), BootStyle::Native) => cmdline.prepend("quiet loglevel=3"),
             (Some(_), BootStyle::Firecracker) => cmdline.remove("nomodule"),
         }
         let limit = u64::from(header.cmdline_size).min(layout::CMDLINE.end - layout::CMDLINE.start - 1);
