@@ -141,10 +141,10 @@ operations! {
     PUT "/logger" BeforeBoot logger: PutLogger(Logger);
     /// Sets up the metrics, once.
     PUT "/metrics" BeforeBoot metrics: PutMetrics(Metrics);
-    /// Refused: snapshots are not offered yet.
-    PUT "/snapshot/create" AfterBoot snapshot: CreateSnapshot(Value);
-    /// Refused: snapshots are not offered yet.
-    PUT "/snapshot/load" BeforeBoot snapshot: LoadSnapshot(Value);
+    /// Saves the paused machine.
+    PUT "/snapshot/create" AfterBoot snapshot: CreateSnapshot(SnapshotCreateParams);
+    /// Restores a saved machine, in a process where none has been configured.
+    PUT "/snapshot/load" BeforeBoot snapshot: LoadSnapshot(SnapshotLoadParams);
 }
 
 impl Operation {

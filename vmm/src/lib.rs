@@ -9,7 +9,6 @@
 //! while machine.poll(None).is_none() {}
 //! # Ok::<(), vmm::Error>(())
 //! ```
-#![expect(dead_code, reason = "the debugger, snapshots and the API use the rest")]
 
 mod api;
 mod board;
@@ -19,10 +18,12 @@ pub mod config;
 mod console;
 mod engine;
 mod error;
+mod gdb;
 mod initramfs;
 mod input;
 mod inspect;
 mod machine;
+mod snapshot;
 
 pub use cli::main;
 pub use error::Error;

@@ -49,7 +49,8 @@ pub(super) fn count(counter: &AtomicU64, amount: usize) {
 /// The service of one machine, shared by its [`Endpoint`](super::Endpoint)s.
 pub struct Service {
     store: Arc<Store>,
-    pub(super) config: MmdsConfig,
+    /// How it was set up.
+    pub config: MmdsConfig,
     /// Signs tokens, so that none needs storing and a guest can ask for any number.
     signer: SipHasher24,
     start: Instant,

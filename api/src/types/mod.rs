@@ -57,9 +57,11 @@ mod devices;
 mod instance;
 mod machine;
 mod memory;
+mod snapshot;
 
 pub use cpu::*;
 pub use devices::*;
 pub use instance::*;
 pub use machine::*;
 pub use memory::*;
+pub use snapshot::*;

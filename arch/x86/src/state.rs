@@ -51,6 +51,24 @@ pub struct Msrs {
     pub pat: u64,
 }
 
+impl Msrs {
+    /// Each register with its number.
+    pub fn by_number(&mut self) -> [(u32, &mut u64); 10] {
+        [
+            (msr::SYSENTER_CS, &mut self.sysenter_cs),
+            (msr::SYSENTER_ESP, &mut self.sysenter_esp),
+            (msr::SYSENTER_EIP, &mut self.sysenter_eip),
+            (msr::STAR, &mut self.star),
+            (msr::LSTAR, &mut self.lstar),
+            (msr::CSTAR, &mut self.cstar),
+            (msr::FMASK, &mut self.fmask),
+            (msr::KERNEL_GS_BASE, &mut self.kernel_gs_base),
+            (msr::PAT, &mut self.pat),
+            (msr::TSC_AUX, &mut self.tsc_aux),
+        ]
+    }
+}
+
 /// The architectural state of a processor. The local APIC (with CR8) and the TSC belong to the engine.
 ///
 /// Index it by [`SegReg`] to reach a segment register.

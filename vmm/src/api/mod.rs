@@ -3,6 +3,7 @@
 mod boot_timer;
 mod prepare;
 mod running;
+mod snapshot;
 mod totals;
 
 use std::sync::Arc;
@@ -91,9 +92,8 @@ impl Instance {
             }
             Request::CreateSyncAction(action) => self.act(action.action_type)?,
             Request::PatchVm(change) => self.change_state(change.state)?,
-            Request::CreateSnapshot(_) | Request::LoadSnapshot(_) => {
-                return Err(Fault::new("snapshots are not offered"));
-            }
+            Request::CreateSnapshot(request) => self.create_snapshot(&request)?,
+            Request::LoadSnapshot(request) => self.load_snapshot(&request)?,
             request => {
                 let mut config = self.config.clone();
                 let reply = match &self.machine {
@@ -145,12 +145,18 @@ impl Instance {
 
     fn change_state(&mut self, state: VmState) -> Result<(), Fault> {
         let (start, machine) = (Instant::now(), self.started()?);
-        let names = match state {
-            VmState::Paused => machine.pause().map(|()| ["pause_vm", "vmm_pause_vm"])?,
-            VmState::Resumed => machine.resume().map(|()| ["resume_vm", "vmm_resume_vm"])?,
+        let name = match state {
+            VmState::Paused => machine.pause().map(|()| "pause_vm")?,
+            VmState::Resumed => machine.resume().map(|()| "resume_vm")?,
         };
-        names.into_iter().for_each(|name| self.metrics.set_duration("latencies_us", name, start.elapsed()));
+        self.note_latency(name, start);
         Ok(())
+    }
+
+    fn note_latency(&mut self, name: &str, start: Instant) {
+        for name in [name, &format!("vmm_{name}")] {
+            self.metrics.set_duration("latencies_us", name, start.elapsed());
+        }
     }
 
     /// Writes a line of metrics, if they go anywhere.

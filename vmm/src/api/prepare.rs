@@ -9,7 +9,7 @@ use std::path::Path;
 use std::sync::Arc;
 
 use vmm_api::metadata::{Service, Store};
-use vmm_api::types::{BootSource, CpuConfig, VmConfiguration};
+use vmm_api::types::{BootSource, CpuConfig, MmdsConfig, VmConfiguration};
 use vmm_api::{Fault, Request};
 use vmm_devices::virtio::{Limits, Pmem};
 use vmm_x86::layout::{GIB, MAX_RAM, MIB};
@@ -98,10 +98,7 @@ pub fn vm_config(base: &VmConfig, config: &VmConfiguration, store: &Arc<Store>) 
         style: BootStyle::Firecracker,
         modules: if let Boot::Kernel(base) = &base.boot { base.modules.clone() } else { None },
     };
-    let metadata = config.mmds_config.as_ref().map(|mmds| {
-        let service = Service::new(store.clone(), mmds.clone()).map_err(Error::host("start the metadata service"))?;
-        Result::<_, Error>::Ok(Metadata { service: Arc::new(service), interfaces: mmds.network_interfaces.clone() })
-    });
+    let metadata = config.mmds_config.as_ref().map(|mmds| metadata(store, mmds));
     Ok(VmConfig {
         boot: Boot::Kernel(kernel),
         memory: machine.mem_size_mib * MIB,
@@ -126,4 +123,10 @@ pub fn vm_config(base: &VmConfig, config: &VmConfiguration, store: &Arc<Store>) 
         },
         ..base.clone()
     })
+}
+
+/// Starts the metadata service.
+pub fn metadata(store: &Arc<Store>, config: &MmdsConfig) -> Result<Metadata, Error> {
+    let service = Service::new(store.clone(), config.clone()).map_err(Error::host("start the metadata service"))?;
+    Ok(Metadata { service: Arc::new(service), interfaces: config.network_interfaces.clone() })
 }

@@ -129,8 +129,7 @@ impl Parts {
             entropy: self.entropy.map(|model| bus.attach(model)).transpose()?,
             balloon: self.balloon.map(|model| bus.attach(model)).transpose()?,
             hotplug: self.hotplug.map(|model| bus.attach(model)).transpose()?,
-            shares: all(&mut bus, self.shares)?,
-            bus,
+            bus: all(&mut bus, self.shares).map(|_| bus)?,
             _user_net: self.user_net,
             pci: self.pci,
         })
@@ -156,7 +155,6 @@ pub struct Board {
     pub entropy: Option<Arc<Virtio<Entropy>>>,
     pub balloon: Option<Arc<Virtio<Balloon>>>,
     pub hotplug: Option<Arc<Virtio<Hotplug>>>,
-    pub shares: Named<Share>,
     /// Pauses, resumes, saves and restores them all.
     pub bus: VirtioBus,
     _user_net: Option<UserNet>,

@@ -16,7 +16,7 @@ use clap::{Args, CommandFactory, FromArgMatches, Parser, Subcommand};
 use self::signals::{Signal, Termination};
 use crate::config::{Accel, Boot, CpuModel, HugePages, KernelConfig, VmConfig};
 use crate::engine::statistics::STATISTICS;
-use crate::{Error, Machine, Outcome, say};
+use crate::{Error, Machine, Outcome, gdb, say, snapshot};
 
 const EXAMPLE: &str = "Boot a distribution's kernel to a shell:\n  vmm --kernel /boot/vmlinuz --mem 512M";
 
@@ -29,6 +29,12 @@ struct Arguments {
     command: Option<Command>,
     #[command(flatten)]
     machine: MachineArguments,
+    /// Prints the version of the snapshot format that this monitor writes
+    #[arg(long)]
+    snapshot_version: bool,
+    /// Prints the version of the format of a snapshot's state file
+    #[arg(long, value_name = "FILE")]
+    describe_snapshot: Option<PathBuf>,
     #[command(flatten)]
     api: Option<firecracker::ApiArguments>,
 }
@@ -37,6 +43,14 @@ struct Arguments {
 enum Command {
     /// Says what this host supports, and how to mend what it lacks
     Doctor,
+    /// Applies diff snapshots' memory files to their base, in order
+    MergeSnapshots {
+        /// The memory file of a full snapshot, which is replaced
+        base: PathBuf,
+        /// The memory files of diff snapshots, oldest first
+        #[arg(required = true)]
+        diffs: Vec<PathBuf>,
+    },
 }
 
 #[derive(Args)]
@@ -71,6 +85,9 @@ struct MachineArguments {
     /// Adds QEMU's isa-debug-exit at port 0xf4, and its pc-testdev
     #[arg(long)]
     test_devices: bool,
+    /// Waits for gdb at a PORT on the loopback address, at HOST:PORT or at a Unix socket's ./PATH
+    #[arg(long, value_name = "ADDRESS")]
+    gdb: Option<String>,
     #[command(flatten)]
     devices: devices::DeviceArguments,
 }
@@ -116,11 +133,14 @@ pub fn main() -> ExitCode {
     let api = arguments.api.or_else(|| (is_named("firecracker") && !has_guest).then(Default::default));
     let result = match arguments.command {
         Some(Command::Doctor) => print(&doctor::report()),
+        Some(Command::MergeSnapshots { base, diffs }) => snapshot::merge(&base, &diffs).map(|()| ExitCode::SUCCESS),
+        None if arguments.snapshot_version => print_version(snapshot::VERSION),
+        None if let Some(path) = &arguments.describe_snapshot => snapshot::version_of(path).and_then(print_version),
         None if let Some(api) = api => {
             let machine = MachineArguments { kernel: Some(PathBuf::new()), ..arguments.machine };
             machine.into_config().and_then(|base| api.serve(base))
         }
-        None => arguments.machine.into_config().and_then(|config| boot(&config)),
+        None => boot(arguments.machine),
     };
     result.unwrap_or_else(|error| {
         say(&error);
@@ -135,11 +155,23 @@ fn print(text: &str) -> Result<ExitCode, Error> {
         .map_err(Error::host("write to standard output"))
 }
 
-fn boot(config: &VmConfig) -> Result<ExitCode, Error> {
+/// In the form that Firecracker's launchers parse.
+fn print_version(version: u32) -> Result<ExitCode, Error> {
+    print(&format!("v{version}.0.0\n"))
+}
+
+fn boot(arguments: MachineArguments) -> Result<ExitCode, Error> {
+    let debugger = arguments.gdb.as_deref().map(gdb::Listener::bind).transpose()?;
     let termination = Termination::new().map_err(Error::host("watch for signals"))?;
-    let mut machine = Machine::new(config)?;
+    let mut machine = Machine::new(&arguments.into_config()?)?;
     machine.wake_on(&termination);
-    machine.resume()?;
+    match debugger {
+        Some(listener) => {
+            say(format_args!("waiting for gdb: target remote {}", listener.address()));
+            machine.serve_gdb(listener)?;
+        }
+        None => machine.resume()?,
+    }
     loop {
         if let Some(ending) = machine.poll(None).map(Ok).or_else(|| termination.take().map(Err)) {
             return Ok(finish(machine, ending, &termination));

@@ -17,6 +17,7 @@ use self::input::Reader;
 pub use self::limited::limit;
 use self::output::Buffer;
 use self::terminal::RawMode;
+pub use self::terminal::restore as restore_terminal;
 
 /// How to leave, in words for the user.
 pub const ESCAPE_HINT: &str = "press Ctrl-] then q to quit";

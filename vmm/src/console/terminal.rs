@@ -28,7 +28,7 @@ pub fn is_ours() -> bool {
 }
 
 /// Safe to call in a signal handler.
-fn restore() {
+pub fn restore() {
     if let Some(original) = ORIGINAL.get().filter(|_| IS_RAW.swap(false, SeqCst)) {
         // SAFETY: the pointer is to a valid `termios`.
         unsafe { libc::tcsetattr(STDIN_FILENO, TCSANOW, original) };

@@ -81,6 +81,29 @@ impl Engine {
         }
     }
 
+    pub fn tsc_khz(&self) -> u32 {
+        match self {
+            Self::Kvm(vm) => vm.tsc_khz(),
+            Self::Soft(engine) => engine.tsc_khz,
+        }
+    }
+
+    /// What the engine's own clock read at the last pause. The software engine goes by the machine's.
+    pub fn paused_time(&self) -> u64 {
+        match self {
+            Self::Kvm(vm) => vm.paused_time(),
+            Self::Soft(_) => 0,
+        }
+    }
+
+    /// Brings the memory's record of written pages up to date. Returns false if the vCPUs' writes are not `logged`.
+    pub fn collect_dirty_pages(&self, logged: bool) -> Result<bool, Error> {
+        match self {
+            Self::Kvm(vm) if logged => Ok(vm.collect_dirty_pages().map(|()| true)?),
+            engine => Ok(matches!(engine, Self::Soft(_))),
+        }
+    }
+
     pub fn doorbells(&self) -> Option<Arc<dyn Doorbells>> {
         match self {
             Self::Kvm(vm) => Some(vm.clone()),

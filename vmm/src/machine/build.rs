@@ -32,7 +32,7 @@ impl Machine {
             Boot::Kernel(_) => None,
         };
         let parts = Parts::open(config)?;
-        let memory = map_memory(config, &parts, firmware.as_ref().map(Firmware::size))?;
+        let memory = map_memory(config, &parts, firmware.as_ref().map(Firmware::size), None)?;
         firmware.map(|firmware| firmware.load(&memory)).transpose()?;
         let target = boot::Target { memory: &memory, ram_size: config.memory, needs: &parts.needs };
         let kernel = match &config.boot {
@@ -41,7 +41,7 @@ impl Machine {
         };
 
         let choice = Choice::new(config.accel)?;
-        let cpuids = cpuid_tables(config, &choice)?;
+        let cpuids = cpuid_tables(config, &choice, Vendor::host())?;
         let signature = cpuids[0].signature();
         let mut machine = Self::assemble(config, &choice, memory, parts, cpuids, None)?;
         machine.publish_acpi()?;
@@ -77,7 +77,7 @@ impl Machine {
             cpus: config.cpus,
             test_devices: config.test_devices,
         });
-        let vcpus = (0..).zip(cpuids).map(|(index, cpuid)| engine.vcpu(index, cpuid, chipset.clone()));
+        let vcpus = (0..).zip(cpuids.clone()).map(|(index, cpuid)| engine.vcpu(index, cpuid, chipset.clone()));
         let processors = Processors::new(control.clone(), clock, vcpus.collect::<Result<_, _>>()?);
         let mut machine = Self {
             config: config.clone(),
@@ -86,6 +86,10 @@ impl Machine {
             chipset,
             engine,
             reset_rules: ResetRules::default(),
+            cpuids,
+            paused_at: std::time::SystemTime::now(),
+            page_server: None,
+            debugger: None,
             events: EventManager::new().map_err(std::io::Error::other).map_err(Error::host("create the event loop"))?,
             console,
             outcome: None,
@@ -122,7 +126,7 @@ impl Machine {
         Ok(first.enter_virtual_wire_mode()?)
     }
 
-    fn apply_msr_template(&self) -> Result<(), Error> {
+    pub(crate) fn apply_msr_template(&self) -> Result<(), Error> {
         for modifier in &self.config.cpu_template.msr_modifiers {
             let index = modifier.addr.0;
             for mut vcpu in (0..self.processors.count()).map(|vcpu| self.processors.vcpu(vcpu)) {
@@ -163,16 +167,26 @@ fn console_output(serial: &Serial) -> Result<Output, Error> {
     })
 }
 
-/// Maps RAM, the devices' memory and, if there is firmware, a ROM of this size.
-pub(crate) fn map_memory(config: &VmConfig, parts: &Parts, rom_size: Option<u64>) -> Result<Arc<Memory>, Error> {
+/// Maps RAM, the devices' memory and, if there is firmware, a ROM of this size. RAM may come from a snapshot's `file`.
+pub(crate) fn map_memory(
+    config: &VmConfig,
+    parts: &Parts,
+    rom_size: Option<u64>,
+    file: Option<Arc<File>>,
+) -> Result<Arc<Memory>, Error> {
     let backing = if config.huge_pages == HugePages::Hugetlbfs2M { Backing::HugePages } else { Backing::Anonymous };
     let ram = layout::ram_ranges(config.memory).into_iter();
     let ram = ram
         .map(|range| RegionSpec { backing: backing.clone(), ..RegionSpec::ram(range.start, range.end - range.start) });
-    let memory = Memory::new(
-        ram.chain(parts.regions.clone()).chain(rom_size.map(Firmware::region)).collect(),
-        config.cpus.into(),
-    )?;
+    let mut regions: Vec<_> = ram.chain(parts.regions.clone()).chain(rom_size.map(Firmware::region)).collect();
+    if let Some(file) = file {
+        let mut offset = 0;
+        for region in regions.iter_mut().filter(|region| region.kind != RegionKind::Device) {
+            region.backing = Backing::File { file: file.clone(), offset, shared: false };
+            offset += region.size;
+        }
+    }
+    let memory = Memory::new(regions, config.cpus.into())?;
     if config.huge_pages == HugePages::Transparent {
         for region in memory.regions().iter().filter(|region| region.spec().kind != RegionKind::Device) {
             #[allow(unsafe_code, reason = "std has no madvise")]
@@ -185,7 +199,7 @@ pub(crate) fn map_memory(config: &VmConfig, parts: &Parts, rom_size: Option<u64>
     Ok(memory)
 }
 
-fn cpuid_tables(config: &VmConfig, choice: &Choice) -> Result<Vec<Cpuid>, Error> {
+pub(crate) fn cpuid_tables(config: &VmConfig, choice: &Choice, vendor: Vendor) -> Result<Vec<Cpuid>, Error> {
     let template = &config.cpu_template;
     if let Some(missing) =
         template.kvm_capabilities.iter().find(|wanted| wanted.required && !choice.has_capability(wanted.number))
@@ -194,7 +208,7 @@ fn cpuid_tables(config: &VmConfig, choice: &Choice) -> Result<Vec<Cpuid>, Error>
             "the CPU template needs KVM's capability {missing}, which this engine lacks"
         )));
     }
-    let supported = choice.supported_cpuid(Vendor::host())?;
+    let supported = choice.supported_cpuid(vendor)?;
     let table = |index| {
         let table = supported.for_thread(config.cpu, index, config.cpus, config.smt);
         let mut table = table.map_err(|missing| Error::Unavailable(missing.to_string()))?;

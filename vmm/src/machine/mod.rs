@@ -1,16 +1,18 @@
 //! A running machine: memory, devices and vCPUs on one engine.
 
-mod build;
+pub(crate) mod build;
 mod dump;
 pub(crate) mod processors;
 
 use std::os::fd::{AsRawFd, RawFd};
 use std::sync::Arc;
-use std::time::Duration;
+use std::thread::JoinHandle;
+use std::time::{Duration, SystemTime};
 
 use event_manager::{EventManager, EventOps, EventSet, Events, MutEventSubscriber, SubscriberOps};
 use vm_memory::{Bytes, GuestAddress};
 use vmm_devices::chipset::{Chipset, PowerEvent};
+use vmm_x86::cpuid::Cpuid;
 use vmm_x86::layout;
 
 use self::processors::{End, Processors, VcpuSet};
@@ -20,6 +22,8 @@ use crate::boot::ResetRules;
 use crate::config::VmConfig;
 use crate::console::Console;
 use crate::engine::select::Engine;
+use crate::gdb;
+use crate::snapshot::PageServer;
 
 /// How a machine ended.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -69,6 +73,11 @@ pub struct Machine {
     pub(crate) board: Board,
     pub(crate) engine: Engine,
     pub(crate) reset_rules: ResetRules,
+    pub(crate) cpuids: Vec<Cpuid>,
+    /// When the guest's time last stopped.
+    pub(crate) paused_at: SystemTime,
+    pub(crate) page_server: Option<PageServer>,
+    debugger: Option<JoinHandle<()>>,
     events: EventManager<Box<dyn MutEventSubscriber>>,
     console: Console,
     outcome: Option<Outcome>,
@@ -84,8 +93,19 @@ impl Machine {
 
     /// Stops the guest and its time.
     pub fn pause(&mut self) -> Result<(), Error> {
+        if !self.is_paused() {
+            self.paused_at = SystemTime::now();
+        }
         self.board.bus.pause();
         Ok(self.processors.pause()?)
+    }
+
+    /// Waits for gdb in the background, and leaves it to gdb to start the guest.
+    pub(crate) fn serve_gdb(&mut self, listener: gdb::Listener) -> Result<(), Error> {
+        self.board.bus.resume();
+        let thread = gdb::serve(listener, self.processors.clone(), self.chipset.memory.clone());
+        self.debugger = Some(thread.map_err(Error::host("start the debugger's thread"))?);
+        Ok(())
     }
 
     /// Whether the guest stands still.
@@ -148,5 +168,6 @@ impl Machine {
 impl Drop for Machine {
     fn drop(&mut self) {
         self.processors.stop();
+        self.debugger.take().map(JoinHandle::join);
     }
 }

@@ -6,7 +6,6 @@ use vmm_sys_util::ioctl::ioctl_with_mut_ref;
 use vmm_sys_util::ioctl_ior_nr;
 use vmm_x86::cpuid::Cpuid;
 use vmm_x86::fpu::FpuState;
-use vmm_x86::msr;
 use vmm_x86::registers::{cr0, cr4, efer};
 use vmm_x86::segment::{Attributes, DescriptorTable, Segment};
 use vmm_x86::state::{CpuState, InterruptShadow, Msrs};
@@ -67,21 +66,6 @@ pub fn write_msrs(fd: &VcpuFd, mut msrs: &[(u32, u64)]) -> bool {
     all
 }
 
-fn numbered(msrs: &mut Msrs) -> [(u32, &mut u64); 10] {
-    [
-        (msr::SYSENTER_CS, &mut msrs.sysenter_cs),
-        (msr::SYSENTER_ESP, &mut msrs.sysenter_esp),
-        (msr::SYSENTER_EIP, &mut msrs.sysenter_eip),
-        (msr::STAR, &mut msrs.star),
-        (msr::LSTAR, &mut msrs.lstar),
-        (msr::CSTAR, &mut msrs.cstar),
-        (msr::FMASK, &mut msrs.fmask),
-        (msr::KERNEL_GS_BASE, &mut msrs.kernel_gs_base),
-        (msr::PAT, &mut msrs.pat),
-        (msr::TSC_AUX, &mut msrs.tsc_aux),
-    ]
-}
-
 /// The general registers, in encoding order.
 fn general(r: &mut kvm_regs) -> [&mut u64; 16] {
     let kvm_regs { rax, rcx, rdx, rbx, rsp, rbp, rsi, rdi, r8, r9, r10, r11, r12, r13, r14, r15, .. } = r;
@@ -134,7 +118,7 @@ impl Registers {
                 .zip(fd.get_xsave()?.region)
                 .for_each(|(bytes, word)| *bytes = word.to_le_bytes());
             let mut msrs = Msrs::default();
-            let mut fields = numbered(&mut msrs);
+            let mut fields = msrs.by_number();
             for (index, value) in read_msrs(fd, &fields.each_ref().map(|(index, _)| *index)) {
                 fields.iter_mut().filter(|(own, _)| *own == index).for_each(|(_, field)| **field = value);
             }
@@ -212,7 +196,7 @@ impl Registers {
             fd.set_debug_regs(&debug).map_err(refused("set a vCPU's debug registers"))?;
         }
         let [before, after] =
-            [old, new].map(|state| numbered(&mut state.msrs.clone()).map(|(index, value)| (index, *value)));
+            [old, new].map(|state| state.msrs.clone().by_number().map(|(index, value)| (index, *value)));
         if !write_msrs(fd, &after.into_iter().filter(|msr| !before.contains(msr)).collect::<Vec<_>>()) {
             return Err(refused("set a vCPU's MSRs")(kvm_ioctls::Error::new(libc::EINVAL)));
         }
