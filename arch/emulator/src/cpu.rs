@@ -106,6 +106,20 @@ impl Cpu {
         result
     }
 
+    /// The state, for changes that leave the mode, the privilege and the translation of addresses as they are.
+    #[inline]
+    pub fn registers_mut(&mut self) -> &mut CpuState {
+        &mut self.state
+    }
+
+    /// Sets RFLAGS, whose VM flag stays as it is.
+    #[inline]
+    pub fn set_rflags(&mut self, value: u64) {
+        if (std::mem::replace(&mut self.state.rflags, value) ^ value) & rflags::AC != 0 {
+            self.refresh();
+        }
+    }
+
     /// The processor's CPUID table.
     pub fn cpuid(&self) -> &Cpuid {
         &self.cpuid

@@ -60,6 +60,19 @@ impl Cpu {
         self.interrupt_requested = true;
     }
 
+    /// Whether the platform would be asked for an interrupt as soon as IF allows.
+    #[inline]
+    pub fn expects_interrupt(&self) -> bool {
+        self.interrupt_requested
+    }
+
+    /// Whether instructions need no care but for their own: in 64-bit mode at ring 0 or 3, without alignment checks
+    /// or stepping.
+    #[inline]
+    pub fn can_run_translated(&self) -> bool {
+        self.derived.plain && matches!(self.state.cpl(), 0 | 3) && !self.needs_single_step()
+    }
+
     /// Delivers the event that is due between two instructions. Returns a reason not to run the next one.
     #[inline]
     pub fn poll(&mut self) -> Option<Stop> {

@@ -31,6 +31,12 @@ pub struct Interpreter {
     generation: u64,
 }
 
+/// The same bytes are other instructions in another mode.
+#[inline]
+fn key(cpu: &Cpu, at: CodeAddress) -> u32 {
+    at.key(cpu.derived.code_bits >> 4 | u8::from(!cpu.has_descriptors()) << 3)
+}
+
 impl Default for Interpreter {
     fn default() -> Self {
         Self::with_capacity(DEFAULT_CAPACITY)
@@ -51,30 +57,32 @@ impl Interpreter {
                 return stop;
             }
             let at = cpu.locate_code(cpu.state.linear_rip());
-            self.run_block(cpu, at);
+            self.run_block(cpu, at, u32::MAX);
         }
     }
 
     /// Runs at least one instruction. `at` is what [`Cpu::locate_code`] says of RIP.
     ///
-    /// Returns how often the block there has run.
+    /// Runs nothing, and returns false, if the block there has run `limit` times already. `u32::MAX` is no limit.
     #[inline]
-    pub fn run_block(&mut self, cpu: &mut Cpu, at: Option<CodeAddress>) -> u32 {
+    pub fn run_block(&mut self, cpu: &mut Cpu, at: Option<CodeAddress>, limit: u32) -> bool {
         let Some(at) = at else {
             if cpu.breakpoints.contains(&cpu.state.linear_rip()) {
                 cpu.stop = Some(Stop::Breakpoint);
             } else {
                 cpu.step_uncached();
             }
-            return 0;
+            return true;
         };
         if self.generation != cpu.code_generation() {
             self.clear(cpu);
         }
-        let key = at.key(cpu.derived.code_bits >> 4 | u8::from(!cpu.has_descriptors()) << 3);
+        let key = key(cpu, at);
         let block = match self.blocks.get_mut(&key) {
+            Some(block) if block.runs >= limit => return false,
+            None if limit == 0 => return false,
             Some(block) => {
-                block.runs = block.runs.saturating_add(1);
+                block.runs = (block.runs + 1).min(u32::MAX - 1);
                 *block
             }
             None => self.decode(cpu, at, key),
@@ -91,7 +99,12 @@ impl Interpreter {
             }
             _ => cpu.step_uncached(),
         }
-        block.runs
+        true
+    }
+
+    /// How often the block at `at` has run in the current mode, as far as that is remembered.
+    pub fn runs(&self, cpu: &Cpu, at: CodeAddress) -> u32 {
+        self.blocks.get(&key(cpu, at)).map_or(0, |block| block.runs)
     }
 
     #[cold]

@@ -155,6 +155,11 @@ impl Insn {
         mask(self.address_size.into())
     }
 
+    /// Whether a processor with this CPUID table has the instruction.
+    pub fn is_offered_by(&self, cpuid: &vmm_x86::cpuid::Cpuid) -> bool {
+        super::features::offered(cpuid, &self.raw)
+    }
+
     /// Whether the next instruction to run may be another than the one that follows.
     pub fn may_jump(&self) -> bool {
         self.raw.flow_control() != FlowControl::Next

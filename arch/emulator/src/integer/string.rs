@@ -102,10 +102,7 @@ fn run_of(cpu: &mut Cpu, insn: &Insn, index: usize, count: u64) -> Option<HostBy
         return None;
     }
     let (linear, by) = (cpu.linear(segment, offset, length, write).ok()?, cpu.derived.privilege);
-    cpu.tlb.lookup(by, linear, length, write).or_else(|| {
-        cpu.fill_tlb(by, linear, length, write)?;
-        cpu.tlb.lookup(by, linear, length, write)
-    })
+    cpu.host_bytes(by, linear, length, write)
 }
 
 struct Movs;

@@ -22,6 +22,15 @@ pub struct CodeAddress(u32);
 impl CodeAddress {
     const BITS: u32 = 16 + PAGE_SHIFT;
 
+    /// No code: no page has the number zero.
+    pub const NONE: Self = Self(0);
+
+    /// The reverse of [`key`](Self::key).
+    #[inline]
+    pub fn from_key(key: u32) -> (Self, u8) {
+        (Self(key % (1 << Self::BITS)), (key >> Self::BITS) as u8)
+    }
+
     /// The number that a code entry of the TLB leads to.
     #[inline]
     pub fn get(self) -> u32 {
@@ -135,6 +144,11 @@ impl Cpu {
     #[inline]
     pub fn code_generation(&self) -> u64 {
         self.code.generation
+    }
+
+    /// Whether the page of `at` still holds the code that it did when it was numbered.
+    pub fn is_live(&mut self, at: CodeAddress) -> bool {
+        self.code.page_mut(at.number()).is_some()
     }
 
     /// Copies code from `at`, up to the end of its page, and returns the count. A page that is gone gives none.

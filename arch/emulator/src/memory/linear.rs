@@ -128,10 +128,20 @@ impl Cpu {
         Ok(Piece::Memory(HostBytes::in_page(page, linear, length)))
     }
 
-    /// Makes a data access of the current privilege hit the TLB, if it can, and returns its host address.
-    ///
-    /// It cannot if it would fault, crosses a page, or needs more than a plain access to memory.
-    pub fn fill_tlb(&mut self, by: Privilege, linear: u64, length: usize, write: bool) -> Option<u64> {
+    /// The host address of a data access, unless it would fault, crosses a page, or needs more than a plain access to
+    /// memory. It hits the TLB from then on.
+    #[inline]
+    pub fn host_address(&mut self, by: Privilege, linear: u64, length: usize, write: bool) -> Option<u64> {
+        self.host_bytes(by, linear, length, write).map(HostBytes::address)
+    }
+
+    #[inline]
+    pub(crate) fn host_bytes(&mut self, by: Privilege, linear: u64, length: usize, write: bool) -> Option<HostBytes> {
+        self.tlb.lookup(by, linear, length, write).or_else(|| self.fill_tlb(by, linear, length, write))
+    }
+
+    #[inline(never)]
+    fn fill_tlb(&mut self, by: Privilege, linear: u64, length: usize, write: bool) -> Option<HostBytes> {
         let fits = (linear & PAGE_OFFSET) + length as u64 <= PAGE_SIZE;
         if !fits || !is_canonical(linear) || self.is_watched(linear) {
             return None;
@@ -142,7 +152,7 @@ impl Cpu {
         }
         let Page::Memory(page) = self.platform.page(translation.physical & !PAGE_OFFSET, write) else { return None };
         self.tlb.insert(by, linear, &translation, page, write);
-        Some(HostBytes::in_page(page, linear, length).address())
+        Some(HostBytes::in_page(page, linear, length))
     }
 
     /// Reads a scalar by linear address.

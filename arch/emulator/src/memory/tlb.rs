@@ -72,7 +72,7 @@ struct Tables {
 }
 
 /// The addresses of the tables that code of one privilege probes.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Addresses {
     /// The tags for reads.
     pub read: u32,

@@ -1,5 +1,6 @@
 //! The software engine: each vCPU is an emulated processor on a host thread of its own.
 
+mod executor;
 mod host_tsc;
 mod kvmclock;
 mod msrs;
@@ -17,6 +18,7 @@ use vmm_emulator::Cpu;
 use vmm_memory::Memory;
 use vmm_x86::cpuid::Cpuid;
 
+use self::executor::Executor;
 use self::kvmclock::KvmClock;
 use self::platform::Pc;
 use self::vcpu::SoftVcpu;
@@ -58,6 +60,8 @@ impl SoftEngine {
         let platform = Pc::new(self, index, &cpuid, chipset.clone());
         let cpu = Cpu::new(cpuid, Box::new(platform), waker.attention.clone());
         let cpu = cpu.map_err(|source| Error::Host { action: "map a vCPU's memory", source })?;
-        Ok(Box::new(SoftVcpu::new(cpu, index, self.apics.apic(index), chipset.memory.clone(), waker)))
+        let executor = Executor::new(&cpu)
+            .map_err(|reason| Error::Host { action: "set up the translator", source: std::io::Error::other(reason) })?;
+        Ok(Box::new(SoftVcpu::new(cpu, executor, index, self.apics.apic(index), chipset.memory.clone(), waker)))
     }
 }

@@ -3,20 +3,21 @@
 use std::sync::Arc;
 
 use vmm_devices::lapic::{LocalApic, LocalApicState};
-use vmm_emulator::{Cpu, Interpreter, Platform, Stop};
+use vmm_emulator::{Cpu, Platform, Stop};
 use vmm_memory::{Mail, Memory};
 use vmm_x86::msr;
 use vmm_x86::registers::cr0;
 use vmm_x86::segment::{Attributes, SegReg, Segment};
 use vmm_x86::state::CpuState;
 
+use super::executor::Executor;
 use super::platform::Pc;
 use super::waker::Waker;
 use crate::engine::{Activity, DebugControl, Error, Exit, Kick, PendingEvent, SavedVcpu, Vcpu};
 
 pub struct SoftVcpu {
     cpu: Cpu,
-    interpreter: Interpreter,
+    executor: Executor,
     index: usize,
     apic: LocalApic,
     memory: Arc<Memory>,
@@ -28,11 +29,18 @@ pub struct SoftVcpu {
 }
 
 impl SoftVcpu {
-    pub fn new(cpu: Cpu, index: u8, apic: LocalApic, memory: Arc<Memory>, waker: Arc<Waker>) -> Self {
-        let (interpreter, awaits_startup) = (Interpreter::default(), index != 0);
+    pub fn new(
+        cpu: Cpu,
+        executor: Executor,
+        index: u8,
+        apic: LocalApic,
+        memory: Arc<Memory>,
+        waker: Arc<Waker>,
+    ) -> Self {
+        let awaits_startup = index != 0;
         Self {
             cpu,
-            interpreter,
+            executor,
             index: index.into(),
             apic,
             memory,
@@ -102,7 +110,7 @@ impl SoftVcpu {
     /// Runs until there is a reason to look around.
     fn execute(&mut self) -> Stop {
         if !self.latch_nmi() {
-            return self.interpreter.run(&mut self.cpu);
+            return self.executor.run(&mut self.cpu);
         }
         match self.cpu.poll() {
             // An interrupt shadow holds the NMI back for one instruction.

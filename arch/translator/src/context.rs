@@ -1,0 +1,190 @@
+//! What host code keeps outside registers. It lies below 2 GiB, so that each field has a 32-bit address.
+
+use vmm_emulator::Cpu;
+use vmm_emulator::internals::Privilege;
+use vmm_x86::registers::{cr0, cr4, rflags, xcr0};
+use vmm_x86::segment::SegReg;
+use vmm_x86::state::CpuState;
+use vmm_x86::xsave;
+
+use crate::cache::Cache;
+use crate::groups;
+
+/// The number of slots in a table of jump targets.
+pub const TARGETS: usize = 1 << 16;
+/// How far an address is rotated before it is added to itself, to choose its slot.
+pub const TARGET_ROTATION: u32 = 14;
+/// Set in [`Context::x87_opcode`], to tell that an instruction has run.
+pub const X87_RAN: u32 = 1 << 16;
+
+/// Ring 3 or ring 0; the others are interpreted. The two never jump to each other, since they probe different TLBs.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[repr(u8)]
+pub enum Ring {
+    User,
+    Supervisor,
+}
+
+impl Ring {
+    pub const ALL: [Self; 2] = [Self::User, Self::Supervisor];
+
+    #[inline]
+    pub fn of(state: &CpuState) -> Self {
+        if state.cpl() == 0 { Self::Supervisor } else { Self::User }
+    }
+
+    /// The TLB that the code probes. Supervisor code reaches user pages only through the runtime.
+    pub fn privilege(self) -> Privilege {
+        if self == Self::User { Privilege::User } else { Privilege::Supervisor }
+    }
+}
+
+/// An image of FXSAVE.
+#[repr(C, align(64))]
+pub struct FxImage {
+    pub x87: [u8; xsave::XMM_REGISTERS],
+    rest: [u8; xsave::LEGACY_SIZE - xsave::XMM_REGISTERS],
+}
+
+/// Truth values are 0 or 1, since host code can test for 1 without touching the flags.
+#[repr(C)]
+pub struct Context {
+    /// The guest's registers that have no host register, by number.
+    pub spilled: [u64; 16],
+    /// The linear address of the page whose code runs. Nothing else in that code depends on where it is mapped.
+    pub page: u64,
+    pub fs_base: u64,
+    pub gs_base: u64,
+    /// RFLAGS.IF, RFLAGS.AC, and the other flags that are not status flags, each in its place.
+    pub interrupt_flag: u64,
+    pub access_flag: u64,
+    pub other_flags: u64,
+    /// The status flags, as LAHF and `seto al` leave them in AX.
+    pub status: u64,
+    /// Whether setting IF would let no interrupt in.
+    pub no_interrupt: u32,
+    /// Whether the host's vector registers and MXCSR hold the guest's.
+    pub sse_live: u32,
+    /// Whether they do, and the guest may use AVX.
+    pub avx_live: u32,
+    /// Whether instructions of either kind would neither fault for the control registers nor for an exception.
+    pub sse_allowed: u32,
+    pub avx_allowed: u32,
+    /// Whether the host's x87 unit holds the guest's state. After host code has left, `fx_image` does.
+    pub x87_live: u32,
+    /// FOP with [`X87_RAN`], FIP, FDP, and one more than the number of FDP's segment. Zero until they are set.
+    pub x87_opcode: u32,
+    pub x87_segment: u32,
+    pub x87_instruction: u64,
+    pub x87_operand: u64,
+    /// The operands of PEXT that the code needs.
+    pub masks: Masks,
+    /// The host addresses that the members of each open group count from.
+    pub groups: [u64; groups::SLOTS],
+
+    /// What the code left in the scratch registers.
+    pub count: u64,
+    pub address: u64,
+    pub pointer: u64,
+    /// The jump that asks to be linked, as an offset in the cache.
+    pub site: u32,
+    pub host_mxcsr: u32,
+    pub host_stack: u64,
+    pub state: *mut CpuState,
+    pub cpu: *mut Cpu,
+    pub cache: *mut Cache,
+    pub fx_image: FxImage,
+    /// For each ring, the checked entries that indirect jumps try first, or zero.
+    pub targets: [[u64; TARGETS]; 2],
+}
+
+#[repr(C)]
+pub struct Masks {
+    /// Entry n has the n lowest bits set.
+    pub low_bits: [u64; 7],
+    pub page_offset: u64,
+    pub status: u64,
+}
+
+// SAFETY: the pointers are set on each entry to host code, and are used only until it leaves.
+#[allow(unsafe_code, reason = "see above")]
+unsafe impl Send for Context {}
+
+impl Context {
+    /// Sets the constants of a zeroed context.
+    pub fn initialize(&mut self) {
+        self.masks = Masks {
+            low_bits: std::array::from_fn(|bits| (1 << bits) - 1),
+            page_offset: vmm_x86::paging::PAGE_OFFSET,
+            status: rflags::STATUS,
+        };
+        self.host_mxcsr = vmm_x86::fpu::FpuState::default().mxcsr;
+    }
+
+    /// The slot of `targets` for a linear address.
+    pub fn target_slot(address: u64) -> usize {
+        address.rotate_right(TARGET_ROTATION).wrapping_add(address) as usize % TARGETS
+    }
+
+    /// Takes what host code needs from the processor, apart from the registers that the glue code moves.
+    #[inline]
+    pub fn load(&mut self, cpu: &Cpu) {
+        const EXCEPTION_MASKS: u32 = 0x1f80;
+        const AVX_STATE: u64 = xcr0::SSE | xcr0::AVX;
+        let state = cpu.state();
+        (self.fs_base, self.gs_base) = (state[SegReg::Fs].base, state[SegReg::Gs].base);
+        (self.interrupt_flag, self.access_flag) = (state.rflags & rflags::IF, state.rflags & rflags::AC);
+        self.other_flags = state.rflags & !(rflags::IF | rflags::AC | rflags::STATUS);
+        self.status = (state.rflags & 0xff) << 8 | state.rflags >> 11 & 1;
+        self.no_interrupt = (!cpu.expects_interrupt()).into();
+        let sse = (state.cr0 & (cr0::EM | cr0::TS) == 0)
+            & (state.cr4 & cr4::OSFXSR != 0)
+            & (state.fpu.mxcsr & EXCEPTION_MASKS == EXCEPTION_MASKS)
+            & (state.fpu.mxcsr >> 16 == 0);
+        self.sse_allowed = sse.into();
+        self.avx_allowed = (sse & (state.cr4 & cr4::OSXSAVE != 0) & (state.xcr0 & AVX_STATE == AVX_STATE)).into();
+    }
+
+    /// The reverse of [`load`](Self::load), once the glue code has stored the registers.
+    #[inline]
+    pub fn store(&mut self, cpu: &mut Cpu) {
+        let status = self.status >> 8 & rflags::STATUS & 0xff | (self.status & 1) << 11;
+        cpu.set_rflags(self.other_flags | self.interrupt_flag | self.access_flag | status);
+        if self.x87_live != 0 {
+            self.park_x87(cpu.registers_mut());
+        }
+    }
+
+    /// Puts the guest's x87 state into `fx_image`, unless an instruction might fault.
+    pub fn wake_x87(&mut self, state: &CpuState) -> bool {
+        const EXCEPTION_MASKS: u16 = 0x3f;
+        const SUMMARY: u16 = 0x8080;
+        let fpu = &state.fpu;
+        if state.cr0 & (cr0::EM | cr0::TS) != 0
+            || fpu.fcw & EXCEPTION_MASKS != EXCEPTION_MASKS
+            || fpu.fsw & SUMMARY != 0
+        {
+            return false;
+        }
+        fpu.save_x87(&mut self.fx_image.x87, true);
+        (self.x87_live, self.x87_opcode, self.x87_segment) = (1, 0, 0);
+        true
+    }
+
+    #[cold]
+    fn park_x87(&mut self, state: &mut CpuState) {
+        self.x87_live = 0;
+        let fpu = &mut state.fpu;
+        // The image's pointers lead into host code.
+        let pointers = (fpu.fop, fpu.fip, fpu.fcs, fpu.fdp, fpu.fds);
+        fpu.load_x87(&self.fx_image.x87, true);
+        (fpu.fop, fpu.fip, fpu.fcs, fpu.fdp, fpu.fds) = pointers;
+        if self.x87_opcode != 0 {
+            (fpu.fop, fpu.fip) = (self.x87_opcode as u16, self.x87_instruction);
+            fpu.fcs = state.segments[SegReg::Cs as usize].selector;
+        }
+        if let Some(segment) = state.segments.get((self.x87_segment as usize).wrapping_sub(1)) {
+            (fpu.fdp, fpu.fds) = (self.x87_operand, segment.selector);
+        }
+    }
+}

@@ -1,0 +1,186 @@
+//! Jumps, calls and returns.
+//!
+//! Within a page, code jumps straight to code. Any other jump carries the guest's target in `ADDRESS` to an entry that
+//! checks it, so links, the table of targets and the host's return addresses are all mere guesses.
+
+use iced_x86::{Code, ConditionCode, Instruction, Register};
+use vmm_emulator::internals::CodeAddress;
+
+use super::Emitter;
+use crate::assembler::{Assembler, Expect, Jump, offset};
+use crate::region::PAGE;
+use crate::registers::{ADDRESS, COUNT, POINTER, sized};
+use crate::runtime::{Exit, Origin};
+
+impl Emitter<'_> {
+    /// The origin of the current instruction's jump, after it has moved RSP by `moved`.
+    fn origin(&self, moved: i8) -> u32 {
+        Origin { offset: self.step.offset, stack: -moved }.encode()
+    }
+
+    /// Jumps to an offset in this page.
+    fn local(&mut self, how: Jump, target: u32) {
+        let at = self.page.with_offset(target);
+        match (self.labels.get(&target), self.compiled.get(&at.key(self.ring as u8))) {
+            (Some(&Some(position)), _) => drop(self.out.hot.jump(how, position)),
+            (Some(None), _) => {
+                let site = self.out.hot.jump(how, 0);
+                self.jumps.push((site, target));
+            }
+            (None, Some(entry)) => drop(self.out.hot.jump(how, entry.direct)),
+            (None, None) => {
+                let site = self.out.hot.jump(how, self.out.cold.here());
+                self.out.exit_stub(Exit::Link, at, Some(site));
+            }
+        }
+    }
+
+    /// Jumps to `ADDRESS`, which is likely the same each time.
+    fn far(&mut self, how: Jump) {
+        let site = self.out.hot.jump(how, self.out.cold.here());
+        self.out.exit_stub(Exit::LinkFar, CodeAddress::NONE, Some(site));
+    }
+
+    /// Sets up a jump to a distance from the start of this page.
+    fn aim(&mut self, section: fn(&mut super::Output) -> &mut Assembler, target: i32, origin: u32) {
+        let page = field!(self.out, page);
+        let code = section(self.out);
+        code.load(ADDRESS, page);
+        code.lea(ADDRESS, offset(ADDRESS, target));
+        code.set(POINTER, origin);
+    }
+
+    /// Goes on with the next instruction, whose code does not follow.
+    pub(super) fn go_on(&mut self) {
+        if self.step.end() < PAGE {
+            return self.local(Jump::Always, self.step.end());
+        }
+        self.aim(|out| &mut out.hot, self.step.end() as i32, Origin::NONE);
+        self.far(Jump::Always);
+    }
+
+    /// The direct jump of the current instruction.
+    fn direct(&mut self, how: Jump, target: i32) {
+        let Some(local) = self.step.local_target() else {
+            if how == Jump::Always {
+                self.aim(|out| &mut out.hot, target, self.origin(0));
+                return self.far(how);
+            }
+            self.out.hot.jump(how, self.out.cold.here());
+            self.aim(|out| &mut out.cold, target, self.origin(0));
+            let site = self.out.cold.jump_to_next();
+            self.out.exit_stub(Exit::LinkFar, CodeAddress::NONE, Some(site));
+            return;
+        };
+        // A label of this region polls by itself.
+        if local <= self.step.offset && !self.labels.contains_key(&local) {
+            self.poll();
+        }
+        self.local(how, local);
+    }
+
+    pub(super) fn branch(&mut self) {
+        let condition = self.step.insn.raw.condition_code() as u8 - ConditionCode::o as u8;
+        self.direct(Jump::If(condition), self.step.target().expect("a branch is direct"));
+    }
+
+    fn load_indirect_target(&mut self) {
+        let target = self.first_operand();
+        if target != ADDRESS {
+            self.out.hot.mov(ADDRESS, target);
+        }
+    }
+
+    pub(super) fn jump(&mut self) {
+        if let Some(target) = self.step.target() {
+            return self.direct(Jump::Always, target);
+        }
+        self.load_indirect_target();
+        self.out.hot.set(POINTER, self.origin(0));
+        self.out.indirect_jump(self.ring);
+    }
+
+    pub(super) fn call(&mut self) {
+        let step = self.step;
+        if !step.disguised {
+            // The host's stack is full when it reaches a multiple of 64 KiB. Leaving empties it.
+            self.out.hot.low_word(COUNT, Register::RSP);
+            self.require(Expect::NotZero);
+        }
+        if step.local_target().is_some() && !step.disguised {
+            self.poll();
+        } else if step.target().is_none() {
+            self.load_indirect_target();
+            self.require_canonical();
+        }
+        let slot = self.stack_slot();
+        self.out.hot.load(COUNT, field!(self.out, page));
+        self.out.hot.lea(COUNT, offset(COUNT, step.end() as i32));
+        self.out.hot.store(slot, COUNT);
+        self.move_stack(-8);
+        match (step.local_target(), step.target()) {
+            (Some(target), _) if step.disguised => return self.local(Jump::Always, target),
+            (Some(target), _) => self.local(Jump::Call, target),
+            (None, Some(_)) => {
+                self.out.hot.lea(ADDRESS, offset(COUNT, step.insn.immediate));
+                self.out.hot.set(POINTER, self.origin(-8));
+                self.far(Jump::Call);
+            }
+            (None, None) => {
+                let out = &mut *self.out;
+                out.addresses.load_target(&mut out.hot, self.ring);
+                let resume = out.hot.guard(Expect::NotZero, out.cold.here());
+                out.cold.set_wide(COUNT, out.routines.lookup_anew_address);
+                out.cold.jump(Jump::Always, resume);
+                out.hot.emit(Instruction::with1(Code::Call_rm64, COUNT));
+            }
+        }
+        self.after_return();
+    }
+
+    /// Checks that the return which has come here is meant for the next instruction.
+    fn after_return(&mut self) {
+        let elsewhere = self.out.routines.indirect[self.ring as usize];
+        if self.step.end() >= PAGE {
+            self.out.hot.jump(Jump::Always, elsewhere);
+            return;
+        }
+        let (out, next) = (&mut *self.out, self.page.with_offset(self.step.end()));
+        out.addresses.compare_code(&mut out.hot, next, self.ring);
+        out.hot.guard(Expect::One, elsewhere);
+        out.enter_page(next);
+    }
+
+    /// A call would have written to the stack by the time that the dispatcher found out.
+    fn require_canonical(&mut self) {
+        let (hot, count) = (&mut self.out.hot, sized(COUNT, 4));
+        hot.rotate_right(COUNT, ADDRESS, 32);
+        hot.lea(count, offset(COUNT, 0x1_8000));
+        hot.rotate_right(count, count, 16);
+        hot.low_word(COUNT, COUNT);
+        self.require(Expect::One);
+    }
+
+    pub(super) fn ret(&mut self) {
+        let slot = self.stack_slot();
+        self.out.hot.load(ADDRESS, slot);
+        self.move_stack(8);
+        self.out.hot.set(POINTER, self.origin(8));
+        if self.step.disguised {
+            self.out.indirect_jump(self.ring);
+        } else {
+            self.out.hot.emit(Ok(Instruction::with(Code::Retnq)));
+        }
+    }
+
+    /// Checks that the page in which the current instruction ends is still `rest`.
+    pub(super) fn check_next_page(&mut self, rest: CodeAddress) {
+        let (here, out) = (self.here(), &mut *self.out);
+        out.hot.load(ADDRESS, field!(out, page));
+        out.hot.lea(ADDRESS, offset(ADDRESS, PAGE as i32));
+        out.addresses.compare_code(&mut out.hot, rest, self.ring);
+        let site = out.hot.guard(Expect::One, out.cold.here());
+        out.cold.set(POINTER, here.get());
+        out.exit_stub(Exit::Straddle, rest.with_offset(here.offset()), Some(site));
+    }
+}

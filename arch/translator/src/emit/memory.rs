@@ -1,0 +1,156 @@
+//! Guest addresses, and the TLB probe that turns them into host addresses. See `vmm_emulator::internals::tlb`.
+
+use iced_x86::{Code, Instruction, MemoryOperand, Register};
+use vmm_emulator::internals::tlb;
+use vmm_x86::paging::PAGE_SHIFT;
+use vmm_x86::segment::SegReg;
+
+use super::Emitter;
+use crate::assembler::{Expect, Jump, element, indexed, offset, sum};
+use crate::plan::{Access, Base};
+use crate::registers::{ADDRESS, COUNT, POINTER};
+use crate::runtime::{Exit, Request};
+
+const SHIFT: i32 = tlb::SHIFT as i32;
+
+impl Emitter<'_> {
+    /// The effective address of an access, without its displacement. It may use RCX and `ADDRESS`.
+    fn components(&mut self, access: &Access) -> (Register, Register, u32) {
+        let base = match access.base {
+            Base::None => Register::None,
+            Base::Register(number) => self.read(number, ADDRESS),
+            Base::Page => {
+                self.out.hot.load(ADDRESS, field!(self.out, page));
+                ADDRESS
+            }
+        };
+        let (index, scale) =
+            access.index.map_or((Register::None, 1), |(number, scale)| (self.read(number, COUNT), scale));
+        (base, index, scale)
+    }
+
+    /// The effective address of an access, as an operand for LEA. It may use RCX and `ADDRESS`.
+    pub(super) fn effective_address(&mut self, access: &Access) -> MemoryOperand {
+        let (base, index, scale) = self.components(access);
+        indexed(base, index, scale, access.displacement)
+    }
+
+    /// A register that holds the linear address of an access, less its displacement: the guest's own, or `ADDRESS`.
+    pub(super) fn linear_base(&mut self, access: &Access) -> Register {
+        let (mut base, index, scale) = self.components(access);
+        if index != Register::None {
+            self.out.hot.lea(ADDRESS, indexed(base, index, scale, 0));
+            base = ADDRESS;
+        }
+        let segment = match access.segment {
+            Some(SegReg::Fs) => field!(self.out, fs_base),
+            Some(_) => field!(self.out, gs_base),
+            None if base == Register::None => {
+                self.out.hot.set(ADDRESS, 0);
+                return ADDRESS;
+            }
+            None => return base,
+        };
+        if base == Register::None {
+            self.out.hot.load(ADDRESS, segment);
+        } else {
+            self.out.hot.load(COUNT, segment);
+            self.out.hot.lea(ADDRESS, sum(COUNT, base, 0));
+        }
+        ADDRESS
+    }
+
+    /// Leaves in `POINTER` the addend for `length` bytes at `base + start`. Changes RCX, but not `ADDRESS`.
+    fn probe(&mut self, base: Register, start: i32, length: u32, write: bool, for_group: bool) {
+        let (tables, last) = (*self.out.addresses.tlb(self.ring), start + length as i32 - 1);
+        let give_up = if for_group { None } else { Some(self.bail()) };
+        let (hot, miss) = (&mut self.out.hot, self.out.cold.here());
+        if last != 0 {
+            hot.lea(COUNT, offset(base, last));
+        }
+        hot.rotate_right(COUNT, if last != 0 { COUNT } else { base }, PAGE_SHIFT);
+        hot.low_word(COUNT, COUNT);
+        hot.load(POINTER, element(tables.addend, COUNT));
+        hot.load(COUNT, element(if write { tables.write } else { tables.read }, COUNT));
+        hot.lea(COUNT, sum(COUNT, base, start));
+        hot.emit(Instruction::with3(Code::VEX_Shrx_r64_rm64_r64, COUNT, COUNT, POINTER));
+        let resume = hot.guard(Expect::One, miss);
+
+        let (cold, routines) = (&mut self.out.cold, &self.out.routines);
+        cold.lea(POINTER, offset(base, start));
+        cold.set(COUNT, Request::Access { length, write }.encode());
+        cold.jump(Jump::Call, if for_group { routines.assist_group } else { routines.assist });
+        cold.mov(POINTER, COUNT);
+        cold.jump_unless_zero(resume);
+        match give_up {
+            Some(bail) => drop(cold.jump(Jump::Always, bail)),
+            None => {
+                let site = cold.jump_to_next();
+                self.out.exit_stub(Exit::Ungroup, self.here(), Some(site));
+            }
+        }
+        self.pointer_holds = None;
+    }
+
+    /// The host memory at `base + displacement`, through a probe of its own.
+    pub(super) fn probe_alone(&mut self, base: Register, access: &Access) -> MemoryOperand {
+        self.probe(base, access.displacement, access.size, access.write, false);
+        sum(POINTER, base, access.displacement - SHIFT)
+    }
+
+    /// The host memory of the current instruction's access number `which`. It counts from `POINTER`, and perhaps from
+    /// one more register. Changes RCX, and `ADDRESS` unless the base is RSP.
+    pub(super) fn memory(&mut self, which: usize) -> MemoryOperand {
+        let access = self.step.plan.accesses[which].expect("the plan of this kind has the access");
+        let member = self.step.groups[which].filter(|member| self.groups[member.group].members > 1);
+        let place = match member {
+            None => {
+                let base = self.linear_base(&access);
+                self.probe_alone(base, &access)
+            }
+            Some(member) => {
+                let group = self.groups[member.group];
+                let slot = field!(self.out, groups[group.slot]);
+                if member.first {
+                    let base = self.linear_base(&access);
+                    self.probe(base, group.start, (group.end - group.start) as u32, group.write, true);
+                    self.out.hot.lea(POINTER, sum(POINTER, base, -SHIFT));
+                    if group.interleaved {
+                        self.out.hot.store(slot, POINTER);
+                    }
+                } else if self.pointer_holds != Some(member.group) {
+                    assert!(group.interleaved, "only an access changes the pointer");
+                    self.out.hot.load(POINTER, slot);
+                }
+                self.pointer_holds = Some(member.group);
+                offset(POINTER, member.position)
+            }
+        };
+        // The plan has checked a RIP-relative address. A host address has the alignment of the guest's.
+        if access.aligned && (access.base != Base::Page || access.segment.is_some()) {
+            self.out.hot.lea(COUNT, MemoryOperand { displacement: place.displacement + 1, displ_size: 1, ..place });
+            self.out.hot.extract(COUNT, COUNT, field!(self.out, masks.low_bits[access.size.ilog2()]));
+            self.require(Expect::One);
+        }
+        place
+    }
+
+    /// The same memory, counted from `POINTER` alone.
+    pub(super) fn fold(&mut self, place: MemoryOperand) -> MemoryOperand {
+        if place.index != Register::None {
+            self.out.hot.lea(POINTER, sum(POINTER, place.index, 0));
+        }
+        offset(POINTER, place.displacement as i32)
+    }
+
+    /// The host register that holds the 64-bit value of the first operand, which is loaded into `ADDRESS` if need be.
+    pub(super) fn first_operand(&mut self) -> Register {
+        let raw = &self.step.insn.raw;
+        if self.step.plan.accesses[0].is_none() {
+            return self.read(crate::registers::number(raw.op0_register()), ADDRESS);
+        }
+        let place = self.memory(0);
+        self.out.hot.load(crate::registers::sized(ADDRESS, raw.memory_size().size()), place);
+        ADDRESS
+    }
+}

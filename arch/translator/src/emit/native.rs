@@ -1,0 +1,209 @@
+//! Instructions that the host executes as they are, once their registers and their address have been replaced.
+
+use iced_x86::{Code, Instruction, MemoryOperand, Mnemonic, OpAccess, OpKind, Register};
+use vmm_x86::registers::gpr::RCX;
+
+use super::Emitter;
+use crate::assembler::{Expect, indexed, offset, sum};
+use crate::context::X87_RAN;
+use crate::plan::{Kind, gpr_operands, needs_scratch};
+use crate::registers::{ADDRESS, COUNT, POINTER, home, is_high_byte, number, same_part, sized};
+
+/// The guest's registers that are copied into RCX and `ADDRESS` for one instruction.
+#[derive(Default)]
+struct Copies([Option<u8>; 2]);
+
+impl Copies {
+    const SCRATCH: [Register; 2] = [COUNT, ADDRESS];
+
+    fn add(&mut self, number: u8) {
+        if let Some(slot) = self.0.iter_mut().find(|slot| slot.is_none_or(|own| own == number)) {
+            *slot = Some(number);
+        }
+    }
+
+    fn iter(&self) -> impl Iterator<Item = (u8, Register)> {
+        self.0.into_iter().zip(Self::SCRATCH).filter_map(|(number, scratch)| Some((number?, scratch)))
+    }
+
+    fn host(&self, guest: Register) -> Register {
+        let copy = self.iter().find(|copy| copy.0 == number(guest)).map(|copy| copy.1);
+        same_part(copy.or(home(number(guest))).expect("the plan has counted the scratch registers"), guest)
+    }
+}
+
+/// The ordinary store in place of one that bypasses the caches, which other processors might see out of order.
+fn ordered(code: Code) -> Code {
+    match code {
+        Code::Movnti_m32_r32 => Code::Mov_rm32_r32,
+        Code::Movnti_m64_r64 => Code::Mov_rm64_r64,
+        Code::Movntps_m128_xmm | Code::Movntpd_m128_xmm | Code::Movntdq_m128_xmm => Code::Movaps_xmmm128_xmm,
+        Code::VEX_Vmovntps_m128_xmm | Code::VEX_Vmovntpd_m128_xmm | Code::VEX_Vmovntdq_m128_xmm => {
+            Code::VEX_Vmovaps_xmmm128_xmm
+        }
+        Code::VEX_Vmovntps_m256_ymm | Code::VEX_Vmovntpd_m256_ymm | Code::VEX_Vmovntdq_m256_ymm => {
+            Code::VEX_Vmovaps_ymmm256_ymm
+        }
+        _ => code,
+    }
+}
+
+/// A new instruction with the form of `raw`. Of its prefixes, only LOCK carries over.
+fn rebuild(raw: &Instruction, place: Option<MemoryOperand>, host: impl Fn(Register) -> Register) -> Instruction {
+    let mut out = Instruction::default();
+    out.set_code(ordered(raw.code()));
+    out.set_has_lock_prefix(raw.has_lock_prefix());
+    for operand in 0..raw.op_count() {
+        out.set_op_kind(operand, raw.op_kind(operand));
+        match raw.op_kind(operand) {
+            OpKind::Register if raw.op_register(operand).is_gpr() => {
+                out.set_op_register(operand, host(raw.op_register(operand)));
+            }
+            OpKind::Register => out.set_op_register(operand, raw.op_register(operand)),
+            OpKind::Memory => {
+                let place = place.expect("the plan has an access for each memory operand");
+                out.set_memory_base(place.base);
+                out.set_memory_index(place.index);
+                out.set_memory_index_scale(place.scale);
+                out.set_memory_displacement64(place.displacement as u64);
+                out.set_memory_displ_size(place.displ_size);
+            }
+            _ => out.set_immediate_u64(operand, raw.immediate(operand)),
+        }
+    }
+    out
+}
+
+impl Emitter<'_> {
+    pub(super) fn native(&mut self) {
+        let (raw, plan) = (&self.step.insn.raw, &self.step.plan);
+        if self.move_spilled() {
+            return;
+        }
+        let (mut copies, with_rcx) = (Copies::default(), plan.kind == Kind::NativeWithRcx);
+        if with_rcx {
+            copies.add(RCX as u8);
+        }
+        let high = gpr_operands(raw).any(|(_, register)| is_high_byte(register));
+        gpr_operands(raw)
+            .filter(|&(_, guest)| needs_scratch(guest, high))
+            .for_each(|(_, guest)| copies.add(number(guest)));
+
+        let mut place = plan.accesses[0].map(|_| self.memory(0));
+        if high || copies.0[1].is_some() {
+            place = place.map(|place| self.fold(place));
+        }
+        for (guest, scratch) in copies.iter() {
+            let replaced = |(operand, register): (u32, Register)| {
+                let access = plan.uses[operand as usize];
+                number(register) != guest
+                    || access == OpAccess::None
+                    || access == OpAccess::Write && register.size() >= 4
+            };
+            match home(guest) {
+                Some(own) => self.out.hot.mov(scratch, own),
+                None if gpr_operands(raw).all(replaced) => {}
+                None => self.out.hot.load(scratch, field!(self.out, spilled[guest])),
+            }
+        }
+        self.out.hot.emit(Ok(rebuild(raw, place, |guest| copies.host(guest))));
+        for (guest, scratch) in copies.iter().filter(|copy| plan.written >> copy.0 & 1 != 0) {
+            match home(guest) {
+                Some(own) => self.out.hot.mov(own, scratch),
+                None => self.out.hot.store(field!(self.out, spilled[guest]), scratch),
+            }
+        }
+    }
+
+    /// Turns a move between a host register and a guest register that has none into a plain load or store.
+    fn move_spilled(&mut self) -> bool {
+        let raw = &self.step.insn.raw;
+        let (to, from) = (raw.op0_register(), raw.op1_register());
+        if raw.mnemonic() != Mnemonic::Mov || !to.is_gpr() || !from.is_gpr() {
+            return false;
+        }
+        match (home(number(to)), home(number(from)), to.size()) {
+            (Some(host), None, size @ (4 | 8)) => {
+                self.out.hot.load(sized(host, size), field!(self.out, spilled[number(from)]))
+            }
+            (None, Some(host), 8) => self.out.hot.store(field!(self.out, spilled[number(to)]), host),
+            _ => return false,
+        }
+        true
+    }
+
+    /// The host's pointers would lead into host code, so the guest's are kept in the context.
+    pub(super) fn x87(&mut self) {
+        self.native();
+        let step = self.step;
+        if let Some(access) = &step.plan.accesses[0] {
+            let address = self.effective_address(access);
+            self.out.hot.lea(COUNT, address);
+            self.out.hot.store(field!(self.out, x87_operand), COUNT);
+            self.out.hot.store_32(field!(self.out, x87_segment), step.insn.segment as u32 + 1);
+        }
+        self.out.hot.load(COUNT, field!(self.out, page));
+        self.out.hot.lea(COUNT, offset(COUNT, step.offset as i32));
+        self.out.hot.store(field!(self.out, x87_instruction), COUNT);
+        self.out.hot.store_32(field!(self.out, x87_opcode), u32::from(step.insn.x87_opcode) | X87_RAN);
+    }
+
+    pub(super) fn lea(&mut self) {
+        let to = self.step.insn.raw.op0_register();
+        let address = self.effective_address(&self.step.plan.address.expect("the plan of LEA has an address"));
+        if to.size() == 2 && home(number(to)).is_none() {
+            self.out.hot.lea(COUNT, address);
+            let slot = field!(self.out, spilled[number(to)]);
+            return self.out.hot.emit(Instruction::with2(Code::Mov_rm16_r16, slot, sized(COUNT, 2)));
+        }
+        self.write(number(to), |code, host| code.lea(sized(host, to.size()), address));
+    }
+
+    /// The host must not raise #DE. So it divides only a dividend that fits its lower half, and by neither 0 nor -1.
+    pub(super) fn divide(&mut self) {
+        let raw = &self.step.insn.raw;
+        let (size, signed) = (usize::from(self.step.insn.size), raw.mnemonic() == Mnemonic::Idiv);
+        let divisor = self.first_operand();
+        let count = sized(COUNT, size);
+        if signed {
+            self.spread_sign(Register::RAX, size, 8 * size as u32 - 1);
+            self.out.hot.emit(Instruction::with1(Code::Not_rm64, COUNT));
+            self.out.hot.lea(count, sum(COUNT, Register::RDX, 2));
+            self.require(Expect::One);
+            self.out.hot.lea(count, offset(divisor, 1));
+            self.require(Expect::NotZero);
+        } else {
+            self.out.hot.lea(count, offset(Register::RDX, 1));
+            self.require(Expect::One);
+        }
+        self.out.hot.mov(count, sized(divisor, size));
+        self.require(Expect::NotZero);
+        self.out.hot.emit(Instruction::with1(raw.code(), sized(divisor, size)));
+    }
+
+    /// Sets `size` bytes of RCX to a register other than RCX, shifted right with its sign.
+    fn spread_sign(&mut self, from: Register, size: usize, shift: u32) {
+        let code = if size == 8 { Code::VEX_Sarx_r64_rm64_r64 } else { Code::VEX_Sarx_r32_rm32_r32 };
+        self.out.hot.set(COUNT, shift);
+        self.out.hot.emit(Instruction::with3(code, sized(COUNT, size), sized(from, size), sized(COUNT, size)));
+    }
+
+    /// Finds the word that holds the bit, and has the host test a bit within that word.
+    pub(super) fn bit_string(&mut self) {
+        let (raw, size) = (&self.step.insn.raw, usize::from(self.step.insn.size));
+        let (access, bit) = (self.step.plan.accesses[0].expect("the plan has the access"), number(raw.op1_register()));
+        let shift = (8 * size).ilog2();
+        let base = self.linear_base(&access);
+        // No group holds the pointer here, since this access changes it.
+        let host = self.read(bit, POINTER);
+        self.spread_sign(host, size, shift);
+        if size == 4 {
+            self.out.hot.emit(Instruction::with2(Code::Movsxd_r64_rm32, COUNT, sized(COUNT, 4)));
+        }
+        self.out.hot.lea(ADDRESS, indexed(base, COUNT, size as u32, 0));
+        let place = self.probe_alone(ADDRESS, &access);
+        let host = self.read(bit, COUNT);
+        self.out.hot.extract(COUNT, host, field!(self.out, masks.low_bits[shift]));
+        self.out.hot.emit(Ok(rebuild(raw, Some(place), |_| sized(COUNT, size))));
+    }
+}
