@@ -35,6 +35,6 @@ pub use report::InstructionReport;
 pub mod internals {
     pub use crate::decode::{Insn, MAX_LENGTH};
     pub use crate::mapping::LowMapping;
-    pub use crate::memory::code::CodeAddress;
+    pub use crate::memory::code::{CANONICAL_MARGIN, CodeAddress};
     pub use crate::memory::tlb::{self, Privilege};
 }

@@ -148,10 +148,8 @@ impl Translator {
         let far = matches!(exit, Exit::Jump | Exit::LinkFar);
         let state = cpu.registers_mut();
         state.rip = if far { target } else { page + u64::from(named.offset()) };
-        if far
-            && !is_canonical(target)
-            && let Some(origin) = Origin::decode(self.context.pointer)
-        {
+        if !is_canonical(state.rip) {
+            let origin = Origin::decode(self.context.pointer);
             state.rip = page + u64::from(origin.offset);
             state.gpr[RSP] = state.gpr[RSP].wrapping_add_signed(origin.stack.into());
             return self.interpret(cpu);

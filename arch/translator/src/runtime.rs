@@ -52,15 +52,12 @@ pub struct Origin {
 }
 
 impl Origin {
-    /// Running off the end of a page, which cannot fault by itself.
-    pub const NONE: u32 = u32::MAX;
-
     pub fn encode(self) -> u32 {
         self.offset << 8 | u32::from(self.stack as u8)
     }
 
-    pub fn decode(number: u64) -> Option<Self> {
-        (number as u32 != Self::NONE).then_some(Self { offset: number as u32 >> 8, stack: number as i8 })
+    pub fn decode(number: u64) -> Self {
+        Self { offset: number as u32 >> 8, stack: number as i8 }
     }
 }
 

@@ -1,6 +1,7 @@
 //! Benchmarks. Each runs the monitor and a peer in turns, so that both meet the same noise, and compares medians.
 
 mod boot;
+mod cpu;
 
 use std::path::PathBuf;
 
@@ -10,6 +11,8 @@ use crate::{Result, build_release};
 pub enum Bench {
     /// Times process start to the guest's init, on the software engine and on QEMU's TCG
     Boot(Options),
+    /// Times Debian's programs on the software engine, on QEMU's TCG and on the host
+    Cpu(cpu::Options),
 }
 
 /// What every benchmark can be told.
@@ -48,6 +51,7 @@ impl Bench {
     pub fn run(self) -> Result {
         match self {
             Self::Boot(options) => boot::run(&options),
+            Self::Cpu(options) => cpu::run(&options),
         }
     }
 }

@@ -13,6 +13,10 @@ use crate::platform::{HostPage, Page};
 /// After this many writes beside its code, a page is dropped: it may have become data.
 const WRITES_BESIDE_CODE: u32 = 1000;
 
+/// No code is cached within this distance of the addresses that are not canonical, so no shorter jump from cached code
+/// can reach them.
+pub const CANONICAL_MARGIN: u64 = 16 << 20;
+
 /// A byte of cached code: the number of its page, and its offset.
 ///
 /// A number stands for one physical page with unchanged code. It is not used again within a generation.
@@ -109,8 +113,10 @@ impl Cpu {
     #[inline(never)]
     fn fill_code(&mut self, linear: u64) -> Option<CodeAddress> {
         let in_page = |address: u64| address >> PAGE_SHIFT == linear >> PAGE_SHIFT;
-        if !is_canonical(linear) || self.breakpoints.iter().copied().chain(self.instruction_breakpoints()).any(in_page)
-        {
+        let inside = [linear.wrapping_sub(CANONICAL_MARGIN), linear.wrapping_add(CANONICAL_MARGIN)]
+            .into_iter()
+            .all(is_canonical);
+        if !inside || self.breakpoints.iter().copied().chain(self.instruction_breakpoints()).any(in_page) {
             return None;
         }
         let translation = self.walk(linear, self.derived.privilege, Access::Fetch).ok()?;

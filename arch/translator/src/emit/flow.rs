@@ -4,13 +4,18 @@
 //! checks it, so links, the table of targets and the host's return addresses are all mere guesses.
 
 use iced_x86::{Code, ConditionCode, Instruction, Register};
-use vmm_emulator::internals::CodeAddress;
+use vmm_emulator::internals::{CANONICAL_MARGIN, CodeAddress};
 
 use super::Emitter;
 use crate::assembler::{Assembler, Expect, Jump, offset};
 use crate::region::PAGE;
 use crate::registers::{ADDRESS, COUNT, POINTER, sized};
 use crate::runtime::{Exit, Origin};
+
+/// Whether a jump to this distance from the start of a page needs to be ready for an address that is not canonical.
+fn may_leave_canonical(target: i32) -> bool {
+    u64::from(target.unsigned_abs()) >= CANONICAL_MARGIN
+}
 
 impl Emitter<'_> {
     /// The origin of the current instruction's jump, after it has moved RSP by `moved`.
@@ -42,12 +47,14 @@ impl Emitter<'_> {
     }
 
     /// Sets up a jump to a distance from the start of this page.
-    fn aim(&mut self, section: fn(&mut super::Output) -> &mut Assembler, target: i32, origin: u32) {
-        let page = field!(self.out, page);
+    fn aim(&mut self, section: fn(&mut super::Output) -> &mut Assembler, target: i32) {
+        let (page, origin) = (field!(self.out, page), self.origin(0));
         let code = section(self.out);
         code.load(ADDRESS, page);
         code.lea(ADDRESS, offset(ADDRESS, target));
-        code.set(POINTER, origin);
+        if may_leave_canonical(target) {
+            code.set(POINTER, origin);
+        }
     }
 
     /// Goes on with the next instruction, whose code does not follow.
@@ -55,7 +62,7 @@ impl Emitter<'_> {
         if self.step.end() < PAGE {
             return self.local(Jump::Always, self.step.end());
         }
-        self.aim(|out| &mut out.hot, self.step.end() as i32, Origin::NONE);
+        self.aim(|out| &mut out.hot, self.step.end() as i32);
         self.far(Jump::Always);
     }
 
@@ -63,11 +70,11 @@ impl Emitter<'_> {
     fn direct(&mut self, how: Jump, target: i32) {
         let Some(local) = self.step.local_target() else {
             if how == Jump::Always {
-                self.aim(|out| &mut out.hot, target, self.origin(0));
+                self.aim(|out| &mut out.hot, target);
                 return self.far(how);
             }
             self.out.hot.jump(how, self.out.cold.here());
-            self.aim(|out| &mut out.cold, target, self.origin(0));
+            self.aim(|out| &mut out.cold, target);
             let site = self.out.cold.jump_to_next();
             self.out.exit_stub(Exit::LinkFar, CodeAddress::NONE, Some(site));
             return;
@@ -107,11 +114,18 @@ impl Emitter<'_> {
             self.out.hot.low_word(COUNT, Register::RSP);
             self.require(Expect::NotZero);
         }
-        if step.local_target().is_some() && !step.disguised {
-            self.poll();
-        } else if step.target().is_none() {
-            self.load_indirect_target();
-            self.require_canonical();
+        match step.target() {
+            None => {
+                self.load_indirect_target();
+                self.require_canonical();
+            }
+            Some(target) if may_leave_canonical(target) => {
+                self.out.hot.load(ADDRESS, field!(self.out, page));
+                self.out.hot.lea(ADDRESS, offset(ADDRESS, target));
+                self.require_canonical();
+            }
+            Some(_) if step.local_target().is_some() && !step.disguised => self.poll(),
+            Some(_) => {}
         }
         let slot = self.stack_slot();
         self.out.hot.load(COUNT, field!(self.out, page));
@@ -123,7 +137,6 @@ impl Emitter<'_> {
             (Some(target), _) => self.local(Jump::Call, target),
             (None, Some(_)) => {
                 self.out.hot.lea(ADDRESS, offset(COUNT, step.insn.immediate));
-                self.out.hot.set(POINTER, self.origin(-8));
                 self.far(Jump::Call);
             }
             (None, None) => {

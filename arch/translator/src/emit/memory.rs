@@ -103,9 +103,10 @@ impl Emitter<'_> {
     pub(super) fn memory(&mut self, which: usize) -> MemoryOperand {
         let access = self.step.plan.accesses[which].expect("the plan of this kind has the access");
         let member = self.step.groups[which].filter(|member| self.groups[member.group].members > 1);
-        let place = match member {
+        match member {
             None => {
                 let base = self.linear_base(&access);
+                self.check_alignment(&access, base, access.displacement);
                 self.probe_alone(base, &access)
             }
             Some(member) => {
@@ -113,6 +114,7 @@ impl Emitter<'_> {
                 let slot = field!(self.out, groups[group.slot]);
                 if member.first {
                     let base = self.linear_base(&access);
+                    self.check_alignment(&access, base, access.displacement);
                     self.probe(base, group.start, (group.end - group.start) as u32, group.write, true);
                     self.out.hot.lea(POINTER, sum(POINTER, base, -SHIFT));
                     if group.interleaved {
@@ -122,17 +124,23 @@ impl Emitter<'_> {
                     assert!(group.interleaved, "only an access changes the pointer");
                     self.out.hot.load(POINTER, slot);
                 }
+                if !member.first {
+                    self.check_alignment(&access, POINTER, member.position);
+                }
                 self.pointer_holds = Some(member.group);
                 offset(POINTER, member.position)
             }
-        };
-        // The plan has checked a RIP-relative address. A host address has the alignment of the guest's.
+        }
+    }
+
+    /// Checks an access at `base + displacement`, in the guest's addresses or the host's, which are aligned alike.
+    fn check_alignment(&mut self, access: &Access, base: Register, displacement: i32) {
+        // The plan has checked a RIP-relative address.
         if access.aligned && (access.base != Base::Page || access.segment.is_some()) {
-            self.out.hot.lea(COUNT, MemoryOperand { displacement: place.displacement + 1, displ_size: 1, ..place });
+            self.out.hot.lea(COUNT, offset(base, displacement + 1));
             self.out.hot.extract(COUNT, COUNT, field!(self.out, masks.low_bits[access.size.ilog2()]));
             self.require(Expect::One);
         }
-        place
     }
 
     /// The same memory, counted from `POINTER` alone.

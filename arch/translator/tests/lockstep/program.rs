@@ -1,0 +1,260 @@
+//! Random programs: random bytes that decode, steered towards mapped memory, between jumps of every kind.
+
+use fastrand::Rng;
+use iced_x86::{
+    Code, Decoder, DecoderOptions, Encoder, FlowControl, IcedError, Instruction, MemoryOperand, Mnemonic as M, OpKind,
+    Register,
+};
+use vmm_x86::cpuid::Vendor;
+
+use crate::machine::{CODE, CODE_ALIAS, DATA, DATA_PAGES, FUEL, PAGE};
+
+/// A program lies in these bytes on either side of the border between the two pages of code.
+pub const REACH: u64 = 1024;
+pub const INT3: u8 = 0xcc;
+
+pub struct Program {
+    /// The bytes from `CODE + PAGE - REACH` on.
+    pub image: Vec<u8>,
+    /// The address of each instruction, and then that of the end.
+    pub boundaries: Vec<u64>,
+}
+
+/// An address in or just around the data pages, often near the border of two.
+pub fn pointer(random: &mut Rng) -> u64 {
+    let page = if random.u8(..8) == 0 { random.u64(..=DATA_PAGES.len() as u64) } else { random.u64(..3) };
+    let offset = if random.u8(..3) == 0 { PAGE - 48 + random.u64(..96) } else { random.u64(..PAGE) };
+    (DATA + page * PAGE + offset) & if random.bool() { !31 } else { !0 }
+}
+
+pub fn value(random: &mut Rng) -> u64 {
+    match random.u8(..8) {
+        0..=2 => pointer(random),
+        3 | 4 => random.u64(..70),
+        5 => (1u64 << random.u8(..64)).wrapping_sub(random.u64(..2)),
+        6 => random.u64(..3).wrapping_neg(),
+        _ => random.u64(..),
+    }
+}
+
+fn register(random: &mut Rng) -> Register {
+    Register::RAX + random.u32(..16)
+}
+
+/// Any instruction that goes on to the next, gives the same result each time, and leaves the machine usable.
+fn any_instruction(random: &mut Rng) -> Instruction {
+    let options = if Vendor::host() == Vendor::Amd { DecoderOptions::AMD } else { 0 };
+    loop {
+        let mut bytes = Vec::with_capacity(24);
+        let family = random.u8(..16);
+        if random.u8(..12) == 0 {
+            bytes.push([0x64, 0x65, 0x64, 0x65, 0xf0, 0xf0, 0x67, 0x36][random.usize(..8)]);
+        }
+        if family < 13 && random.u8(..if family < 8 { 8 } else { 2 }) == 0 {
+            bytes.push([0x66, 0x66, 0xf2, 0xf3][random.usize(..4)]);
+        }
+        if family < 13 && random.u8(..3) != 0 {
+            bytes.push(0x40 | random.u8(..16));
+        }
+        match family {
+            0..=6 => {}
+            7 => bytes.push([0xf7, 0xff, 0xd3, 0xc1, 0x8d, 0xd8 | random.u8(..8), 0xd9, 0xdd][random.usize(..8)]),
+            8..=10 => bytes.push(0x0f),
+            11 => bytes.extend([0x0f, [0xa3, 0xab, 0xb3, 0xbb, 0xb1, 0xc7, 0xb6, 0x01][random.usize(..8)]]),
+            12 => bytes.extend([0x0f, 0x38 | random.u8(..2) << 1]),
+            _ => bytes.extend([0xc4, random.u8(..8) << 5 | random.u8(1..4), random.u8(..) | (random.u8(..2) * 0x78)]),
+        }
+        bytes.extend(random.u128(..).to_le_bytes());
+        // Each try keeps the family, so that sparse ones are not starved.
+        let head = bytes.len() - 16;
+        for _ in 0..4 {
+            let instruction = Decoder::new(64, &bytes, options).decode();
+            let upsets = instruction.is_privileged()
+                && !matches!(instruction.mnemonic(), M::Cli | M::Sti | M::Out | M::In)
+                || matches!(instruction.mnemonic(), M::Rdrand | M::Rdseed);
+            if instruction.flow_control() == FlowControl::Next && !upsets {
+                return instruction;
+            }
+            bytes[head..].copy_from_slice(&random.u128(..).to_le_bytes());
+        }
+    }
+}
+
+struct Builder<'a> {
+    random: &'a mut Rng,
+    encoder: Encoder,
+    here: u64,
+    boundaries: Vec<u64>,
+    /// The base of the last memory operand.
+    base: Register,
+    /// The ends of the jumps that are to lead to some later instruction.
+    forward: Vec<u64>,
+}
+
+impl Builder<'_> {
+    fn add(&mut self, instruction: Result<Instruction, IcedError>) {
+        self.boundaries.push(self.here);
+        self.here += self.encoder.encode(&instruction.unwrap(), self.here).unwrap() as u64;
+    }
+
+    fn bare(&mut self, code: Code) {
+        self.add(Ok(Instruction::with(code)));
+    }
+
+    fn set(&mut self, register: Register, value: u64) {
+        self.add(Instruction::with2(Code::Mov_r64_imm64, register, value));
+    }
+
+    fn jump_forward(&mut self, code: Code) {
+        self.add(Instruction::with_branch(code, self.here));
+        self.forward.push(self.here);
+    }
+
+    /// Most often the same as the last, so that accesses form groups.
+    fn next_base(&mut self) -> Register {
+        if self.base == Register::None || self.random.u8(..3) == 0 {
+            let (base, address) = (register(self.random), pointer(self.random));
+            self.set(base, address);
+            self.base = base;
+        }
+        self.base
+    }
+
+    fn ordinary(&mut self) {
+        let mut instruction = any_instruction(self.random);
+        let has_address = instruction.op_kinds().any(|kind| kind == OpKind::Memory);
+        if has_address && instruction.memory_base().is_gpr64() && instruction.mnemonic() != M::Xlatb {
+            let (index, kind) = (instruction.memory_index(), self.random.u8(..16));
+            let displacement = (self.random.i64(-64..64) & if self.random.bool() { !15 } else { !0 }) as u64;
+            let (base, displacement) = match kind {
+                0 => (instruction.memory_base(), instruction.memory_displacement64()),
+                1 | 2 if index == Register::None => (Register::RIP, pointer(self.random)),
+                3 | 4 => (Register::RSP, displacement),
+                _ => (self.next_base(), displacement),
+            };
+            if index.is_gpr64() {
+                let small = self.random.u64(..16);
+                self.set(index, small);
+            }
+            instruction.set_memory_base(base);
+            instruction.set_memory_displacement64(displacement);
+            instruction.set_memory_displ_size(if base == Register::RIP { 8 } else { 1 });
+        } else if instruction.is_ip_rel_memory_operand() {
+            instruction.set_memory_base(Register::RIP);
+            instruction.set_memory_displacement64(pointer(self.random));
+        }
+        // AH cannot stand beside a base that needs REX.
+        if Encoder::new(64).encode(&instruction, self.here).is_err() {
+            return;
+        }
+        if matches!(instruction.mnemonic(), M::Div | M::Idiv) && self.random.bool() {
+            let high = self.random.u64(..2).wrapping_neg();
+            self.set(Register::RDX, high);
+        }
+        self.add(Ok(instruction));
+    }
+
+    /// Jumps back to an earlier instruction while there is fuel.
+    fn repeat(&mut self) {
+        let fuel = MemoryOperand::with_base_displ(Register::RIP, FUEL as i64);
+        let target = self.boundaries[self.random.usize(..self.boundaries.len())];
+        self.add(Instruction::with1(Code::Dec_rm32, fuel));
+        self.add(Instruction::with_branch(Code::Jns_rel32_64, target));
+    }
+
+    fn indirect(&mut self, code: Code) {
+        let target = register(self.random);
+        if self.random.u8(..4) != 0 {
+            let somewhere = MemoryOperand::with_base_displ(Register::RIP, self.here as i64);
+            self.add(Instruction::with2(Code::Lea_r64_m, target, somewhere));
+            self.forward.push(self.here);
+        }
+        let slot = MemoryOperand::with_base_displ(Register::RSP, self.random.i64(-2..2) * 8);
+        match code {
+            Code::Retnq => {
+                self.add(Instruction::with2(Code::Mov_rm64_r64, MemoryOperand::with_base(Register::RSP), target))
+            }
+            _ if self.random.bool() => return self.add(Instruction::with1(code, target)),
+            _ => self.add(Instruction::with2(Code::Mov_rm64_r64, slot, target)),
+        }
+        self.add(if code == Code::Retnq { Ok(Instruction::with(code)) } else { Instruction::with1(code, slot) });
+    }
+
+    /// A call of the next instruction but one, and a return.
+    fn subroutine(&mut self) {
+        self.add(Instruction::with_branch(Code::Call_rel32_64, self.here + 10));
+        self.jump_forward(Code::Jmp_rel32_64);
+        let jump = self.forward.pop();
+        match self.random.u8(..4) {
+            0 => self.indirect(Code::Retnq),
+            count => {
+                (1..count).for_each(|_| self.ordinary());
+                self.bare(Code::Retnq);
+            }
+        }
+        // The jump is to pass the subroutine, so it counts from here.
+        self.forward.extend(jump.map(|jump| jump | (self.here - jump) << 48));
+    }
+
+    /// Changes the immediate of the instruction after the next.
+    fn modify_code(&mut self) {
+        let immediate = self.here + 7 + 2 + CODE_ALIAS - CODE;
+        let (place, byte) = (MemoryOperand::with_base_displ(Register::RIP, immediate as i64), self.random.u32(..256));
+        self.add(Instruction::with2(Code::Add_rm8_imm8, place, byte));
+        let target = register(self.random);
+        self.set(target, 0);
+    }
+
+    fn piece(&mut self) {
+        let any = register(self.random);
+        match self.random.u8(..64) {
+            0..=3 => {
+                let condition = Code::values().nth(Code::Jo_rel32_64 as usize + 3 * self.random.usize(..16));
+                self.jump_forward(condition.unwrap());
+            }
+            4 => self.jump_forward(Code::Jmp_rel32_64),
+            5 | 6 if !self.boundaries.is_empty() => self.repeat(),
+            7 | 8 => self.subroutine(),
+            9 => self.indirect(Code::Jmp_rm64),
+            10 => self.indirect(Code::Call_rm64),
+            11 if self.random.u8(..4) == 0 => self.modify_code(),
+            12 => {
+                let codes = [Code::Stac, Code::Clac, Code::Swapgs, Code::Pushfq, Code::Cli, Code::Sti, Code::Leaveq];
+                let code = codes[self.random.usize(..codes.len())];
+                self.bare(code);
+            }
+            13 if self.random.u8(..4) == 0 => {
+                let code = if self.random.bool() { Code::Call_rel32_64 } else { Code::Je_rel32_64 };
+                self.add(Instruction::with_branch(code, (1 << 47) + self.here % PAGE));
+            }
+            14 | 15 => self.add(Instruction::with1(Code::Push_r64, any)),
+            16 => self.add(Instruction::with1(Code::Pop_r64, any)),
+            17 => {
+                let (base, step) = (self.next_base(), self.random.i32(-40..40));
+                self.add(Instruction::with2(Code::Add_rm64_imm8, base, step));
+            }
+            _ => self.ordinary(),
+        }
+    }
+}
+
+pub fn generate(random: &mut Rng) -> Program {
+    let origin = CODE + PAGE - REACH;
+    let start = CODE + PAGE - if random.bool() { random.u64(..100) } else { REACH };
+    let pieces = random.u8(1..16);
+    let (encoder, base) = (Encoder::new(64), Register::None);
+    let mut builder = Builder { random, encoder, here: start, boundaries: Vec::new(), base, forward: Vec::new() };
+    (0..pieces).for_each(|_| builder.piece());
+    let Builder { mut encoder, here, mut boundaries, forward, .. } = builder;
+    boundaries.push(here);
+
+    let mut image = vec![INT3; 2 * REACH as usize];
+    image[(start - origin) as usize..(here - origin) as usize].copy_from_slice(&encoder.take_buffer());
+    for jump in forward {
+        let (end, skipped) = (jump & !(u64::MAX << 48), jump >> 48);
+        let later = &boundaries[boundaries.partition_point(|&address| address < end + skipped)..];
+        let distance = later[random.usize(..later.len().min(6))] - end;
+        image[(end - origin) as usize - 4..][..4].copy_from_slice(&(distance as u32).to_le_bytes());
+    }
+    Program { image, boundaries }
+}
