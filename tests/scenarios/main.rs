@@ -1,6 +1,12 @@
 //! End-to-end tests of the `vmm` program. Each scenario is written once, and runs on both engines.
 
+mod bios;
+mod console;
+mod debian;
+mod disk;
 mod linux;
+mod share;
+mod usernet;
 
 use std::path::Path;
 use std::process::Command;

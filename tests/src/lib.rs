@@ -3,6 +3,8 @@
 pub mod api;
 pub mod assets;
 pub mod engine;
+pub mod namespace;
+pub mod net;
 mod process;
 pub mod rig;
 

@@ -1,0 +1,118 @@
+//! The console on a terminal, and with a reader that stalls or goes away.
+
+use std::fs;
+use std::io::{BufRead, BufReader, Write};
+use std::os::unix::process::ExitStatusExt;
+use std::process::{Child, Command, Stdio};
+use std::time::{Duration, Instant};
+
+use vmm_testkit::{Engine, TempDir, assets, output, shell, tempdir};
+
+use crate::vmm;
+
+/// A tmux server of its own, with one shell.
+struct Terminal(TempDir);
+
+impl Terminal {
+    fn new() -> Self {
+        let terminal = Self(tempdir().unwrap());
+        terminal.tmux(&["-f", "/dev/null", "new-session", "-d", "-x", "100", "-y", "50", "PS1='host> ' exec sh"]);
+        terminal
+    }
+
+    fn tmux(&self, arguments: &[&str]) -> String {
+        output(Command::new("tmux").arg("-S").arg(self.0.path().join("socket")).args(arguments))
+    }
+
+    /// Types keys, by tmux's names for them, and waits until a line of the screen ends with `expected`.
+    #[track_caller]
+    fn press(&self, keys: &[&str], expected: &str) {
+        self.tmux(&[&["send-keys"], keys].concat());
+        let start = Instant::now();
+        while !self.tmux(&["capture-pane", "-p"]).lines().any(|line| line.trim_end().ends_with(expected)) {
+            assert!(start.elapsed().as_secs() < 300, "no {expected:?} in:\n{}", self.tmux(&["capture-pane", "-p"]));
+            std::thread::sleep(Duration::from_millis(50));
+        }
+    }
+}
+
+impl Drop for Terminal {
+    fn drop(&mut self) {
+        self.tmux(&["kill-server"]);
+    }
+}
+
+#[test]
+fn a_terminal_edits_lines_interrupts_and_is_restored() {
+    let terminal = Terminal::new();
+    let pid_file = terminal.0.path().join("pid");
+    let (program, kernel) = (env!("CARGO_BIN_EXE_vmm"), assets::cloud_kernel());
+    let start = format!(
+        "clear; old=$(stty -g); sh -c 'echo $$ >{}; exec {program} --accel soft --kernel {}'; status=$?; \
+        [ $old = $(stty -g) ] && echo restored with $status",
+        pid_file.display(),
+        kernel.display()
+    );
+    terminal.press(&[&start, "Enter"], "#");
+    terminal.press(&["cho $((6*8))x", "BSpace", "Left", "Left", "BSpace", "7", "C-a", "e", "Enter"], "42");
+    terminal.press(&["stty size; sleep 1000", "Enter"], "50 100");
+    terminal.press(&["C-c"], "^C");
+    terminal.press(&["echo $((7*9))", "Enter"], "63");
+    terminal.press(&["C-]", "q"], "restored with 0");
+
+    for (signal, status) in [("TERM", 143), ("USR1", 138)] {
+        terminal.press(&["clear; echo $((8*9))", "Enter"], "72");
+        terminal.press(&[&start, "Enter"], "quit");
+        let raw = "until stty -F \"$1\" | grep -q -- -icanon; do sleep 0.1; done; kill -$2 $(cat \"$3\")";
+        output(shell(raw).arg(terminal.tmux(&["display", "-p", "#{pane_tty}"]).trim()).arg(signal).arg(&pid_file));
+        terminal.press(&[], &format!("restored with {status}"));
+    }
+}
+
+struct Guest(Child);
+
+impl Drop for Guest {
+    fn drop(&mut self) {
+        _ = (self.0.kill(), self.0.wait());
+    }
+}
+
+fn start(script: &str) -> (Guest, impl Iterator<Item = String> + use<>) {
+    let mut command = vmm(Engine::Soft, &assets::cloud_kernel());
+    let mut child = command.stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().unwrap();
+    child.stdin.take().unwrap().write_all(script.as_bytes()).unwrap();
+    let mut lines = BufReader::new(child.stdout.take().unwrap()).lines().map(|line| line.unwrap().trim().to_owned());
+    assert!(lines.any(|line| line == "1"));
+    (Guest(child), lines)
+}
+
+/// Waits until the process takes no more than a twentieth of a core, which one that spins never does.
+fn await_rest(guest: &Guest) {
+    let ticks = || {
+        let status = fs::read_to_string(format!("/proc/{}/stat", guest.0.id())).unwrap();
+        status.split(' ').skip(13).take(2).map(|field| field.parse::<u64>().unwrap()).sum::<u64>()
+    };
+    let rests = |_| {
+        let before = ticks();
+        std::thread::sleep(Duration::from_secs(1));
+        ticks() - before <= 5
+    };
+    assert!((0..300).any(rests), "the monitor spins");
+}
+
+#[test]
+fn a_stalled_reader_loses_nothing_and_does_not_keep_sigterm_out() {
+    let (mut guest, mut lines) = start("seq 1000000000\n");
+    await_rest(&guest);
+    assert!(lines.by_ref().take(40_000).eq((2..40_002).map(|number| number.to_string())));
+    await_rest(&guest);
+    output(shell("kill $1").arg(guest.0.id().to_string()));
+    assert_eq!(guest.0.wait().unwrap().signal(), Some(libc::SIGTERM));
+}
+
+#[test]
+fn the_guest_runs_to_its_end_when_the_reader_goes_away() {
+    let (mut guest, lines) = start("seq 40000\n");
+    drop(lines);
+    assert_eq!(guest.0.wait().unwrap().code(), Some(0));
+}

@@ -1,0 +1,58 @@
+//! The host's side of a guest's network tests. Call these only where the test is [`isolated`](crate::namespace).
+
+use std::io::{BufRead, BufReader, Read, Write};
+use std::net::TcpListener;
+
+use crate::{Process, output, shell};
+
+/// The name of the TAP device.
+pub const TAP: &str = "tap0";
+/// The host's address on it.
+pub const HOST: &str = "192.168.77.1";
+/// A script that gives the guest its address on that link.
+pub const GUEST_SETUP: &str = "ip addr add 192.168.77.2/24 dev eth0; ip link set eth0 up";
+
+/// Makes the TAP device.
+pub fn make_tap() {
+    output(&mut shell(&format!("ip tuntap add {TAP} mode tap; ip addr add {HOST}/24 dev {TAP}; ip link set {TAP} up")));
+}
+
+/// Bytes that no two calls have in common.
+pub fn random_bytes(size: usize) -> Vec<u8> {
+    let mut bytes = vec![0; size];
+    std::fs::File::open("/dev/urandom").unwrap().read_exact(&mut bytes).unwrap();
+    bytes
+}
+
+/// What `sha256sum` prints of these bytes on its standard input.
+pub fn sha256(bytes: &[u8]) -> String {
+    Process::run(&mut shell("sha256sum"), bytes).stdout.trim().into()
+}
+
+/// Answers every HTTP request to a port of `address` with `body`. Returns the port.
+pub fn serve_http(address: &str, body: Vec<u8>) -> u16 {
+    let listener = TcpListener::bind((address, 0)).unwrap();
+    let port = listener.local_addr().unwrap().port();
+    std::thread::spawn(move || {
+        for mut client in listener.incoming().flatten() {
+            BufReader::new(&client).lines().map_while(Result::ok).take_while(|line| !line.is_empty()).count();
+            _ = write!(client, "HTTP/1.0 200 OK\r\nContent-Length: {}\r\n\r\n", body.len())
+                .and_then(|()| client.write_all(&body));
+        }
+    });
+    port
+}
+
+/// Reads each connection to a port of `address` to its end, and only then answers with its [`sha256`]. Returns the port.
+pub fn serve_digests(address: &str) -> u16 {
+    let listener = TcpListener::bind((address, 0)).unwrap();
+    let port = listener.local_addr().unwrap().port();
+    std::thread::spawn(move || listener.incoming().flatten().for_each(answer_with_digest));
+    port
+}
+
+/// Reads a stream to its end, and answers with its [`sha256`].
+pub fn answer_with_digest(mut stream: impl Read + Write) {
+    let mut bytes = Vec::new();
+    _ = stream.read_to_end(&mut bytes).and_then(|_| writeln!(stream, "{}", sha256(&bytes)));
+}
