@@ -7,6 +7,7 @@ mod disk;
 mod linux;
 mod share;
 mod usernet;
+mod virtio;
 
 use std::path::Path;
 use std::process::Command;

@@ -62,7 +62,7 @@ impl Console {
 
     /// Feeds standard input to the UART. A terminal is put in raw mode, and its escape sequence calls `on_escape`.
     ///
-    /// With `for_init`, input waits until the built-in init is ready, and the end of a pipe or file is passed on.
+    /// With `for_init`, a pipe or a file waits until the built-in init is ready, and its end is passed on.
     pub fn attach_stdin(
         &mut self,
         uart: Arc<Uart>,
@@ -70,10 +70,10 @@ impl Console {
         on_escape: impl Fn() + Send + 'static,
     ) -> io::Result<()> {
         let source = File::from(io::stdin().as_fd().try_clone_to_owned()?);
-        if for_init {
-            uart.hold_input_until_out1();
-        }
         if !source.is_terminal() {
+            if for_init {
+                uart.hold_input_until_out1();
+            }
             self.reader = Some(Reader::stream(source, uart, for_init)?);
         } else if terminal::is_ours() {
             self.raw_mode = Some(RawMode::enter()?);
