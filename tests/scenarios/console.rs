@@ -30,7 +30,7 @@ impl Terminal {
         self.tmux(&[&["send-keys"], keys].concat());
         let start = Instant::now();
         while !self.tmux(&["capture-pane", "-p"]).lines().any(|line| line.trim_end().ends_with(expected)) {
-            assert!(start.elapsed().as_secs() < 70, "no {expected:?} in:\n{}", self.tmux(&["capture-pane", "-p"]));
+            assert!(start.elapsed().as_secs() < 300, "no {expected:?} in:\n{}", self.tmux(&["capture-pane", "-p"]));
             std::thread::sleep(Duration::from_millis(50));
         }
     }

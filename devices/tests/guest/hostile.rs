@@ -168,6 +168,8 @@ fn virtio_devices_take_any_ring_and_any_state() {
     };
     abuse(|| Block::open(&image.0, BlockOptions::default()).unwrap());
     abuse(|| Net::on_socket(UnixDatagram::pair().unwrap().0, NetOptions::default()).unwrap());
+    let host = crate::share::Host::new();
+    abuse(|| host.share(true));
     abuse(|| Vsock::new(3, None).unwrap());
     abuse(|| Entropy::new(Limits::default()));
     abuse(|| Balloon::new(balloon));

@@ -6,5 +6,6 @@ mod hostile;
 mod lapic;
 mod legacy;
 mod rig;
+mod share;
 mod virtio;
 mod vsock;

@@ -2,6 +2,7 @@
 
 use std::os::unix::fs::MetadataExt;
 use std::os::unix::net::UnixDatagram;
+use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::SeqCst;
 
 use vmm_devices::virtio::*;
@@ -125,10 +126,71 @@ fn every_device_survives_a_save_and_restore() {
     round_trip(|| disk(&image, false), 0, &[Out(&header(0, 1)), In(513)]);
     round_trip(|| Net::on_socket(UnixDatagram::pair().unwrap().0, NetOptions::default()).unwrap(), 1, &[Out(&[0; 72])]);
     round_trip(|| Vsock::new(3, None).unwrap(), 1, &[Out(&[0; 44])]);
+    let host = crate::share::Host::new();
+    round_trip(|| host.share(false), 1, &[Out(&[0; 40]), In(16)]);
     round_trip(|| Entropy::new(Limits::default()), 0, &[In(16)]);
     round_trip(|| Balloon::new(BalloonOptions::default()), 0, &[Out(&0xf00u32.to_le_bytes())]);
     round_trip(|| Pmem::open(&image.0, false, 1 << 32, Limits::default()).unwrap(), 0, &[Out(&[0; 4]), In(4)]);
     round_trip(|| Hotplug::new(1 << 32..1 << 33, 2 << 20), 0, &[Out(&[3; 24]), In(10)]);
+}
+
+/// A disk whose requests take for as long as the test holds the lock.
+struct SlowDisk(Block, std::sync::Arc<parking_lot::Mutex<()>>, AtomicBool);
+
+impl Model for SlowDisk {
+    fn kind(&self) -> u32 {
+        self.0.kind()
+    }
+
+    fn name(&self) -> &'static str {
+        self.0.name()
+    }
+
+    fn features(&self) -> u64 {
+        self.0.features()
+    }
+
+    fn queue_count(&self) -> u8 {
+        1
+    }
+
+    fn config(&self) -> Vec<u8> {
+        self.0.config()
+    }
+
+    fn serve(&self, session: &mut Session) -> Result<(), Fault> {
+        while let Some(chain) = session.pop(0)? {
+            self.2.store(true, SeqCst);
+            drop(self.1.lock());
+            session.complete(0, chain.head, 0)?;
+        }
+        Ok(())
+    }
+
+    fn save(&self) -> vmm_devices::saved::Model {
+        self.0.save()
+    }
+
+    fn restore(&self, state: &vmm_devices::saved::Model) {
+        self.0.restore(state);
+    }
+}
+
+#[test]
+fn a_slow_disk_holds_up_neither_its_registers_nor_a_pause() {
+    let (image, gate) = (Scratch::with(&[0; 1024]), std::sync::Arc::default());
+    for pci in TRANSPORTS {
+        let mut driver = Driver::start(SlowDisk(disk(&image, true), std::sync::Arc::clone(&gate), false.into()), pci);
+        let held = gate.lock();
+        driver.submit(0, &[In(1)]);
+        eventually(|| driver.device.model.2.load(SeqCst).then_some(()));
+        driver.submit(0, &[In(1)]);
+        driver.bus.pause();
+        driver.bus.resume();
+        assert_eq!((driver.status(), driver.config(0, 8), driver.try_used(0)), (15, 2, None));
+        drop(held);
+        _ = [driver.used(0), driver.used(0)];
+    }
 }
 
 #[test]
@@ -187,7 +249,8 @@ fn rate_limits_hold_and_can_be_changed() {
     let (ours, theirs) = UnixDatagram::pair().unwrap();
     let options = NetOptions { receive_limits: bytes, transmit_limits: bytes, ..Default::default() };
     let mut driver = Driver::start(Net::on_socket(ours, options).unwrap(), false);
-    let send = |driver: &mut Driver<Net>| (driver.submit(1, &[Out(&[0; 12 + 1024])]), 1).1;
+    theirs.set_nonblocking(true).unwrap();
+    let send = |driver: &mut Driver<Net>| (theirs.recv(&mut [0]), driver.submit(1, &[Out(&[0; 12 + 1024])]), 1).2;
     near(served_in_ten_seconds(&mut driver, |net| &net.transmit_limiter, send), 200);
     let receive =
         |driver: &mut Driver<Net>| (theirs.send(&[0; 12 + 1024]).unwrap(), driver.submit(0, &[In(2000)]), 0).2;

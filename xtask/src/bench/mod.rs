@@ -2,6 +2,7 @@
 
 mod boot;
 mod cpu;
+mod io;
 
 use std::path::PathBuf;
 
@@ -13,6 +14,8 @@ pub enum Bench {
     Boot(Options),
     /// Times Debian's programs on the software engine, on QEMU's TCG and on the host
     Cpu(cpu::Options),
+    /// Runs fio and iperf3 on KVM, in the nested rig if need be, beside Firecracker
+    Io(io::Options),
 }
 
 /// What every benchmark can be told.
@@ -52,6 +55,7 @@ impl Bench {
         match self {
             Self::Boot(options) => boot::run(&options),
             Self::Cpu(options) => cpu::run(&options),
+            Self::Io(options) => io::run(&options),
         }
     }
 }
