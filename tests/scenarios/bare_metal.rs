@@ -1,0 +1,104 @@
+//! Small guests without an operating system: Multiboot, firmware, faults, and the instructions that KVM gives up on.
+
+use std::fs;
+
+use vmm_testkit::engine::has_hardware_kvm;
+use vmm_testkit::{Engine, Finished, Process, assets, on_every_engine, skipped, tempdir};
+
+use crate::{program, vmm};
+
+on_every_engine!(multiboot, dead_ends, rescue, real_mode_firmware, sigterm_stops_a_halted_guest);
+
+fn multiboot(engine: Engine) {
+    let guest = assets::guest("multiboot", &["END=power_off"]);
+    engine.host(|| {
+        let directory = tempdir().unwrap();
+        fs::write(directory.path().join("a"), "first\0").unwrap();
+        fs::write(directory.path().join("b"), [&b"second"[..], &[0; 0x1000]].concat()).unwrap();
+        let mut command = vmm(engine, &guest);
+        command.args(["--mem", "9", "--cmdline", "one two", "--initrd", "a", "--initrd", "b"]).current_dir(&directory);
+        let expected = "magic 000000002badb002\nupper memory 0000000000002000\nmultiboot one two\n\
+            first 0000000000000006\nsecond 0000000000001006\n";
+        assert_eq!(Process::run(&mut command, "").expect_status(0).stdout, expected);
+    });
+}
+
+fn dead_ends(engine: Engine) {
+    let [triple_fault, wild_jump] = ["END=triple_fault", "END=wild_jump"].map(|end| assets::guest("multiboot", &[end]));
+    engine.host(|| {
+        let finished = Process::run(&mut vmm(engine, &triple_fault), "");
+        finished.expect_status(1).expect_stderr("triple fault");
+        // AMD-V leaves no state after a shutdown, and KVM resets the processor.
+        if !finished.stderr.contains("the processor kept no registers") {
+            finished.expect_stderr("64-bit mode").expect_stderr("0f 0b  ud2").expect_stderr("R12=0000123456789abc");
+        }
+        let finished = Process::run(&mut vmm(engine, &wild_jump), "");
+        finished.expect_status(1).expect_stderr("64-bit mode, CPL 0, RIP 0xd0000000").expect_stderr("has no memory");
+    });
+}
+
+fn sigterm_stops_a_halted_guest(engine: Engine) {
+    let guest = assets::guest("multiboot", &["END=halt"]);
+    engine.host(|| {
+        let mut process = Process::start(vmm(engine, &guest).args(["--cpus", "3"]));
+        process.expect("halted");
+        process.terminate();
+        assert_eq!(process.finish().signal, Some(libc::SIGTERM));
+    });
+}
+
+/// Checks that our emulator ran each of these instructions, so that KVM did not.
+fn expect_rescued(finished: &Finished, mnemonics: &str) {
+    let report = finished.stderr.split_once("gave up on: ").map_or("", |(_, counts)| counts);
+    for mnemonic in mnemonics.split(' ') {
+        assert!(report.split(", ").any(|count| count.starts_with(&format!("{mnemonic} "))), "{mnemonic}: {finished}");
+    }
+}
+
+/// Whether this is a KVM that emulates all of ring 0, so that instructions on RAM and registers fail there too.
+fn emulates_ring_0(engine: Engine) -> bool {
+    engine == Engine::HostKvm && !has_hardware_kvm()
+}
+
+fn rescue(engine: Engine) {
+    /// By IEEE 754 and the SDM, for the operands in the guest's source.
+    const EXPECTED: &str = "\
+movaps 400000003f800000 4080000040400000
+addps 4080000040000000 4100000040c00000
+mov f0f0f0f000000001
+popcnt 0000000000000011
+fld 0000000000000009
+cmpxchg16b 0000000000000001 0000000000001111 0000000000002222
+lddqu 0000000000003333 0000000000001111
+fstp 0000000000003333 000000003ff00000
+exception 0000000000000003 0000000000000000 0000000000000000
+exception 000000000000000d 0000000000000000 0000000000000000
+exception 000000000000000e 0000000000000000 0000000200002000
+kept 0000000000003333 0000000000001111
+";
+    let guest = assets::guest("rescue", &[]);
+    engine.host(|| {
+        let finished = Process::run(vmm(engine, &guest).arg("--test-devices"), "");
+        match finished.expect_status(0).stdout.strip_prefix(EXPECTED) {
+            Some("") => skipped("vmovdqu alone: this engine offers no AVX on this host"),
+            rest => assert_eq!(rest, Some("vmovdqu 400000003f800000 4100000040e00000\n"), "{finished}"),
+        }
+        if engine != Engine::Soft {
+            expect_rescued(&finished, "addps popcnt fld cmpxchg16b lddqu fstp ldmxcsr");
+        }
+        if emulates_ring_0(engine) {
+            expect_rescued(&finished, "int3");
+        }
+    });
+}
+
+fn real_mode_firmware(engine: Engine) {
+    let rom = assets::guest("rom", &[]);
+    engine.host(|| {
+        let finished = Process::run(program().args(["--accel", engine.accel(), "--test-devices", "--firmware"]).arg(rom), "");
+        assert_eq!(finished.expect_status(21 << 1 | 1).stdout, "mmx 15  rom\n");
+        if engine != Engine::Soft {
+            expect_rescued(&finished, if emulates_ring_0(engine) { "fistp movd aaa" } else { "fistp" });
+        }
+    });
+}
