@@ -49,7 +49,10 @@ fn each_mistake_gets_a_line_with_the_way_out() {
     ] {
         let finished = Process::run(program().args(arguments.split(' ')).current_dir(&directory), "");
         let line = finished.expect_status(status).stderr.lines().next().unwrap();
-        assert!(line.contains(thing) && line.contains(way_out) && finished.stdout.is_empty(), "{arguments}: {finished}");
+        assert!(
+            line.contains(thing) && line.contains(way_out) && finished.stdout.is_empty(),
+            "{arguments}: {finished}"
+        );
     }
 }
 
@@ -63,7 +66,9 @@ fn no_damaged_header_panics_a_loader() {
         let original = fs::read(image).unwrap();
         fs::write(&path, &original).unwrap();
         let file = fs::File::options().write(true).open(&path).unwrap();
-        let write = |bytes: &[u8], offset: usize| std::os::unix::fs::FileExt::write_all_at(&file, bytes, offset as u64).unwrap();
+        let write = |bytes: &[u8], offset: usize| {
+            std::os::unix::fs::FileExt::write_all_at(&file, bytes, offset as u64).unwrap()
+        };
         for offset in fields.step_by(4) {
             for damage in [&[0; 4][..], &[0xff; 8]] {
                 write(damage, offset);
@@ -71,7 +76,10 @@ fn no_damaged_header_panics_a_loader() {
                 let mut command = without_kvm("");
                 command.args(["--accel", "kvm", "--initrd", "/bin/sh", "--kernel"]).arg(&path);
                 let finished = Process::run(&mut command, "");
-                assert!(matches!(finished.code, Some(1 | 2)) && finished.stderr.starts_with("vmm: "), "{offset:#x}: {finished}");
+                assert!(
+                    matches!(finished.code, Some(1 | 2)) && finished.stderr.starts_with("vmm: "),
+                    "{offset:#x}: {finished}"
+                );
                 write(&original[offset..][..damage.len()], offset);
             }
         }
@@ -80,9 +88,13 @@ fn no_damaged_header_panics_a_loader() {
 
 /// The program without privileges, with a `/dev` of its own that `preparation` may add to.
 fn without_kvm(preparation: &str) -> std::process::Command {
-    let script = format!(r#"mount -t tmpfs dev /dev; echo 12345678 >/dev/urandom; {preparation} exec unshare --user "$@""#);
+    let script =
+        format!(r#"mount -t tmpfs dev /dev; echo 12345678 >/dev/urandom; {preparation} exec unshare --user "$@""#);
     let mut command = std::process::Command::new("unshare");
-    command.args(["--map-root-user", "--mount", "sh", "-ec", &script, "sh"]).arg(program().get_program()).env_remove("VMM_ACCEL");
+    command
+        .args(["--map-root-user", "--mount", "sh", "-ec", &script, "sh"])
+        .arg(program().get_program())
+        .env_remove("VMM_ACCEL");
     command
 }
 
@@ -94,7 +106,8 @@ fn kvm_never_falls_back_and_auto_says_why_it_does() {
         ("touch /dev/kvm; chmod 0 /dev/kvm;", "join the kvm group"),
         ("touch /dev/kvm;", "/dev/kvm is not KVM's device"),
     ] {
-        let run = |accel| Process::run(without_kvm(preparation).env("VMM_ACCEL", accel).arg("--kernel").arg(&guest), "");
+        let run =
+            |accel| Process::run(without_kvm(preparation).env("VMM_ACCEL", accel).arg("--kernel").arg(&guest), "");
         run("kvm").expect_status(1).expect_stderr(reason).expect_stderr("--accel soft");
         let automatic = run("auto");
         automatic.expect_status(0).expect_stdout("2badb002").expect_stderr("software engine").expect_stderr(reason);
@@ -117,6 +130,6 @@ fn auto_takes_a_kvm_that_has_hardware_behind_it() {
 
 #[test]
 fn a_kernel_that_runs_out_of_memory_says_so() {
-    let finished = Process::run(vmm(Engine::Soft, &assets::cloud_kernel()).args(["--mem", "72M"]), "");
+    let finished = Process::run(vmm(Engine::Soft, &assets::cloud_kernel()).args(["--cmdline", "mem=48M"]), "");
     finished.expect_status(1).expect_stdout("Kernel panic").expect_stderr("panicked");
 }

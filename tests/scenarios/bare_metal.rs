@@ -95,7 +95,8 @@ kept 0000000000003333 0000000000001111
 fn real_mode_firmware(engine: Engine) {
     let rom = assets::guest("rom", &[]);
     engine.host(|| {
-        let finished = Process::run(program().args(["--accel", engine.accel(), "--test-devices", "--firmware"]).arg(rom), "");
+        let finished =
+            Process::run(program().args(["--accel", engine.accel(), "--test-devices", "--firmware"]).arg(rom), "");
         assert_eq!(finished.expect_status(21 << 1 | 1).stdout, "mmx 15  rom\n");
         if engine != Engine::Soft {
             expect_rescued(&finished, if emulates_ring_0(engine) { "fistp movd aaa" } else { "fistp" });

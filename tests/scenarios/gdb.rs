@@ -12,10 +12,18 @@ fn stops_at_a_symbol_steps_and_continues(engine: Engine) {
     let kernel = assets::small_kernel().join("vmlinux");
     engine.host(|| {
         let directory = tempdir().unwrap();
-        let mut guest = Process::start(vmm(engine, &kernel).args(["--cpus", "2", "--gdb", "./gdb"]).current_dir(&directory));
+        let mut guest =
+            Process::start(vmm(engine, &kernel).args(["--cpus", "2", "--gdb", "./gdb"]).current_dir(&directory));
         let debug = |commands: &str| {
             let mut gdb = Command::new("gdb");
-            gdb.args(["-nx", "-batch", "-ex", "shell until test -S gdb; do sleep 0.1; done", "-ex", "target remote ./gdb"]);
+            gdb.args([
+                "-nx",
+                "-batch",
+                "-ex",
+                "shell until test -S gdb; do sleep 0.1; done",
+                "-ex",
+                "target remote ./gdb",
+            ]);
             gdb.args(commands.lines().flat_map(|command| ["-ex", command.trim()]));
             Process::run(gdb.arg(&kernel).current_dir(&directory), "")
         };

@@ -20,7 +20,8 @@ pub fn check_log_and_power_off(mut guest: Process) -> String {
     let log = guest.ask("dmesg");
     assert!(log.contains("Hypervisor detected: KVM"), "{log}");
     for trouble in ["WARNING: CPU", "Call Trace", "Oops", "BUG", "unchecked MSR", "Firmware Bug", "ACPI Error"] {
-        assert!(!log.contains(trouble), "{trouble} in:\n{log}");
+        let found = log.find(trouble).map(|at| log[at..].lines().take(30).collect::<Vec<_>>().join("\n"));
+        assert!(found.is_none(), "{}", found.unwrap());
     }
     guest.send("poweroff\nsleep 1000\n");
     guest.finish().expect_status(0);

@@ -1,9 +1,12 @@
 //! End-to-end tests of the `vmm` program. Each scenario is written once, and runs on both engines.
 
+mod bad_input;
+mod bare_metal;
 mod bios;
 mod console;
 mod debian;
 mod disk;
+mod gdb;
 mod linux;
 mod share;
 mod usernet;

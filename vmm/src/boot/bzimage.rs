@@ -30,7 +30,7 @@ const ENTRY_64: u64 = 0x200;
 pub fn header(head: &[u8]) -> Option<setup_header> {
     let length = (JUMP_BASE + usize::from(*head.get(JUMP_BASE - 1)?) - HEADER_OFFSET).min(size_of::<setup_header>());
     let mut header = setup_header::default();
-    header.as_mut_slice()[..length].copy_from_slice(head.get(HEADER_OFFSET..HEADER_OFFSET + length)?);
+    header.as_mut_slice().iter_mut().zip(&head[HEADER_OFFSET..]).take(length).for_each(|(field, byte)| *field = *byte);
     (header.header == HEADER_MAGIC).then_some(header)
 }
 

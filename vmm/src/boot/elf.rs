@@ -35,7 +35,8 @@ impl Elf {
     /// Reads a kernel's headers, and checks that the file holds all that they describe.
     pub fn of_kernel(kernel: &Input) -> Result<Self, Error> {
         let elf = Self::parse(&kernel.read(0, kernel.size.min(HEADERS_LIMIT))?);
-        let elf = elf.ok_or_else(|| kernel.error("it is truncated, or an ELF file that is no x86 kernel"))?;
+        let elf =
+            elf.ok_or_else(|| kernel.error("it is truncated, or no x86 kernel; give a whole vmlinux or bzImage"))?;
         if elf.is_dynamic() {
             return Err(kernel.error("it is an ordinary program, not a kernel; give a bzImage (vmlinuz) or a vmlinux"));
         }

@@ -14,6 +14,7 @@ use vm_memory::{Bytes, GuestAddress};
 use vmm_devices::chipset::{Chipset, PowerEvent};
 use vmm_x86::cpuid::Cpuid;
 use vmm_x86::layout;
+use vmm_x86::state::CpuState;
 
 use self::processors::{End, Processors, VcpuSet};
 use crate::Error;
@@ -150,9 +151,18 @@ impl Machine {
             End::Power(PowerEvent::DebugExit(value)) => Outcome::DebugExit(value),
             End::Power(PowerEvent::Reset) => self.judge_reset(),
             End::TripleFault { .. } if self.reset_rules.triple_fault_resets => self.judge_reset(),
+            End::TripleFault { vcpu } if self.processors.vcpu(vcpu).state().is_ok_and(|state| self.was_reset(&state)) => {
+                let advice = "the processor kept no registers, as AMD-V does not; --accel soft shows them";
+                Outcome::Failed(format!("vCPU {vcpu} stopped: triple fault; {advice}"))
+            }
             End::TripleFault { vcpu } => failure(vcpu, &"triple fault"),
             End::Fault { vcpu, error } => failure(vcpu, &error),
         }
+    }
+
+    /// Whether KVM has answered a shutdown by resetting the processor.
+    fn was_reset(&self, state: &CpuState) -> bool {
+        matches!(self.engine, Engine::Kvm(_)) && state.linear_rip() == CpuState::reset(0).linear_rip()
     }
 
     fn judge_reset(&self) -> Outcome {
