@@ -72,9 +72,16 @@ main:
     mov rax, cr4
     bts eax, 18                         ; OSXSAVE
     mov cr4, rax
+    ; The nested rig's KVM hears of XSETBV only after its forced-emulation prefix, which is #UD everywhere else.
+    mov ecx, 6
+    mov eax, .plain
+    call set_gate
     xor ecx, ecx
     xor edx, edx
     mov eax, 7
+    ud2
+    db "kvm"
+.plain:
     xsetbv
     vmovdqu ymm2, [floats]
     vmovdqu [rbx + 64], ymm2

@@ -77,7 +77,7 @@ exception 000000000000000e 0000000000000000 0000000200002000
 kept 0000000000003333 0000000000001111
 ";
     let guest = assets::guest("rescue", &[]);
-    engine.host(|| {
+    engine.host_with_xsave(|| {
         let finished = Process::run(vmm(engine, &guest).arg("--test-devices"), "");
         match finished.expect_status(0).stdout.strip_prefix(EXPECTED) {
             Some("") => skipped("vmovdqu alone: this engine offers no AVX on this host"),
@@ -85,6 +85,9 @@ kept 0000000000003333 0000000000001111
         }
         if engine != Engine::Soft {
             expect_rescued(&finished, "addps popcnt fld cmpxchg16b lddqu fstp ldmxcsr");
+        }
+        if engine != Engine::Soft && finished.stdout.contains("vmovdqu") && !finished.stderr.contains("vmovdqu") {
+            skipped("the count of vmovdqu alone: this KVM emulates it itself");
         }
         if emulates_ring_0(engine) {
             expect_rescued(&finished, "int3");

@@ -36,6 +36,15 @@ impl Engine {
     /// Runs `body` where this engine is. In the rig, that means running the whole test again there, so the test must
     /// have asked for its [`assets`](crate::assets) before this call.
     pub fn host(self, body: impl FnOnce()) {
+        self.host_on(rig::WITHOUT_XSAVE, body);
+    }
+
+    /// Like [`host`](Self::host), with XSAVE and AVX in the rig. A guest there must have KVM emulate its XSETBV.
+    pub fn host_with_xsave(self, body: impl FnOnce()) {
+        self.host_on("max", body);
+    }
+
+    fn host_on(self, cpu: &str, body: impl FnOnce()) {
         const RIG_TIMEOUT: Duration = Duration::from_secs(1800);
         match self {
             Self::HostKvm if !has_kvm() => skipped("/dev/kvm cannot be opened"),
@@ -43,7 +52,7 @@ impl Engine {
                 assert!(!rig::is_inside(), "the rig has no KVM");
                 let mut test = Command::new(std::env::current_exe().unwrap());
                 test.args(["--exact", std::thread::current().name().unwrap(), "--nocapture", "--color=never"]);
-                let finished = rig::run(&test, RIG_TIMEOUT);
+                let finished = rig::run_on(cpu, &test, RIG_TIMEOUT);
                 assert!(finished.code == Some(0) && finished.stdout.contains(" 1 passed"), "in the rig: {finished}");
                 print!("{}", finished.stdout);
             }

@@ -8,6 +8,8 @@ use crate::{Finished, Process, assets, tempdir};
 
 /// The variable that is set for a program in the rig.
 const MARKER: &str = "VMM_IN_RIG";
+/// QEMU 7.2 lets a nested guest's XSETBV through without an exit, so that KVM has the wrong XCR0 and Linux warns.
+pub(crate) const WITHOUT_XSAVE: &str = "max,-xsave,-xsaveopt,-xgetbv1,-avx,-avx2,-fma,-f16c,-vaes,-pku,-mpx";
 const STATUS: &str = "rig: exit status ";
 
 /// Whether this process runs in the rig.
@@ -28,7 +30,7 @@ fn initramfs() -> PathBuf {
         xargs cp -t root <modules
         {
             echo '#!/bin/busybox sh'
-            sed 's|.*/|busybox insmod /|' modules
+            sed 's|.*/|busybox insmod /|; s|/kvm.ko|& force_emulation_prefix=1|' modules
             for share in host share; do
                 echo "busybox mount -t 9p -o trans=virtio,msize=512000,cache=loose,ro $share /$share"
             done
@@ -56,6 +58,11 @@ fn quote(word: &std::ffi::OsStr) -> String {
 
 /// Runs `command` in a new rig, where it can write to its temporary directory only. Both its streams become `stdout`.
 pub fn run(command: &Command, timeout: Duration) -> Finished {
+    run_on(WITHOUT_XSAVE, command, timeout)
+}
+
+/// Like [`run`], on the processor that QEMU calls `cpu`.
+pub(crate) fn run_on(cpu: &str, command: &Command, timeout: Duration) -> Finished {
     let inherited =
         ["PATH", "CI", "VMM_TEST_FULL"].into_iter().filter_map(|name| Some((name, std::env::var_os(name)?)));
     let own = [(MARKER, "1".into()), ("TMPDIR", "/dev/shm".into()), ("VMM_CACHE", assets::cache().into())];
@@ -71,8 +78,12 @@ pub fn run(command: &Command, timeout: Duration) -> Finished {
     std::fs::write(share.path().join("script"), script).unwrap();
 
     let mut qemu = Command::new("qemu-system-x86_64");
-    qemu.args("-M q35 -accel tcg -cpu max -m 4096 -nodefaults -serial stdio -display none -no-reboot".split(' '));
-    qemu.arg("-kernel").arg(assets::vmlinux(&assets::generic_kernel())).arg("-initrd").arg(initramfs());
+    qemu.args("-M q35 -accel tcg -m 4096 -nodefaults -serial stdio -display none -no-reboot".split(' '));
+    qemu.args(["-cpu", cpu])
+        .arg("-kernel")
+        .arg(assets::vmlinux(&assets::generic_kernel()))
+        .arg("-initrd")
+        .arg(initramfs());
     qemu.args([
         "-append",
         "console=ttyS0 quiet panic=-1 mitigations=off cryptomgr.notests no_timer_check tsc=reliable",

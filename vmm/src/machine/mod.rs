@@ -151,7 +151,9 @@ impl Machine {
             End::Power(PowerEvent::DebugExit(value)) => Outcome::DebugExit(value),
             End::Power(PowerEvent::Reset) => self.judge_reset(),
             End::TripleFault { .. } if self.reset_rules.triple_fault_resets => self.judge_reset(),
-            End::TripleFault { vcpu } if self.processors.vcpu(vcpu).state().is_ok_and(|state| self.was_reset(&state)) => {
+            End::TripleFault { vcpu }
+                if self.processors.vcpu(vcpu).state().is_ok_and(|state| self.was_reset(&state)) =>
+            {
                 let advice = "the processor kept no registers, as AMD-V does not; --accel soft shows them";
                 Outcome::Failed(format!("vCPU {vcpu} stopped: triple fault; {advice}"))
             }
