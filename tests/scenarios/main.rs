@@ -9,6 +9,7 @@ mod disk;
 mod gdb;
 mod linux;
 mod share;
+mod snapshot;
 mod usernet;
 mod virtio;
 

@@ -37,16 +37,18 @@ impl Client {
     /// The answer's status and its body.
     pub fn request(&mut self, method: &str, path: &str, body: &Value) -> (u16, Value) {
         self.send(method, path, body);
+        self.answer()
+    }
+
+    /// The status and the body of the next answer.
+    pub fn answer(&mut self) -> (u16, Value) {
         let head: Vec<_> = (&mut self.0).lines().map(Result::unwrap).take_while(|line| !line.is_empty()).collect();
         let status = head.first().and_then(|line| line.split(' ').nth(1)?.parse().ok());
         let length =
             head.iter().find_map(|line| line.to_lowercase().strip_prefix("content-length:")?.trim().parse().ok());
         let mut body = vec![0; length.unwrap_or(0)];
         self.0.read_exact(&mut body).unwrap();
-        (
-            status.unwrap_or_else(|| panic!("{method} {path} got no answer")),
-            serde_json::from_slice(&body).unwrap_or_default(),
-        )
+        (status.expect("an answer"), serde_json::from_slice(&body).unwrap_or_default())
     }
 
     /// Makes a request that must succeed, and returns the answer's body.

@@ -93,6 +93,19 @@ pub fn small_kernel() -> PathBuf {
     cached("small-kernel", &script, &[])
 }
 
+/// An initrd that prints `shell is ready`, and then runs what the console sends, with no prompt and no echo.
+pub fn shell_initrd() -> PathBuf {
+    let script = r#"
+        mkdir -p root/bin root/dev root/proc root/sys
+        cp "$(command -v busybox)" root/bin
+        for applet in $(busybox --list | grep -vx busybox); do ln -s busybox root/bin/$applet; done
+        printf '%s\n' '#!/bin/sh' 'mount -t devtmpfs dev /dev; mount -t proc proc /proc; mount -t sysfs sys /sys' \
+            'stty -echo; echo shell is ready; cat | sh' >root/init
+        chmod +x root/init
+        (cd root && find . | cpio --quiet -o -H newc) >initrd"#;
+    cached("shell-initrd", script, &[]).join("initrd")
+}
+
 /// An ext4 image of Debian with systemd, where root has no password. Boot it read-only, or boot a [`copy`].
 pub fn debian_disk() -> PathBuf {
     let script = r#"

@@ -3,6 +3,7 @@
 pub mod api;
 pub mod assets;
 pub mod engine;
+pub mod monitor;
 pub mod namespace;
 pub mod net;
 mod process;

@@ -130,6 +130,12 @@ impl Process {
         }
     }
 
+    /// Makes later waits pass over the output so far.
+    pub fn skip_output(&mut self) {
+        self.stdout.extend(self.output.try_iter().flatten());
+        self.seen = self.stdout.len();
+    }
+
     /// Has the built-in shell run `script`, and returns its output.
     pub fn ask(&mut self, script: &str) -> String {
         self.send(format!("{script}\necho '<'done'>'\n"));

@@ -9,20 +9,14 @@ use super::Options;
 use crate::Result;
 
 const CMDLINE: &str = "console=ttyS0 quiet panic=-1";
-const INITRD: &str = r#"
-    mkdir root
-    cp "$(command -v busybox)" root
-    printf '#!/busybox sh\necho init has started\n/busybox sleep 1000\n' >root/init
-    chmod +x root/init
-    (cd root && find . | cpio --quiet -o -H newc) >initrd"#;
 
 pub fn run(options: &Options) -> Result {
     let (vmm, kernel) = (options.vmm()?, assets::cloud_kernel());
-    let initrd = assets::cached("boot-initrd", INITRD, &[]).join("initrd");
+    let initrd = assets::shell_initrd();
     let seconds = |command: &mut Command| {
         let start = Instant::now();
         let mut guest = Process::start(command);
-        guest.expect("init has started");
+        guest.expect("shell is ready");
         [start.elapsed().as_secs_f64()]
     };
     let ours = || {

@@ -1,0 +1,186 @@
+//! Damaged snapshots, and saves that fail or are killed.
+
+use std::fs;
+use std::path::Path;
+use std::process::Command;
+
+use vmm_testkit::api::{Value, json};
+use vmm_testkit::monitor::{Monitor, snapshot_files};
+use vmm_testkit::namespace::isolated;
+use vmm_testkit::{Engine, output, shell, tempdir};
+
+use super::ticker::{self, await_ticks};
+use super::{command, restore, start};
+
+const HEADER_SIZE: usize = 20;
+
+/// A monitor whose guest is saved as `a` and runs on.
+fn saved(guest: &Path, directory: &Path) -> Monitor {
+    let mut monitor = start(Engine::Soft, directory);
+    ticker::boot(&mut monitor, guest, 8);
+    monitor.save("a", "Full");
+    monitor.resume();
+    await_ticks(&mut monitor, 3);
+    monitor
+}
+
+/// A state file with this body, made as `docs/snapshots.md` says.
+fn state_file(body: &Value) -> Vec<u8> {
+    let body = body.to_string().into_bytes();
+    let fields = [1, u32::try_from(body.len()).unwrap(), crc32fast::hash(&body)].map(u32::to_le_bytes);
+    [b"VMMSTATE", fields.as_flattened(), &body].concat()
+}
+
+#[test]
+fn a_bad_file_is_refused_in_words_and_the_process_can_try_again() {
+    let directory = tempdir().unwrap();
+    let file = |name: &str| directory.path().join(name);
+    drop(saved(&ticker::guest(), directory.path()));
+    let good = fs::read(file("a.state")).unwrap();
+    let patched = |offset: usize, byte| [&good[..offset], &[byte], &good[offset + 1..]].concat();
+    let edited = |pointer: &str, value: Value| {
+        let mut body: Value = serde_json::from_slice(&good[HEADER_SIZE..]).unwrap();
+        *body.pointer_mut(pointer).unwrap() = value;
+        state_file(&body)
+    };
+    let mut monitor = start(Engine::Soft, directory.path());
+    let mut refusal = |more| monitor.api.refusal("PUT", "/snapshot/load", &snapshot_files("a", more));
+    for (bytes, cause) in [
+        (Vec::new(), "it is empty"),
+        (good[..10].into(), "truncated"),
+        (good[..good.len() - 1].into(), "truncated"),
+        (patched(100, b'#'), "checksum"),
+        (patched(8, 2), "version 2"),
+        (patched(15, 0xff), "truncated"),
+        (patched(0, b'X'), "not a snapshot"),
+        ([&good[..], b"more"].concat(), "too long"),
+        ([&good[..], &vec![0; 65 << 20]].concat(), "too large"),
+        ([&0x0710_1984_8664_0000u64.to_le_bytes()[..], &[0; 100]].concat(), "Firecracker"),
+        (edited("/vcpus", json!([])), "0 vCPUs"),
+        (edited("/machine/memory", json!(1u64 << 60)), "MiB of memory"),
+        (edited("/tsc_khz", json!(0)), "malformed"),
+        (edited("/chipset", json!(7)), "malformed"),
+        (edited("/vcpus/0/cpuid/1/2/2", json!(1 << 3)), "needs MONITOR"),
+    ] {
+        fs::write(file("bad"), bytes).unwrap();
+        let message = refusal(json!({"snapshot_path": "bad"}));
+        assert!(message.contains(cause), "{cause}: {message}");
+    }
+    fs::write(file("short"), [0; 4096]).unwrap();
+    for (more, cause) in [
+        (json!({"mem_file_path": "short"}), "memory file short: it has 4096 bytes"),
+        (json!({"mem_file_path": "missing"}), "no such file"),
+        (json!({"mem_file_path": null}), "mem_backend"),
+        (json!({"huge_pages": "2M"}), "Uffd"),
+        (json!({"network_overrides": [{"iface_id": "eth9", "host_dev_name": "tap9"}]}), "eth9"),
+        (json!({"vsock_override": {"uds_path": "v"}}), "no vsock device"),
+    ] {
+        let message = refusal(more);
+        assert!(message.contains(cause), "{cause}: {message}");
+    }
+    monitor.load("a", false);
+    await_ticks(&mut monitor, 3);
+}
+
+/// The JSON pointers of a document's numbers, but for all those after an array's first two.
+fn numbers(value: &Value, pointer: String) -> Vec<String> {
+    match value {
+        Value::Number(_) => vec![pointer],
+        Value::Array(items) => {
+            let count = if items.len() > 8 { 2 } else { items.len() };
+            (0..count).flat_map(|index| numbers(&items[index], format!("{pointer}/{index}"))).collect()
+        }
+        Value::Object(fields) => {
+            fields.iter().flat_map(|(key, value)| numbers(value, format!("{pointer}/{key}"))).collect()
+        }
+        _ => Vec::new(),
+    }
+}
+
+/// A checksum guards against accidents only. The guest may crash, but the monitor may neither panic nor hang.
+#[test]
+fn no_number_in_a_state_file_panics_the_monitor() {
+    let directory = tempdir().unwrap();
+    drop(saved(&ticker::guest(), directory.path()));
+    let state = directory.path().join("a.state");
+    let good: Value = serde_json::from_slice(&fs::read(&state).unwrap()[HEADER_SIZE..]).unwrap();
+    for pointer in numbers(&good, String::new()).iter().filter(|pointer| !pointer.starts_with("/vcpus/1")) {
+        let mut monitor = start(Engine::Soft, directory.path());
+        // The largest value of the field's type is the first that is not refused.
+        let loaded = [u64::MAX, u32::MAX.into(), u16::MAX.into(), u8::MAX.into()].into_iter().any(|value| {
+            let mut body = good.clone();
+            *body.pointer_mut(pointer).unwrap() = value.into();
+            fs::write(&state, state_file(&body)).unwrap();
+            monitor.api.request("PUT", "/snapshot/load", &snapshot_files("a", json!({"resume_vm": true}))).0 == 204
+        });
+        std::thread::sleep(std::time::Duration::from_millis(if loaded { 10 } else { 0 }));
+        monitor.process.terminate();
+        let finished = monitor.process.finish();
+        let orderly = matches!(finished.code, Some(0 | 1)) || finished.signal == Some(libc::SIGTERM);
+        assert!(orderly && !finished.stderr.contains("panicked"), "{pointer}: {finished}");
+    }
+}
+
+#[test]
+fn a_full_disk_leaves_the_old_snapshot_and_loses_no_dirty_page() {
+    let guest = ticker::guest();
+    isolated(|| {
+        let directory = tempdir().unwrap();
+        let run = |script: &str| output(shell(script).current_dir(&directory));
+        output(shell(r#"mount -t tmpfs -o size=1M small "$1""#).arg(directory.path()));
+        let mut monitor = saved(&guest, directory.path());
+        let before = run("ls; cat a.* | sha256sum");
+        monitor.pause();
+        // With more and more room, the save fails in the memory file, then in the state file, and then succeeds.
+        run("cat /dev/zero >filler || true");
+        let mut failures = 0;
+        while let (400, fault) =
+            monitor.api.request("PUT", "/snapshot/create", &snapshot_files("a", json!({"snapshot_type": "Diff"})))
+        {
+            assert!(fault.to_string().contains("No space left"), "{fault}");
+            assert_eq!(run("truncate -s -4096 filler; ls | grep -v filler; cat a.* | sha256sum"), before);
+            failures += 1;
+        }
+        assert!(failures > 2);
+        run("rm filler");
+        monitor.save("full", "Full");
+        run("cmp a.memory full.memory");
+        monitor.resume();
+        await_ticks(&mut monitor, 3);
+        await_ticks(&mut restore(Engine::Soft, directory.path(), "a"), 3);
+        output(shell(r#"umount -l "$1""#).arg(directory.path()));
+    });
+}
+
+/// The guest stops if its registers and its memory are of different times.
+#[test]
+fn sigkill_at_any_step_of_a_save_leaves_the_old_snapshot_or_the_new() {
+    let directory = tempdir().unwrap();
+    let memory = || fs::read(directory.path().join("a.memory")).unwrap();
+    drop(saved(&ticker::guest(), directory.path()));
+    let steps = [
+        ("pwrite64", 1),
+        ("fsync", 1),
+        ("fsync", 2),
+        ("rename", 1),
+        ("rename", 2),
+        ("fsync", 5),
+        ("ftruncate", 4),
+        ("rename", 2),
+        ("fsync", 6),
+    ];
+    let replaced = steps.map(|(call, nth)| {
+        let (old, inner) = (memory(), command(Engine::Soft));
+        let mut strace = Command::new("strace");
+        strace.args(["-o", "/dev/null", "-e", &format!("inject={call}:signal=KILL:when={nth}")]);
+        let mut monitor = Monitor::start(strace.arg(inner.get_program()).args(inner.get_args()), directory.path());
+        monitor.load("a", true);
+        await_ticks(&mut monitor, 4);
+        monitor.pause();
+        monitor.api.send("PUT", "/snapshot/create", &snapshot_files("a", json!({"snapshot_type": "Diff"})));
+        assert_eq!(monitor.process.finish().signal, Some(libc::SIGKILL), "{call} {nth}");
+        memory() != old
+    });
+    await_ticks(&mut restore(Engine::Soft, directory.path(), "a"), 4);
+    assert_eq!(replaced, [false, false, false, false, false, true, true, false, true]);
+}

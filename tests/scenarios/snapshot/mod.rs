@@ -1,0 +1,32 @@
+//! Saves and restores guests.
+
+mod files;
+mod linux;
+mod page_server;
+mod ticker;
+
+use std::path::Path;
+use std::process::Command;
+
+use vmm_testkit::Engine;
+use vmm_testkit::monitor::Monitor;
+
+/// The program on `engine`, with a processor that every engine here can offer.
+fn command(engine: Engine) -> Command {
+    let mut command = crate::program();
+    command.args(["--level", "Warning", "--accel", engine.accel()]);
+    // A KVM without hardware behind it may list too few features for a named level.
+    command.args(["--cpu", if engine == Engine::HostKvm { "host" } else { "x86-64-v2" }]);
+    command
+}
+
+fn start(engine: Engine, directory: &Path) -> Monitor {
+    Monitor::start(&mut command(engine), directory)
+}
+
+/// A new process that runs the snapshot `name`, and tracks written pages.
+fn restore(engine: Engine, directory: &Path, name: &str) -> Monitor {
+    let mut monitor = start(engine, directory);
+    monitor.load(name, true);
+    monitor
+}
