@@ -69,7 +69,7 @@ impl VirtioBus {
             Some(_) => VirtioMmio { address: 0, line: 0 },
             None => Self::mmio_places().nth(index).ok_or(Error::MmioFull(index))?,
         };
-        let device = Virtio::new(model, &self.chipset, true)?;
+        let device = Virtio::new(model, &self.chipset)?;
         self.devices.push(device.clone());
         let interrupts = &self.chipset.interrupts;
         let wire = if let Some(pci) = &self.pci {

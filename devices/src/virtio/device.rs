@@ -5,6 +5,8 @@ use std::os::fd::AsRawFd;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
 use std::sync::{Arc, OnceLock};
+use std::thread::JoinHandle;
+use std::time::Duration;
 
 use parking_lot::Mutex;
 use vmm_memory::{GuestMemory, Memory};
@@ -21,6 +23,7 @@ use crate::saved::{self, VirtioRegisters};
 
 const DOORBELL: u64 = 0;
 const SOURCE: u64 = 1;
+const CLOSE_PATIENCE: Duration = Duration::from_millis(100);
 
 /// How the transport interrupts the guest.
 pub(super) enum Wire {
@@ -41,6 +44,7 @@ pub(super) struct Core {
     /// One event serves all queues. It is edge-triggered and never read.
     pub doorbell: Arc<EventFd>,
     epoll: Epoll,
+    thread: Mutex<Option<JoinHandle<()>>>,
     timer: Timer,
     pub wire: OnceLock<Wire>,
     memory: Arc<Memory>,
@@ -195,7 +199,7 @@ pub struct Virtio<M: ?Sized> {
 }
 
 impl<M: Model> Virtio<M> {
-    pub(super) fn new(model: M, chipset: &Chipset, paused: bool) -> io::Result<Arc<Self>> {
+    pub(super) fn new(model: M, chipset: &Chipset) -> io::Result<Arc<Self>> {
         let (doorbell, epoll) = (Arc::new(EventFd::new(EFD_CLOEXEC | EFD_NONBLOCK)?), Epoll::new()?);
         let source = model.source().map(|fd| (fd, EventSet::IN | EventSet::OUT, SOURCE));
         for (fd, events, token) in [(doorbell.as_raw_fd(), EventSet::IN, DOORBELL)].into_iter().chain(source) {
@@ -206,11 +210,12 @@ impl<M: Model> Virtio<M> {
             registers: Mutex::new(VirtioRegisters::reset(model.queue_count())),
             queues: Mutex::new(None),
             waiters: 0.into(),
-            paused: paused.into(),
+            paused: true.into(),
             closed: false.into(),
             faults: 0.into(),
             doorbell,
             epoll,
+            thread: Mutex::new(None),
             timer: chipset.clock.timer(move || _ = alarm.write(1)),
             wire: OnceLock::new(),
             memory: chipset.memory.clone(),
@@ -218,7 +223,8 @@ impl<M: Model> Virtio<M> {
         };
         let this = Arc::new(Self { core, model });
         let worker = this.clone();
-        std::thread::Builder::new().name(format!("virtio {}", this.model.name())).spawn(move || worker.work())?;
+        let thread = std::thread::Builder::new().name(format!("virtio {}", this.model.name()));
+        *this.core.thread.lock() = Some(thread.spawn(move || worker.work())?);
         Ok(this)
     }
 }
@@ -300,6 +306,10 @@ impl<M: Model + ?Sized> Virtio<M> {
     pub(super) fn close(&self) {
         self.core.closed.store(true, SeqCst);
         self.set_paused(true);
+        self.model.close();
+        // Once the thread has gone, a TAP device is free for the next machine. One stuck on a slow disk is left behind.
+        let is_idle = self.core.queues.try_lock_for(CLOSE_PATIENCE).is_some();
+        _ = self.core.thread.lock().take().filter(|_| is_idle).map(JoinHandle::join);
     }
 
     pub(super) fn save(&self) -> saved::Virtio {

@@ -78,6 +78,8 @@ pub trait Model: Send + Sync + 'static {
     fn serve(&self, session: &mut Session) -> Result<(), Fault>;
     /// Forgets the driver.
     fn reset(&self) {}
+    /// Says that the machine is gone, though handles on the device may remain.
+    fn close(&self) {}
     /// The state beyond the registers and queues.
     fn save(&self) -> saved::Model;
     /// Takes that state up.

@@ -74,7 +74,7 @@ pub fn apply(config: &mut VmConfiguration, request: Request) -> Result<(), Fault
         Request::PutGuestVsock(vsock) => {
             Fault::unless(!vsock.uds_path.as_os_str().is_empty(), "uds_path", "name a socket to create")?;
             config.set_vsock(vsock.clone())?;
-            probe("uds_path", open::vsock(&vsock).map(|device| device.unlink()))
+            probe("uds_path", open::vsock(&vsock).map(drop))
         }
         Request::PutEntropyDevice(entropy) => config.set_entropy(&entropy),
         Request::PutBalloon(balloon) => config.set_balloon(balloon),

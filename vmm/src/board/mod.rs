@@ -167,11 +167,3 @@ impl Board {
         acpi::Tables::new(&acpi::Platform { cpus, pci: self.pci, virtio_mmio: self.bus.mmio_slots().into() })
     }
 }
-
-impl Drop for Board {
-    fn drop(&mut self) {
-        if let Some(vsock) = &self.vsock {
-            vsock.model.unlink();
-        }
-    }
-}

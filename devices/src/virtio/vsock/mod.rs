@@ -70,12 +70,6 @@ impl Vsock {
         self.switch.lock().acceptors.insert(port, Box::new(accept));
     }
 
-    /// Stops listening and removes the socket's file. Dropping the device does so too, but its thread may outlive
-    /// the machine by a moment.
-    pub fn unlink(&self) {
-        self.switch.lock().unlink();
-    }
-
     /// Returns whether packets may go to the guest.
     fn recover(&self, session: &mut Session) -> Result<bool, Fault> {
         let mut recovery = self.recovery.lock();
@@ -149,7 +143,7 @@ impl Virtio<Vsock> {
 
 impl Drop for Vsock {
     fn drop(&mut self) {
-        self.unlink();
+        self.close();
     }
 }
 
@@ -193,6 +187,10 @@ impl Model for Vsock {
     fn reset(&self) {
         self.switch.lock().clear();
         *self.recovery.lock() = Recovery::Done;
+    }
+
+    fn close(&self) {
+        self.switch.lock().unlink();
     }
 
     fn save(&self) -> saved::Model {
