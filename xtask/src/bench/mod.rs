@@ -3,6 +3,7 @@
 mod boot;
 mod cpu;
 mod io;
+mod overhead;
 
 use std::path::PathBuf;
 
@@ -16,6 +17,10 @@ pub enum Bench {
     Cpu(cpu::Options),
     /// Runs fio and iperf3 on KVM, in the nested rig if need be, beside Firecracker
     Io(io::Options),
+    /// Measures start, memory, save and restore on the host's KVM, beside Firecracker
+    Overhead(overhead::Options),
+    /// Measures the memory that each of many clones of a 256 MiB Linux takes
+    Clones(overhead::CloneOptions),
 }
 
 /// What every benchmark can be told.
@@ -53,6 +58,8 @@ impl Options {
 impl Bench {
     pub fn run(self) -> Result {
         match self {
+            Self::Overhead(options) => overhead::run(&options),
+            Self::Clones(options) => overhead::clones(&options),
             Self::Boot(options) => boot::run(&options),
             Self::Cpu(options) => cpu::run(&options),
             Self::Io(options) => io::run(&options),
