@@ -86,7 +86,7 @@ fn start(script: &str) -> (Guest, impl Iterator<Item = String> + use<>) {
     (Guest(child), lines)
 }
 
-/// Waits until the process takes no more than a twentieth of a core, which one that spins never does.
+/// Waits until the process takes no more than a tenth of a core, which one that spins never does.
 fn await_rest(guest: &Guest) {
     let ticks = || {
         let status = fs::read_to_string(format!("/proc/{}/stat", guest.0.id())).unwrap();
@@ -95,7 +95,7 @@ fn await_rest(guest: &Guest) {
     let rests = |_| {
         let before = ticks();
         std::thread::sleep(Duration::from_secs(1));
-        ticks() - before <= 5
+        ticks() - before <= 10
     };
     assert!((0..300).any(rests), "the monitor spins");
 }
@@ -112,7 +112,9 @@ fn a_stalled_reader_loses_nothing_and_does_not_keep_sigterm_out() {
 
 #[test]
 fn the_guest_runs_to_its_end_when_the_reader_goes_away() {
-    let (mut guest, lines) = start("seq 40000\n");
+    let (mut guest, lines) = start("seq 1000000000 & sleep 20; kill $!\n");
     drop(lines);
+    await_rest(&guest);
+    assert!(guest.0.try_wait().unwrap().is_none(), "the monitor rested only once the guest had stopped writing");
     assert_eq!(guest.0.wait().unwrap().code(), Some(0));
 }

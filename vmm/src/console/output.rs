@@ -17,6 +17,8 @@ const CAPACITY: usize = 64 << 10;
 const PATIENCE: Duration = Duration::from_millis(10);
 /// After a write, the thread lets bytes gather for this long, so that each does not cost the vCPU a wake-up.
 const GATHER: Duration = Duration::from_millis(1);
+/// Output that has no reader is dropped at the pace of a line of 115,200 baud, or a talkative guest would spin.
+const BYTE_TIME: Duration = Duration::from_micros(87);
 
 #[derive(Default)]
 struct State {
@@ -24,7 +26,9 @@ struct State {
     /// The thread waits for bytes, and has written all earlier ones.
     idle: bool,
     writing: bool,
-    /// Nobody is there to read, so output is dropped.
+    /// The reader has gone.
+    unread: bool,
+    /// All output is dropped at once.
     closed: bool,
 }
 
@@ -60,8 +64,11 @@ impl Buffer {
             std::mem::swap(&mut batch, &mut state.bytes);
             drop(state);
             self.emptied.notify_all();
-            if write_all(&mut file, &batch).is_err() {
-                return self.close();
+            let unread = write_all(&mut file, &batch).is_err();
+            self.state.lock().unread = unread;
+            if unread {
+                self.emptied.notify_all();
+                std::thread::sleep(BYTE_TIME * u32::try_from(batch.len()).unwrap_or(0));
             }
             batch.clear();
             let mut state = self.state.lock();
@@ -72,7 +79,7 @@ impl Buffer {
     }
 
     pub fn drain(&self, timeout: Duration) -> bool {
-        let is_busy = |state: &mut State| !state.closed && (state.writing || !state.bytes.is_empty());
+        let is_busy = |state: &mut State| !state.closed && !state.unread && (state.writing || !state.bytes.is_empty());
         let mut state = self.state.lock();
         self.filled.notify_one();
         self.emptied.wait_while_for(&mut state, is_busy, timeout);
