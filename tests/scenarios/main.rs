@@ -1,8 +1,10 @@
 //! End-to-end tests of the `vmm` program. Each scenario is written once, and runs on both engines.
 
+mod api;
 mod bad_input;
 mod bare_metal;
 mod bios;
+mod clients;
 mod console;
 mod debian;
 mod disk;

@@ -14,6 +14,7 @@ use vmm_x86::msr;
 use super::SoftEngine;
 use super::kvmclock::{self, KvmClock};
 use super::msrs::PlainMsrs;
+use crate::engine::statistics::{Counter, STATISTICS};
 
 const FPU_ERROR_LINE: u32 = 13;
 /// A spin this long may be waiting for a vCPU that has no host core, so the thread offers its own.
@@ -147,22 +148,30 @@ impl Platform for Pc {
     fn mmio_read(&mut self, address: u64, data: &mut [u8]) {
         match self.apic_offset(address) {
             Some(offset) => self.apic.read(offset, data),
-            None => _ = self.chipset.mmio.read(address, data),
+            None => {
+                STATISTICS.count(Counter::MmioRead);
+                self.chipset.mmio.read(address, data);
+            }
         }
     }
 
     fn mmio_write(&mut self, address: u64, data: &[u8]) {
         match self.apic_offset(address) {
             Some(offset) => self.broadcast_eoi(self.apic.write(offset, data)),
-            None => _ = self.chipset.mmio.write(address, data),
+            None => {
+                STATISTICS.count(Counter::MmioWrite);
+                self.chipset.mmio.write(address, data);
+            }
         }
     }
 
     fn port_read(&mut self, port: u16, data: &mut [u8]) {
+        STATISTICS.count(Counter::PortRead);
         self.chipset.ports.read(port.into(), data);
     }
 
     fn port_write(&mut self, port: u16, data: &[u8]) {
+        STATISTICS.count(Counter::PortWrite);
         self.chipset.ports.write(port.into(), data);
     }
 
