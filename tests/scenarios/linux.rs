@@ -8,10 +8,10 @@ use vmm_testkit::{Engine, Process, assets, on_both_engines, output, shell, tempd
 
 use crate::{program, vmm};
 
-on_both_engines!(cloud_kernel, other_kernel_formats, resets_and_panics);
+on_both_engines!(cloud_kernel, other_kernel_formats, resets_and_panics, many_vcpus);
 
 /// The release of a kernel, by the name of its modules' directory.
-fn release(kernel: &Path) -> String {
+pub fn release(kernel: &Path) -> String {
     output(shell("ls boot | sed -n s/^vmlinuz-//p").current_dir(kernel.parent().unwrap())).trim().into()
 }
 
@@ -99,6 +99,21 @@ fn other_kernel_formats(engine: Engine) {
             );
             check_log_and_power_off(guest);
         }
+    });
+}
+
+/// All 32 in a full run, and otherwise a count that is no power of two.
+fn many_vcpus(engine: Engine) {
+    let count = if std::env::var_os("VMM_TEST_FULL").is_some() { 32 } else { 5 };
+    let kernel = assets::small_kernel().join("bzImage");
+    engine.host(|| {
+        let mut guest = Process::start(vmm(engine, &kernel).args(["--cpus", &count.to_string()]));
+        guest.ask("");
+        let each = format!("for n in $(seq 0 {}); do taskset -c $n cut -d' ' -f39 /proc/self/stat; done", count - 1);
+        assert_eq!(guest.ask(&each), (0..count).map(|cpu| cpu.to_string()).collect::<Vec<_>>().join("\n"));
+        let topology = "cd /sys/devices/system/cpu; cat cpu*/topology/core_id | sort -u | wc -l; cat cpu*/topology/package_cpus_list | uniq";
+        assert_eq!(guest.ask(topology), format!("{count}\n0-{}", count - 1));
+        check_log_and_power_off(guest);
     });
 }
 

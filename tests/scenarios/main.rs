@@ -10,6 +10,7 @@ mod debian;
 mod disk;
 mod gdb;
 mod linux;
+mod root_disk;
 mod share;
 mod snapshot;
 mod usernet;

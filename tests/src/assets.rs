@@ -100,7 +100,7 @@ pub fn shell_initrd() -> PathBuf {
         cp "$(command -v busybox)" root/bin
         for applet in $(busybox --list | grep -vx busybox); do ln -s busybox root/bin/$applet; done
         printf '%s\n' '#!/bin/sh' 'mount -t devtmpfs dev /dev; mount -t proc proc /proc; mount -t sysfs sys /sys' \
-            'stty -echo; echo shell is ready; cat | sh' >root/init
+            'stty -echo; echo shell is ready; sh /dev/ttyS0' >root/init
         chmod +x root/init
         (cd root && find . | cpio --quiet -o -H newc) >initrd"#;
     cached("shell-initrd", script, &[]).join("initrd")

@@ -63,9 +63,11 @@ impl Modules {
     pub fn take<'a>(&mut self, names: impl Iterator<Item = &'a str>) -> Result<Vec<(String, Vec<u8>)>, Error> {
         let mut taken = Vec::new();
         for name in names.map(|name| name.replace('-', "_")) {
-            // A checksum is asked for by an alias, which its portable implementation always has.
-            let path = self.0.remove(&name).or_else(|| self.0.remove(&format!("{name}_generic")));
-            let Some(path) = path else { continue };
+            // A checksum is asked for by an alias, such as `crypto-crc32c` or `xxhash64`. Its portable module will do.
+            let checksum = name.trim_start_matches("crypto_");
+            let family = checksum.trim_end_matches(|letter: char| !letter.is_alphabetic());
+            let candidates = [name.clone(), format!("{checksum}_generic"), format!("{family}_generic")];
+            let Some(path) = candidates.iter().find_map(|name| self.0.remove(name)) else { continue };
             let file = Input::open("module", &path)?;
             let mut contents = file.read(0, file.size.min(MAX_MODULE_SIZE))?;
             if let Some(format) = Format::of(&contents) {

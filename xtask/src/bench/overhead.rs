@@ -42,7 +42,7 @@ fn milliseconds(start: Instant) -> f64 {
     start.elapsed().as_secs_f64() * 1000.0
 }
 
-fn measure(program: &Path, guest: &Path) -> [f64; 4] {
+fn measure(program: &Path, guest: &Path) -> [f64; 5] {
     // A temporary directory may be in RAM, where a durable save costs nothing.
     let directory = vmm_testkit::TempDir::new_in(assets::cache()).unwrap();
     let config = json!({
@@ -62,6 +62,7 @@ fn measure(program: &Path, guest: &Path) -> [f64; 4] {
     let mut monitor = launch(&["--config-file", "config"]);
     monitor.process.expect(">");
     let (first_byte, resident) = (milliseconds(start), memory(&monitor.process, "Rss:"));
+    let private = memory(&monitor.process, "Anonymous:");
 
     let start = Instant::now();
     monitor.save("a", "Full");
@@ -73,7 +74,7 @@ fn measure(program: &Path, guest: &Path) -> [f64; 4] {
     monitor.load("a", false);
     monitor.process.send("!\n");
     monitor.process.expect("!");
-    [first_byte, resident, save, milliseconds(start)]
+    [first_byte, resident, private, save, milliseconds(start)]
 }
 
 pub fn run(options: &Options) -> Result {
@@ -84,6 +85,7 @@ pub fn run(options: &Options) -> Result {
     let rows = [
         "Process start to first byte, ms",
         "Resident memory, MiB",
+        "Of that, not shared with other monitors, MiB",
         "Pause and save, ms",
         "Process start to restored guest's answer, ms",
     ];

@@ -1,0 +1,95 @@
+//! The built-in init with a distribution's modules and a root disk.
+
+use std::fs;
+use std::path::Path;
+
+use vmm_testkit::{Engine, Process, assets, on_both_engines, output, shell, tempdir};
+
+use crate::linux::check_log_and_power_off;
+use crate::vmm;
+
+on_both_engines!(debians_programs_give_the_hosts_results);
+
+fn debians_programs_give_the_hosts_results(engine: Engine) {
+    const SCRIPT: &str = r#"
+        seq 30000 | sha256sum
+        seq 30000 | gzip -9 | sha256sum
+        seq 30000 | gzip -1 | gzip -d | md5sum
+        /usr/bin/python3 -S -c "
+import math, zlib
+print(pow(3, 5000, 10 ** 40), sum(math.sqrt(n) / (n + 1) for n in range(20000)), 1e308 * 10, 5e-324 / 2)
+print(zlib.crc32(repr(sorted(str(n * 7919 % 10007) for n in range(5000))).encode()))""#;
+    let (kernel, disk, expected) = (
+        assets::cloud_kernel(),
+        assets::debian_disk(),
+        assets::cached("results", &format!("({SCRIPT}) >results"), &[]),
+    );
+    engine.host(|| {
+        let mut command = vmm(engine, &kernel);
+        let mut guest =
+            Process::start(command.args(["--cmdline", "init=/none", "--disk", &format!("{},ro", disk.display())]));
+        guest.expect("/dev/vda has no init; it is mounted on /mnt");
+        let results = guest.ask(&format!("chroot /mnt /bin/sh -c '{SCRIPT}'"));
+        assert_eq!(results, fs::read_to_string(expected.join("results")).unwrap().trim());
+        check_log_and_power_off(guest);
+    });
+}
+
+/// Makes `disk`, of 8 MiB, whose filesystem starts at `offset` and holds what `script` puts in the current directory.
+fn make_disk(directory: &Path, offset: u32, script: &str) {
+    let script = format!(
+        "mkdir root; (cd root; {script}); truncate -s 8M disk; mke2fs -q -t ext4 -d root -E offset={offset} disk 6M"
+    );
+    output(shell(&script).current_dir(directory));
+}
+
+/// Debian's ordinary kernel has even ext4 and its checksums as modules.
+#[test]
+fn compressed_modules_load_from_a_named_directory_and_a_disk_without_init_gives_a_shell() {
+    let (directory, generic) = (tempdir().unwrap(), assets::generic_kernel());
+    make_disk(directory.path(), 0, "echo from the host >old");
+    let copy = r#"
+        cp "$1" kernel; mkdir modules
+        find "$(dirname "$1")" -regextype egrep -regex '.*/(virtio.*|ext4|jbd2|mbcache|crc.*)\.ko.*' -exec cp -t modules {} +
+        cd modules; for packed in *.xz; do xz -d "$packed" || true; done
+        xz -0 --check=crc32 virtio_*.ko; zstd -q --rm ext4.ko; gzip jbd2.ko"#;
+    output(shell(copy).arg(&generic).current_dir(&directory));
+    let run = |arguments: &[&str], script| {
+        Process::run(
+            vmm(Engine::Soft, "kernel".as_ref()).args(["--disk", "disk"]).args(arguments).current_dir(&directory),
+            script,
+        )
+    };
+    run(&["--modules", "modules"], "cat /mnt/old; echo from the guest >/mnt/new")
+        .expect_status(0)
+        .expect_stdout("from the host");
+    let read = output(shell("e2fsck -fn disk >&2; debugfs -R 'cat new' disk").current_dir(&directory));
+    assert_eq!(read, "from the guest\n");
+
+    // The host's own modules serve where it runs this very kernel.
+    if !Path::new("/lib/modules").join(crate::linux::release(&generic)).exists() {
+        run(&[], "echo in the shell").expect_status(0).expect_stdout("--modules DIR").expect_stdout("in the shell");
+    }
+}
+
+#[test]
+fn an_init_behind_an_absolute_link_on_a_partition_gets_its_arguments() {
+    const FIRST_SECTOR: u32 = 2048;
+    let directory = tempdir().unwrap();
+    let files = r#"mkdir dev sbin; cp "$(command -v busybox)" .; ln -s /start sbin/init
+        printf '#!/busybox sh\necho started $$ "$@"; /busybox ls /dev/vda1; /busybox poweroff -f\n' >start; chmod +x start"#;
+    make_disk(directory.path(), FIRST_SECTOR * 512, files);
+    let mut image = fs::read(directory.path().join("disk")).unwrap();
+    image[446..462].copy_from_slice(
+        [[0; 4], [0x83, 0, 0, 0], FIRST_SECTOR.to_le_bytes(), (7 * FIRST_SECTOR).to_le_bytes()].as_flattened(),
+    );
+    image[510..512].copy_from_slice(&[0x55, 0xaa]);
+    fs::write(directory.path().join("disk"), image).unwrap();
+    let mut command = vmm(Engine::Soft, &assets::cloud_kernel());
+    command.args(["--disk", "disk", "--cmdline", "-- one two"]).current_dir(&directory);
+    Process::start(&mut command)
+        .finish()
+        .expect_status(0)
+        .expect_stdout("started 1 one two\n")
+        .expect_stdout("/dev/vda1");
+}
