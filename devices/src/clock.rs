@@ -225,8 +225,13 @@ impl Timer {
         // Many guests on KVM never arm a timer of ours. If the host is out of threads, the next call tries again.
         if deadline != NEVER && !timers.thread_started {
             let shared = self.shared.clone();
-            timers.thread_started =
-                std::thread::Builder::new().name("timers".into()).spawn(move || shared.serve()).is_ok();
+            timers.thread_started = std::thread::Builder::new()
+                .name("timers".into())
+                .spawn(move || {
+                    vmm_confine::enter(vmm_confine::Role::Worker);
+                    shared.serve();
+                })
+                .is_ok();
         }
     }
 }

@@ -4,7 +4,7 @@ use core::ffi::CStr;
 
 use crate::settings::{self, Key, Settings};
 use crate::sys::{self, Pid, SIGCHLD, SIGKILL, SIGTERM, SIGUSR1, SIGUSR2, STDERR, STDIN, Strings, say};
-use crate::{console, root, services};
+use crate::{agent, console, root, services};
 
 const POWER_OFF: usize = 0x4321_fedc;
 const RESTART: usize = 0x0123_4567;
@@ -22,6 +22,10 @@ pub fn main(mut arguments: impl Iterator<Item = &'static CStr>, environment: imp
     mount(c"proc", c"/proc");
     settings.all(Key::Module).for_each(load_module);
 
+    if settings.get(Key::Agent).is_some() {
+        furnish();
+        agent::main(settings);
+    }
     let inherited =
         environment.filter(|entry| ![&b"HOME="[..], b"TERM="].iter().any(|name| entry.to_bytes().starts_with(name)));
     let environment = settings.all(Key::Environment).chain(inherited.map(|entry| entry as _)).collect();

@@ -5,6 +5,7 @@
 #![no_std]
 #![cfg_attr(freestanding, no_main)]
 
+mod agent;
 mod console;
 mod init;
 mod root;
@@ -13,6 +14,7 @@ mod runtime;
 mod services;
 pub mod settings;
 mod sys;
+pub mod wire;
 
 #[doc(hidden)]
 pub use init::main;

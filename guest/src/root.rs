@@ -40,7 +40,7 @@ pub fn start<'a>(
     let _ = sys::chdir(MOUNT_POINT)
         .and_then(|_| sys::mount(c".", c"/", c"", MS_MOVE, c""))
         .and_then(|_| sys::chroot(c"."))
-        .inspect(|_| services::start(settings))
+        .inspect(|_| _ = services::start(settings))
         .and_then(|_| sys::execve(init, &[init].into_iter().chain(arguments).collect(), environment));
     say(&[c"cannot start ", init, c" from ", device]);
     sys::exit(1)

@@ -14,21 +14,25 @@ pub fn raise(name: &[u8]) -> sys::Result<usize> {
     sys::set_interface_flags(socket, &InterfaceRequest::new(name, &IFF_UP.to_le_bytes())).and(sys::close(socket))
 }
 
-/// Sets both up. `/dev` must be mounted.
-pub fn start(settings: Settings) {
+/// Sets both up, and returns whether all went well. `/dev` must be mounted.
+pub fn start(settings: Settings) -> bool {
+    let mut complete = true;
     if settings.get(Key::Address).is_some() && configure_network(settings).is_none() {
+        complete = false;
         say(&[c"cannot set the network up; if the kernel's driver is a module, name it with --modules DIR"]);
     }
     for (tag, mount_point) in settings.all(Key::ShareTag).zip(settings.all(Key::ShareMountPoint)) {
         let flags = if settings.all(Key::ShareReadOnly).any(|other| other == tag) { MS_RDONLY } else { 0 };
         make_directories(mount_point);
         if sys::mount(tag, mount_point, c"virtiofs", flags, c"").is_err() {
+            complete = false;
             say(&[c"cannot mount a share on ", mount_point, c"; it needs the virtiofs driver and a directory there"]);
         }
     }
+    complete
 }
 
-fn make_directories(path: &CStr) {
+pub fn make_directories(path: &CStr) {
     let mut prefix = [0; 4096];
     for (length, &byte) in path.to_bytes_with_nul().iter().take(prefix.len() - 1).enumerate() {
         if matches!(byte, b'/' | 0) {

@@ -47,6 +47,18 @@ pub enum Key {
     ShareMountPoint = b'S',
     /// The tag of a share that is read-only.
     ShareReadOnly = b'O',
+    /// Present if the init is to be the agent. The remaining keys come in its request.
+    Agent = b'g',
+    /// An argument of the command, the first being the program.
+    Argument = b'a',
+    /// Its working directory.
+    Directory = b'd',
+    /// Its `USER[:GROUP]`.
+    User = b'u',
+    /// 64 random hexadecimal digits.
+    Seed = b'x',
+    /// The nanoseconds since 1970, in decimal.
+    Time = b'T',
 }
 
 /// The file's contents.

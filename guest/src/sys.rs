@@ -20,14 +20,14 @@ pub const SIGUSR2: usize = 12;
 pub const SIGTERM: usize = 15;
 pub const SIGCHLD: usize = 17;
 const O_WRONLY_CREAT_EXCL: usize = 0o301;
-const O_CLOEXEC: usize = 0x8_0000;
+pub const O_CLOEXEC: usize = 0x8_0000;
 const EVERY_PROCESS: usize = usize::MAX;
 
 /// Makes a call with these arguments, and zeros after them.
 ///
 /// # Safety
 /// Every pointer among the arguments must be valid for what the call does with it.
-unsafe fn call<const N: usize>(number: usize, given: [usize; N]) -> Result<usize> {
+pub unsafe fn call<const N: usize>(number: usize, given: [usize; N]) -> Result<usize> {
     const MAX_ERRNO: usize = 4095;
     let [a, b, c, d, e] = core::array::from_fn(|index| given.get(index).copied().unwrap_or(0));
     let result: usize;
@@ -49,11 +49,13 @@ macro_rules! calls {
     )*};
 }
 
-fn at<T: ?Sized>(value: &T) -> usize {
+pub(crate) use calls;
+
+pub fn at<T: ?Sized>(value: &T) -> usize {
     core::ptr::from_ref(value).cast::<u8>().expose_provenance()
 }
 
-fn at_mut<T: ?Sized>(value: &mut T) -> usize {
+pub fn at_mut<T: ?Sized>(value: &mut T) -> usize {
     core::ptr::from_mut(value).cast::<u8>().expose_provenance()
 }
 

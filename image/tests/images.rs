@@ -1,7 +1,8 @@
 //! Layers, hostile ones included, judged by what `fsck.erofs` finds in the image that they become.
 
 use std::fs;
-use std::io::{self, Write};
+use std::io::{self, BufRead, Write};
+use std::net::TcpListener;
 use std::os::unix::fs::{FileExt, MetadataExt, symlink};
 use std::path::{Path, PathBuf};
 use std::process::Command;
@@ -210,4 +211,44 @@ fn the_cache_is_private_and_drops_what_was_used_longest_ago() {
     _ = (put("a"), put("b"), cache.get("a"), put("c"));
     assert_eq!(["a", "b", "c"].map(|name| cache.get(name).is_some()), [true, false, true]);
     assert_eq!(fs::metadata(folder.path("cache")).unwrap().mode() & 0o777, 0o700);
+}
+
+/// A registry on the loopback that wants a token, and redirects requests for blobs. Returns its address.
+fn serve_with_tokens(layout: PathBuf) -> String {
+    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+    let address = listener.local_addr().unwrap();
+    let index: Value = serde_json::from_slice(&fs::read(layout.join("index.json")).unwrap()).unwrap();
+    let blob = move |digest: &str| fs::read(layout.join("blobs").join(digest.replace(':', "/"))).unwrap();
+    let answer = move |path: &str, has_token: bool| match path.rsplit_once('/').unwrap() {
+        ("", "token?scope=repository%3Aa%2Fb%3Apull&service=test") => ("200 OK".into(), br#"{"token": "t"}"#.into()),
+        ("/storage", digest) if !has_token => ("200 OK".into(), blob(digest)),
+        ("/v2/a/b/manifests", "latest") if has_token => {
+            ("200 OK".into(), blob(index["manifests"][0]["digest"].as_str().unwrap()))
+        }
+        ("/v2/a/b/blobs", digest) if has_token => (format!("307 Moved\r\nLocation: /storage/{digest}"), Vec::new()),
+        _ => {
+            let challenge = format!(r#"Bearer realm="http://{address}/token",service="test""#);
+            (format!("401 Unauthorized\r\nWWW-Authenticate: {challenge}"), Vec::new())
+        }
+    };
+    std::thread::spawn(move || {
+        for mut stream in listener.incoming().map(Result::unwrap) {
+            let lines = io::BufReader::new(&stream).lines().map(Result::unwrap);
+            let head: Vec<_> = lines.take_while(|line| !line.is_empty()).collect();
+            let has_token = head.iter().any(|line| line.eq_ignore_ascii_case("authorization: Bearer t"));
+            let (status, body): (String, Vec<u8>) = answer(head[0].split(' ').nth(1).unwrap(), has_token);
+            write!(stream, "HTTP/1.1 {status}\r\nConnection: close\r\nContent-Length: {}\r\n\r\n", body.len()).unwrap();
+            stream.write_all(&body).unwrap();
+        }
+    });
+    address.to_string()
+}
+
+#[test]
+fn a_registry_gets_its_token_and_its_storage_does_not() {
+    let folder = Folder::with_layout(&[gzip(&layer(&[(Regular, "a", "pulled")]))]);
+    let address = serve_with_tokens(folder.path("layout"));
+    let pull = |name| folder.get(|cache, options| Image::open(&format!("{address}/{name}"), cache, options));
+    assert_eq!(folder.contents(pull("a/b").unwrap()), ["a: pulled"]);
+    assert!(pull("other").err().unwrap().to_string().contains("refuses access"));
 }

@@ -43,6 +43,12 @@ pub enum BootStyle {
     Native,
     /// The command line stands as given, and the built-in initramfs comes only for a root drive that needs modules.
     Firecracker,
+    /// As `Native`, but the built-in init is the agent of a [`sandbox`](crate::sandbox).
+    #[doc(hidden)]
+    Agent {
+        /// The module for its root.
+        filesystem: &'static str,
+    },
 }
 
 /// A kernel to load without firmware.

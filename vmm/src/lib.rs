@@ -22,7 +22,9 @@ mod gdb;
 mod initramfs;
 mod input;
 mod inspect;
+mod jail;
 mod machine;
+pub mod sandbox;
 mod snapshot;
 
 pub use cli::main;

@@ -224,7 +224,10 @@ impl<M: Model> Virtio<M> {
         let this = Arc::new(Self { core, model });
         let worker = this.clone();
         let thread = std::thread::Builder::new().name(format!("virtio {}", this.model.name()));
-        *this.core.thread.lock() = Some(thread.spawn(move || worker.work())?);
+        *this.core.thread.lock() = Some(thread.spawn(move || {
+            vmm_confine::enter(worker.model.role());
+            worker.work();
+        })?);
         Ok(this)
     }
 }

@@ -60,6 +60,10 @@ pub trait Model: Send + Sync + 'static {
     fn kind(&self) -> u32;
     /// The name of its thread, and for messages.
     fn name(&self) -> &'static str;
+    /// What its thread may ask of the host.
+    fn role(&self) -> vmm_confine::Role<'_> {
+        vmm_confine::Role::Worker
+    }
     /// The feature bits of this kind that it offers.
     fn features(&self) -> u64;
     /// The number of queues.

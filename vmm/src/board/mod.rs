@@ -52,6 +52,8 @@ pub struct Parts {
 
 impl Parts {
     pub fn open(machine: &VmConfig) -> Result<Self, Error> {
+        // No thread of a machine starts before this.
+        vmm_confine::set_policy(vmm_confine::Policy::Default);
         let config = &machine.devices;
         let pci = config.pci || matches!(machine.boot, Boot::Firmware(_));
         let mut drives: Vec<_> = config.drives.iter().collect();

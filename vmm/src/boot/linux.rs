@@ -50,19 +50,19 @@ impl Arguments {
     ) -> Result<Self, Error> {
         let mut cmdline = Cmdline::new(&config.cmdline);
         match config.style {
-            BootStyle::Native => cmdline.prepend(&target.needs.parameters),
             BootStyle::Firecracker => cmdline.append(&target.needs.parameters),
+            _ => cmdline.prepend(&target.needs.parameters),
         }
         let archive = match release.filter(|_| initrds.is_empty()) {
             Some(release) => initramfs::build(config, release, &cmdline, target.needs)?,
             None => None,
         };
-        if config.style == BootStyle::Native {
+        if config.style != BootStyle::Firecracker {
             cmdline.prepend(DEFAULT_CMDLINE);
         }
         match (&archive, config.style) {
             (None, _) => {}
-            (Some(_), BootStyle::Native) => cmdline.prepend("quiet loglevel=3"),
+            (Some(_), BootStyle::Native | BootStyle::Agent { .. }) => cmdline.prepend("quiet loglevel=3"),
             (Some(_), BootStyle::Firecracker) => cmdline.remove("nomodule"),
         }
         let limit = u64::from(header.cmdline_size).min(layout::CMDLINE.end - layout::CMDLINE.start - 1);

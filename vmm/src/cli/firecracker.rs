@@ -169,6 +169,11 @@ impl ApiArguments {
             if let Some(machine) = &mut instance.machine {
                 let due = metrics_due.get_or_insert_with(|| {
                     sources.iter().filter(|&&source| source >= 0).for_each(|source| machine.wake_on(source));
+                    if self.no_api {
+                        machine.confine_this_thread()
+                    } else {
+                        vmm_confine::enter(vmm_confine::Role::Api)
+                    }
                     Instant::now()
                 });
                 if let Some(outcome) = machine.poll(Some(due.saturating_duration_since(Instant::now()))) {

@@ -1,10 +1,12 @@
 //! The command line.
 
+mod confinement;
 mod devices;
 mod doctor;
 mod firecracker;
+mod run;
 pub mod signals;
-mod size;
+pub mod size;
 
 use std::io::Write;
 use std::path::PathBuf;
@@ -12,10 +14,13 @@ use std::process::ExitCode;
 use std::time::Duration;
 
 use clap::{Args, CommandFactory, FromArgMatches, Parser, Subcommand};
+use vmm_guest::wire;
 
+pub use self::firecracker::parse_id;
 use self::signals::{Signal, Termination};
 use crate::config::{Accel, Boot, CpuModel, HugePages, KernelConfig, VmConfig};
 use crate::engine::statistics::STATISTICS;
+use crate::jail::JailArguments;
 use crate::{Error, Machine, Outcome, gdb, say, snapshot};
 
 const EXAMPLE: &str = "Boot a distribution's kernel to a shell:\n  vmm --kernel /boot/vmlinuz --mem 512M";
@@ -37,10 +42,16 @@ struct Arguments {
     describe_snapshot: Option<PathBuf>,
     #[command(flatten)]
     api: Option<firecracker::ApiArguments>,
+    #[command(flatten)]
+    confinement: confinement::ConfinementArguments,
 }
 
 #[derive(Subcommand)]
 enum Command {
+    /// Runs a command in a machine of its own, with its streams and its exit status
+    Run(Box<run::RunArguments>),
+    /// Starts a monitor in a jail, with the flags of Firecracker's jailer
+    Jail(JailArguments),
     /// Says what this host supports, and how to mend what it lacks
     Doctor,
     /// Applies diff snapshots' memory files to their base, in order
@@ -120,18 +131,33 @@ pub fn main() -> ExitCode {
     let name = std::env::args_os().next().map(PathBuf::from).unwrap_or_default();
     let is_named =
         |prefix: &str| name.file_name().is_some_and(|name| name.as_encoded_bytes().starts_with(prefix.as_bytes()));
+    if is_named("jailer") {
+        let jailer = clap::Command::new("Jailer").version(api_version());
+        let arguments = JailArguments::from_arg_matches(&JailArguments::augment_args(jailer).get_matches());
+        return arguments.unwrap_or_else(|error| error.exit()).run().unwrap_or_else(fail);
+    }
     let mut command = Arguments::command();
     if is_named("firecracker") {
-        // Launchers read the API's version from this.
-        command = command
-            .name("Firecracker")
-            .version(&*format!("v{}", vmm_api::FIRECRACKER_VERSION).leak())
-            .arg_required_else_help(false);
+        command = command.name("Firecracker").version(api_version()).arg_required_else_help(false);
     }
-    let arguments = Arguments::from_arg_matches(&command.get_matches()).unwrap_or_else(|error| error.exit());
+    let arguments = match command.try_get_matches().and_then(|matches| Arguments::from_arg_matches(&matches)) {
+        Ok(arguments) => arguments,
+        // Every other status is the command's own.
+        Err(error) if error.use_stderr() && std::env::args_os().nth(1).is_some_and(|word| word == "run") => {
+            _ = error.print();
+            return wire::FAILED.into();
+        }
+        Err(error) => error.exit(),
+    };
     let has_guest = arguments.machine.kernel.is_some() || arguments.machine.firmware.is_some();
     let api = arguments.api.or_else(|| (is_named("firecracker") && !has_guest).then(Default::default));
     let result = match arguments.command {
+        Some(Command::Run(arguments)) => arguments.run().or_else(|error| {
+            say(error);
+            Ok(wire::FAILED.into())
+        }),
+        Some(Command::Jail(arguments)) => arguments.run(),
+        None if let Err(error) = arguments.confinement.apply() => Err(error),
         Some(Command::Doctor) => print(&doctor::report()),
         Some(Command::MergeSnapshots { base, diffs }) => snapshot::merge(&base, &diffs).map(|()| ExitCode::SUCCESS),
         None if arguments.snapshot_version => print_version(snapshot::VERSION),
@@ -142,10 +168,17 @@ pub fn main() -> ExitCode {
         }
         None => boot(arguments.machine),
     };
-    result.unwrap_or_else(|error| {
-        say(&error);
-        ExitCode::from(if matches!(error, Error::Config(_)) { 2 } else { 1 })
-    })
+    result.unwrap_or_else(fail)
+}
+
+fn fail(error: Error) -> ExitCode {
+    say(&error);
+    ExitCode::from(if matches!(error, Error::Config(_)) { 2 } else { 1 })
+}
+
+/// What launchers read from `--version`, under the names of Firecracker's programs.
+fn api_version() -> &'static str {
+    format!("v{}", vmm_api::FIRECRACKER_VERSION).leak()
 }
 
 fn print(text: &str) -> Result<ExitCode, Error> {
@@ -172,6 +205,7 @@ fn boot(arguments: MachineArguments) -> Result<ExitCode, Error> {
         }
         None => machine.resume()?,
     }
+    machine.confine_this_thread();
     loop {
         if let Some(ending) = machine.poll(None).map(Ok).or_else(|| termination.take().map(Err)) {
             return Ok(finish(machine, ending, &termination));

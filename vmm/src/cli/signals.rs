@@ -13,6 +13,11 @@ pub struct Termination(File);
 impl Termination {
     /// Holds the signals back in this thread and in those that it starts from now on.
     pub fn new() -> io::Result<Self> {
+        Self::of(&[SIGTERM, SIGINT, SIGHUP])
+    }
+
+    /// The same for these signals.
+    pub fn of(signals: &[i32]) -> io::Result<Self> {
         let heeded = |&signal: &i32| {
             // SAFETY: zeros are a valid `sigaction`, and the call only fills it.
             unsafe {
@@ -21,7 +26,7 @@ impl Termination {
             }
         };
         // Under `nohup`, or in the background of a script, some are to be ignored.
-        let signals: Vec<_> = [SIGTERM, SIGINT, SIGHUP].into_iter().filter(heeded).collect();
+        let signals: Vec<_> = signals.iter().copied().filter(heeded).collect();
         signals.iter().for_each(|&signal| _ = block_signal(signal));
         let set = create_sigset(&signals)?;
         // SAFETY: the set is initialized, and outlives the call.
@@ -48,6 +53,10 @@ impl AsRawFd for Termination {
 pub struct Signal(i32);
 
 impl Signal {
+    pub fn number(&self) -> i32 {
+        self.0
+    }
+
     /// Ends the process by this signal, so that its parent sees why.
     pub fn die(self) -> ! {
         _ = unblock_signal(self.0);

@@ -64,7 +64,10 @@ impl Reader {
     fn spawn(source: File, uart: Arc<Uart>, body: impl FnOnce(Pump) + Send + 'static) -> io::Result<Self> {
         let stop = Arc::new(EventFd::new(EFD_CLOEXEC)?);
         let pump = Pump { source, uart, stop: stop.clone(), pending: Vec::new() };
-        std::thread::Builder::new().name("console in".into()).spawn(move || body(pump))?;
+        std::thread::Builder::new().name("console in".into()).spawn(move || {
+            vmm_confine::enter(vmm_confine::Role::Worker);
+            body(pump);
+        })?;
         Ok(Self(stop))
     }
 }

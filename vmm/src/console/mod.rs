@@ -3,7 +3,7 @@
 mod input;
 mod limited;
 mod output;
-mod terminal;
+pub mod terminal;
 
 use std::fs::File;
 use std::io::{self, IsTerminal};
@@ -16,6 +16,7 @@ use vmm_devices::legacy::{SerialOutput, Uart};
 use self::input::Reader;
 pub use self::limited::limit;
 use self::output::Buffer;
+pub use self::output::write_all;
 use self::terminal::RawMode;
 pub use self::terminal::restore as restore_terminal;
 

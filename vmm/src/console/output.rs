@@ -43,9 +43,10 @@ impl Buffer {
     pub fn start(file: Option<File>) -> io::Result<Arc<Self>> {
         let buffer = Arc::new(Self::default());
         match (file, buffer.clone()) {
-            (Some(file), buffer) => {
-                drop(std::thread::Builder::new().name("console out".into()).spawn(move || buffer.serve(file))?)
-            }
+            (Some(file), buffer) => drop(std::thread::Builder::new().name("console out".into()).spawn(move || {
+                vmm_confine::enter(vmm_confine::Role::Worker);
+                buffer.serve(file);
+            })?),
             (None, _) => buffer.close(),
         }
         Ok(buffer)
@@ -94,7 +95,7 @@ impl Buffer {
 }
 
 /// Another process may have made a shared terminal or pipe non-blocking.
-fn write_all(file: &mut File, mut bytes: &[u8]) -> io::Result<()> {
+pub fn write_all(file: &mut File, mut bytes: &[u8]) -> io::Result<()> {
     while !bytes.is_empty() {
         match file.write(bytes) {
             Ok(0) => return Err(io::ErrorKind::WriteZero.into()),

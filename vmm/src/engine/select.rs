@@ -38,6 +38,11 @@ impl Choice {
         })
     }
 
+    /// Why `auto` would take the software engine, if it would.
+    pub fn why_not_kvm() -> Option<String> {
+        kvm::open().and_then(|kvm| kvm::check_fitness(&kvm)).err()
+    }
+
     /// All that the engine can offer. Only the software engine can be of another `vendor` than the host.
     pub fn supported_cpuid(&self, vendor: Vendor) -> Result<Cpuid, Error> {
         Ok(match self {

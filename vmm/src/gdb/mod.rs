@@ -99,6 +99,7 @@ impl gdbstub::conn::Connection for Connection {
 pub fn serve(listener: Listener, processors: Arc<Processors>, memory: Arc<Memory>) -> io::Result<JoinHandle<()>> {
     let control = processors.control.clone();
     std::thread::Builder::new().name("gdb".into()).spawn(move || {
+        vmm_confine::enter(vmm_confine::Role::Debugger);
         loop {
             let socket = match poll([control.ended.as_raw_fd(), listener.fd()].map(|fd| (fd, libc::POLLIN)), -1) {
                 [true, _] => return,

@@ -14,7 +14,8 @@ use crate::boot::Cmdline;
 use crate::config::{BootStyle, KernelConfig};
 use cpio::Archive;
 use modules::Modules;
-pub use tools::busybox;
+pub use modules::filesystem;
+pub use tools::{busybox, libraries_of};
 
 /// What a machine's devices ask of a Linux guest.
 #[derive(Clone, Debug, Default)]
@@ -73,6 +74,7 @@ pub fn build(
     if optional && needs.root_disk.is_none() {
         return Ok(None);
     }
+    let agents_root = if let BootStyle::Agent { filesystem } = config.style { Some(filesystem) } else { None };
     let (mut archive, mut settings) = (Archive::default(), Settings::default());
     if !needs.drivers.is_empty() || config.modules.is_some() {
         let mut modules = Modules::find(config, release())?;
@@ -82,14 +84,19 @@ pub fn build(
         if optional && !for_root.into_iter().any(|name| modules.has(name)) {
             return Ok(None);
         }
-        for (name, contents) in modules.take(needs.drivers.iter().copied().chain(filesystem))? {
+        let for_agent = agents_root.into_iter().flat_map(|filesystem| [filesystem, "overlay"]);
+        for (name, contents) in modules.take(needs.drivers.iter().copied().chain(filesystem).chain(for_agent))? {
             let path = format!("/.vmm/{name}.ko");
             archive.file(&path, 0o644, &contents);
             settings.add(Key::Module, &path);
         }
     }
     settings.describe_root(cmdline);
-    settings.describe_console();
+    if agents_root.is_some() {
+        settings.add(Key::Agent, "")
+    } else {
+        settings.describe_console()
+    }
     needs.settings.iter().for_each(|(key, value)| settings.add(*key, value));
     archive.file(&settings::PATH.to_string_lossy(), 0o644, &settings.0);
 
@@ -105,6 +112,9 @@ pub fn build(
     archive.link("/usr/bin", "../bin");
     for directory in ["/mnt", "/root", "/run"] {
         archive.directory(directory);
+    }
+    if agents_root.is_some() {
+        return Ok(Some(archive.finish()));
     }
     // A jail has no shell to lend, and a root disk needs none.
     match tools::add(&mut archive) {

@@ -44,15 +44,27 @@ pub fn add(archive: &mut Archive) -> Result<(), Error> {
     if dynamic.is_empty() { Ok(()) } else { add_libraries(archive, &dynamic) }
 }
 
+/// The dynamic linker and the libraries that a program needs.
+pub fn libraries_of(program: &Path) -> Result<BTreeSet<PathBuf>, Error> {
+    let contents = std::fs::read(program).map_err(|error| Error::file("program", program, error))?;
+    if !Elf::parse(&contents).is_some_and(|elf| elf.is_dynamic()) {
+        return Ok(BTreeSet::new());
+    }
+    libraries(&[program.into()]).ok_or_else(|| Error::file("program", program, "ldd cannot list its libraries"))
+}
+
+fn libraries(programs: &[PathBuf]) -> Option<BTreeSet<PathBuf>> {
+    // With a clean environment, it finds what the dynamic linker in a guest or a jail will.
+    let listing = find("ldd", SYSTEM_PATH).and_then(|ldd| output(Command::new(ldd).env_clear().args(programs)))?;
+    let words = listing.lines().filter(|line| line.starts_with('\t')).flat_map(str::split_whitespace);
+    Some(words.filter(|word| word.starts_with('/')).map(PathBuf::from).collect())
+}
+
 fn add_libraries(archive: &mut Archive, programs: &[PathBuf]) -> Result<(), Error> {
     let missing = "cannot list the shell's libraries with ldd; install a static busybox, or give --initrd";
-    // With a clean environment, it finds what the guest's dynamic linker will.
-    let listing = find("ldd", SYSTEM_PATH).and_then(|ldd| output(Command::new(ldd).env_clear().args(programs)));
-    let listing = listing.ok_or(Error::Unavailable(missing.into()))?;
-    let words = listing.lines().filter(|line| line.starts_with('\t')).flat_map(str::split_whitespace);
-    for library in words.filter(|word| word.starts_with('/')).collect::<BTreeSet<_>>() {
-        let contents = std::fs::read(library).map_err(|error| Error::file("library", Path::new(library), error))?;
-        archive.file(library, 0o755, &contents);
+    for library in libraries(programs).ok_or(Error::Unavailable(missing.into()))? {
+        let contents = std::fs::read(&library).map_err(|error| Error::file("library", &library, error))?;
+        archive.file(&library.to_string_lossy(), 0o755, &contents);
     }
     Ok(())
 }

@@ -119,6 +119,13 @@ impl Machine {
         self.events.add_subscriber(Box::new(Wake(source.as_raw_fd())));
     }
 
+    /// Restricts the calling thread, for good, to driving this machine and removing its socket.
+    pub(crate) fn confine_this_thread(&self) {
+        let socket = self.config.devices.vsock.as_ref().and_then(|vsock| std::path::absolute(&vsock.uds_path).ok());
+        let socket_directory = socket.as_deref().and_then(std::path::Path::parent);
+        vmm_confine::enter(vmm_confine::Role::Monitor { socket_directory });
+    }
+
     /// Waits for events and serves them once. Returns the outcome if the machine has ended.
     pub fn poll(&mut self, timeout: Option<Duration>) -> Option<Outcome> {
         let milliseconds =

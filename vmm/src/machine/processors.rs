@@ -127,7 +127,10 @@ impl Processors {
         for (index, vcpu) in processors.vcpus.iter().cloned().enumerate() {
             let control = processors.control.clone();
             let thread = std::thread::Builder::new().name(format!("vcpu {index}"));
-            processors.threads.lock().push(thread.spawn(move || control.drive(index, &vcpu))?);
+            processors.threads.lock().push(thread.spawn(move || {
+                vmm_confine::enter(vmm_confine::Role::Vcpu);
+                control.drive(index, &vcpu);
+            })?);
         }
         Ok(processors)
     }

@@ -81,6 +81,17 @@ impl<'a> Snapshot<'a> {
         VmConfig { boot, memory, huge_pages, cpus, smt, cpu, cpu_template, devices, test_devices, ..host.clone() }
     }
 
+    /// Like [`open`](Self::open) with a memory file, whose path it does not keep.
+    pub fn of_files(path: &Path, memory: &Path) -> Result<Snapshot<'static>, Error> {
+        let Snapshot { state, memory_file, .. } = Snapshot::open(path, Source::File(memory))?;
+        Ok(Snapshot { state, memory_file, source: Source::File(Path::new("")) })
+    }
+
+    /// Whether this host can run the saved guest.
+    pub fn check_host(&self, config: &VmConfig) -> Result<(), Error> {
+        self.check_processors(config, &Choice::new(config.accel)?)
+    }
+
     /// How the saved machine's metadata service was set up.
     pub fn metadata(&self) -> Option<&MmdsConfig> {
         self.state.machine.metadata.as_ref()
@@ -185,6 +196,20 @@ impl Machine {
         written.and_then(|()| files::commit(state_file, &record, memory_file)).inspect_err(|_| {
             memory.regions().iter().zip(&dirty).for_each(|(region, pages)| region.merge_dirty(pages));
         })
+    }
+
+    /// Saves a paused machine, whole, to two empty files.
+    pub(crate) fn save_to(&self, mut state: &std::fs::File, file: &std::fs::File) -> Result<(), Error> {
+        let record = self.capture()?.encode().map_err(Error::Unavailable)?;
+        let memory = &self.chipset.memory;
+        let mut write = || {
+            std::io::Write::write_all(&mut state, &record)?;
+            file.set_len(memory::file_size(memory))?;
+            memory::layout(memory).try_for_each(|(_, offset, region)| {
+                memory::write_pages(file, offset, region, &memory::used_pages(region)?, false)
+            })
+        };
+        write().map_err(Error::host("save the machine"))
     }
 
     fn capture(&self) -> Result<State, Error> {

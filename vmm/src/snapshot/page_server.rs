@@ -81,7 +81,12 @@ impl PageServer {
             Ok(process) => {
                 let reason = format!("the page server at {} has ended, and the guest's memory with it", path.display());
                 let watcher = std::thread::Builder::new().name("page server".into());
-                watcher.spawn(move || watch_over(&process, &stop, &reason)).map_err(failed)?;
+                watcher
+                    .spawn(move || {
+                        vmm_confine::enter(vmm_confine::Role::Worker);
+                        watch_over(&process, &stop, &reason);
+                    })
+                    .map_err(failed)?;
             }
             Err(error) => log::warn!("cannot watch the page server, so its death would stall the guest: {error}"),
         }

@@ -4,6 +4,7 @@ mod boot;
 mod cpu;
 mod io;
 mod overhead;
+mod sandbox;
 
 use std::path::PathBuf;
 
@@ -21,6 +22,8 @@ pub enum Bench {
     Overhead(overhead::Options),
     /// Measures the memory that each of many clones of a 256 MiB Linux takes
     Clones(overhead::CloneOptions),
+    /// Times a warm `vmm run -- true` on the software engine, beside a cold boot of QEMU's microvm
+    Run(Options),
 }
 
 /// What every benchmark can be told.
@@ -60,6 +63,7 @@ impl Bench {
         match self {
             Self::Overhead(options) => overhead::run(&options),
             Self::Clones(options) => overhead::clones(&options),
+            Self::Run(options) => sandbox::run(&options),
             Self::Boot(options) => boot::run(&options),
             Self::Cpu(options) => cpu::run(&options),
             Self::Io(options) => io::run(&options),

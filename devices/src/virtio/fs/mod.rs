@@ -31,6 +31,8 @@ pub struct ShareOptions {
 /// A shared directory.
 pub struct Share {
     tag: String,
+    directory: std::fs::File,
+    writable: bool,
     server: Mutex<Server>,
     /// Requests so far, with the bytes of their answers.
     pub traffic: Traffic,
@@ -41,6 +43,8 @@ impl Share {
     pub fn open(directory: &Path, options: ShareOptions) -> io::Result<Self> {
         Ok(Self {
             server: Mutex::new(Server::new(directory, &options)?),
+            directory: std::fs::File::open(directory)?,
+            writable: options.writable,
             tag: options.tag,
             traffic: Traffic::default(),
         })
@@ -54,6 +58,10 @@ impl Model for Share {
 
     fn name(&self) -> &'static str {
         "fs"
+    }
+
+    fn role(&self) -> vmm_confine::Role<'_> {
+        vmm_confine::Role::Share { directory: std::os::fd::AsFd::as_fd(&self.directory), writable: self.writable }
     }
 
     fn features(&self) -> u64 {

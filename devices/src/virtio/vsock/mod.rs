@@ -156,6 +156,10 @@ impl Model for Vsock {
         "vsock"
     }
 
+    fn role(&self) -> vmm_confine::Role<'_> {
+        vmm_confine::Role::Vsock
+    }
+
     fn features(&self) -> u64 {
         0
     }

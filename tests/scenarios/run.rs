@@ -1,0 +1,303 @@
+//! `vmm run`.
+
+use std::fs;
+use std::os::unix::fs::FileExt;
+use std::path::{Path, PathBuf};
+use std::process::{Command, Stdio};
+use std::time::SystemTime;
+
+use vmm::sandbox::{self, ExitStatus, Root};
+use vmm_testkit::{Engine, Finished, Process, TempDir, assets, namespace, on_both_engines, output, shell, tempdir};
+
+use crate::program;
+
+on_both_engines!(behaves_as_a_local_command, hostile_commands_end_in_time, runs_python_from_a_registry);
+
+/// A directory with BusyBox and two users.
+fn busybox_root() -> PathBuf {
+    let script = r#"
+        mkdir -p root/bin root/etc
+        cp "$(command -v busybox)" root/bin
+        for name in $(busybox --list); do [ -e "root/bin/$name" ] || ln -s busybox "root/bin/$name"; done
+        printf 'root:x:0:0::/root:/bin/sh\nann:x:1000:100::/home/ann:/bin/sh\n' >root/etc/passwd
+        printf 'users:x:100:\nstaff:x:50:bob,ann\n' >root/etc/group
+        chmod -R a+rX root
+        mke2fs -q -t ext4 -d root root.ext4 16M"#;
+    assets::cached("busybox-root", script, &[]).join("root")
+}
+
+/// A directory to work in, with a cache and a place for temporary files of its own.
+pub struct Sandbox {
+    pub directory: TempDir,
+    engine: Engine,
+    kernel: PathBuf,
+}
+
+impl Sandbox {
+    pub fn new(engine: Engine, kernel: &Path) -> Self {
+        Self { directory: tempdir().unwrap(), engine, kernel: kernel.into() }
+    }
+
+    fn small() -> Self {
+        Self::new(Engine::Soft, &assets::small_kernel().join("bzImage"))
+    }
+
+    fn prepare<'a>(&self, command: &'a mut Command) -> &'a mut Command {
+        command.current_dir(&self.directory).env("TMPDIR", self.directory.path()).env("VMM_CACHE", "cache");
+        command.env("VMM_ACCEL", self.engine.accel()).env("VMM_KERNEL", &self.kernel)
+    }
+
+    /// `vmm run` with these flags and the BusyBox root, up to the command.
+    fn command(&self, flags: &str) -> Command {
+        let mut command = program();
+        self.prepare(&mut command)
+            .args(["run", "--rootfs"])
+            .arg(busybox_root())
+            .args(flags.split_whitespace())
+            .arg("--");
+        command
+    }
+
+    fn script(&self, flags: &str, script: &str) -> Finished {
+        Process::run(self.command(flags).args(["sh", "-c", script]), "")
+    }
+
+    /// A script of the host, in which `$vmm` is the program and `$root` the BusyBox root.
+    fn on_host(&self, script: &str) -> Command {
+        let mut command = shell(script);
+        self.prepare(&mut command).env("vmm", program().get_program()).env("root", busybox_root());
+        command
+    }
+
+    /// A script that runs with the host's `/usr` as its own.
+    pub fn with_hosts_programs(&self, flags: &str, script: &str) -> Finished {
+        let setup = "mkdir bare; for name in bin sbin lib lib64; do ln -s usr/$name bare; done";
+        let run = format!(r#"{setup}; exec "$vmm" run --rootfs bare --share /usr:/usr {flags} -- sh -ec "$1""#);
+        Process::run(self.on_host(&run).arg(script), "")
+    }
+}
+
+fn behaves_as_a_local_command(engine: Engine) {
+    let (kernel, _) = (assets::small_kernel().join("bzImage"), busybox_root());
+    engine.host(|| {
+        let sandbox = Sandbox::new(engine, &kernel);
+        let odd = ["", "a b", "$HOME;'\"\\", "line\nfeed", "--", "é", &"x".repeat(100_000)];
+        let mut command = program();
+        sandbox.prepare(&mut command).args(["run", "-e", "A= a=b\n", "-e", "PASSED", "--rootfs"]).arg(busybox_root());
+        command.env("PASSED", "on").env("SECRET", "kept").args(["--", "sh", "-c"]);
+        command.arg(r#"cat; printf '[%s]' "$@" "$A" "$PASSED" "$SECRET"; printf error >/dev/stderr; exit 7"#);
+        let finished = Process::run(command.arg("sh").args(odd), "input");
+        let expected: String = odd.iter().chain(&[" a=b\n", "on", ""]).map(|word| format!("[{word}]")).collect();
+        assert!(finished.expect_status(7).stdout == format!("input{expected}") && finished.stderr == "error");
+
+        let identity = sandbox.script("--user ann --workdir /new/place --cpus 2", "id; echo $HOME $PWD; nproc");
+        identity.expect_stdout("uid=1000(ann) gid=100(users) groups=50(staff)\n/home/ann /new/place\n2\n");
+        sandbox.script("", "kill -USR1 $$").expect_status(128 + libc::SIGUSR1);
+        sandbox.script("", "sleep 1000 & echo left").expect_status(0).expect_stdout("left");
+        sandbox.script("--user nobody", "").expect_status(125).expect_stderr("do not have nobody");
+        for (program, status) in [("/etc/passwd", 126), ("/bin", 126), ("missing", 127), ("/bin/sh/below", 127)] {
+            Process::run(sandbox.command("").arg(program), "").expect_status(status).expect_stderr(program);
+        }
+
+        // Output is streamed, and signals are forwarded.
+        let script = "trap 'echo caught; exit 3' TERM; echo ready; read line; echo $line; sleep 1000 & wait";
+        let mut running = Process::start(sandbox.command("").args(["sh", "-c", script]));
+        running.expect("ready");
+        running.send("ping\n");
+        running.expect("ping");
+        running.terminate();
+        running.finish().expect_status(3).expect_stdout("caught");
+        let closed = output(
+            &mut sandbox.on_host(r#"{ "$vmm" run --rootfs "$root" yes || echo $? >status; } | head -1; cat status"#),
+        );
+        assert_eq!(closed, "y\n141\n");
+    });
+}
+
+fn hostile_commands_end_in_time(engine: Engine) {
+    let (kernel, _) = (assets::small_kernel().join("bzImage"), busybox_root());
+    engine.host(|| {
+        let sandbox = Sandbox::new(engine, &kernel);
+        let run = |flags: &str, script| sandbox.script(&format!("--mem 64M {flags}"), script);
+        run("--timeout 1s", "trap '' TERM; while :; do :; done").expect_status(124);
+        // Either the time runs out, or the memory does and the kernel picks the shell.
+        let bomb = run("--timeout 3s", "bomb() { bomb | bomb & }; bomb 2>/dev/null; while :; do :; done");
+        assert!(matches!(bomb.code, Some(124 | 137)), "{bomb}");
+        run("", "exec tail /dev/zero").expect_status(137);
+        run("", "reboot -f").expect_status(125).expect_stderr("the guest shut itself down");
+        let panic = run("", "echo 1 >/proc/sys/vm/panic_on_oom; exec tail /dev/zero");
+        assert_eq!(panic.expect_status(125).expect_stderr("kernel panicked").stdout, "");
+
+        let mut unread = sandbox.command("--mem 64M --timeout 1s");
+        let mut unread = unread.arg("yes").stdin(Stdio::null()).stdout(Stdio::piped()).spawn().unwrap();
+        assert_eq!(unread.wait().unwrap().code(), Some(124));
+        let left = output(
+            shell("find . ! -type d ! -name .template ! -name .root | cut -c-16 | sort")
+                .current_dir(&sandbox.directory),
+        );
+        assert_eq!(left, "./cache/run/root\n./cache/run/temp\n./cache/run/temp\n");
+    });
+}
+
+#[test]
+fn our_own_failures_have_status_125() {
+    let sandbox = Sandbox::small();
+    for (flags, message) in [
+        ("--rootfs missing true", "root missing"),
+        ("--image ./missing true", "image ./missing"),
+        ("--rootfs $root --timeout soon true", "soon"),
+        ("--rootfs $root --kernel $root/etc/passwd true", "etc/passwd"),
+        ("--rootfs $root --max-image-size 1M true", "--max-image-size"),
+        ("--rootfs $root --share missing:/a true", "missing"),
+        ("--rootfs $root --share .:/etc/passwd true", "cannot mount a share"),
+        ("--rootfs $root/etc/passwd true", "cannot mount the root"),
+        ("--rootfs $root", "no command"),
+        ("true", "--rootfs"),
+    ] {
+        Process::run(&mut sandbox.on_host(&format!("$vmm run {flags}")), "").expect_status(125).expect_stderr(message);
+    }
+}
+
+#[test]
+fn a_hundred_mebibytes_pass_through_cat_unchanged() {
+    let script = r#"head -c 100M /dev/urandom >in; "$vmm" run --rootfs "$root" cat <in >out; cmp in out; wc -c <out"#;
+    assert_eq!(output(&mut Sandbox::small().on_host(script)), "104857600\n");
+}
+
+#[test]
+fn runs_share_nothing_but_a_template_that_is_mended_when_damaged() {
+    // The cloud kernel has no VMGenID driver, and its drivers are modules.
+    let sandbox = Sandbox::new(Engine::Soft, &assets::cloud_kernel());
+    let run = || {
+        let script = "ls /mark /tmp/mark; touch /mark /tmp/mark; rm /bin/ls; od -An -N16 -tx8 /dev/urandom; date +%s";
+        let now = || SystemTime::UNIX_EPOCH.elapsed().unwrap().as_secs();
+        let (before, finished, after) = (now(), sandbox.script("", script), now());
+        let [random, time] = finished.expect_status(0).stdout.lines().collect::<Vec<_>>()[..] else {
+            panic!("{finished}")
+        };
+        assert!((before..=after).contains(&time.parse().unwrap()), "{finished}");
+        random.to_owned()
+    };
+    let inodes = || output(shell("ls -i cache/run").current_dir(&sandbox.directory));
+    let (first, made) = (run(), inodes());
+    std::thread::sleep(std::time::Duration::from_secs(2));
+    assert_ne!(run(), first);
+    assert_eq!(inodes(), made);
+    for entry in fs::read_dir(sandbox.directory.path().join("cache/run")).unwrap() {
+        fs::File::options().write(true).open(entry.unwrap().path()).unwrap().write_all_at(&[7; 4096], 1024).unwrap();
+    }
+    assert_ne!(run(), first);
+
+    let disk = busybox_root().with_extension("ext4");
+    let script =
+        r#"cp "$1" disk; "$vmm" run --rootfs disk sh -c 'echo new >/etc/passwd; cat /etc/passwd'; cmp "$1" disk"#;
+    assert_eq!(output(sandbox.on_host(script).arg(disk)), "new\n");
+}
+
+#[test]
+fn two_hundred_runs_twenty_at_a_time_each_return_their_own_output() {
+    let script = r#"seq 200 | xargs -P20 -I{} sh -c 'echo {} $(echo {} | "$vmm" run --rootfs "$root" cat)' | sort -n"#;
+    let expected: String = (1..=200).map(|number| format!("{number} {number}\n")).collect();
+    assert_eq!(output(&mut Sandbox::small().on_host(script)), expected);
+}
+
+#[test]
+fn a_terminal_follows_the_windows_size_and_takes_ctrl_c() {
+    let script = r#"
+        tmux() { command tmux -S socket -f /dev/null "$@"; }
+        await() { for _ in $(seq 3000); do tmux capture-pane -p | grep -q "$1" && return; sleep 0.1; done; false; }
+        trap 'tmux capture-pane -p >&2; tmux kill-server' EXIT
+        guest='trap "stty size" WINCH; stty size; while :; do sleep 0.1; done'
+        tmux new -d -x 91 -y 31 "stty -g >before; $vmm run -t --rootfs $root sh -c '$guest'; s=\$?; stty -g >after; echo status \$s; read x"
+        await '31 91'
+        tmux resize-window -x 72 -y 22
+        await '22 72'
+        tmux send-keys C-c
+        await 'status 130'
+        cmp before after"#;
+    output(&mut Sandbox::small().on_host(script));
+}
+
+#[test]
+fn make_and_gcc_build_in_a_writable_share() {
+    let sandbox = Sandbox::small();
+    let source = sandbox.directory.path().join("source");
+    fs::create_dir(&source).unwrap();
+    fs::write(source.join("hello.c"), "#include <stdio.h>\nint main(void) { printf(\"%d\\n\", 6 * 7); }\n").unwrap();
+    fs::write(source.join("Makefile"), "CC = gcc\nhello: hello.o\n").unwrap();
+    sandbox.with_hosts_programs("--share source:/source:rw --workdir /source", "make").expect_status(0);
+    assert_eq!(
+        output(shell("ls; ./hello; make -q").current_dir(&source).env("LC_ALL", "C")),
+        "Makefile\nhello\nhello.c\nhello.o\n42\n"
+    );
+}
+
+fn python_layout() -> PathBuf {
+    let script = r#"
+        . /etc/os-release
+        mmdebstrap --quiet --variant=extract --include=python3 "$VERSION_CODENAME" root.tar
+        umoci init --layout layout
+        umoci new --image layout:3
+        umoci raw add-layer --image layout:3 root.tar
+        umoci config --image layout:3 --config.entrypoint python3 --config.entrypoint -c --config.cmd 'print("default")' \
+            --config.env FACTOR=6 --config.user 12:34 --config.workingdir /usr
+        rm root.tar"#;
+    assets::cached("python-image", script, &[]).join("layout")
+}
+
+/// On the software engine, it runs as a user who cannot open `/dev/kvm`.
+fn runs_python_from_a_registry(engine: Engine) {
+    let (kernel, layout, _) = (assets::small_kernel().join("bzImage"), python_layout(), busybox_root());
+    let script = r#"
+        perl -e 'print "ann:", crypt("secret", q($2b$04$......................)), "\n"' >htpasswd
+        printf '%s\n' 'version: 0.1' 'log: {level: error}' 'http: {addr: "127.0.0.1:5000"}' \
+            'storage: {filesystem: {rootdirectory: store}}' 'auth: {htpasswd: {realm: test, path: htpasswd}}' >registry.yml
+        docker-registry serve registry.yml >/dev/null 2>&1 &
+        registry=$!
+        trap 'kill $registry 2>/dev/null || :' EXIT
+        for _ in $(seq 3000); do curl -so /dev/null 127.0.0.1:5000/v2/ && break; sleep 0.1; done
+        skopeo --insecure-policy copy -q --dest-tls-verify=false --dest-creds ann:secret "oci:$1:3" docker://127.0.0.1:5000/python:3
+        cp "$vmm" "$VMM_KERNEL" .
+        unset DOCKER_CONFIG REGISTRY_AUTH_FILE XDG_RUNTIME_DIR
+        export HOME=$PWD
+        if [ "$VMM_ACCEL" = soft ]; then
+            unset VMM_ACCEL
+            chown 65534 . 2>/dev/null && user='setpriv --reuid 65534 --regid 65534 --clear-groups'
+        fi
+        run() { $user ./vmm run --kernel bzImage --image 127.0.0.1:5000/python:3 --timeout 20m "$@"; }
+        run 2>&1 || echo status $?
+        mkdir .docker
+        echo "{\"auths\": {\"127.0.0.1:5000\": {\"auth\": \"$(printf ann:secret | base64)\"}}}" >.docker/config.json
+        echo '{"n": 7}' | run -- "$2"
+        kill $registry
+        run"#;
+    let handler = "import json, os, sys; print(json.load(sys.stdin)['n'] * int(os.environ['FACTOR']), os.getuid(), os.getgid(), os.getcwd())";
+    engine.host(|| {
+        namespace::isolated(|| {
+            let printed = output(Sandbox::new(engine, &kernel).on_host(script).arg(&layout).arg(handler));
+            assert!(printed.ends_with("`docker login`\nstatus 125\n42 12 34 /usr\ndefault\n"), "{printed}");
+        });
+    });
+}
+
+#[test]
+fn the_library_runs_commands_from_several_threads() {
+    let mut command = sandbox::Command::new(Root::Path(busybox_root()));
+    command.kernel(assets::small_kernel().join("bzImage")).args(["sh", "-c", "cat; echo $A >&2; exit 3"]).env("A", "b");
+    std::thread::scope(|scope| {
+        for input in [b"one".to_vec(), vec![0xff; 3 << 20]] {
+            let command = &command;
+            scope.spawn(move || {
+                let output = command.output(&input).unwrap();
+                assert!(
+                    output == sandbox::Output { status: ExitStatus::Code(3), stdout: input, stderr: b"b\n".into() }
+                );
+            });
+        }
+    });
+    let mut waiting = command.spawn().unwrap();
+    waiting.signaller().signal(9);
+    assert_eq!(waiting.wait().unwrap(), ExitStatus::Signal(9));
+    // Only the machines' threads are confined, so this one can still open files.
+    assert!(fs::File::open("/proc/self/status").is_ok());
+}
