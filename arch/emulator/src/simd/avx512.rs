@@ -44,12 +44,51 @@ pub(super) fn handler(raw: &Instruction) -> Option<Handler> {
         Vgatherdps | Vgatherdpd | Vgatherqps | Vgatherqpd | Vpgatherdd | Vpgatherdq | Vpgatherqd | Vpgatherqq
         | Vscatterdps | Vscatterdpd | Vscatterqps | Vscatterqpd | Vpscatterdd | Vpscatterdq | Vpscatterqd
         | Vpscatterqq => gather_or_scatter,
+        Vmovsldup => bind!(duplicate, 4, 0),
+        Vmovshdup => bind!(duplicate, 4, 1),
+        Vmovddup => bind!(duplicate, 8, 0),
         // These take no mask, and do what their VEX forms do.
         Vmovd | Vmovq | Vmovlps | Vmovlpd | Vmovhps | Vmovhpd | Vmovlhps | Vmovhlps | Vmovntps | Vmovntpd
         | Vmovntdq | Vmovntdqa | Vpextrb | Vpextrw | Vpextrd | Vpextrq | Vextractps | Vpinsrb | Vpinsrw | Vpinsrd
         | Vpinsrq | Vinsertps => return moves::handler(raw),
-        _ => return None,
+        _ => return resize_handler(raw),
     })
+}
+
+/// How an element gets into another size.
+#[derive(Clone, Copy)]
+enum Fit {
+    /// It is extended with zeros, or loses its upper bits.
+    Plain,
+    /// It keeps its signed value, or takes the nearest that fits.
+    Signed,
+    /// The same for its unsigned value.
+    Unsigned,
+}
+
+fn resize_handler(raw: &Instruction) -> Option<Handler> {
+    macro_rules! table {
+        ($($from:literal $to:literal: $($fit:ident $mnemonic:ident),+;)*) => {
+            match raw.mnemonic() {
+                $($(Mnemonic::$mnemonic => Some(bind!(resize, $from, $to, Fit::$fit)),)+)*
+                _ => None,
+            }
+        };
+    }
+    table! {
+        1 2: Plain Vpmovzxbw, Signed Vpmovsxbw;
+        1 4: Plain Vpmovzxbd, Signed Vpmovsxbd;
+        1 8: Plain Vpmovzxbq, Signed Vpmovsxbq;
+        2 4: Plain Vpmovzxwd, Signed Vpmovsxwd;
+        2 8: Plain Vpmovzxwq, Signed Vpmovsxwq;
+        4 8: Plain Vpmovzxdq, Signed Vpmovsxdq;
+        2 1: Plain Vpmovwb, Signed Vpmovswb, Unsigned Vpmovuswb;
+        4 1: Plain Vpmovdb, Signed Vpmovsdb, Unsigned Vpmovusdb;
+        8 1: Plain Vpmovqb, Signed Vpmovsqb, Unsigned Vpmovusqb;
+        4 2: Plain Vpmovdw, Signed Vpmovsdw, Unsigned Vpmovusdw;
+        8 2: Plain Vpmovqw, Signed Vpmovsqw, Unsigned Vpmovusqw;
+        8 4: Plain Vpmovqd, Signed Vpmovsqd, Unsigned Vpmovusqd;
+    }
 }
 
 pub(super) fn opmask_handler(raw: &Instruction) -> Option<Handler> {
@@ -142,6 +181,31 @@ fn copy_scalar(cpu: &mut Cpu, insn: &Insn, size: usize) -> Result<(), Fault> {
     let mut value = if insn.raw.op_count() == 3 { read(cpu, insn, 1)? } else { [0; 64] };
     copy_element(&mut value, 0, &selection.read(cpu, insn, selection.mask)?, 0, size);
     selection.write(cpu, insn, &value)
+}
+
+/// Widens or narrows elements from one size in bytes to another.
+fn resize(cpu: &mut Cpu, insn: &Insn, from: usize, to: usize, fit: Fit) -> Result<(), Fault> {
+    let count = operand::size(&insn.raw, (from > to).into()) / from.max(to);
+    let selection = Selection::new(cpu, insn, to, count * to)?;
+    let source = Selection { size: from, ..selection }.read(cpu, insn, selection.mask)?;
+    let (mut value, spare, greatest) = ([0; 64], 64 - 8 * from, low_bits(8 * to));
+    for index in selection.indexes() {
+        let (number, limit) = (element(&source, from, index), (greatest >> 1).cast_signed());
+        let number = match fit {
+            Fit::Plain => number,
+            Fit::Signed => ((number << spare).cast_signed() >> spare).clamp(!limit, limit).cast_unsigned(),
+            Fit::Unsigned => number.min(greatest),
+        };
+        copy_element(&mut value, index, &operand::scalar(number), 0, to);
+    }
+    selection.write(cpu, insn, &value)
+}
+
+/// Fills each pair of elements with its even or its odd one. The mask suppresses no fault.
+fn duplicate(cpu: &mut Cpu, insn: &Insn, size: usize, odd: usize) -> Result<(), Fault> {
+    let selection = Selection::of_destination(cpu, insn, size)?;
+    let source = read(cpu, insn, 1)?;
+    selection.write(cpu, insn, &select(&source, size, selection.count, |index| index & !1 | odd))
 }
 
 /// Repeats a group of `period` elements.

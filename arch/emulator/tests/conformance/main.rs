@@ -10,6 +10,7 @@ mod rig;
 mod values;
 #[path = "../../examples/vectors/run.rs"]
 mod vectors;
+mod x87;
 
 use std::fs::File;
 

@@ -42,8 +42,8 @@ pub struct Case {
 /// Whether a form of AVX-512 is a load or a store, which is all that the emulator has of it.
 pub fn moves_data(code: Code) -> bool {
     let name = format!("{:?}", code.mnemonic()).to_lowercase();
-    let kinds = ["vmov", "kmov", "broadcast", "extr", "insert", "insr", "compress", "expand", "gather", "scatter"];
-    kinds.iter().any(|kind| name.contains(kind)) && !name.ends_with("dup")
+    let kinds = ["mov", "broadcast", "extr", "insert", "insr", "compress", "expand", "gather", "scatter"];
+    kinds.iter().any(|kind| name.contains(kind)) && !name.ends_with("2m") && !name.contains("movm2")
 }
 
 /// Whether an instruction touches parts of its operand, in no stated order.
