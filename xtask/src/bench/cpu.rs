@@ -93,7 +93,7 @@ END
 const CMDLINE: &str = "console=ttyS0 quiet panic=-1";
 
 #[derive(clap::Args)]
-pub struct Options {
+pub struct Arguments {
     #[command(flatten)]
     common: super::Options,
     /// Runs only the workloads whose names hold this text
@@ -154,7 +154,7 @@ fn median(mut values: Vec<f64>) -> f64 {
     values[values.len() / 2]
 }
 
-pub fn run(options: &Options) -> Result {
+pub fn run(options: &Arguments) -> Result {
     crate::setup::install(&[PACKAGES])?;
     let setup = Setup { vmm: options.common.vmm()?, inputs: assets::cached("cpu-inputs", INPUTS, &[]) };
     let (runs, workloads) = (options.common.runs, WORKLOADS.iter().filter(|(name, _)| name.contains(&options.only)));

@@ -15,7 +15,7 @@ pub enum Bench {
     /// Times process start to the guest's init, on the software engine and on QEMU's TCG
     Boot(Options),
     /// Times Debian's programs on the software engine, on QEMU's TCG and on the host
-    Cpu(cpu::Options),
+    Cpu(cpu::Arguments),
     /// Runs fio and iperf3 on KVM, in the nested rig if need be, beside Firecracker
     Io(io::Options),
     /// Measures start, memory, save and restore on the host's KVM, beside Firecracker
