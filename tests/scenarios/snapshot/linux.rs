@@ -95,6 +95,8 @@ fn clones_differ_and_keep_time(engine: Engine) {
         let directory = tempdir().unwrap();
         let mut first = start(engine, directory.path());
         linux.boot(&mut first);
+        // A generator that has not been seeded yet has nothing in common with its clones.
+        first.process.ask("head -c 1 /dev/random >/dev/null");
         let (booted, before) = (Instant::now(), uptime(&mut first));
         first.save("a", "Full");
         let latest = before + booted.elapsed().as_secs_f64();
@@ -150,7 +152,7 @@ while True:
             let mut stream = BufReader::new(UnixStream::connect(directory.path().join(name)).unwrap());
             stream.get_ref().set_read_timeout(Some(Duration::from_secs(300))).unwrap();
             stream.get_mut().write_all(b"CONNECT 7\n").unwrap();
-            assert!((&mut stream).lines().next().unwrap().unwrap().starts_with("OK "));
+            assert!((&mut stream).lines().next().expect(name).unwrap().starts_with("OK "));
             echoes(&mut stream);
             stream
         };
