@@ -16,6 +16,12 @@ on_both_engines!(the_guest_reaches_what_is_allowed_and_nothing_else);
 const PRIVATE: &str = "192.168.5.1";
 /// An address of the host's own that is in no private range.
 const OWN: &str = "203.0.113.7";
+const PATIENCE: Option<Duration> = Some(Duration::from_secs(300));
+
+fn connect(port: u16) -> TcpStream {
+    let stream = TcpStream::connect(("127.0.0.1", port)).unwrap();
+    stream.set_read_timeout(PATIENCE).and(stream.set_write_timeout(PATIENCE)).map(|()| stream).unwrap()
+}
 
 /// Answers every question for an IPv4 address with [`PRIVATE`], and all others with nothing.
 fn serve_names() {
@@ -66,14 +72,14 @@ fn the_guest_reaches_what_is_allowed_and_nothing_else(engine: Engine) {
 
             guest.send("nc -ll -p 80 -e sha256sum &\nuntil netstat -ltn 2>/dev/null | grep -q :80; do sleep 1; done\n");
             guest.ask("");
-            let clients = [(); 8].map(|()| (TcpStream::connect("127.0.0.1:8000").unwrap(), random_bytes(300_000)));
+            let clients = [(); 8].map(|()| (connect(8000), random_bytes(300_000)));
             for (mut client, bytes) in clients {
                 let mut answer = String::new();
                 client.write_all(&bytes).and_then(|()| client.shutdown(Shutdown::Write)).unwrap();
                 client.read_to_string(&mut answer).unwrap();
                 assert_eq!(answer.trim(), sha256(&bytes));
             }
-            let unanswered = TcpStream::connect("127.0.0.1:8001").and_then(|mut stream| stream.read(&mut [0]));
+            let unanswered = connect(8001).read(&mut [0]);
             assert_eq!(unanswered.unwrap_err().kind(), std::io::ErrorKind::ConnectionReset);
 
             let echo = "import socket; s = socket.socket(type=2); s.bind((\"\", 82)); print(\"bound\", flush=True); \
@@ -81,7 +87,7 @@ fn the_guest_reaches_what_is_allowed_and_nothing_else(engine: Engine) {
             guest.send(format!("chroot /mnt python3 -Sc '{echo}'\n"));
             guest.expect("bound");
             let (client, mut answer) = (UdpSocket::bind("127.0.0.1:0").unwrap(), vec![0; 65_536]);
-            client.set_read_timeout(Some(Duration::from_secs(300))).unwrap();
+            client.set_read_timeout(PATIENCE).unwrap();
             client.send_to(&file[..9000], "127.0.0.1:8002").unwrap();
             let size = client.recv(&mut answer).unwrap();
             assert!(answer[..size].iter().eq(file[..9000].iter().rev()));

@@ -29,7 +29,9 @@ pub const NETMASK: Ipv4Addr = Ipv4Addr::new(255, 255, 255, 0);
 /// The Ethernet address to give the guest.
 pub const GUEST_MAC: [u8; 6] = [0x06, 0, 10, 0, 2, 15];
 /// The MTU to give the guest. No frame meets a real link, and large ones cost the guest far less.
-pub const MTU: u16 = 65_520;
+///
+/// Several must fit in a TCP window that is not scaled, as under SYN cookies, or Linux may never reopen it.
+pub const MTU: u16 = 16_384;
 
 /// Why the network could not start.
 #[derive(Debug, thiserror::Error)]

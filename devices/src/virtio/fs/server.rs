@@ -258,18 +258,19 @@ impl Server {
     fn read_directory(&mut self, node: u64, arguments: &mut Arguments) -> Result<Vec<u8>> {
         let (directory, offset, size) = self.transfer(node, arguments)?;
         fs::seek(&directory, SeekFrom::Start(offset))?;
-        let (mut buffer, mut listing) = ([MaybeUninit::uninit(); 4096], Vec::new());
+        // An entry grows by at most a third on its way to the guest, so all that one call reads will fit. The next
+        // request then starts where the host's descriptor stands, which matters where offsets shift as names go.
+        let (mut buffer, mut listing) = (vec![MaybeUninit::uninit(); size.min(1 << 16) / 4 * 3], Vec::new());
         let mut entries = RawDir::new(&directory, &mut buffer);
         while let Some(entry) = entries.next().transpose()? {
             let name = entry.file_name().to_bytes();
             let kind = if entry.file_type() == FileType::Unknown { 0 } else { entry.file_type().as_raw_mode() >> 12 };
             let fixed = fields(&[entry.ino(), entry.next_entry_cookie()], &[low_u32(name.len() as u64), kind]);
-            let end = (listing.len() + fixed.len() + name.len()).next_multiple_of(8);
-            if end > size.min(1 << 16) {
+            listing.extend(fixed.iter().chain(name));
+            listing.resize(listing.len().next_multiple_of(8), 0);
+            if entries.is_buffer_empty() {
                 break;
             }
-            listing.extend(fixed.iter().chain(name));
-            listing.resize(end, 0);
         }
         Ok(listing)
     }
