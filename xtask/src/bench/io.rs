@@ -33,7 +33,7 @@ const INITRD: &str = r#"
     rm -r root index modules"#;
 
 #[derive(clap::Args)]
-pub struct Options {
+pub struct IoOptions {
     #[command(flatten)]
     common: super::Options,
     /// Firecracker's program
@@ -47,7 +47,7 @@ pub struct Options {
     in_place: bool,
 }
 
-pub fn run(options: &Options) -> Result {
+pub fn run(options: &IoOptions) -> Result {
     if !rig::is_inside() && !options.in_place {
         setup::install(&[setup::TESTS, "iperf3"])?;
     }
@@ -83,7 +83,7 @@ pub fn run(options: &Options) -> Result {
 }
 
 /// Both guests stay up throughout, and one idles while the other is measured.
-fn measure(options: &Options, monitors: [&Path; 2], [kernel, initrd, root]: &[PathBuf; 3]) {
+fn measure(options: &IoOptions, monitors: [&Path; 2], [kernel, initrd, root]: &[PathBuf; 3]) {
     let directory = tempdir().unwrap();
     let _server = Process::start(Command::new("iperf3").arg("--server"));
     let [ours, theirs] = [0, 1].map(|side| {

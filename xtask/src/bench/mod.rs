@@ -17,7 +17,7 @@ pub enum Bench {
     /// Times Debian's programs on the software engine, on QEMU's TCG and on the host
     Cpu(cpu::Arguments),
     /// Runs fio and iperf3 on KVM, in the nested rig if need be, beside Firecracker
-    Io(io::Options),
+    Io(io::IoOptions),
     /// Measures start, memory, save and restore on the host's KVM, beside Firecracker
     Overhead(overhead::Options),
     /// Measures the memory that each of many clones of a 256 MiB Linux takes
