@@ -103,6 +103,8 @@ impl Rules {
                 rules.allow(&[SYS_accept4, SYS_connect, SYS_bind, SYS_setsockopt, SYS_getsockopt]);
                 rules.allow(&[SYS_getsockname, SYS_getpeername]);
                 rules.allow_if(SYS_socket, 0, WHOLE, AF_INET)?;
+                // The host's name server may have an IPv6 address.
+                rules.allow_if(SYS_socket, 0, WHOLE, AF_INET6)?;
             }
             Role::Share { writable, .. } => {
                 rules.allow(SHARE);

@@ -24,7 +24,7 @@ const INITRD: &str = r#"
     {
         echo '#!/busybox sh'
         sed 's|.*/|/busybox insmod /|' modules
-        echo '/busybox mount -t devtmpfs dev /dev; /busybox mount -o ro /dev/vda /mnt; /busybox mount --move /dev /mnt/dev'
+        echo '/busybox mount -t devtmpfs dev /dev; /busybox mount -rt ext4 /dev/vda /mnt; /busybox mount --move /dev /mnt/dev'
         echo '/busybox mount -t proc proc /mnt/proc; /busybox mount -t sysfs sys /mnt/sys; /busybox mount -t tmpfs tmp /mnt/tmp'
         echo '/busybox stty -echo; echo shell has started; PS1= exec /busybox chroot /mnt /bin/sh'
     } >root/init
