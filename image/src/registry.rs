@@ -2,9 +2,11 @@
 
 use std::io::{self, Read};
 use std::net::IpAddr;
+use std::sync::Arc;
 use std::time::Duration;
 
 use ureq::http::{Response, StatusCode};
+use ureq::tls::{Certificate, TlsConfig};
 use ureq::{Agent, Body};
 
 use crate::digest::Digest;
@@ -68,6 +70,15 @@ pub(crate) struct Registry<'a> {
     authorization: Option<String>,
 }
 
+/// Trusts the host's certificate authorities, or those of `SSL_CERT_FILE`.
+fn tls() -> TlsConfig {
+    let roots = rustls_native_certs::load_native_certs().certs;
+    let roots = roots.iter().map(|root| Certificate::from_der(root).to_owned());
+    #[allow(deprecated, reason = "the provider with post-quantum key exchange takes minutes to compile")]
+    let provider = Arc::new(rustls::crypto::ring::default_provider());
+    TlsConfig::builder().root_certs(roots.into()).unversioned_rustls_crypto_provider(provider).build()
+}
+
 fn blob_entry(digest: &Digest) -> String {
     format!("blob-{}", digest.hex())
 }
@@ -86,6 +97,7 @@ impl<'a> Registry<'a> {
         self.agent.get_or_insert_with(|| {
             let local = self.reference.is_loopback();
             let config = Agent::config_builder().http_status_as_error(false).https_only(!local).user_agent("vmm");
+            let config = config.tls_config(tls());
             let config = config.timeout_connect(Some(PATIENCE)).timeout_recv_body(Some(PATIENCE));
             if local { config.proxy(None) } else { config }.build().into()
         })

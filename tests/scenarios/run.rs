@@ -232,6 +232,19 @@ fn make_and_gcc_build_in_a_writable_share() {
     );
 }
 
+/// Shell functions that start Debian's registry, with the login `ann:secret`, and push to it.
+const REGISTRY: &str = r#"
+    serve() {
+        perl -e 'print "ann:", crypt("secret", q($2b$04$......................)), "\n"' >htpasswd
+        printf '%s\n' 'version: 0.1' "http: {addr: '$1', $2}" 'storage: {filesystem: {rootdirectory: store}}' \
+            'auth: {htpasswd: {realm: test, path: htpasswd}}' >registry.yml
+        docker-registry serve registry.yml >/dev/null 2>&1 &
+        registry=$!
+        trap 'kill $registry 2>/dev/null || :' EXIT
+        for _ in $(seq 3000); do curl --noproxy '*' -so /dev/null "$1/v2/" && break; sleep 0.1; done
+    }
+    push() { skopeo --insecure-policy copy -q --dest-tls-verify=false --dest-creds ann:secret "oci:$1" "docker://$2"; }"#;
+
 fn python_layout() -> PathBuf {
     let script = r#"
         . /etc/os-release
@@ -249,14 +262,8 @@ fn python_layout() -> PathBuf {
 fn runs_python_from_a_registry(engine: Engine) {
     let (kernel, layout, _) = (assets::small_kernel().join("bzImage"), python_layout(), busybox_root());
     let script = r#"
-        perl -e 'print "ann:", crypt("secret", q($2b$04$......................)), "\n"' >htpasswd
-        printf '%s\n' 'version: 0.1' 'log: {level: error}' 'http: {addr: "127.0.0.1:5000"}' \
-            'storage: {filesystem: {rootdirectory: store}}' 'auth: {htpasswd: {realm: test, path: htpasswd}}' >registry.yml
-        docker-registry serve registry.yml >/dev/null 2>&1 &
-        registry=$!
-        trap 'kill $registry 2>/dev/null || :' EXIT
-        for _ in $(seq 3000); do curl -so /dev/null 127.0.0.1:5000/v2/ && break; sleep 0.1; done
-        skopeo --insecure-policy copy -q --dest-tls-verify=false --dest-creds ann:secret "oci:$1:3" docker://127.0.0.1:5000/python:3
+        serve 127.0.0.1:5000
+        push "$1:3" 127.0.0.1:5000/python:3
         cp "$vmm" "$VMM_KERNEL" .
         unset DOCKER_CONFIG REGISTRY_AUTH_FILE XDG_RUNTIME_DIR
         export HOME=$PWD
@@ -274,9 +281,35 @@ fn runs_python_from_a_registry(engine: Engine) {
     let handler = "import json, os, sys; print(json.load(sys.stdin)['n'] * int(os.environ['FACTOR']), os.getuid(), os.getgid(), os.getcwd())";
     engine.host(|| {
         namespace::isolated(|| {
-            let printed = output(Sandbox::new(engine, &kernel).on_host(script).arg(&layout).arg(handler));
+            let printed =
+                output(Sandbox::new(engine, &kernel).on_host(&format!("{REGISTRY}{script}")).arg(&layout).arg(handler));
             assert!(printed.ends_with("`docker login`\nstatus 125\n42 12 34 /usr\ndefault\n"), "{printed}");
         });
+    });
+}
+
+#[test]
+fn a_registry_elsewhere_needs_a_trusted_certificate_and_gets_a_helpers_login() {
+    let (sandbox, _) = (Sandbox::small(), busybox_root());
+    let script = r#"
+        exec 2>&1
+        unset ALL_PROXY HTTPS_PROXY HTTP_PROXY all_proxy https_proxy http_proxy REGISTRY_AUTH_FILE XDG_RUNTIME_DIR
+        ip address add 192.0.2.1 dev lo
+        openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -keyout key -out cert -subj /CN=test \
+            -addext subjectAltName=IP:192.0.2.1 -addext basicConstraints=CA:false 2>/dev/null
+        serve 192.0.2.1:5000 'tls: {certificate: cert, key: key}'
+        tar -cf root.tar -C "$root" .
+        umoci init --layout layout; umoci new --image layout:1; umoci raw add-layer --image layout:1 root.tar
+        push layout:1 192.0.2.1:5000/tools
+        printf '%s\n' '#!/bin/sh' 'echo "{\"Username\": \"ann\", \"Secret\": \"secret\"}"' >docker-credential-test
+        chmod +x docker-credential-test
+        echo '{"credHelpers": {"192.0.2.1:5000": "test"}}' >config.json
+        export DOCKER_CONFIG=. PATH=$PWD:$PATH
+        "$vmm" run --image 192.0.2.1:5000/tools echo untrusted || echo status $?
+        SSL_CERT_FILE=cert "$vmm" run --image 192.0.2.1:5000/tools echo trusted"#;
+    namespace::isolated(|| {
+        let printed = output(&mut sandbox.on_host(&format!("{REGISTRY}{script}")));
+        assert!(printed.contains("certificate") && printed.ends_with("status 125\ntrusted\n"), "{printed}");
     });
 }
 

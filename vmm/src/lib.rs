@@ -31,6 +31,13 @@ pub use cli::main;
 pub use error::Error;
 pub use machine::{Machine, Outcome};
 
+/// Keeps the threads of machines from confining themselves. Call it before making the first machine.
+///
+/// A program needs this if its allocator, logger or panic hook makes system calls that the filters forbid.
+pub fn run_unconfined() {
+    vmm_confine::set_policy(vmm_confine::Policy::Off);
+}
+
 /// Tells the user something, on standard error, which may be closed.
 fn say(message: impl std::fmt::Display) {
     _ = std::io::Write::write_all(&mut std::io::stderr(), format!("vmm: {message}\n").as_bytes());

@@ -6,8 +6,8 @@ use std::process::Command;
 use crate::{Result, run};
 
 pub const TESTS: &str = "busybox-static cpio curl docker-registry dosfstools e2fsprogs erofs-utils fakeroot gdb \
-    iproute2 kmod lz4 mmdebstrap mtools nasm python3 python3-pip qemu-system-x86 seabios skopeo strace syslinux tmux \
-    uidmap umoci xz-utils zstd";
+    iproute2 kmod lz4 mmdebstrap mtools nasm openssl python3 python3-pip qemu-system-x86 seabios skopeo strace \
+    syslinux tmux uidmap umoci xz-utils zstd";
 /// What builds the small guest kernel.
 pub const KERNEL: &str = "bc bison flex gcc libelf-dev lz4 make xz-utils";
 
