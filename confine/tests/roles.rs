@@ -4,6 +4,7 @@ use std::fs::{self, File};
 use std::net::UdpSocket;
 use std::os::fd::AsFd;
 use std::os::unix::net::UnixDatagram;
+use std::os::unix::process::CommandExt;
 use std::process::Command;
 
 use vmm_confine::{Policy, Role, VIOLATION_STATUS};
@@ -30,7 +31,7 @@ fn attempt(role: &str, action: &str) -> ! {
         ("unix", _) => UnixDatagram::unbound().map(drop),
         ("inet", _) => UdpSocket::bind("127.0.0.1:0").map(drop),
         ("thread", _) => std::thread::Builder::new().spawn(|| {}).map(|thread| thread.join().unwrap()),
-        _ => Command::new("/bin/true").status().map(drop),
+        _ => Err(Command::new("/bin/true").exec()),
     };
     std::process::exit(if result.is_ok() { 0 } else { 3 })
 }
@@ -46,13 +47,13 @@ fn a_role_has_what_its_job_needs_and_no_more() {
         ("vcpu", "thread", WORKS),
         ("vcpu", "read outside", REFUSED),
         ("vcpu", "unix", VIOLATION_STATUS),
-        ("vcpu", "spawn", VIOLATION_STATUS),
+        ("vcpu", "exec", VIOLATION_STATUS),
         ("vsock", "unix", WORKS),
         ("vsock", "inet", VIOLATION_STATUS),
         ("network", "inet", WORKS),
         ("network", "unix", VIOLATION_STATUS),
         ("api", "read outside", WORKS),
-        ("api", "spawn", VIOLATION_STATUS),
+        ("api", "exec", VIOLATION_STATUS),
         ("monitor", "read outside", REFUSED),
         ("read-only", "read share/inside", WORKS),
         ("writable", "write share/inside", WORKS),
