@@ -214,6 +214,9 @@ saved! {
         pub(crate) balloon: Option<Balloon>,
         pub(crate) hotplug: Option<Hotplug>,
         pub(crate) share: Option<Share>,
+        /// Where vsock is in numbering the host's ports. The guest may still hold sockets for earlier ones.
+        #[serde(default)]
+        pub(crate) vsock_port: u32,
     }
 
     pub(crate) struct Limiter {

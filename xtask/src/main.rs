@@ -21,6 +21,8 @@ enum Task {
         #[arg(trailing_var_arg = true, allow_hyphen_values = true)]
         arguments: Vec<String>,
     },
+    /// Builds the monitor as a static program for release, and prints its path
+    Build,
     /// Installs what the tests need, checks format and lints, and runs every test
     Test {
         /// Runs the long checks too
@@ -39,6 +41,7 @@ enum Task {
 fn main() -> ExitCode {
     let result = match Task::parse() {
         Task::Demo { arguments } => demo(&arguments),
+        Task::Build => build_release().map(|path| println!("{}", path.display())),
         Task::Test { full } => test(full),
         Task::Setup => setup::install(&[setup::TESTS, setup::KERNEL]),
         Task::Kernel => kernel(),
@@ -76,11 +79,23 @@ fn test(full: bool) -> Result {
         .envs(full.then_some(("VMM_TEST_FULL", "1"))))
 }
 
-/// Builds the monitor for release, and returns its path.
+/// Builds the monitor for release, and returns its path. It is static, which saves memory and suits a jail.
 fn build_release() -> Result<PathBuf> {
-    run(cargo().args(["build", "--release", "--locked", "--package", "vmm"]))?;
+    const TARGET: &str = "x86_64-unknown-linux-gnu";
+    let static_link = format!("target.{TARGET}.rustflags=['-Ctarget-feature=+crt-static']");
+    run(cargo().args([
+        "build",
+        "--release",
+        "--locked",
+        "--package",
+        "vmm",
+        "--target",
+        TARGET,
+        "--config",
+        &static_link,
+    ]))?;
     let this = std::env::current_exe().map_err(|error| format!("cannot find the target directory: {error}"))?;
-    Ok(this.with_file_name("../release/vmm"))
+    Ok(this.ancestors().nth(2).unwrap_or(&this).join(TARGET).join("release/vmm"))
 }
 
 fn cargo() -> Command {

@@ -198,12 +198,15 @@ impl Model for Vsock {
     }
 
     fn save(&self) -> saved::Model {
-        saved::Model::default()
+        saved::Model { vsock_port: self.switch.lock().last_port, ..Default::default() }
     }
 
     /// The host's ends of the connections are not saved, so the guest is told that they are gone.
-    fn restore(&self, _state: &saved::Model) {
-        self.switch.lock().clear();
+    fn restore(&self, state: &saved::Model) {
+        let mut switch = self.switch.lock();
+        switch.clear();
+        switch.last_port = state.vsock_port;
+        drop(switch);
         *self.recovery.lock() = Recovery::EventDue;
     }
 }

@@ -30,7 +30,7 @@ pub struct Switch {
     connections: HashMap<u64, Connection>,
     tokens: HashMap<Ports, u64>,
     last_token: u64,
-    last_port: u32,
+    pub last_port: u32,
     /// The connections that may have a packet for the guest. They take turns.
     active: BTreeSet<u64>,
     last_served: u64,
@@ -100,7 +100,7 @@ impl Switch {
 
     fn request(&mut self, token: u64, guest: u32, acknowledge: bool) {
         let ports = loop {
-            self.last_port = (self.last_port + 1) % FIRST_HOST_PORT;
+            self.last_port = self.last_port.wrapping_add(1) % FIRST_HOST_PORT;
             let ports = Ports { host: FIRST_HOST_PORT + self.last_port, guest };
             if !self.tokens.contains_key(&ports) {
                 break ports;
