@@ -67,7 +67,7 @@ main:
     mov eax, 1
     cpuid
     bt ecx, 28
-    jnc power_off
+    jnc user_mode
     mov ebx, MMIO
     mov rax, cr4
     bts eax, 18                         ; OSXSAVE
@@ -86,6 +86,38 @@ main:
     vmovdqu ymm2, [floats]
     vmovdqu [rbx + 64], ymm2
     show "vmovdqu", [rbx + 64], [rbx + 88]
+
+    mov eax, 7
+    xor ecx, ecx
+    cpuid
+    bt ebx, 16
+    jnc user_mode
+    mov ebx, MMIO
+    xor ecx, ecx
+    xor edx, edx
+    mov eax, 0xe7
+    xsetbv
+    mov eax, 0b0110
+    kmovw k1, eax
+    vmovdqu32 zmm17{k1}{z}, [rbx + 64]
+    vmovdqu32 [rbx + 68]{k1}, zmm17
+    show "vmovdqu32", [rbx + 64], [rbx + 72], [rbx + 80]
+
+user_mode:
+    push 32 | 3
+    push STACK
+    push 0x3002                         ; IOPL 3
+    push 24 | 3
+    push .ring_3
+    iretq
+.ring_3:
+    mov ebx, MMIO
+    mov qword [rbx], 0x100
+    mov r8d, cs
+    xor r9d, r9d
+    pinsrw xmm3, [rbx], 0
+    pextrw r9d, xmm3, 0
+    show "pinsrw", r8, r9
     jmp power_off
 
 align 32

@@ -1,6 +1,7 @@
 ; Starts a flat Multiboot image, and goes on at `main` in 64-bit mode, in ring 0.
 ;
-; The first 8 GiB are identity-mapped. At WINDOW lie three small pages: RAM, the test device's memory, and nothing.
+; The first 8 GiB are identity-mapped for all rings.
+; At WINDOW lie three small pages: RAM, the test device's memory, and nothing.
 ; An exception prints its vector, its error code and CR2, then goes on at [recovery].
 
 COM1      equ 0x3f8
@@ -41,11 +42,11 @@ start:
     mov [boot_magic], eax
     mov [boot_info], ebx
     mov esp, STACK
-    mov dword [PML4], PDPT | 3
+    mov dword [PML4], PDPT | 7
     xor ecx, ecx
 .link:
     imul eax, ecx, 0x1000
-    add eax, PD | 3
+    add eax, PD | 7
     mov [PDPT + ecx * 8], eax
     inc ecx
     cmp ecx, 9
@@ -54,7 +55,7 @@ start:
 .map:
     mov eax, 1 << 21
     mul ecx
-    or eax, 0x83
+    or eax, 0x87
     mov [PD + ecx * 8], eax
     mov [PD + ecx * 8 + 4], edx
     inc ecx
@@ -169,8 +170,8 @@ power_off:
     hlt
 
 align 8
-gdt:         dq 0, 0x00af9b000000ffff, 0x00cf93000000ffff
-gdt_pointer: dw 23
+gdt:         dq 0, 0x00af9b000000ffff, 0x00cf93000000ffff, 0x00affb000000ffff, 0x00cff3000000ffff
+gdt_pointer: dw 39
              dq gdt
 idt_pointer: dw 0xfff
              dq IDT

@@ -1,5 +1,6 @@
 ; Counts for ever, a line to each timer interrupt. It keeps the count in registers, memory and a device, and stops if
 ; they ever differ or if time goes back. With HIGH, it also writes to pages on both sides of the hole below 4 GiB.
+; The timer is the TSC deadline or, with COUNTDOWN, the local APIC's count or, with PIT, the PIT through the PIC.
 %include "runtime.inc"
 
 TIMER_VECTOR equ 32
@@ -13,14 +14,29 @@ PERIOD       equ 300000
     wrmsr
 %endmacro
 
+%macro write_port 2-*
+  %assign port %1
+  %rep %0 - 1
+    %rotate 1
+    mov al, %1
+    out port, al
+  %endrep
+%endmacro
+
 main:
     mov ecx, TIMER_VECTOR
     mov eax, timer
     call set_gate
     write_msr 0x1b, 0xfee00d00          ; x2APIC mode
     write_msr 0x80f, 0x1ff
-    write_msr 0x835, 1 << 16            ; LINT0 masked
+%ifdef PIT
+    write_port 0x20, 0x11
+    write_port 0x21, TIMER_VECTOR, 4, 1, 0xfe
+%elifdef COUNTDOWN
+    write_msr 0x832, TIMER_VECTOR
+%else
     write_msr 0x832, 2 << 17 | TIMER_VECTOR
+%endif
     mov ebx, IOAPIC
     mov dword [rbx], 0x10               ; the vector of a pin, which stays masked
     mov rbp, WINDOW
@@ -36,11 +52,18 @@ next:
     cmp rax, r13
     jb broken
     mov r13, rax
+%ifdef PIT
+    write_port 0x43, 0x30               ; one shot
+    write_port 0x40, 200, 0
+%elifdef COUNTDOWN
+    write_msr 0x838, PERIOD / 4
+%else
     add rax, PERIOD
     mov rdx, rax
     shr rdx, 32
     mov ecx, 0x6e0
     wrmsr
+%endif
 
     show "tick", r12
     cmp r12, [count]
@@ -80,7 +103,11 @@ next:
 
 ; It does not return, since not every KVM can run IRETQ.
 timer:
+%ifdef PIT
+    write_port 0x20, 0x20
+%else
     write_msr 0x80b, 0
+%endif
     mov esp, STACK
     jmp next
 

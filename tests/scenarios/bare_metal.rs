@@ -79,15 +79,24 @@ kept 0000000000003333 0000000000001111
     let guest = assets::guest("rescue", &[]);
     engine.host_with_xsave(|| {
         let finished = Process::run(vmm(engine, &guest).arg("--test-devices"), "");
-        match finished.expect_status(0).stdout.strip_prefix(EXPECTED) {
-            Some("") => skipped("vmovdqu alone: this engine offers no AVX on this host"),
-            rest => assert_eq!(rest, Some("vmovdqu 400000003f800000 4100000040e00000\n"), "{finished}"),
+        let mut expected = String::from(EXPECTED);
+        for (mnemonic, values) in [
+            ("vmovdqu", "400000003f800000 4100000040e00000"),
+            ("vmovdqu32", "400000003f800000 4040000040000000 40c0000040a00000"),
+        ] {
+            if !finished.stdout.contains(&format!("{mnemonic} ")) {
+                skipped(&format!("{mnemonic} alone: the guest's CPUID does not offer it"));
+                continue;
+            }
+            expected += &format!("{mnemonic} {values}\n");
+            // Newer kernels emulate AVX's moves themselves.
+            if engine != Engine::Soft && (mnemonic != "vmovdqu" || vmm_testkit::rig::is_inside()) {
+                expect_rescued(&finished, mnemonic);
+            }
         }
+        assert_eq!(finished.expect_status(0).stdout, expected + "pinsrw 000000000000001b 0000000000000100\n");
         if engine != Engine::Soft {
-            expect_rescued(&finished, "addps popcnt fld cmpxchg16b lddqu fstp ldmxcsr");
-        }
-        if engine != Engine::Soft && finished.stdout.contains("vmovdqu") && !finished.stderr.contains("vmovdqu") {
-            skipped("the count of vmovdqu alone: this KVM emulates it itself");
+            expect_rescued(&finished, "addps popcnt fld cmpxchg16b lddqu fstp ldmxcsr pinsrw");
         }
         if emulates_ring_0(engine) {
             expect_rescued(&finished, "int3");

@@ -43,26 +43,27 @@ fn check_count(console: &str) -> usize {
 }
 
 fn no_tick_is_lost_or_repeated(engine: Engine) {
-    const CYCLES: usize = 30;
-    let guest = guest();
-    engine.host(|| {
-        let (directory, mut console) = (tempdir().unwrap(), String::new());
-        let mut monitor = start(engine, directory.path());
-        boot(&mut monitor, &guest, 8);
-        for cycle in 0..CYCLES {
-            monitor.pause();
-            monitor.resume();
-            await_ticks(&mut monitor, 3);
-            monitor.save("a", if cycle % 3 == 0 { "Full" } else { "Diff" });
-            console += &monitor.process.kill().stdout;
-            // Under KVM, every other cycle is on the software engine. Half of the others have no log of written pages.
-            monitor =
-                start(if engine == Engine::Kvm && cycle % 2 == 0 { Engine::Soft } else { engine }, directory.path());
-            monitor.load("a", cycle % 4 < 2);
-        }
+    let guests = [guest(), assets::guest("ticker", &["COUNTDOWN"]), assets::guest("ticker", &["PIT"])];
+    engine.host(|| guests.iter().for_each(|guest| cycle(engine, guest)));
+}
+
+fn cycle(engine: Engine, guest: &Path) {
+    const CYCLES: usize = 16;
+    let (directory, mut console) = (tempdir().unwrap(), String::new());
+    let mut monitor = start(engine, directory.path());
+    boot(&mut monitor, guest, 8);
+    for cycle in 0..CYCLES {
+        monitor.pause();
+        monitor.resume();
         await_ticks(&mut monitor, 3);
-        assert!(check_count(&(console + &monitor.process.kill().stdout)) > 2 * CYCLES);
-    });
+        monitor.save("a", if cycle % 3 == 0 { "Full" } else { "Diff" });
+        console += &monitor.process.kill().stdout;
+        // Under KVM, every other cycle is on the software engine. Half of the others have no log of written pages.
+        monitor = start(if engine == Engine::Kvm && cycle % 2 == 0 { Engine::Soft } else { engine }, directory.path());
+        monitor.load("a", cycle % 4 < 2);
+    }
+    await_ticks(&mut monitor, 3);
+    assert!(check_count(&(console + &monitor.process.kill().stdout)) > 2 * CYCLES);
 }
 
 /// The pages of a file that are neither holes nor zeros, by offset.
