@@ -104,9 +104,11 @@ main:
     show "vmovdqu32", [rbx + 64], [rbx + 72], [rbx + 80]
 
 user_mode:
+    mov eax, 40
+    ltr ax
     push 32 | 3
     push STACK
-    push 0x3002                         ; IOPL 3
+    push 2
     push 24 | 3
     push .ring_3
     iretq
@@ -114,6 +116,7 @@ user_mode:
     mov ebx, MMIO
     mov qword [rbx], 0x100
     mov r8d, cs
+    and r8d, 3
     xor r9d, r9d
     pinsrw xmm3, [rbx], 0
     pextrw r9d, xmm3, 0

@@ -94,7 +94,7 @@ kept 0000000000003333 0000000000001111
                 expect_rescued(&finished, mnemonic);
             }
         }
-        assert_eq!(finished.expect_status(0).stdout, expected + "pinsrw 000000000000001b 0000000000000100\n");
+        assert_eq!(finished.expect_status(0).stdout, expected + "pinsrw 0000000000000003 0000000000000100\n");
         if engine != Engine::Soft {
             expect_rescued(&finished, "addps popcnt fld cmpxchg16b lddqu fstp ldmxcsr pinsrw");
         }
