@@ -116,7 +116,7 @@ impl Cpu {
         self.pending_debug != 0 && self.state.interrupt_shadow != InterruptShadow::MovSs
     }
 
-    fn take_debug_trap(&mut self) -> Fault {
+    pub(crate) fn take_debug_trap(&mut self) -> Fault {
         let causes = std::mem::take(&mut self.pending_debug);
         self.debug_exception(causes)
     }
@@ -143,7 +143,8 @@ impl Cpu {
 
     fn attempt(&mut self, decoded: Option<&Insn>) -> Result<(), Fault> {
         let shadow = self.state.interrupt_shadow;
-        if !self.flag(rflags::RF) && shadow != InterruptShadow::MovSs {
+        // Only Intel's processors skip the breakpoint after a load of SS.
+        if !self.flag(rflags::RF) && (shadow != InterruptShadow::MovSs || self.is_amd()) {
             self.check_instruction_breakpoints()?;
         }
         let start = self.state.rip;

@@ -11,9 +11,9 @@ const SPURIOUS: u8 = 7;
 /// The timer, keyboard, cascade, RTC and FPU inputs are always edge-triggered.
 const ELCR_MASKS: [u8; 2] = [0xf8, 0xde];
 
-/// The state in which a BIOS leaves the pair, with every input masked.
+/// The pair after a BIOS has initialized it, which clears the masks (8259A data sheet, ICW1).
 pub fn reset() -> [Pic; 2] {
-    [0x08, 0x70].map(|vector_base| Pic { vector_base, imr: 0xff, ..Pic::default() })
+    [0x08, 0x70].map(|vector_base| Pic { vector_base, ..Pic::default() })
 }
 
 pub fn set_input(pics: &mut [Pic; 2], line: u32, high: bool) {

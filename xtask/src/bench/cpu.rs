@@ -86,7 +86,7 @@ END
     mkdir dev proc tmp
     cp "$(command -v busybox)" .
     printf '%s\n' '#!/busybox sh' '/busybox mount -t devtmpfs dev /dev' '/busybox mount -t proc proc /proc' \
-        '/busybox stty -echo' 'cd /work' 'echo init has started' '/busybox cat | PATH=/usr/bin dash' >init
+        '/busybox stty -echo' 'cd /work' 'echo init has started' '/busybox tee | PATH=/usr/bin dash' >init
     chmod +x init
     find . | cpio --quiet -o -H newc >../initrd"#;
 
@@ -132,7 +132,7 @@ impl Setup {
                 .args(["-kernel".as_ref(), kernel.as_os_str(), "-initrd".as_ref(), initrd.as_os_str()]),
             Side::Host => command.env_clear().env("PATH", "/usr/bin").current_dir(self.inputs.join("root/work")),
         };
-        let mut shell = Process::start(&mut command).with_patience(Duration::from_secs(600));
+        let mut shell = Process::start(&mut command).with_patience(Duration::from_secs(120));
         if !matches!(side, Side::Host) {
             shell.expect("init has started");
         }

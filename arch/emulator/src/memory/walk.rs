@@ -95,7 +95,8 @@ impl Cpu {
             (self.state.cr3 & 0xffff_f000, 22, 4, 10)
         };
 
-        let (mut rights, mut no_execute, mut updated) = (u64::MAX, 0, true);
+        // Only a walk that succeeds marks its entries.
+        let (mut rights, mut no_execute, mut unmarked, mut count) = (u64::MAX, 0, [(0, 0, 0); 4], 0);
         loop {
             let place = table + (linear >> shift & bits(0, index_bits)) * size as u64;
             let value = self.read_entry(place, size);
@@ -122,9 +123,12 @@ impl Cpu {
             }
             let marks = entry::ACCESSED | if last && access == Access::Write { entry::DIRTY } else { 0 };
             if value & marks != marks && access != Access::Debug {
-                updated &= self.mark_entry(place, size, value, marks);
+                unmarked[count] = (place, value, marks);
+                count += 1;
             }
             if last {
+                let updated =
+                    unmarked[..count].iter().all(|&(place, value, marks)| self.mark_entry(place, size, value, marks));
                 let high = if shift == 22 { (value & bits(13, 21)) << 19 } else { 0 };
                 let physical = value & entry::ADDRESS & !bits(0, shift) | high | linear & bits(0, shift);
                 let global = value & entry::GLOBAL != 0 && self.state.cr4 & cr4::PGE != 0;
@@ -167,11 +171,14 @@ impl Cpu {
         }
     }
 
-    /// Sets bits in an entry, unless it is no longer `value`.
+    /// Sets bits in an entry, unless it has changed from `value` in another way. One entry may serve two levels.
     fn mark_entry(&mut self, place: u64, size: usize, value: u64, marks: u64) -> bool {
         self.note_write(place, size);
         match self.platform.page(place & !PAGE_OFFSET, true) {
-            Page::Memory(page) => HostBytes::in_page(page, place, size).compare_exchange(value, value | marks) == value,
+            Page::Memory(page) => {
+                let found = HostBytes::in_page(page, place, size).compare_exchange(value, value | marks);
+                found == value || found == value | marks
+            }
             Page::Device => true,
         }
     }

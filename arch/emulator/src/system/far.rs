@@ -23,7 +23,11 @@ pub(crate) fn jump_or_call(cpu: &mut Cpu, insn: &Insn) -> Result<(), Fault> {
     let (selector, offset) = match insn.raw.op0_kind() {
         OpKind::FarBranch16 => (insn.raw.far_branch_selector(), insn.raw.far_branch16().into()),
         OpKind::FarBranch32 => (insn.raw.far_branch_selector(), insn.raw.far_branch32().into()),
-        // With REX.W, AMD pushes slots of 8 bytes but still reads an offset of 4.
+        // With REX.W, AMD pushes slots of 8 bytes but still reads an offset of 4. KVM's emulator reads 8 for every
+        // vendor, and under KVM it is what serves a pointer in a device's memory. Both engines must agree.
+        _ if insn.size == 8 && cpu.access(insn.segment, cpu.offset(insn), 1, false)?.contiguous().is_none() => {
+            cpu.far_pointer(insn, 8)?
+        }
         _ => cpu.far_pointer(insn, insn.raw.memory_size().size() - 2)?,
     };
     if !cpu.has_descriptors() {

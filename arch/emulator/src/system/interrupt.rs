@@ -217,6 +217,10 @@ pub(crate) fn software(cpu: &mut Cpu, insn: &Insn) -> Result<(), Fault> {
     // The handler starts without TF, and no single-step trap comes before it.
     cpu.stepping = false;
     cpu.pending_debug &= !dr6::BS;
+    // INT1 is a debug exception itself, so it also reports the breakpoints that a load of SS has held back.
+    if mnemonic == Mnemonic::Int1 && cpu.pending_debug != 0 {
+        cpu.take_debug_trap();
+    }
     if mnemonic == Mnemonic::Int && cpu.derived.mode == Mode::Virtual8086 {
         if cpu.redirect(vector)? {
             return Ok(());
