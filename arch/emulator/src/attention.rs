@@ -8,7 +8,8 @@ use crate::mapping::LowMapping;
 
 /// Makes a running processor return [`Stop::Attention`](crate::Stop::Attention) soon, from any thread.
 ///
-/// The word is zero while the flag is raised, since translated code can test for zero without touching RFLAGS.
+/// The word is zero while the flag is raised and 16 ones otherwise. Translated code can test for zero without touching
+/// RFLAGS, and can poll for nothing where it uses the word as a mask.
 pub struct Attention(LowMapping<AtomicU32>);
 
 impl Attention {
@@ -30,7 +31,7 @@ impl Attention {
     /// Lowers the flag, and returns whether it was raised.
     #[inline]
     pub fn take(&self) -> bool {
-        self.0.swap(1, Ordering::SeqCst) == 0
+        self.0.swap(0xffff, Ordering::SeqCst) == 0
     }
 
     /// Whether the flag is raised.

@@ -9,6 +9,8 @@ use crate::execute::Stop;
 use crate::memory::code::CodeAddress;
 
 const MAX_BLOCK: usize = 64;
+/// The most blocks that are remembered, in 11 MiB.
+const MAX_BLOCKS: usize = 7 << 16;
 /// 16 MiB of instructions.
 const DEFAULT_CAPACITY: usize = 1 << 18;
 
@@ -18,6 +20,8 @@ struct Block {
     first: u32,
     count: u16,
     bytes: u16,
+    /// The filling of `insns` that `first` counts in.
+    filling: u32,
     runs: u32,
 }
 
@@ -28,6 +32,8 @@ pub struct Interpreter {
     blocks: FxHashMap<u32, Block>,
     insns: Vec<Insn>,
     capacity: usize,
+    /// How often `insns` has been emptied. Blocks outlast that, so that their counts of runs do.
+    filling: u32,
     generation: u64,
 }
 
@@ -46,7 +52,7 @@ impl Default for Interpreter {
 impl Interpreter {
     /// An interpreter that keeps about this many decoded instructions.
     pub fn with_capacity(capacity: usize) -> Self {
-        Self { blocks: FxHashMap::default(), insns: Vec::new(), capacity, generation: 0 }
+        Self { blocks: FxHashMap::default(), insns: Vec::new(), capacity, filling: 0, generation: 0 }
     }
 
     /// Runs guest code until there is a reason to stop.
@@ -83,9 +89,10 @@ impl Interpreter {
             None if limit == 0 => return false,
             Some(block) => {
                 block.runs = (block.runs + 1).min(u32::MAX - 1);
-                *block
+                let block = *block;
+                if block.filling == self.filling { block } else { self.decode(cpu, at, key, block.runs) }
             }
-            None => self.decode(cpu, at, key),
+            None => self.decode(cpu, at, key, 1),
         };
         let insns = &self.insns[block.first as usize..][..block.count.into()];
         let end = cpu.state.rip.wrapping_add(block.bytes.into());
@@ -111,13 +118,16 @@ impl Interpreter {
     fn clear(&mut self, cpu: &Cpu) {
         self.blocks.clear();
         self.insns.clear();
-        self.generation = cpu.code_generation();
+        (self.filling, self.generation) = (0, cpu.code_generation());
     }
 
     #[inline(never)]
-    fn decode(&mut self, cpu: &mut Cpu, at: CodeAddress, key: u32) -> Block {
-        if self.insns.len() + MAX_BLOCK > self.capacity || self.blocks.len() >= self.capacity {
+    fn decode(&mut self, cpu: &mut Cpu, at: CodeAddress, key: u32, runs: u32) -> Block {
+        if self.blocks.len() >= MAX_BLOCKS || self.filling == u32::MAX {
             self.clear(cpu);
+        } else if self.insns.len() + MAX_BLOCK > self.capacity {
+            self.insns.clear();
+            self.filling += 1;
         }
         self.insns.reserve_exact(self.capacity.saturating_sub(self.insns.len()));
         let (first, mut bytes) = (self.insns.len(), 0);
@@ -126,7 +136,8 @@ impl Interpreter {
             self.insns.push(*insn);
             !insn.may_jump() && self.insns.len() - first < MAX_BLOCK
         });
-        let block = Block { first: first as u32, count: (self.insns.len() - first) as u16, bytes, runs: 1 };
+        let block =
+            Block { first: first as u32, count: (self.insns.len() - first) as u16, bytes, filling: self.filling, runs };
         self.blocks.insert(key, block);
         block
     }

@@ -162,7 +162,8 @@ impl Assembler {
 
     /// PEXT.
     pub fn extract(&mut self, to: Register, from: Register, mask: MemoryOperand) {
-        self.emit(Instruction::with3(Code::VEX_Pext_r64_r64_rm64, to, from, mask));
+        let code = if to.is_gpr64() { Code::VEX_Pext_r64_r64_rm64 } else { Code::VEX_Pext_r32_r32_rm32 };
+        self.emit(Instruction::with3(code, to, from, mask));
     }
 
     /// Jumps to a position, and returns the site.

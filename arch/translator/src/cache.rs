@@ -34,7 +34,7 @@ const BYTES_PER_RECORD: usize = 1024;
 pub struct Entry {
     /// For those who know that they are in the right page.
     pub direct: u32,
-    /// This first checks that the jump's target is this instruction, and polls for attention. So any jump may try it.
+    /// This first checks that the jump's target is this instruction, so any jump may try it.
     pub checked: Option<u32>,
 }
 
@@ -77,7 +77,7 @@ impl Cache {
             entries: FxHashMap::default(),
             far_links: FxHashMap::default(),
             generation: cpu.code_generation(),
-            warm: options.threshold.div_ceil(16),
+            warm: options.threshold.div_ceil(32),
             perf_map: options.perf_map.then(|| File::options().create(true).append(true).open(path)).transpose()?,
             statistics: Statistics::default(),
         };

@@ -1,4 +1,4 @@
-//! What host code keeps outside registers. It lies below 2 GiB, so that each field has a 32-bit address.
+//! What host code keeps outside registers. It lies below 2 GiB, so that its tables have 32-bit addresses.
 
 use vmm_emulator::Cpu;
 use vmm_emulator::internals::Privilege;
@@ -46,13 +46,13 @@ pub struct FxImage {
     rest: [u8; xsave::LEGACY_SIZE - xsave::XMM_REGISTERS],
 }
 
-/// Truth values are 0 or 1, since host code can test for 1 without touching the flags.
+/// The fields that code uses most come first, where a displacement of one byte reaches them. Truth values are 0 or 1.
 #[repr(C)]
 pub struct Context {
-    /// The guest's registers that have no host register, by number.
-    pub spilled: [u64; 16],
     /// The linear address of the page whose code runs. Nothing else in that code depends on where it is mapped.
     pub page: u64,
+    /// The guest's registers that have no host register, from R8 on.
+    pub spilled: [u64; 8],
     pub fs_base: u64,
     pub gs_base: u64,
     /// RFLAGS.IF, RFLAGS.AC, and the other flags that are not status flags, each in its place.

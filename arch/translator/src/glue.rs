@@ -1,7 +1,7 @@
 //! The ways into and out of host code.
 //!
-//! Host code reaches each routine through a thunk that pushes the context's address. It keeps the return addresses of
-//! the guest's calls on the host's stack, for the host's own return predictor. That stack starts empty at each entry.
+//! Host code keeps the context's address in R8, and the return addresses of the guest's calls on the host's stack, for
+//! the host's own return predictor. That stack starts empty at each entry.
 #![allow(unsafe_code, reason = "assembly that moves the guest's state in and out of the host's registers")]
 
 use std::mem::offset_of;
@@ -40,7 +40,6 @@ std::arch::global_asm!(
         \operation r15, 5
         \operation rsi, 6
         \operation rdi, 7
-        \operation r8, 8
         \operation r12, 12
         \operation r13, 13
         \operation r14, 14
@@ -65,12 +64,10 @@ std::arch::global_asm!(
         .endr
     .endm
 
-    // Pops the context into RBP, and moves all of the guest's state out of the host's registers.
+    // Moves all of the guest's state out of the host's registers, and the context into RBP.
     .macro vmm_park
-        push rbp
-        mov rbp, [rsp + 8]
-        pop qword ptr [rbp + {pointer}]
-        lea rsp, [rsp + 8]
+        mov [r8 + {pointer}], rbp
+        mov rbp, r8
         mov [rbp + {count}], rcx
         mov [rbp + {address}], r11
         mov rcx, [rbp + {state}]
@@ -78,8 +75,8 @@ std::arch::global_asm!(
         lahf
         seto al
         mov [rbp + {status}], rax
-        .irp n, 9, 10, 11, 15
-            mov rax, [rbp + {spilled} + 8 * \n]
+        .irp n, 8, 9, 10, 11, 15
+            mov rax, [rbp + {spilled} + 8 * (\n - 8)]
             vmm_store rax, \n
         .endr
         cmp dword ptr [rbp + {x87_live}], 0
@@ -103,10 +100,11 @@ std::arch::global_asm!(
 
     // RBP points to the context. The vector and x87 registers follow when code first needs them.
     .macro vmm_unpark
+        mov r8, rbp
         mov rcx, [rbp + {state}]
-        .irp n, 9, 10, 11, 15
+        .irp n, 8, 9, 10, 11, 15
             vmm_load rax, \n
-            mov [rbp + {spilled} + 8 * \n], rax
+            mov [rbp + {spilled} + 8 * (\n - 8)], rax
         .endr
         mov rax, [rbp + {status}]
         add al, 0x7f
@@ -166,7 +164,7 @@ std::arch::global_asm!(
         seto al
         push rax
         mov rbx, rsp
-        mov r12, [rsp + 11 * 8]
+        mov r12, r8
         mov rsi, rcx
         and rsp, -16
         cmp dword ptr [r12 + {sse_live}], 0
@@ -189,27 +187,22 @@ std::arch::global_asm!(
         .irp register, r12, rbx, r11, r10, r9, r8, rdi, rsi, rdx, rax
             pop \register
         .endr
-        lea rsp, [rsp + 8]
         ret
 
     // It must not touch the flags, and JRCXZ reaches no further than the nearest instructions.
     vmm_routine vmm_translator_wake
-        push rax
-        mov rax, [rsp + 8]
-        mov ecx, [rax + {sse_allowed}]
+        mov ecx, [r8 + {sse_allowed}]
         jrcxz 2f
-        mov ecx, [rax + {sse_live}]
+        mov ecx, [r8 + {sse_live}]
         jrcxz 3f
-    2:  pop rax
-        lea rsp, [rsp + 8]
-        ret
-    3:  mov dword ptr [rax + {sse_live}], 1
-        mov ecx, [rax + {avx_allowed}]
-        mov [rax + {avx_live}], ecx
-        mov rcx, [rax + {state}]
+    2:  ret
+    3:  mov dword ptr [r8 + {sse_live}], 1
+        mov ecx, [r8 + {avx_allowed}]
+        mov [r8 + {avx_live}], ecx
+        mov rcx, [r8 + {state}]
         ldmxcsr [rcx + {mxcsr}]
         vmm_load_vectors
-        jmp 2b
+        ret
 
     .popsection
     "#,

@@ -44,7 +44,7 @@ pub struct Options {
 impl Default for Options {
     fn default() -> Self {
         let quick_loop = vmm_x86::cpuid::Cpuid::host().vendor() == vmm_x86::cpuid::Vendor::Amd;
-        Self { cache_size: 64 << 20, threshold: 50, perf_map: false, quick_loop }
+        Self { cache_size: 64 << 20, threshold: 24, perf_map: false, quick_loop }
     }
 }
 

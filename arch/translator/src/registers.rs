@@ -1,6 +1,6 @@
 //! Where the guest's general-purpose registers live while host code runs.
 //!
-//! Those that instructions name implicitly stay in their own places, but for RCX and RSP. Four live in the context.
+//! Those that instructions name implicitly stay in their own places, but for RCX and RSP. Five live in the context.
 
 use iced_x86::Register::{self, *};
 
@@ -11,14 +11,17 @@ pub const ADDRESS: Register = R11;
 /// Scratch. It leads to host memory, and during a jump it says which instruction jumps. It needs no REX prefix, so
 /// that it can address the operand of an instruction with AH.
 pub const POINTER: Register = RBP;
+/// The context's address. Processors forward a store to a load much sooner through a base register than through an
+/// absolute address, which makes a register in the context almost as quick as a real one.
+pub const CONTEXT: Register = R8;
 /// The guest's RCX.
-pub const GUEST_RCX: Register = R9;
+const GUEST_RCX: Register = R9;
 /// The guest's RSP.
 pub const GUEST_RSP: Register = R10;
 
 /// The host register of each guest register, by number. The glue code spells out the same.
 const HOMES: [Register; 16] =
-    [RAX, GUEST_RCX, RDX, RBX, GUEST_RSP, R15, RSI, RDI, R8, None, None, None, R12, R13, R14, None];
+    [RAX, GUEST_RCX, RDX, RBX, GUEST_RSP, R15, RSI, RDI, None, None, None, None, R12, R13, R14, None];
 
 /// The host register that holds a guest register, unless it lives in the context.
 pub fn home(number: u8) -> Option<Register> {

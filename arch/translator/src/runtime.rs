@@ -171,6 +171,8 @@ fn lookup(context: &mut Context, cpu: &mut Cpu, cache: &mut Cache, target: u64, 
         cache.unlink_unless(failed, at, ring);
     }
     let entry = cache.checked_entry(at, ring)?;
-    context.targets[ring as usize][Context::target_slot(target)] = entry;
+    if let slot @ 1.. = Context::target_slot(target) {
+        context.targets[ring as usize][slot] = entry;
+    }
     Some(entry)
 }

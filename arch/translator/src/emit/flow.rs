@@ -48,7 +48,7 @@ impl Emitter<'_> {
 
     /// Sets up a jump to a distance from the start of this page.
     fn aim(&mut self, section: fn(&mut super::Output) -> &mut Assembler, target: i32) {
-        let (page, origin) = (field!(self.out, page), self.origin(0));
+        let (page, origin) = (field!(page), self.origin(0));
         let code = section(self.out);
         code.load(ADDRESS, page);
         code.lea(ADDRESS, offset(ADDRESS, target));
@@ -68,6 +68,10 @@ impl Emitter<'_> {
 
     /// The direct jump of the current instruction.
     fn direct(&mut self, how: Jump, target: i32) {
+        // A label of this region polls by itself.
+        if target <= self.step.offset as i32 && !self.labels.contains_key(&(target as u32)) {
+            self.poll();
+        }
         let Some(local) = self.step.local_target() else {
             if how == Jump::Always {
                 self.aim(|out| &mut out.hot, target);
@@ -79,10 +83,6 @@ impl Emitter<'_> {
             self.out.exit_stub(Exit::LinkFar, CodeAddress::NONE, Some(site));
             return;
         };
-        // A label of this region polls by itself.
-        if local <= self.step.offset && !self.labels.contains_key(&local) {
-            self.poll();
-        }
         self.local(how, local);
     }
 
@@ -110,8 +110,8 @@ impl Emitter<'_> {
     pub(super) fn call(&mut self) {
         let step = self.step;
         if !step.disguised {
-            // The host's stack is full when it reaches a multiple of 64 KiB. Leaving empties it.
-            self.out.hot.low_word(COUNT, Register::RSP);
+            // The host's stack is full when it reaches a multiple of 64 KiB, and leaving empties it. This polls too.
+            self.out.hot.extract(sized(COUNT, 4), Register::ESP, self.out.addresses.attention());
             self.require(Expect::NotZero);
         }
         match step.target() {
@@ -120,15 +120,14 @@ impl Emitter<'_> {
                 self.require_canonical();
             }
             Some(target) if may_leave_canonical(target) => {
-                self.out.hot.load(ADDRESS, field!(self.out, page));
+                self.out.hot.load(ADDRESS, field!(page));
                 self.out.hot.lea(ADDRESS, offset(ADDRESS, target));
                 self.require_canonical();
             }
-            Some(_) if step.local_target().is_some() && !step.disguised => self.poll(),
             Some(_) => {}
         }
         let slot = self.stack_slot();
-        self.out.hot.load(COUNT, field!(self.out, page));
+        self.out.hot.load(COUNT, field!(page));
         self.out.hot.lea(COUNT, offset(COUNT, step.end() as i32));
         self.out.hot.store(slot, COUNT);
         self.move_stack(-8);
@@ -189,7 +188,7 @@ impl Emitter<'_> {
     /// Checks that the page in which the current instruction ends is still `rest`.
     pub(super) fn check_next_page(&mut self, rest: CodeAddress) {
         let (here, out) = (self.here(), &mut *self.out);
-        out.hot.load(ADDRESS, field!(out, page));
+        out.hot.load(ADDRESS, field!(page));
         out.hot.lea(ADDRESS, offset(ADDRESS, PAGE as i32));
         out.addresses.compare_code(&mut out.hot, rest, self.ring);
         let site = out.hot.guard(Expect::One, out.cold.here());

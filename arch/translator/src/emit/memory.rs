@@ -20,7 +20,7 @@ impl Emitter<'_> {
             Base::None => Register::None,
             Base::Register(number) => self.read(number, ADDRESS),
             Base::Page => {
-                self.out.hot.load(ADDRESS, field!(self.out, page));
+                self.out.hot.load(ADDRESS, field!(page));
                 ADDRESS
             }
         };
@@ -43,8 +43,8 @@ impl Emitter<'_> {
             base = ADDRESS;
         }
         let segment = match access.segment {
-            Some(SegReg::Fs) => field!(self.out, fs_base),
-            Some(_) => field!(self.out, gs_base),
+            Some(SegReg::Fs) => field!(fs_base),
+            Some(_) => field!(gs_base),
             None if base == Register::None => {
                 self.out.hot.set(ADDRESS, 0);
                 return ADDRESS;
@@ -111,7 +111,7 @@ impl Emitter<'_> {
             }
             Some(member) => {
                 let group = self.groups[member.group];
-                let slot = field!(self.out, groups[group.slot]);
+                let slot = field!(groups[group.slot]);
                 if member.first {
                     let base = self.linear_base(&access);
                     self.check_alignment(&access, base, access.displacement);
@@ -138,7 +138,7 @@ impl Emitter<'_> {
         // The plan has checked a RIP-relative address.
         if access.aligned && (access.base != Base::Page || access.segment.is_some()) {
             self.out.hot.lea(COUNT, offset(base, displacement + 1));
-            self.out.hot.extract(COUNT, COUNT, field!(self.out, masks.low_bits[access.size.ilog2()]));
+            self.out.hot.extract(COUNT, COUNT, field!(masks.low_bits[access.size.ilog2()]));
             self.require(Expect::One);
         }
     }

@@ -5,10 +5,10 @@
 
 /// The place of a field of the context.
 macro_rules! field {
-    ($output:expr, $($name:ident).+ $([$index:expr])?) => {
-        crate::assembler::absolute(
-            $output.addresses.context + std::mem::offset_of!(crate::context::Context, $($name).+) as u32
-                $(+ 8 * $index as u32)?,
+    ($($name:ident).+ $([$index:expr])?) => {
+        crate::assembler::offset(
+            crate::registers::CONTEXT,
+            std::mem::offset_of!(crate::context::Context, $($name).+) as i32 $(+ 8 * $index as i32)?,
         )
     };
 }
@@ -33,6 +33,11 @@ use crate::plan::Kind;
 use crate::region::Step;
 use crate::registers::{COUNT, home, sized};
 use crate::runtime::Exit;
+
+/// The place of a guest register that has no host register.
+fn spilled(number: u8) -> iced_x86::MemoryOperand {
+    field!(spilled[number - 8])
+}
 
 /// The code that is being written, and what all code shares.
 pub struct Output {
@@ -195,7 +200,7 @@ impl Emitter<'_> {
         self.out.hot.guard(expect, bail);
     }
 
-    /// Leaves if the processor's attention is wanted. Every cycle of jumps has one of these.
+    /// Leaves if the processor's attention is wanted. Each backward jump, call and indirect jump polls.
     fn poll(&mut self) {
         self.out.hot.load(sized(COUNT, 4), self.out.addresses.attention());
         self.require(Expect::NotZero);
@@ -211,7 +216,7 @@ impl Emitter<'_> {
     /// The host register that holds a guest register, which is loaded into `scratch` if it has none.
     fn read(&mut self, number: u8, scratch: Register) -> Register {
         home(number).unwrap_or_else(|| {
-            self.out.hot.load(scratch, field!(self.out, spilled[number]));
+            self.out.hot.load(scratch, spilled(number));
             scratch
         })
     }
@@ -220,7 +225,7 @@ impl Emitter<'_> {
     fn write(&mut self, number: u8, compute: impl FnOnce(&mut Assembler, Register)) {
         compute(&mut self.out.hot, home(number).unwrap_or(COUNT));
         if home(number).is_none() {
-            self.out.hot.store(field!(self.out, spilled[number]), COUNT);
+            self.out.hot.store(spilled(number), COUNT);
         }
     }
 }

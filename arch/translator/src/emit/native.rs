@@ -3,7 +3,7 @@
 use iced_x86::{Code, Instruction, MemoryOperand, Mnemonic, OpAccess, OpKind, Register};
 use vmm_x86::registers::gpr::RCX;
 
-use super::Emitter;
+use super::{Emitter, spilled};
 use crate::assembler::{Expect, indexed, offset, sum};
 use crate::context::X87_RAN;
 use crate::plan::{Kind, gpr_operands, needs_scratch};
@@ -103,14 +103,14 @@ impl Emitter<'_> {
             match home(guest) {
                 Some(own) => self.out.hot.mov(scratch, own),
                 None if gpr_operands(raw).all(replaced) => {}
-                None => self.out.hot.load(scratch, field!(self.out, spilled[guest])),
+                None => self.out.hot.load(scratch, spilled(guest)),
             }
         }
         self.out.hot.emit(Ok(rebuild(raw, place, |guest| copies.host(guest))));
         for (guest, scratch) in copies.iter().filter(|copy| plan.written >> copy.0 & 1 != 0) {
             match home(guest) {
                 Some(own) => self.out.hot.mov(own, scratch),
-                None => self.out.hot.store(field!(self.out, spilled[guest]), scratch),
+                None => self.out.hot.store(spilled(guest), scratch),
             }
         }
     }
@@ -123,10 +123,8 @@ impl Emitter<'_> {
             return false;
         }
         match (home(number(to)), home(number(from)), to.size()) {
-            (Some(host), None, size @ (4 | 8)) => {
-                self.out.hot.load(sized(host, size), field!(self.out, spilled[number(from)]))
-            }
-            (None, Some(host), 8) => self.out.hot.store(field!(self.out, spilled[number(to)]), host),
+            (Some(host), None, size @ (4 | 8)) => self.out.hot.load(sized(host, size), spilled(number(from))),
+            (None, Some(host), 8) => self.out.hot.store(spilled(number(to)), host),
             _ => return false,
         }
         true
@@ -139,13 +137,13 @@ impl Emitter<'_> {
         if let Some(access) = &step.plan.accesses[0] {
             let address = self.effective_address(access);
             self.out.hot.lea(COUNT, address);
-            self.out.hot.store(field!(self.out, x87_operand), COUNT);
-            self.out.hot.store_32(field!(self.out, x87_segment), step.insn.segment as u32 + 1);
+            self.out.hot.store(field!(x87_operand), COUNT);
+            self.out.hot.store_32(field!(x87_segment), step.insn.segment as u32 + 1);
         }
-        self.out.hot.load(COUNT, field!(self.out, page));
+        self.out.hot.load(COUNT, field!(page));
         self.out.hot.lea(COUNT, offset(COUNT, step.offset as i32));
-        self.out.hot.store(field!(self.out, x87_instruction), COUNT);
-        self.out.hot.store_32(field!(self.out, x87_opcode), u32::from(step.insn.x87_opcode) | X87_RAN);
+        self.out.hot.store(field!(x87_instruction), COUNT);
+        self.out.hot.store_32(field!(x87_opcode), u32::from(step.insn.x87_opcode) | X87_RAN);
     }
 
     pub(super) fn lea(&mut self) {
@@ -153,7 +151,7 @@ impl Emitter<'_> {
         let address = self.effective_address(&self.step.plan.address.expect("the plan of LEA has an address"));
         if to.size() == 2 && home(number(to)).is_none() {
             self.out.hot.lea(COUNT, address);
-            let slot = field!(self.out, spilled[number(to)]);
+            let slot = spilled(number(to));
             return self.out.hot.emit(Instruction::with2(Code::Mov_rm16_r16, slot, sized(COUNT, 2)));
         }
         self.write(number(to), |code, host| code.lea(sized(host, to.size()), address));
@@ -203,7 +201,7 @@ impl Emitter<'_> {
         self.out.hot.lea(ADDRESS, indexed(base, COUNT, size as u32, 0));
         let place = self.probe_alone(ADDRESS, &access);
         let host = self.read(bit, COUNT);
-        self.out.hot.extract(COUNT, host, field!(self.out, masks.low_bits[shift]));
+        self.out.hot.extract(COUNT, host, field!(masks.low_bits[shift]));
         self.out.hot.emit(Ok(rebuild(raw, Some(place), |_| sized(COUNT, size))));
     }
 }

@@ -17,7 +17,7 @@ use crate::runtime::{Exit, Request};
 /// What the code of one processor refers to.
 #[derive(Clone, Copy)]
 pub struct Addresses {
-    pub(super) context: u32,
+    context: u32,
     attention: u32,
     tlbs: [tlb::Addresses; 2],
 }
@@ -42,11 +42,13 @@ impl Addresses {
     }
 
     /// Loads RCX with the entry to try for the jump to `ADDRESS`, or with zero.
+    ///
+    /// This polls too: a raised attention flag leads to the first slot, which stays empty.
     pub(super) fn load_target(&self, code: &mut Assembler, ring: Ring) {
         let table = self.context + (offset_of!(Context, targets) + ring as usize * TARGETS * 8) as u32;
         code.rotate_right(COUNT, ADDRESS, TARGET_ROTATION);
         code.lea(sized(COUNT, 4), sum(COUNT, ADDRESS, 0));
-        code.low_word(COUNT, COUNT);
+        code.extract(sized(COUNT, 4), sized(COUNT, 4), self.attention());
         code.load(COUNT, element(table, COUNT));
     }
 
@@ -95,7 +97,7 @@ impl Output {
         self.hot.emit(Instruction::with1(Code::Push_r64, ADDRESS));
         self.hot.emit(Instruction::with1(Code::Push_r64, COUNT));
         self.hot.low_word(COUNT, COUNT);
-        self.hot.extract(ADDRESS, POINTER, field!(self, masks.page_offset));
+        self.hot.extract(ADDRESS, POINTER, field!(masks.page_offset));
         self.hot.lea(COUNT, sum(COUNT, ADDRESS, PAGE_OFFSET as i32));
         self.hot.rotate_right(COUNT, COUNT, PAGE_SHIFT);
         self.hot.low_word(COUNT, COUNT);
@@ -123,12 +125,11 @@ impl Output {
         }
     }
 
-    /// Writes code that pushes the context's address and goes on at `routine`.
+    /// Writes code that goes on at `routine`, which may be too far away for a direct jump.
     fn thunk(&mut self, routine: unsafe extern "sysv64" fn()) -> u32 {
         /// `jmp [rip]`, which the address follows.
         const JUMP_THROUGH_NEXT: [u8; 6] = [0xff, 0x25, 0, 0, 0, 0];
         let start = self.hot.here();
-        self.hot.emit(Instruction::with1(Code::Pushq_imm32, self.addresses.context as i32));
         self.hot.bytes(&JUMP_THROUGH_NEXT);
         self.hot.bytes(&(routine as usize).to_le_bytes());
         start
@@ -144,7 +145,7 @@ impl Output {
     pub(super) fn exit_stub(&mut self, exit: Exit, at: CodeAddress, site: Option<u32>) -> u32 {
         let start = self.cold.here();
         if let Some(site) = site {
-            self.cold.store_32(field!(self, site), site);
+            self.cold.store_32(field!(site), site);
         }
         self.cold.set(COUNT, exit.encode(at));
         self.cold.jump(Jump::Always, self.routines.leave);
@@ -154,7 +155,7 @@ impl Output {
     /// Makes the page of `ADDRESS`, which maps to `at`, the one whose code runs.
     pub(super) fn enter_page(&mut self, at: CodeAddress) {
         self.hot.lea(ADDRESS, offset(ADDRESS, -(at.offset() as i32)));
-        self.hot.store(field!(self, page), ADDRESS);
+        self.hot.store(field!(page), ADDRESS);
     }
 
     /// Writes the checks of a jump to `at` from anywhere, which the code for `at` is to follow. Returns their position.
@@ -164,8 +165,6 @@ impl Output {
         self.cold.jump(Jump::Always, self.routines.lookup);
         self.addresses.compare_code(&mut self.hot, at, ring);
         self.hot.guard(Expect::One, failed);
-        self.hot.load(sized(COUNT, 4), self.addresses.attention());
-        self.hot.guard(Expect::NotZero, failed);
         self.enter_page(at);
         start
     }

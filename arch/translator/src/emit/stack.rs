@@ -44,8 +44,8 @@ impl Emitter<'_> {
 
     pub(super) fn pushf(&mut self) {
         let slot = self.stack_slot();
-        let status = field!(self.out, masks.status);
-        let parts = [field!(self.out, other_flags), field!(self.out, interrupt_flag), field!(self.out, access_flag)];
+        let status = field!(masks.status);
+        let parts = [field!(other_flags), field!(interrupt_flag), field!(access_flag)];
         let hot = &mut self.out.hot;
         hot.emit(Ok(Instruction::with(Code::Pushfq)));
         hot.emit(Instruction::with1(Code::Pop_r64, COUNT));

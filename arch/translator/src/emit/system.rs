@@ -20,11 +20,11 @@ impl Emitter<'_> {
             return;
         }
         self.live_units |= 1 << unit as u8 | u8::from(unit == Unit::Avx) << Unit::Sse as u8;
-        let (bail, image) = (self.bail(), field!(self.out, fx_image));
+        let (bail, image) = (self.bail(), field!(fx_image));
         let live = match unit {
-            Unit::Sse => field!(self.out, sse_live),
-            Unit::Avx => field!(self.out, avx_live),
-            Unit::X87 => field!(self.out, x87_live),
+            Unit::Sse => field!(sse_live),
+            Unit::Avx => field!(avx_live),
+            Unit::X87 => field!(x87_live),
         };
         let out = &mut *self.out;
         out.hot.load(sized(COUNT, 4), live);
@@ -49,14 +49,14 @@ impl Emitter<'_> {
     pub(super) fn change_flag(&mut self) {
         let kind = self.step.plan.kind;
         if kind == Kind::Sti {
-            self.out.hot.load(sized(COUNT, 4), field!(self.out, no_interrupt));
+            self.out.hot.load(sized(COUNT, 4), field!(no_interrupt));
             self.require(Expect::NotZero);
         }
         let (place, value) = match kind {
-            Kind::Cli => (field!(self.out, interrupt_flag), 0),
-            Kind::Sti => (field!(self.out, interrupt_flag), rflags::IF),
-            Kind::Clac => (field!(self.out, access_flag), 0),
-            _ => (field!(self.out, access_flag), rflags::AC),
+            Kind::Cli => (field!(interrupt_flag), 0),
+            Kind::Sti => (field!(interrupt_flag), rflags::IF),
+            Kind::Clac => (field!(access_flag), 0),
+            _ => (field!(access_flag), rflags::AC),
         };
         self.out.hot.store_64(place, value as i32);
     }
@@ -67,7 +67,7 @@ impl Emitter<'_> {
             offset_of!(CpuState, segments) + SegReg::Gs as usize * size_of::<Segment>() + offset_of!(Segment, base);
         let (own, other) =
             (offset(POINTER, OWN as i32), offset(POINTER, offset_of!(CpuState, msrs.kernel_gs_base) as i32));
-        let (state, copy) = (field!(self.out, state), field!(self.out, gs_base));
+        let (state, copy) = (field!(state), field!(gs_base));
         let hot = &mut self.out.hot;
         hot.load(POINTER, state);
         hot.load(COUNT, own);
