@@ -68,12 +68,13 @@ impl Pair {
     fn interpret(&mut self) -> Option<Stop> {
         let cpu = &mut self.cpus[0];
         cpu.expect_interrupt();
+        if let Some(stop) = cpu.poll() {
+            return Some(stop);
+        }
         (0..MAX_BLOCKS).find_map(|_| {
-            cpu.poll().or_else(|| {
-                let at = cpu.locate_code(cpu.state().linear_rip());
-                self.interpreter.run_block(cpu, at, u32::MAX);
-                None
-            })
+            let at = cpu.locate_code(cpu.state().linear_rip());
+            self.interpreter.run_block(cpu, at, u32::MAX);
+            cpu.poll()
         })
     }
 
@@ -174,16 +175,16 @@ fn check(options: &Options, first_seed: u64, count: u64) {
 
 #[test]
 fn all_code_translated() {
-    check(&Options { threshold: 0, cache_size: 0, ..Options::default() }, 0, 7_000_000);
+    check(&Options { threshold: 0, cache_size: 0, ..Options::default() }, 0, 5_000_000);
 }
 
 #[test]
 fn translated_and_interpreted_code_mixed() {
-    check(&Options { threshold: 1, cache_size: 0, ..Options::default() }, 1 << 32, 1_500_000);
+    check(&Options { threshold: 1, cache_size: 0, ..Options::default() }, 1 << 32, 2_500_000);
 }
 
 #[test]
 fn guards_for_the_other_vendor() {
     let usual = Options::default();
-    check(&Options { threshold: 0, cache_size: 0, quick_loop: !usual.quick_loop, ..usual }, 2 << 32, 1_500_000);
+    check(&Options { threshold: 0, cache_size: 0, quick_loop: !usual.quick_loop, ..usual }, 2 << 32, 2_500_000);
 }
