@@ -143,6 +143,7 @@ struct Place {
     number: u32,
     start: u64,
     size: usize,
+    full_size: usize,
 }
 
 impl Place {
@@ -154,7 +155,7 @@ impl Place {
 /// The places of all components, in the compacted format of `layout` or in the standard one.
 fn places(cpu: &Cpu, layout: Option<u64>) -> [Place; 5] {
     let registers = visible_registers(cpu);
-    let mut places = [Place { number: 1, start: XMM_REGISTERS as u64, size: 16 * registers }; 5];
+    let mut places = [Place { number: 1, start: XMM_REGISTERS as u64, size: 16 * registers, full_size: 256 }; 5];
     let mut next = EXTENDED_REGION as u64;
     for (place, (number, full_size)) in places[1..].iter_mut().zip(EXTENDED_COMPONENTS) {
         let size = match 1 << number {
@@ -166,7 +167,7 @@ fn places(cpu: &Cpu, layout: Option<u64>) -> [Place; 5] {
             None if cpu.state.xcr0 >> number & 1 != 0 => cpu.cpuid.xsave_component(number).start.into(),
             _ => next,
         };
-        *place = Place { number, start, size };
+        *place = Place { number, start, size, full_size };
         next += if place.is_in(layout.unwrap_or(0)) { full_size as u64 } else { 0 };
     }
     places
@@ -181,12 +182,12 @@ fn xsave(cpu: &mut Cpu, insn: &Insn, kind: Kind) -> Result<(), Fault> {
     let (area, requested) = begin(cpu, insn, kind)?;
     let compacted = matches!(kind, Kind::Compacted | Kind::Supervisor);
     let places = places(cpu, compacted.then_some(requested));
-    let places = || places.iter().filter(|place| place.is_in(requested) && place.size != 0);
+    let places = || places.iter().filter(|place| place.is_in(requested));
     let mut buffer = [0; LARGEST];
 
     let fpu = &cpu.state.fpu;
     let mut in_use = u64::from(x87_in_use(fpu)) | if compacted && fpu.mxcsr != MXCSR_INITIAL { xcr0::SSE } else { 0 };
-    for (number, size) in [(1, 256)].into_iter().chain(EXTENDED_COMPONENTS).filter(|it| requested >> it.0 & 1 != 0) {
+    for &Place { number, full_size: size, .. } in places() {
         fpu.save_component(number, &mut buffer[..size]);
         in_use |= u64::from(buffer[..size] != [0; LARGEST][..size]) << number;
     }
@@ -197,7 +198,8 @@ fn xsave(cpu: &mut Cpu, insn: &Insn, kind: Kind) -> Result<(), Fault> {
     let (segment, header_at) = (insn.segment, area.wrapping_add(LEGACY_SIZE as u64));
     cpu.check_write(segment, area, EXTENDED_REGION)?;
     for place in places() {
-        cpu.check_write(segment, area.wrapping_add(place.start), place.size)?;
+        // The whole area must be writable, even the parts that this mode or these values leave alone.
+        cpu.check_write(segment, area.wrapping_add(place.start), place.full_size)?;
     }
     let head = legacy_head(cpu, insn);
     let saves_x87 = saved & xcr0::X87 != 0;
@@ -208,7 +210,7 @@ fn xsave(cpu: &mut Cpu, insn: &Insn, kind: Kind) -> Result<(), Fault> {
             cpu.write_bytes(segment, area.wrapping_add(part.start as u64), &head[part])?;
         }
     }
-    for place in places().filter(|place| place.is_in(saved)) {
+    for place in places().filter(|place| place.is_in(saved) && place.size != 0) {
         cpu.state.fpu.save_component(place.number, &mut buffer[..place.size]);
         cpu.write_bytes(segment, area.wrapping_add(place.start), &buffer[..place.size])?;
     }

@@ -239,6 +239,7 @@ impl Case {
         let target = match rng.u8(..16) {
             0 => READ_ONLY + rng.u64(..2) * PAGE as u64 - rng.u64(..40),
             1 => DATA + PAGE as u64 - rng.u64(..40),
+            2 if self.encoded.instruction.is_save_restore_instruction() => READ_ONLY - rng.u64(..40) * 64,
             2..5 => DATA + 0x200 + rng.u64(..0x1000),
             _ => DATA + 0x200 + rng.u64(..0x40) * 64,
         };
