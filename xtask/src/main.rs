@@ -2,6 +2,7 @@
 
 mod bench;
 mod setup;
+mod suites;
 
 use std::os::unix::process::CommandExt;
 use std::path::PathBuf;
@@ -33,6 +34,8 @@ enum Task {
     Setup,
     /// Builds the small guest kernel, unless it is cached, and prints its path
     Kernel,
+    /// Runs kvm-unit-tests and test386.asm, which you have built, on the software engine and on QEMU
+    Suites(suites::Suites),
     /// Measures the monitor beside a peer
     #[command(subcommand)]
     Bench(bench::Bench),
@@ -44,6 +47,7 @@ fn main() -> ExitCode {
         Task::Build => build_release().map(|path| println!("{}", path.display())),
         Task::Test { full } => test(full),
         Task::Setup => setup::install(&[setup::TESTS, setup::KERNEL]),
+        Task::Suites(suites) => suites.run(),
         Task::Kernel => kernel(),
         Task::Bench(bench) => setup::install(&[setup::TESTS]).and_then(|()| bench.run()),
     };
@@ -76,7 +80,13 @@ fn test(full: bool) -> Result {
     run(cargo().args(["clippy", "--workspace", "--all-targets", "--locked", "--", "-D", "warnings"]))?;
     run(cargo()
         .args(["test", "--workspace", "--locked", "--no-fail-fast"])
-        .envs(full.then_some(("VMM_TEST_FULL", "1"))))
+        .envs(full.then_some(("VMM_TEST_FULL", "1"))))?;
+    if !full {
+        return Ok(());
+    }
+    // The software engine's scenarios again, with every instruction translated at its first execution.
+    let scenarios = ["test", "--workspace", "--locked", "--test", "scenarios", "--", "::soft"];
+    run(cargo().args(scenarios).env("VMM_TEST_FULL", "1").env("VMM_TRANSLATOR", "threshold=0"))
 }
 
 /// Builds the monitor for release, and returns its path. It is static, which saves memory and suits a jail.

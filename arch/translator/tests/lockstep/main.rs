@@ -3,8 +3,11 @@
 //! `VMM_TEST_FULL` makes it 10 million programs. `LOCKSTEP_SEED` runs the one program that a failure names.
 #![allow(clippy::cast_possible_truncation, reason = "addresses and random numbers are cut to size")]
 
+mod hostile;
 mod machine;
 mod program;
+
+use std::io::Write;
 
 use fastrand::Rng;
 use iced_x86::Decoder;
@@ -57,11 +60,22 @@ fn initial_state(random: &mut Rng, cpu: &Cpu, program: &Program) -> CpuState {
     state
 }
 
+/// A translator, unless this host lacks a feature that it needs.
+fn translator(cpu: &Cpu, options: &Options) -> Option<Translator> {
+    match Translator::new(cpu, options) {
+        Err(error) if error.kind() == std::io::ErrorKind::Unsupported => {
+            // The test harness would hide `eprintln!`.
+            _ = writeln!(std::io::stderr(), "SKIPPED a test of the translator: {error}");
+            None
+        }
+        translator => Some(translator.unwrap()),
+    }
+}
+
 impl Pair {
     fn new(options: &Options) -> Option<Self> {
         let cpus = [(); 2].map(|()| machine::processor());
-        let translator = Translator::new(&cpus[1], options);
-        let translator = translator.inspect_err(|error| eprintln!("SKIPPED: there is no translator: {error}")).ok()?;
+        let translator = translator(&cpus[1], options)?;
         Some(Self { cpus, interpreter: Interpreter::default(), translator, endless: 0 })
     }
 

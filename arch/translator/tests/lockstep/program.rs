@@ -5,7 +5,7 @@ use iced_x86::{
     Code, Decoder, DecoderOptions, Encoder, FlowControl, IcedError, Instruction, MemoryOperand, Mnemonic as M, OpKind,
     Register,
 };
-use vmm_x86::cpuid::Vendor;
+use vmm_x86::cpuid::{Cpuid, Vendor};
 
 use crate::machine::{CODE, CODE_ALIAS, DATA, DATA_PAGES, FUEL, PAGE};
 
@@ -43,7 +43,7 @@ fn register(random: &mut Rng) -> Register {
 
 /// Any instruction that goes on to the next, gives the same result each time, and leaves the machine usable.
 fn any_instruction(random: &mut Rng) -> Instruction {
-    let options = if Vendor::host() == Vendor::Amd { DecoderOptions::AMD } else { 0 };
+    let options = if Cpuid::host().vendor() == Vendor::Amd { DecoderOptions::AMD } else { 0 };
     loop {
         let mut bytes = Vec::with_capacity(24);
         let family = random.u8(..16);
