@@ -62,7 +62,7 @@ pub fn run(command: &Command, timeout: Duration) -> Finished {
 }
 
 /// Like [`run`], on the processor that QEMU calls `cpu`.
-pub(crate) fn run_on(cpu: &str, command: &Command, timeout: Duration) -> Finished {
+pub fn run_on(cpu: &str, command: &Command, timeout: Duration) -> Finished {
     let inherited =
         ["PATH", "CI", "VMM_TEST_FULL"].into_iter().filter_map(|name| Some((name, std::env::var_os(name)?)));
     let own = [(MARKER, "1".into()), ("TMPDIR", "/dev/shm".into()), ("VMM_CACHE", assets::cache().into())];

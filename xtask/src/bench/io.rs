@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::time::Duration;
 
-use vmm_testkit::api::{Value, json};
+use vmm_testkit::api::json;
 use vmm_testkit::engine::has_hardware_kvm;
 use vmm_testkit::{Process, assets, namespace, output, rig, shell, tempdir};
 
@@ -76,7 +76,8 @@ pub fn run(options: &IoOptions) -> Result {
     let finished = if has_hardware_kvm() {
         Process::start(&mut again).with_patience(patience).finish()
     } else {
-        rig::run(&again, patience)
+        // Firecracker needs a processor with XSAVE. The guests do without, since the rig mishandles their XSETBV.
+        rig::run_on("max", &again, patience)
     };
     print!("{}", finished.expect_status(0).stdout);
     Ok(())
@@ -92,7 +93,7 @@ fn measure(options: &IoOptions, monitors: [&Path; 2], [kernel, initrd, root]: &[
             ip addr add 192.168.{side}.1/24 dev tap{side}; ip link set tap{side} up"
         );
         output(shell(&prepare).current_dir(&directory));
-        let boot_args = "console=ttyS0 quiet reboot=k panic=-1 mitigations=off cryptomgr.notests i8042.nokbd";
+        let boot_args = "console=ttyS0 quiet reboot=k panic=-1 mitigations=off cryptomgr.notests noxsave i8042.nokbd";
         let config = json!({
             "boot-source": {"kernel_image_path": kernel, "initrd_path": initrd, "boot_args": boot_args},
             "machine-config": {"vcpu_count": 1, "mem_size_mib": 512},
@@ -126,25 +127,24 @@ fn measure(options: &IoOptions, monitors: [&Path; 2], [kernel, initrd, root]: &[
 }
 
 fn one_round(guest: &mut Process, side: usize) -> [f64; 6] {
-    let mut figure = |command: String, pointer: &str| {
-        let text = guest.ask(&format!("{command} </dev/null | tr -d ' \\t\\n'"));
-        let report: Option<Value> = text.find('{').and_then(|start| text[start..].parse().ok());
-        report.and_then(|report| report.pointer(pointer)?.as_f64()).unwrap_or_else(|| panic!("{command} said: {text}"))
+    // The reports are cut down in the guest, since each byte on its console costs several exits.
+    let mut figures = |command: String, filter: &str| -> Vec<f64> {
+        let text = guest.ask(&format!("{command} </dev/null >/tmp/report; {filter} /tmp/report"));
+        text.lines().map(|line| line.parse().unwrap_or_else(|_| panic!("{command} said: {text}"))).collect()
     };
-    let fio = |pattern, size, depth| {
-        format!(
-            "fio --name=disk --filename=/dev/vdb --direct=1 --ioengine=libaio --rw={pattern} --bs={size} \
-            --iodepth={depth} --time_based --runtime={SECONDS} --gtod_reduce=1 --output-format=json"
-        )
-    };
-    let iperf =
-        |direction| format!("iperf3 --client 192.168.{side}.1 --time {SECONDS} --interval 0 --json {direction}");
-    [
-        figure(fio("randread", "4k", 16), "/jobs/0/read/iops") / 1e3,
-        figure(fio("randwrite", "4k", 16), "/jobs/0/write/iops") / 1e3,
-        figure(fio("read", "1m", 1), "/jobs/0/read/iops"),
-        figure(fio("write", "1m", 1), "/jobs/0/write/iops"),
-        figure(iperf(""), "/end/sum_received/bits_per_second") / 1e6,
-        figure(iperf("--reverse"), "/end/sum_received/bits_per_second") / 1e6,
-    ]
+    let jobs = [("randread", "4k", 16), ("randwrite", "4k", 16), ("read", "1m", 1), ("write", "1m", 1)];
+    let jobs =
+        jobs.map(|(kind, size, depth)| format!("--name={kind} --stonewall --rw={kind} --bs={size} --iodepth={depth}"));
+    let fio = format!(
+        "fio --minimal --filename=/dev/vdb --direct=1 --ioengine=libaio --time_based --runtime={SECONDS} \
+        --gtod_reduce=1 {}",
+        jobs.join(" ")
+    );
+    // Fields 7 and 48 of fio's terse format are the KiB/s read and written.
+    let disk = figures(fio, "busybox awk -F';' '{ print $7 + $48 }'");
+    let [sent, received] = ["", "--reverse"].map(|direction| {
+        let iperf = format!("iperf3 --client 192.168.{side}.1 --time {SECONDS} --interval 0 --format m {direction}");
+        figures(iperf, "busybox awk '/receiver/ { print $(NF - 2) }'")[0]
+    });
+    [disk[0] / 4e3, disk[1] / 4e3, disk[2] / 1024.0, disk[3] / 1024.0, sent, received]
 }
