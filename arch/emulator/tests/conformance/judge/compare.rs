@@ -62,8 +62,10 @@ fn is_choice_among_faults(case: &Case, faults: [Option<(u8, u32, u64)>; 2]) -> b
     let branches = instruction.flow_control() != FlowControl::Next;
     // Whether an access that wraps at 4 GiB is beyond the limit is left open too (SDM vol. 3, 5.3).
     let wraps = case.dialect.bits != 64 && case.addresses.iter().any(|&address| address > 0xffff_ffc0);
+    // Ten bytes take two accesses.
+    let split = works_piecewise(instruction) || instruction.memory_size().size() == 10;
     let returns = matches!(instruction.mnemonic(), Mnemonic::Iret | Mnemonic::Iretd | Mnemonic::Iretq);
-    (case.addresses.len() + usize::from(branches) > 1 || works_piecewise(instruction) || wraps)
+    (case.addresses.len() + usize::from(branches) > 1 || split || wraps)
         && faults.iter().all(|fault| matches!(fault, Some((AC | GP | NP | PF | SS, ..))))
         && faults.iter().any(|fault| matches!(fault, Some((AC | PF | SS, ..))) || returns && *fault == Some((GP, 0, 0)))
 }
