@@ -66,11 +66,10 @@ impl Cpu {
         self.interrupt_requested
     }
 
-    /// Whether instructions need no care but for their own: in 64-bit mode at ring 0 or 3, without alignment checks
-    /// or stepping.
+    /// Whether instructions need no care but for their own: there are no alignment checks, and no stepping.
     #[inline]
     pub fn can_run_translated(&self) -> bool {
-        self.derived.plain && matches!(self.state.cpl(), 0 | 3) && !self.needs_single_step()
+        !self.derived.check_alignment && !self.needs_single_step()
     }
 
     /// Delivers the event that is due between two instructions. Returns a reason not to run the next one.

@@ -13,7 +13,7 @@ use vmm_emulator::{Cpu, Interpreter};
 
 use crate::arena::Arena;
 use crate::assembler::{DISTANCE, distance};
-use crate::context::Ring;
+use crate::context::Variant;
 use crate::emit::{Addresses, Output, Routines};
 use crate::groups::{self, Group};
 use crate::region::{Explorer, Heat, MAX_STEPS};
@@ -51,7 +51,7 @@ pub struct Cache {
     output: Output,
     explorer: Explorer,
     groups: Vec<Group>,
-    /// By `CodeAddress::key` of the ring.
+    /// By `CodeAddress::key` of the variant.
     entries: FxHashMap<u32, Entry>,
     far_links: FxHashMap<u32, Vec<FarLink>>,
     /// That of the page numbers in the code.
@@ -126,23 +126,23 @@ impl Cache {
     }
 
     #[inline]
-    pub fn entry(&self, at: CodeAddress, ring: Ring) -> Option<u32> {
-        self.entries.get(&at.key(ring as u8)).map(|entry| entry.direct)
+    pub fn entry(&self, at: CodeAddress, variant: Variant) -> Option<u32> {
+        self.entries.get(&at.key(variant as u8)).map(|entry| entry.direct)
     }
 
     /// The host address of the checked entry of compiled code. It is written now if there is none yet.
     #[inline]
-    pub fn checked_entry(&mut self, at: CodeAddress, ring: Ring) -> Option<u64> {
-        let entry = *self.entries.get(&at.key(ring as u8))?;
-        let checked = entry.checked.or_else(|| self.add_checked_entry(at, ring, entry.direct))?;
+    pub fn checked_entry(&mut self, at: CodeAddress, variant: Variant) -> Option<u64> {
+        let entry = *self.entries.get(&at.key(variant as u8))?;
+        let checked = entry.checked.or_else(|| self.add_checked_entry(at, variant, entry.direct))?;
         Some(self.address(checked))
     }
 
     #[cold]
-    fn add_checked_entry(&mut self, at: CodeAddress, ring: Ring, direct: u32) -> Option<u32> {
-        let checked = self.has_room().then(|| self.output.separate_checked_entry(at, ring, direct))?;
+    fn add_checked_entry(&mut self, at: CodeAddress, variant: Variant, direct: u32) -> Option<u32> {
+        let checked = self.has_room().then(|| self.output.separate_checked_entry(at, variant, direct))?;
         self.commit(|| "guest entry".into()).then(|| {
-            self.entries.insert(at.key(ring as u8), Entry { direct, checked: Some(checked) });
+            self.entries.insert(at.key(variant as u8), Entry { direct, checked: Some(checked) });
             checked
         })
     }
@@ -150,10 +150,17 @@ impl Cache {
     /// Compiles the code at RIP, which is `at`, and returns its direct entry. There must be room.
     ///
     /// A `detour` is short, has no groups, and is not found by anything but its caller.
-    pub fn compile(&mut self, cpu: &mut Cpu, interpreter: &Interpreter, at: CodeAddress, detour: bool) -> Option<u32> {
-        let (started, ring) = (Instant::now(), Ring::of(cpu.state()));
-        self.explorer.explore(cpu, at, detour, |cpu, offset, asks_warm| match at.with_offset(offset) {
-            other if self.entries.contains_key(&other.key(ring as u8)) => Heat::Compiled,
+    pub fn compile(
+        &mut self,
+        cpu: &mut Cpu,
+        interpreter: &Interpreter,
+        at: CodeAddress,
+        variant: Variant,
+        detour: bool,
+    ) -> Option<u32> {
+        let started = Instant::now();
+        self.explorer.explore(cpu, at, variant, detour, |cpu, offset, asks_warm| match at.with_offset(offset) {
+            other if self.entries.contains_key(&other.key(variant as u8)) => Heat::Compiled,
             other if asks_warm && interpreter.runs(cpu, other) >= self.warm => Heat::Warm,
             _ => Heat::Cold,
         });
@@ -164,7 +171,7 @@ impl Cache {
         if !detour {
             groups::assign(steps, &mut self.groups);
         }
-        let found = self.output.region(steps, &self.groups, &self.entries, at, ring);
+        let found = self.output.region(steps, &self.groups, &self.entries, at, variant);
         self.statistics.instructions += steps.len() as u64;
         let rip = cpu.state().rip;
         if !self.commit(|| format!("guest {rip:#x}")) {
@@ -175,7 +182,7 @@ impl Cache {
         }
         let first = found.first().map(|(_, entry)| entry.direct);
         for (offset, entry) in found.into_iter().filter(|_| !detour) {
-            self.entries.insert(at.with_offset(offset).key(ring as u8), entry);
+            self.entries.insert(at.with_offset(offset).key(variant as u8), entry);
         }
         self.statistics.translation_time += started.elapsed();
         first
@@ -203,18 +210,18 @@ impl Cache {
     }
 
     /// Makes a jump from another page, which has led to `stub`, lead to compiled code. Does nothing if there is none.
-    pub fn link_far(&mut self, site: u32, at: CodeAddress, ring: Ring) {
-        if let Some(entry) = self.checked_entry(at, ring) {
+    pub fn link_far(&mut self, site: u32, at: CodeAddress, variant: Variant) {
+        if let Some(entry) = self.checked_entry(at, variant) {
             let stub = site.wrapping_add(self.arena.read(site - DISTANCE));
             self.link(site, (entry - self.arena.start()) as u32);
-            self.far_links.entry(at.key(ring as u8)).or_default().push(FarLink { site, stub });
+            self.far_links.entry(at.key(variant as u8)).or_default().push(FarLink { site, stub });
         }
     }
 
     /// Undoes the links to the entry with this key, unless it is that of `at`. They led to a page that is gone.
     #[inline]
-    pub fn unlink_unless(&mut self, key: u32, at: CodeAddress, ring: Ring) {
-        if key != at.key(ring as u8) {
+    pub fn unlink_unless(&mut self, key: u32, at: CodeAddress, variant: Variant) {
+        if key != at.key(variant as u8) {
             for FarLink { site, stub } in self.far_links.remove(&key).unwrap_or_default() {
                 self.link(site, stub);
             }

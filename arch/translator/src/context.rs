@@ -2,9 +2,9 @@
 
 use vmm_emulator::Cpu;
 use vmm_emulator::internals::Privilege;
-use vmm_x86::registers::{cr0, cr4, rflags, xcr0};
-use vmm_x86::segment::SegReg;
-use vmm_x86::state::CpuState;
+use vmm_x86::registers::{cr0, cr4, gpr, rflags, xcr0};
+use vmm_x86::segment::{Attributes, SegReg, Segment};
+use vmm_x86::state::{CpuState, Mode};
 use vmm_x86::xsave;
 
 use crate::cache::Cache;
@@ -17,25 +17,57 @@ pub const TARGET_ROTATION: u32 = 14;
 /// Set in [`Context::x87_opcode`], to tell that an instruction has run.
 pub const X87_RAN: u32 = 1 << 16;
 
-/// Ring 3 or ring 0; the others are interpreted. The two never jump to each other, since they probe different TLBs.
+/// The kinds of code, for ring 3 or 0 and in 64 or 32 bits. One kind never jumps to another.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[repr(u8)]
-pub enum Ring {
+pub enum Variant {
     User,
     Supervisor,
+    User32,
+    Supervisor32,
 }
 
-impl Ring {
-    pub const ALL: [Self; 2] = [Self::User, Self::Supervisor];
+/// Whether a data segment allows any access at any offset.
+fn is_unlimited(segment: &Segment) -> bool {
+    let attributes = segment.attributes;
+    segment.limit == u32::MAX && attributes.present() && attributes.is_writable() && !attributes.expands_down()
+}
 
+impl Variant {
+    pub const ALL: [Self; 4] = [Self::User, Self::Supervisor, Self::User32, Self::Supervisor32];
+
+    /// The kind of code that suits a state, if any does. 32-bit code needs flat segments.
     #[inline]
-    pub fn of(state: &CpuState) -> Self {
-        if state.cpl() == 0 { Self::Supervisor } else { Self::User }
+    pub fn of(state: &CpuState) -> Option<Self> {
+        let narrow = match state.mode() {
+            Mode::Long => false,
+            Mode::Protected | Mode::Compatibility if Self::is_flat(state) => true,
+            _ => return None,
+        };
+        matches!(state.cpl(), 0 | 3).then(|| Self::ALL[usize::from(state.cpl() == 0) + 2 * usize::from(narrow)])
+    }
+
+    fn is_flat(state: &CpuState) -> bool {
+        let is_big = |register| state[register].attributes.has(Attributes::BIG) && state[register].limit == u32::MAX;
+        [SegReg::Cs, SegReg::Ss, SegReg::Ds, SegReg::Es].into_iter().all(|register| state[register].base == 0)
+            && [SegReg::Ss, SegReg::Ds, SegReg::Es].into_iter().all(|register| is_unlimited(&state[register]))
+            && is_big(SegReg::Cs)
+            && is_big(SegReg::Ss)
+            && (state.gpr[gpr::RSP] | state.rip) >> 32 == 0
+    }
+
+    pub fn is_narrow(self) -> bool {
+        matches!(self, Self::User32 | Self::Supervisor32)
+    }
+
+    /// The size of an address and of a stack slot.
+    pub fn width(self) -> usize {
+        if self.is_narrow() { 4 } else { 8 }
     }
 
     /// The TLB that the code probes. Supervisor code reaches user pages only through the runtime.
     pub fn privilege(self) -> Privilege {
-        if self == Self::User { Privilege::User } else { Privilege::Supervisor }
+        if matches!(self, Self::User | Self::User32) { Privilege::User } else { Privilege::Supervisor }
     }
 }
 
@@ -77,6 +109,8 @@ pub struct Context {
     pub x87_segment: u32,
     pub x87_instruction: u64,
     pub x87_operand: u64,
+    /// Whether 32-bit code may use FS and GS without a check.
+    pub unlimited: [u64; 2],
     /// The operands of PEXT that the code needs.
     pub masks: Masks,
     /// The host addresses that the members of each open group count from.
@@ -88,14 +122,15 @@ pub struct Context {
     pub pointer: u64,
     /// The jump that asks to be linked, as an offset in the cache.
     pub site: u32,
+    pub variant: Variant,
     pub host_mxcsr: u32,
     pub host_stack: u64,
     pub state: *mut CpuState,
     pub cpu: *mut Cpu,
     pub cache: *mut Cache,
     pub fx_image: FxImage,
-    /// For each ring, the checked entries that indirect jumps try first, or zero.
-    pub targets: [[u64; TARGETS]; 2],
+    /// For each variant, the checked entries that indirect jumps try first, or zero.
+    pub targets: [[u64; TARGETS]; Variant::ALL.len()],
 }
 
 #[repr(C)]
@@ -133,6 +168,9 @@ impl Context {
         const AVX_STATE: u64 = xcr0::SSE | xcr0::AVX;
         let state = cpu.state();
         (self.fs_base, self.gs_base) = (state[SegReg::Fs].base, state[SegReg::Gs].base);
+        if self.variant.is_narrow() {
+            self.unlimited = [SegReg::Fs, SegReg::Gs].map(|register| is_unlimited(&state[register]).into());
+        }
         (self.interrupt_flag, self.access_flag) = (state.rflags & rflags::IF, state.rflags & rflags::AC);
         self.other_flags = state.rflags & !(rflags::IF | rflags::AC | rflags::STATUS);
         self.status = (state.rflags & 0xff) << 8 | state.rflags >> 11 & 1;

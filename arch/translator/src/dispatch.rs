@@ -11,7 +11,7 @@ use vmm_x86::paging::{PAGE_OFFSET, is_canonical};
 use vmm_x86::registers::gpr::RSP;
 
 use crate::cache::Cache;
-use crate::context::{Context, Ring};
+use crate::context::{Context, Variant};
 use crate::emit::Addresses;
 use crate::runtime::{Exit, Origin};
 use crate::{Options, Statistics, glue};
@@ -44,7 +44,7 @@ impl Translator {
         {
             return Err(unsupported("the host's processor lacks AVX or BMI2"));
         }
-        // SAFETY: a context holds only integers and raw pointers.
+        // SAFETY: a context holds only integers, raw pointers and a variant, of which zero is the first.
         let mut context = unsafe { LowMapping::<Context>::zeroed() }?;
         context.initialize();
         let addresses = context.low_address().and_then(|context| Addresses::new(context, cpu));
@@ -71,11 +71,13 @@ impl Translator {
             if let Some(stop) = cpu.poll() {
                 return stop;
             }
-            let Some(at) = self.locate(cpu).filter(|_| cpu.can_run_translated()) else {
+            let variant = Variant::of(cpu.state()).filter(|_| cpu.can_run_translated());
+            let Some((at, variant)) = variant.and_then(|variant| Some((self.locate(cpu)?, variant))) else {
                 self.interpret(cpu);
                 continue;
             };
-            if let Some(entry) = self.cache.entry(at, Ring::of(cpu.state())) {
+            self.context.variant = variant;
+            if let Some(entry) = self.cache.entry(at, variant) {
                 self.enter(cpu, entry);
             } else if self.interpreter.run_block(cpu, Some(at), self.threshold) {
                 self.cache.statistics.cold_blocks += 1;
@@ -115,15 +117,15 @@ impl Translator {
         if !self.cache.has_room() {
             self.clear(cpu);
         }
-        self.cache.compile(cpu, &self.interpreter, at, false)
+        self.cache.compile(cpu, &self.interpreter, at, self.context.variant, false)
     }
 
     #[inline]
     fn enter(&mut self, cpu: &mut Cpu, entry: u32) {
         self.cache.statistics.entries += 1;
-        let ring = Ring::of(cpu.state());
+        let variant = self.context.variant;
         let (code, bottom) =
-            (self.cache.address(entry), self.cache.address(self.cache.routines().underflow[ring as usize]));
+            (self.cache.address(entry), self.cache.address(self.cache.routines().underflow[variant as usize]));
         self.context.load(cpu);
         self.context.page = cpu.state().rip & !PAGE_OFFSET;
         self.context.cache = &raw mut self.cache;
@@ -131,19 +133,19 @@ impl Translator {
         // SAFETY: the pointer was just made from an exclusive reference.
         self.context.state = unsafe { (*self.context.cpu).registers_mut() };
         // SAFETY: `entry` is host code that was compiled for this context, for this processor's TLB, and for the page
-        // and the ring that the processor is in. That code reaches only the context, the TLB, the state, and guest
+        // and the variant that the processor is in. That code reaches only the context, the TLB, the state, and guest
         // memory that the TLB or the runtime vouches for. Nothing else uses any of them until it leaves.
         unsafe { glue::vmm_translator_enter(self.context.as_ptr().cast(), code, bottom) };
 
         let (exit, named) = Exit::decode(self.context.count);
         if exit != Exit::Done {
             self.context.store(cpu);
-            self.follow(cpu, exit, named, ring);
+            self.follow(cpu, exit, named, variant);
         }
     }
 
     /// Completes the state after an exit, and does what the exit asks for.
-    fn follow(&mut self, cpu: &mut Cpu, exit: Exit, named: CodeAddress, ring: Ring) {
+    fn follow(&mut self, cpu: &mut Cpu, exit: Exit, named: CodeAddress, variant: Variant) {
         let (page, site, target) = (self.context.page, self.context.site, self.context.address);
         let far = matches!(exit, Exit::Jump | Exit::LinkFar);
         let state = cpu.registers_mut();
@@ -159,11 +161,11 @@ impl Translator {
         let at = self.locate(cpu).filter(|_| self.cache.statistics.flushes == flushes);
         match (exit, at) {
             (Exit::Link, Some(at)) if at == named => {
-                if let Some(entry) = self.cache.entry(at, ring) {
+                if let Some(entry) = self.cache.entry(at, variant) {
                     self.cache.link(site, entry);
                 }
             }
-            (Exit::LinkFar, Some(at)) => self.cache.link_far(site, at, ring),
+            (Exit::LinkFar, Some(at)) => self.cache.link_far(site, at, variant),
             (Exit::Ungroup, Some(at)) if at == named => {
                 let failures = self.group_failures.entry(site).or_default();
                 *failures += 1;
@@ -189,7 +191,7 @@ impl Translator {
     #[cold]
     fn redirect(&mut self, cpu: &mut Cpu, site: u32, at: CodeAddress) {
         if self.cache.has_room()
-            && let Some(detour) = self.cache.compile(cpu, &self.interpreter, at, true)
+            && let Some(detour) = self.cache.compile(cpu, &self.interpreter, at, self.context.variant, true)
         {
             self.cache.link(site, detour);
         }

@@ -61,9 +61,10 @@ fn movement(step: &Step) -> Option<(u8, i32)> {
     let (raw, immediate) = (&step.insn.raw, step.insn.immediate);
     let register =
         (raw.op0_kind() == OpKind::Register && raw.op0_register().is_gpr()).then(|| number(raw.op0_register()));
+    let slot = step.plan.accesses[1].map_or(0, |access| access.size as i32);
     let moved = match (step.plan.kind, raw.code()) {
-        (Kind::Push | Kind::Pushf, _) => (RSP as u8, -8),
-        (Kind::Pop, _) if register != Some(RSP as u8) => (RSP as u8, 8),
+        (Kind::Push | Kind::Pushf, _) => (RSP as u8, -slot),
+        (Kind::Pop, _) if register != Some(RSP as u8) => (RSP as u8, slot),
         (_, Code::Add_rm64_imm8 | Code::Add_rm64_imm32) => (register?, immediate),
         (_, Code::Sub_rm64_imm8 | Code::Sub_rm64_imm32) => (register?, immediate.checked_neg()?),
         _ => return None,

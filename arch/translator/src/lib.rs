@@ -1,4 +1,4 @@
-//! Compiles hot 64-bit guest code to host code. What it does not compile runs in the interpreter, which defines the
+//! Compiles hot 64-bit and flat 32-bit guest code to host code. What it does not compile runs in the interpreter, which defines the
 //! semantics.
 //!
 //! Guest and host share an instruction set, so most instructions are re-encoded as they are, with the guest's flags in

@@ -4,13 +4,13 @@ use iced_x86::{
     Code, CpuidFeature as Needs, EncodingKind, Instruction, InstructionInfoFactory, InstructionInfoOptions,
     Mnemonic as M, OpAccess, OpKind, Register,
 };
-use vmm_emulator::internals::Insn;
+use vmm_emulator::internals::{Insn, Privilege};
 use vmm_x86::cpuid::{Cpuid, Feature};
 use vmm_x86::paging::{PAGE_OFFSET, PAGE_SIZE};
 use vmm_x86::registers::gpr::{RBP, RCX, RSP};
 use vmm_x86::segment::SegReg;
 
-use crate::context::Ring;
+use crate::context::Variant;
 use crate::registers::{home, is_high_byte, number};
 
 /// The most operands that an instruction on the list has.
@@ -79,9 +79,10 @@ pub struct Access {
 }
 
 impl Access {
-    fn stack(base: usize, displacement: i32, write: bool) -> Option<Self> {
+    fn stack(base: usize, size: u32, write: bool) -> Option<Self> {
+        let displacement = if write { -(size as i32) } else { 0 };
         let base = Base::Register(base as u8);
-        Some(Self { segment: None, base, index: None, displacement, size: 8, write, aligned: false })
+        Some(Self { segment: None, base, index: None, displacement, size, write, aligned: false })
     }
 }
 
@@ -129,15 +130,19 @@ impl Planner {
     }
 
     /// The plan for the instruction at `offset` in its page, on a processor with this CPUID.
-    pub fn plan(&mut self, insn: &Insn, offset: u32, ring: Ring, cpuid: &Cpuid) -> Plan {
-        self.try_plan(insn, offset, ring, cpuid).unwrap_or(Plan::INTERPRET)
+    pub fn plan(&mut self, insn: &Insn, offset: u32, variant: Variant, cpuid: &Cpuid) -> Plan {
+        self.try_plan(insn, offset, variant, cpuid).unwrap_or(Plan::INTERPRET)
     }
 
-    fn try_plan(&mut self, insn: &Insn, offset: u32, ring: Ring, cpuid: &Cpuid) -> Option<Plan> {
+    fn try_plan(&mut self, insn: &Insn, offset: u32, variant: Variant, cpuid: &Cpuid) -> Option<Plan> {
         let raw = &insn.raw;
         // A template can offer the guest what the host lacks.
-        let (kind, unit) = classify(insn, ring, cpuid).filter(|_| insn.is_offered_by(Cpuid::host()))?;
+        let (kind, unit) = classify(insn, variant, cpuid).filter(|_| insn.is_offered_by(Cpuid::host()))?;
         let mut plan = Plan { unit, ..Plan::simple(kind) };
+        let is_rebuilt = matches!(kind, Kind::Native | Kind::NativeWithRcx | Kind::X87);
+        if is_rebuilt && variant.is_narrow() && !host_form(raw.code()).op_code().mode64() {
+            return None;
+        }
         if kind == Kind::Nop {
             return Some(plan);
         }
@@ -148,23 +153,61 @@ impl Planner {
         for operand in 0..raw.op_count() {
             *plan.uses.get_mut(operand as usize)? = info.op_access(operand);
             match raw.op_kind(operand) {
-                OpKind::Memory if kind == Kind::Lea => plan.address = Some(memory_operand(insn, offset, false)?),
+                OpKind::Memory if kind == Kind::Lea => {
+                    plan.address = Some(memory_operand(insn, offset, variant, false)?)
+                }
                 OpKind::Memory => {
-                    let access = memory_operand(insn, offset, writes(info.op_access(operand)))?;
+                    let access = memory_operand(insn, offset, variant, writes(info.op_access(operand)))?;
                     plan.accesses[0] = Some(Some(access).filter(is_reachable)?);
                 }
                 OpKind::Register if !is_data_register(raw.op_register(operand)) => return None,
-                OpKind::NearBranch64 if i64::from(insn.immediate).unsigned_abs() > DISPLACEMENT_LIMIT => return None,
+                OpKind::NearBranch32 | OpKind::NearBranch64
+                    if i64::from(insn.immediate).unsigned_abs() > DISPLACEMENT_LIMIT =>
+                {
+                    return None;
+                }
                 _ => {}
             }
         }
+        let slot = variant.width() as u32;
         plan.accesses[1] = match kind {
-            Kind::Push | Kind::Pushf | Kind::Call => Access::stack(RSP, -8, true),
-            Kind::Pop | Kind::Return => Access::stack(RSP, 0, false),
-            Kind::Leave => Access::stack(RBP, 0, false),
+            Kind::Push | Kind::Pushf | Kind::Call => Access::stack(RSP, slot, true),
+            Kind::Pop | Kind::Return => Access::stack(RSP, slot, false),
+            Kind::Leave => Access::stack(RBP, slot, false),
             _ => None,
         };
         has_enough_scratch(raw, kind).then_some(plan)
+    }
+}
+
+/// The form that the host executes for one of the guest's.
+pub fn host_form(code: Code) -> Code {
+    match code {
+        // 64-bit mode has no short forms of these.
+        Code::Inc_r16 => Code::Inc_rm16,
+        Code::Inc_r32 => Code::Inc_rm32,
+        Code::Dec_r16 => Code::Dec_rm16,
+        Code::Dec_r32 => Code::Dec_rm32,
+        // These can have only an absolute address.
+        Code::Mov_AL_moffs8 => Code::Mov_r8_rm8,
+        Code::Mov_AX_moffs16 => Code::Mov_r16_rm16,
+        Code::Mov_EAX_moffs32 => Code::Mov_r32_rm32,
+        Code::Mov_RAX_moffs64 => Code::Mov_r64_rm64,
+        Code::Mov_moffs8_AL => Code::Mov_rm8_r8,
+        Code::Mov_moffs16_AX => Code::Mov_rm16_r16,
+        Code::Mov_moffs32_EAX => Code::Mov_rm32_r32,
+        Code::Mov_moffs64_RAX => Code::Mov_rm64_r64,
+        // These bypass the caches, so other processors might see them out of order.
+        Code::Movnti_m32_r32 => Code::Mov_rm32_r32,
+        Code::Movnti_m64_r64 => Code::Mov_rm64_r64,
+        Code::Movntps_m128_xmm | Code::Movntpd_m128_xmm | Code::Movntdq_m128_xmm => Code::Movaps_xmmm128_xmm,
+        Code::VEX_Vmovntps_m128_xmm | Code::VEX_Vmovntpd_m128_xmm | Code::VEX_Vmovntdq_m128_xmm => {
+            Code::VEX_Vmovaps_xmmm128_xmm
+        }
+        Code::VEX_Vmovntps_m256_ymm | Code::VEX_Vmovntpd_m256_ymm | Code::VEX_Vmovntdq_m256_ymm => {
+            Code::VEX_Vmovaps_ymmm256_ymm
+        }
+        _ => code,
     }
 }
 
@@ -181,23 +224,28 @@ fn is_reachable(access: &Access) -> bool {
     (1..=32).contains(&access.size) && !(fixed && misplaced)
 }
 
-fn memory_operand(insn: &Insn, offset: u32, write: bool) -> Option<Access> {
+fn memory_operand(insn: &Insn, offset: u32, variant: Variant, write: bool) -> Option<Access> {
     let raw = &insn.raw;
+    // A code segment cannot be written, and perhaps not read.
+    if usize::from(insn.address_size) != variant.width() || variant.is_narrow() && insn.segment == SegReg::Cs {
+        return None;
+    }
     let (base, origin) = match raw.memory_base() {
         Register::None => (Base::None, 0),
         Register::RIP => (Base::Page, offset + u32::from(insn.length)),
-        register if register.is_gpr64() => (Base::Register(number(register)), 0),
+        register if register.is_gpr() => (Base::Register(number(register)), 0),
         _ => return None,
     };
     let index = match raw.memory_index() {
         Register::None => None,
-        register if register.is_gpr64() => Some((number(register), raw.memory_index_scale())),
+        register if register.is_gpr() => Some((number(register), raw.memory_index_scale())),
         _ => return None,
     };
     let displacement = raw.memory_displacement64().wrapping_add(origin.into()) as i64;
+    let displacement = if variant.is_narrow() { (displacement as i32).into() } else { displacement };
     // LEA adds nothing to its displacement, which is often a large constant.
     let limit = if raw.mnemonic() == M::Lea { u64::MAX } else { DISPLACEMENT_LIMIT };
-    (insn.address_size == 8 && displacement.unsigned_abs() <= limit).then_some(Access {
+    (displacement.unsigned_abs() <= limit).then_some(Access {
         segment: Some(insn.segment).filter(|segment| matches!(segment, SegReg::Fs | SegReg::Gs)),
         base,
         index,
@@ -227,8 +275,8 @@ fn has_enough_scratch(raw: &Instruction, kind: Kind) -> bool {
     copied.count_ones() <= if high { 1 } else { 2 }
 }
 
-fn classify(insn: &Insn, ring: Ring, cpuid: &Cpuid) -> Option<(Kind, Option<Unit>)> {
-    if let Some(kind) = integer(insn, ring) {
+fn classify(insn: &Insn, variant: Variant, cpuid: &Cpuid) -> Option<(Kind, Option<Unit>)> {
+    if let Some(kind) = integer(insn, variant) {
         return Some((kind, None));
     }
     let raw = &insn.raw;
@@ -237,19 +285,21 @@ fn classify(insn: &Insn, ring: Ring, cpuid: &Cpuid) -> Option<(Kind, Option<Unit
         let records_pointers = !cpuid.has(Feature::FdpExceptionOnly) && !cpuid.has(Feature::ZeroFcsFds);
         return x87(raw).filter(|_| records_pointers).map(|kind| (kind, Some(Unit::X87)));
     }
+    // The host's would reach the eight registers that 32-bit code does not have.
+    if variant.is_narrow() && matches!(raw.mnemonic(), M::Vzeroupper | M::Vzeroall) {
+        return None;
+    }
     let unit = if raw.encoding() == EncodingKind::Legacy { Unit::Sse } else { Unit::Avx };
     vector(raw).map(|kind| (kind, Some(unit)))
 }
 
-fn integer(insn: &Insn, ring: Ring) -> Option<Kind> {
+fn integer(insn: &Insn, variant: Variant) -> Option<Kind> {
     let raw = &insn.raw;
     let in_memory = raw.op0_kind() == OpKind::Memory;
-    let privileged = |kind| (ring == Ring::Supervisor).then_some(kind);
+    let privileged = |kind| (variant.privilege() != Privilege::User).then_some(kind);
     Some(match raw.mnemonic() {
         M::Nop | M::Reservednop | M::Endbr32 | M::Endbr64 | M::Rdsspd | M::Rdsspq | M::Lfence | M::Sfence => Kind::Nop,
         M::Prefetchnta | M::Prefetcht0 | M::Prefetcht1 | M::Prefetcht2 | M::Prefetch | M::Prefetchw => Kind::Nop,
-        // The forms with an absolute address and no ModR/M byte.
-        M::Mov if (Code::Mov_AL_moffs8..=Code::Mov_moffs64_RAX).contains(&raw.code()) => return None,
         M::Mov | M::Movnti | M::Movzx | M::Movsx | M::Movsxd | M::Movbe | M::Bswap | M::Xchg => Kind::Native,
         M::Cbw | M::Cwde | M::Cdqe | M::Cwd | M::Cdq | M::Cqo => Kind::Native,
         M::Add | M::Adc | M::Sub | M::Sbb | M::And | M::Or | M::Xor | M::Cmp | M::Test => Kind::Native,
@@ -266,7 +316,7 @@ fn integer(insn: &Insn, ring: Ring) -> Option<Kind> {
         }
         M::Cmpxchg8b | M::Cmpxchg16b => Kind::NativeWithRcx,
         M::Bt | M::Bts | M::Btr | M::Btc if !in_memory || raw.op1_kind() != OpKind::Register => Kind::Native,
-        M::Bt | M::Bts | M::Btr | M::Btc if insn.size >= 4 => Kind::BitString,
+        M::Bt | M::Bts | M::Btr | M::Btc if insn.size >= 4 && !variant.is_narrow() => Kind::BitString,
         M::Div | M::Idiv if insn.size >= 4 => Kind::Divide,
         M::Lea => Kind::Lea,
         M::Cli => privileged(Kind::Cli)?,
@@ -276,13 +326,15 @@ fn integer(insn: &Insn, ring: Ring) -> Option<Kind> {
         M::Swapgs => privileged(Kind::Swapgs)?,
         _ => match raw.code() {
             Code::Push_r64 | Code::Push_rm64 | Code::Pushq_imm8 | Code::Pushq_imm32 => Kind::Push,
-            Code::Pop_r64 | Code::Pop_rm64 if !in_memory => Kind::Pop,
+            Code::Push_r32 | Code::Push_rm32 | Code::Pushd_imm8 | Code::Pushd_imm32 => Kind::Push,
+            Code::Pop_r64 | Code::Pop_rm64 | Code::Pop_r32 | Code::Pop_rm32 if !in_memory => Kind::Pop,
             Code::Pushfq => Kind::Pushf,
-            Code::Leaveq => Kind::Leave,
+            Code::Leaveq | Code::Leaved => Kind::Leave,
             Code::Jmp_rel8_64 | Code::Jmp_rel32_64 | Code::Jmp_rm64 => Kind::Jump,
-            Code::Call_rel32_64 | Code::Call_rm64 => Kind::Call,
-            Code::Retnq => Kind::Return,
-            _ if raw.is_jcc_short_or_near() && raw.op0_kind() == OpKind::NearBranch64 => Kind::Branch,
+            Code::Jmp_rel8_32 | Code::Jmp_rel32_32 | Code::Jmp_rm32 => Kind::Jump,
+            Code::Call_rel32_64 | Code::Call_rm64 | Code::Call_rel32_32 | Code::Call_rm32 => Kind::Call,
+            Code::Retnq | Code::Retnd => Kind::Return,
+            _ if raw.is_jcc_short_or_near() && raw.op0_kind() != OpKind::NearBranch16 => Kind::Branch,
             _ => return None,
         },
     })

@@ -1,11 +1,12 @@
 //! Finds what to compile: the code of one page that direct jumps reach from a hot block, as far as it has run.
 
+use iced_x86::OpKind;
 use vmm_emulator::Cpu;
 use vmm_emulator::internals::{CodeAddress, Insn};
 use vmm_x86::paging::PAGE_SIZE;
 use vmm_x86::registers::gpr::RSP;
 
-use crate::context::Ring;
+use crate::context::Variant;
 use crate::groups::Membership;
 use crate::plan::{Base, Kind, Plan, Planner};
 
@@ -41,7 +42,8 @@ impl Step {
 
     /// The target of a direct jump or call, counted from the start of the page.
     pub fn target(&self) -> Option<i32> {
-        let direct = self.insn.raw.op0_kind() == iced_x86::OpKind::NearBranch64 && self.plan.kind != Kind::Interpret;
+        let direct = matches!(self.insn.raw.op0_kind(), OpKind::NearBranch32 | OpKind::NearBranch64)
+            && self.plan.kind != Kind::Interpret;
         direct.then(|| self.end() as i32 + self.insn.immediate)
     }
 
@@ -74,6 +76,7 @@ pub enum Heat {
 
 pub struct Explorer {
     planner: Planner,
+    variant: Variant,
     insns: Vec<Insn>,
     pending: Vec<u32>,
     /// The steps in the order of their code: from the first instruction to the end of the page, then the rest.
@@ -97,14 +100,28 @@ impl Offsets {
 
 impl Explorer {
     pub fn new() -> Self {
-        Self { planner: Planner::new(), insns: Vec::new(), pending: Vec::new(), steps: Vec::new() }
+        Self {
+            planner: Planner::new(),
+            variant: Variant::User,
+            insns: Vec::new(),
+            pending: Vec::new(),
+            steps: Vec::new(),
+        }
     }
 
     /// Finds the region of the code at RIP, which is `root`. A `detour` ends at the first jump.
     ///
     /// `heat` tells of an offset. Unless its last argument is set, it need not tell warm from cold.
-    pub fn explore(&mut self, cpu: &mut Cpu, root: CodeAddress, detour: bool, heat: impl Fn(&Cpu, u32, bool) -> Heat) {
+    pub fn explore(
+        &mut self,
+        cpu: &mut Cpu,
+        root: CodeAddress,
+        variant: Variant,
+        detour: bool,
+        heat: impl Fn(&Cpu, u32, bool) -> Heat,
+    ) {
         let (mut seen, limit) = (Offsets([0; _]), if detour { MAX_DETOUR } else { MAX_STEPS });
+        self.variant = variant;
         self.steps.clear();
         self.pending = vec![root.offset()];
         while let Some(start) = self.pending.pop() {
@@ -135,7 +152,7 @@ impl Explorer {
     }
 
     fn step(&mut self, cpu: &Cpu, insn: Insn, offset: u32, rest: Option<CodeAddress>) -> Step {
-        let plan = self.planner.plan(&insn, offset, Ring::of(cpu.state()), cpu.cpuid());
+        let plan = self.planner.plan(&insn, offset, self.variant, cpu.cpuid());
         Step { insn, offset, plan, label: false, loop_head: false, rest, groups: [None; 2], disguised: false }
     }
 

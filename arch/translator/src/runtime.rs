@@ -7,7 +7,7 @@ use vmm_x86::paging::{PAGE_OFFSET, PAGE_SIZE};
 use vmm_x86::registers::cr4;
 
 use crate::cache::Cache;
-use crate::context::{Context, Ring};
+use crate::context::{Context, Variant};
 
 /// Why host code left. It passes this in RCX, with an offset and a page number: see [`Exit::encode`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -115,7 +115,10 @@ pub unsafe extern "sysv64" fn interpret(context: *mut Context) -> bool {
     let start = context.page.wrapping_add(offset.into());
     context.store(cpu);
     cpu.registers_mut().rip = start;
-    if cpu.run_decoded(std::slice::from_ref(insn)) && cpu.state().rip == start.wrapping_add(insn.length.into()) {
+    let completed = cpu.run_decoded(std::slice::from_ref(insn));
+    // A segment may be flat no longer.
+    let suits = !context.variant.is_narrow() || Variant::of(cpu.state()) == Some(context.variant);
+    if completed && suits && cpu.state().rip == start.wrapping_add(insn.length.into()) {
         context.load(cpu);
         return true;
     }
@@ -148,10 +151,13 @@ pub unsafe extern "sysv64" fn assist(context: *mut Context, request: u32, pointe
 fn access(context: &Context, cpu: &mut Cpu, linear: u64, length: u64, write: bool) -> Option<u64> {
     // With RFLAGS.AC, the upper half is most likely the kernel's own and belongs in the TLB that the code probes.
     let opened = context.access_flag != 0 && cpu.state().cr4 & cr4::SMAP != 0 && linear as i64 >= 0;
-    let by = match Ring::of(cpu.state()) {
-        Ring::Supervisor if opened => Privilege::SupervisorWithUserData,
-        ring => ring.privilege(),
+    let by = match context.variant.privilege() {
+        Privilege::Supervisor if opened => Privilege::SupervisorWithUserData,
+        privilege => privilege,
     };
+    if context.variant.is_narrow() && linear.saturating_add(length) > 1 << 32 {
+        return None;
+    }
     let head = length.min(PAGE_SIZE - (linear & PAGE_OFFSET));
     let host = cpu.host_address(by, linear, head as usize, write)?;
     if head < length && cpu.host_address(by, linear.checked_add(head)?, (length - head) as usize, write)? != host + head
@@ -166,13 +172,13 @@ fn lookup(context: &mut Context, cpu: &mut Cpu, cache: &mut Cache, target: u64, 
         return None;
     }
     let at = cpu.locate_code(target).filter(|_| cache.is_current(cpu))?;
-    let ring = Ring::of(cpu.state());
+    let variant = context.variant;
     if failed != Request::NO_ENTRY && CodeAddress::from_key(failed).0.offset() == at.offset() {
-        cache.unlink_unless(failed, at, ring);
+        cache.unlink_unless(failed, at, variant);
     }
-    let entry = cache.checked_entry(at, ring)?;
+    let entry = cache.checked_entry(at, variant)?;
     if let slot @ 1.. = Context::target_slot(target) {
-        context.targets[ring as usize][slot] = entry;
+        context.targets[variant as usize][slot] = entry;
     }
     Some(entry)
 }

@@ -26,7 +26,7 @@ impl Emitter<'_> {
     /// Jumps to an offset in this page.
     fn local(&mut self, how: Jump, target: u32) {
         let at = self.page.with_offset(target);
-        match (self.labels.get(&target), self.compiled.get(&at.key(self.ring as u8))) {
+        match (self.labels.get(&target), self.compiled.get(&at.key(self.variant as u8))) {
             (Some(&Some(position)), _) => drop(self.out.hot.jump(how, position)),
             (Some(None), _) => {
                 let site = self.out.hot.jump(how, 0);
@@ -49,9 +49,10 @@ impl Emitter<'_> {
     /// Sets up a jump to a distance from the start of this page.
     fn aim(&mut self, section: fn(&mut super::Output) -> &mut Assembler, target: i32) {
         let (page, origin) = (field!(page), self.origin(0));
+        let address = self.narrowed(ADDRESS);
         let code = section(self.out);
         code.load(ADDRESS, page);
-        code.lea(ADDRESS, offset(ADDRESS, target));
+        code.lea(address, offset(ADDRESS, target));
         if may_leave_canonical(target) {
             code.set(POINTER, origin);
         }
@@ -94,7 +95,7 @@ impl Emitter<'_> {
     fn load_indirect_target(&mut self) {
         let target = self.first_operand();
         if target != ADDRESS {
-            self.out.hot.mov(ADDRESS, target);
+            self.out.hot.mov(self.narrowed(ADDRESS), self.narrowed(target));
         }
     }
 
@@ -104,7 +105,7 @@ impl Emitter<'_> {
         }
         self.load_indirect_target();
         self.out.hot.set(POINTER, self.origin(0));
-        self.out.indirect_jump(self.ring);
+        self.out.indirect_jump(self.variant);
     }
 
     pub(super) fn call(&mut self) {
@@ -115,11 +116,12 @@ impl Emitter<'_> {
             self.require(Expect::NotZero);
         }
         match step.target() {
+            None if self.variant.is_narrow() => self.load_indirect_target(),
             None => {
                 self.load_indirect_target();
                 self.require_canonical();
             }
-            Some(target) if may_leave_canonical(target) => {
+            Some(target) if may_leave_canonical(target) && !self.variant.is_narrow() => {
                 self.out.hot.load(ADDRESS, field!(page));
                 self.out.hot.lea(ADDRESS, offset(ADDRESS, target));
                 self.require_canonical();
@@ -129,18 +131,18 @@ impl Emitter<'_> {
         let slot = self.stack_slot();
         self.out.hot.load(COUNT, field!(page));
         self.out.hot.lea(COUNT, offset(COUNT, step.end() as i32));
-        self.out.hot.store(slot, COUNT);
-        self.move_stack(-8);
+        self.out.hot.store(slot, self.narrowed(COUNT));
+        self.move_stack(-1);
         match (step.local_target(), step.target()) {
             (Some(target), _) if step.disguised => return self.local(Jump::Always, target),
             (Some(target), _) => self.local(Jump::Call, target),
             (None, Some(_)) => {
-                self.out.hot.lea(ADDRESS, offset(COUNT, step.insn.immediate));
+                self.out.hot.lea(self.narrowed(ADDRESS), offset(COUNT, step.insn.immediate));
                 self.far(Jump::Call);
             }
             (None, None) => {
                 let out = &mut *self.out;
-                out.addresses.load_target(&mut out.hot, self.ring);
+                out.addresses.load_target(&mut out.hot, self.variant);
                 let resume = out.hot.guard(Expect::NotZero, out.cold.here());
                 out.cold.set_wide(COUNT, out.routines.lookup_anew_address);
                 out.cold.jump(Jump::Always, resume);
@@ -152,13 +154,13 @@ impl Emitter<'_> {
 
     /// Checks that the return which has come here is meant for the next instruction.
     fn after_return(&mut self) {
-        let elsewhere = self.out.routines.indirect[self.ring as usize];
+        let elsewhere = self.out.routines.indirect[self.variant as usize];
         if self.step.end() >= PAGE {
             self.out.hot.jump(Jump::Always, elsewhere);
             return;
         }
         let (out, next) = (&mut *self.out, self.page.with_offset(self.step.end()));
-        out.addresses.compare_code(&mut out.hot, next, self.ring);
+        out.addresses.compare_code(&mut out.hot, next, self.variant);
         out.hot.guard(Expect::One, elsewhere);
         out.enter_page(next);
     }
@@ -175,11 +177,11 @@ impl Emitter<'_> {
 
     pub(super) fn ret(&mut self) {
         let slot = self.stack_slot();
-        self.out.hot.load(ADDRESS, slot);
-        self.move_stack(8);
+        self.out.hot.load(self.narrowed(ADDRESS), slot);
+        self.move_stack(1);
         self.out.hot.set(POINTER, self.origin(8));
         if self.step.disguised {
-            self.out.indirect_jump(self.ring);
+            self.out.indirect_jump(self.variant);
         } else {
             self.out.hot.emit(Ok(Instruction::with(Code::Retnq)));
         }
@@ -187,10 +189,10 @@ impl Emitter<'_> {
 
     /// Checks that the page in which the current instruction ends is still `rest`.
     pub(super) fn check_next_page(&mut self, rest: CodeAddress) {
-        let (here, out) = (self.here(), &mut *self.out);
+        let (here, address, out) = (self.here(), self.narrowed(ADDRESS), &mut *self.out);
         out.hot.load(ADDRESS, field!(page));
-        out.hot.lea(ADDRESS, offset(ADDRESS, PAGE as i32));
-        out.addresses.compare_code(&mut out.hot, rest, self.ring);
+        out.hot.lea(address, offset(ADDRESS, PAGE as i32));
+        out.addresses.compare_code(&mut out.hot, rest, self.variant);
         let site = out.hot.guard(Expect::One, out.cold.here());
         out.cold.set(POINTER, here.get());
         out.exit_stub(Exit::Straddle, rest.with_offset(here.offset()), Some(site));

@@ -8,7 +8,8 @@ use vmm_x86::segment::SegReg;
 use super::Emitter;
 use crate::assembler::{Expect, Jump, element, indexed, offset, sum};
 use crate::plan::{Access, Base};
-use crate::registers::{ADDRESS, COUNT, POINTER};
+use crate::region::PAGE;
+use crate::registers::{ADDRESS, COUNT, GUEST_RSP, POINTER};
 use crate::runtime::{Exit, Request};
 
 const SHIFT: i32 = tlb::SHIFT as i32;
@@ -36,8 +37,15 @@ impl Emitter<'_> {
     }
 
     /// A register that holds the linear address of an access, less its displacement: the guest's own, or `ADDRESS`.
-    pub(super) fn linear_base(&mut self, access: &Access) -> Register {
+    ///
+    /// A 32-bit address wraps, so the register is right only for the displacement `anchor` and for the rest of its page.
+    pub(super) fn linear_base(&mut self, access: &Access, anchor: i32) -> Register {
         let (mut base, index, scale) = self.components(access);
+        // ESP has no upper half, and the runtime refuses an address near it that has wrapped.
+        let near_stack = base == GUEST_RSP && index == Register::None && anchor.unsigned_abs() < PAGE;
+        if self.variant.is_narrow() && (!near_stack || access.segment.is_some()) {
+            return self.wrapped_base(indexed(base, index, scale, anchor), access.segment);
+        }
         if index != Register::None {
             self.out.hot.lea(ADDRESS, indexed(base, index, scale, 0));
             base = ADDRESS;
@@ -60,9 +68,23 @@ impl Emitter<'_> {
         ADDRESS
     }
 
+    fn wrapped_base(&mut self, address: MemoryOperand, segment: Option<SegReg>) -> Register {
+        self.out.hot.lea(self.narrowed(ADDRESS), address);
+        if let Some(segment) = segment {
+            self.out.hot.load(COUNT, field!(unlimited[segment == SegReg::Gs]));
+            self.require(Expect::NotZero);
+            self.out.hot.load(COUNT, if segment == SegReg::Gs { field!(gs_base) } else { field!(fs_base) });
+            self.out.hot.lea(self.narrowed(ADDRESS), sum(COUNT, ADDRESS, 0));
+        }
+        if address.displacement != 0 {
+            self.out.hot.lea(ADDRESS, offset(ADDRESS, -address.displacement as i32));
+        }
+        ADDRESS
+    }
+
     /// Leaves in `POINTER` the addend for `length` bytes at `base + start`. Changes RCX, but not `ADDRESS`.
     fn probe(&mut self, base: Register, start: i32, length: u32, write: bool, for_group: bool) {
-        let (tables, last) = (*self.out.addresses.tlb(self.ring), start + length as i32 - 1);
+        let (tables, last) = (*self.out.addresses.tlb(self.variant), start + length as i32 - 1);
         let give_up = if for_group { None } else { Some(self.bail()) };
         let (hot, miss) = (&mut self.out.hot, self.out.cold.here());
         if last != 0 {
@@ -105,7 +127,7 @@ impl Emitter<'_> {
         let member = self.step.groups[which].filter(|member| self.groups[member.group].members > 1);
         match member {
             None => {
-                let base = self.linear_base(&access);
+                let base = self.linear_base(&access, access.displacement);
                 self.check_alignment(&access, base, access.displacement);
                 self.probe_alone(base, &access)
             }
@@ -113,7 +135,7 @@ impl Emitter<'_> {
                 let group = self.groups[member.group];
                 let slot = field!(groups[group.slot]);
                 if member.first {
-                    let base = self.linear_base(&access);
+                    let base = self.linear_base(&access, group.start);
                     self.check_alignment(&access, base, access.displacement);
                     self.probe(base, group.start, (group.end - group.start) as u32, group.write, true);
                     self.out.hot.lea(POINTER, sum(POINTER, base, -SHIFT));

@@ -8,7 +8,7 @@ macro_rules! field {
     ($($name:ident).+ $([$index:expr])?) => {
         crate::assembler::offset(
             crate::registers::CONTEXT,
-            std::mem::offset_of!(crate::context::Context, $($name).+) as i32 $(+ 8 * $index as i32)?,
+            std::mem::offset_of!(crate::context::Context, $($name).+) as i32 $(+ 8 * ($index) as i32)?,
         )
     };
 }
@@ -27,7 +27,7 @@ use vmm_emulator::internals::{CodeAddress, Insn};
 
 use crate::assembler::{Assembler, Expect, Jump};
 use crate::cache::Entry;
-use crate::context::Ring;
+use crate::context::Variant;
 use crate::groups::Group;
 use crate::plan::Kind;
 use crate::region::Step;
@@ -87,15 +87,15 @@ impl Output {
         groups: &[Group],
         compiled: &FxHashMap<u32, Entry>,
         root: CodeAddress,
-        ring: Ring,
+        variant: Variant,
     ) -> Vec<(u32, Entry)> {
-        let mut checked = Some(self.checked_entry(root, ring));
+        let mut checked = Some(self.checked_entry(root, variant));
         let labels = steps.iter().filter(|step| step.label).map(|step| (step.offset, None)).collect();
         let mut emitter = Emitter {
             out: self,
             step: &steps[0],
             page: root,
-            ring,
+            variant,
             groups,
             compiled,
             labels,
@@ -128,7 +128,7 @@ struct Emitter<'a> {
     step: &'a Step,
     /// Any byte of the page.
     page: CodeAddress,
-    ring: Ring,
+    variant: Variant,
     groups: &'a [Group],
     compiled: &'a FxHashMap<u32, Entry>,
     /// The labels by their offsets, with their positions once they are known.
@@ -181,6 +181,11 @@ impl Emitter<'_> {
             Kind::Cli | Kind::Sti | Kind::Clac | Kind::Stac => self.change_flag(),
             Kind::Swapgs => self.swapgs(),
         }
+    }
+
+    /// The part of a register that holds an address or a stack slot.
+    fn narrowed(&self, register: Register) -> Register {
+        sized(register, self.variant.width())
     }
 
     /// The current instruction.

@@ -6,7 +6,7 @@ use vmm_x86::registers::gpr::RCX;
 use super::{Emitter, spilled};
 use crate::assembler::{Expect, indexed, offset, sum};
 use crate::context::X87_RAN;
-use crate::plan::{Kind, gpr_operands, needs_scratch};
+use crate::plan::{Kind, gpr_operands, host_form, needs_scratch};
 use crate::registers::{ADDRESS, COUNT, POINTER, home, is_high_byte, number, same_part, sized};
 
 /// The guest's registers that are copied into RCX and `ADDRESS` for one instruction.
@@ -32,26 +32,10 @@ impl Copies {
     }
 }
 
-/// The ordinary store in place of one that bypasses the caches, which other processors might see out of order.
-fn ordered(code: Code) -> Code {
-    match code {
-        Code::Movnti_m32_r32 => Code::Mov_rm32_r32,
-        Code::Movnti_m64_r64 => Code::Mov_rm64_r64,
-        Code::Movntps_m128_xmm | Code::Movntpd_m128_xmm | Code::Movntdq_m128_xmm => Code::Movaps_xmmm128_xmm,
-        Code::VEX_Vmovntps_m128_xmm | Code::VEX_Vmovntpd_m128_xmm | Code::VEX_Vmovntdq_m128_xmm => {
-            Code::VEX_Vmovaps_xmmm128_xmm
-        }
-        Code::VEX_Vmovntps_m256_ymm | Code::VEX_Vmovntpd_m256_ymm | Code::VEX_Vmovntdq_m256_ymm => {
-            Code::VEX_Vmovaps_ymmm256_ymm
-        }
-        _ => code,
-    }
-}
-
 /// A new instruction with the form of `raw`. Of its prefixes, only LOCK carries over.
 fn rebuild(raw: &Instruction, place: Option<MemoryOperand>, host: impl Fn(Register) -> Register) -> Instruction {
     let mut out = Instruction::default();
-    out.set_code(ordered(raw.code()));
+    out.set_code(host_form(raw.code()));
     out.set_has_lock_prefix(raw.has_lock_prefix());
     for operand in 0..raw.op_count() {
         out.set_op_kind(operand, raw.op_kind(operand));
@@ -136,7 +120,7 @@ impl Emitter<'_> {
         let step = self.step;
         if let Some(access) = &step.plan.accesses[0] {
             let address = self.effective_address(access);
-            self.out.hot.lea(COUNT, address);
+            self.out.hot.lea(self.narrowed(COUNT), address);
             self.out.hot.store(field!(x87_operand), COUNT);
             self.out.hot.store_32(field!(x87_segment), step.insn.segment as u32 + 1);
         }
@@ -191,7 +175,7 @@ impl Emitter<'_> {
         let (raw, size) = (&self.step.insn.raw, usize::from(self.step.insn.size));
         let (access, bit) = (self.step.plan.accesses[0].expect("the plan has the access"), number(raw.op1_register()));
         let shift = (8 * size).ilog2();
-        let base = self.linear_base(&access);
+        let base = self.linear_base(&access, access.displacement);
         // No group holds the pointer here, since this access changes it.
         let host = self.read(bit, POINTER);
         self.spread_sign(host, size, shift);

@@ -9,7 +9,7 @@ use vmm_x86::paging::{PAGE_OFFSET, PAGE_SHIFT};
 
 use super::Output;
 use crate::assembler::{Assembler, Expect, Jump, absolute, element, offset, sum};
-use crate::context::{Context, Ring, TARGET_ROTATION, TARGETS};
+use crate::context::{Context, TARGET_ROTATION, TARGETS, Variant};
 use crate::glue;
 use crate::registers::{ADDRESS, COUNT, POINTER, sized};
 use crate::runtime::{Exit, Request};
@@ -25,7 +25,8 @@ pub struct Addresses {
 impl Addresses {
     /// Fails unless all of it lies below 2 GiB.
     pub fn new(context: u32, cpu: &Cpu) -> Option<Self> {
-        let [user, supervisor] = Ring::ALL.map(|ring| cpu.tlb_addresses(ring.privilege()));
+        let [user, supervisor] =
+            [Variant::User, Variant::Supervisor].map(|variant| cpu.tlb_addresses(variant.privilege()));
         Some(Self { context, attention: cpu.attention().low_address()?, tlbs: [user?, supervisor?] })
     }
 
@@ -37,15 +38,15 @@ impl Addresses {
         absolute(self.attention)
     }
 
-    pub(super) fn tlb(&self, ring: Ring) -> &tlb::Addresses {
-        &self.tlbs[ring as usize]
+    pub(super) fn tlb(&self, variant: Variant) -> &tlb::Addresses {
+        &self.tlbs[variant.privilege().code_table()]
     }
 
     /// Loads RCX with the entry to try for the jump to `ADDRESS`, or with zero.
     ///
     /// This polls too: a raised attention flag leads to the first slot, which stays empty.
-    pub(super) fn load_target(&self, code: &mut Assembler, ring: Ring) {
-        let table = self.context + (offset_of!(Context, targets) + ring as usize * TARGETS * 8) as u32;
+    pub(super) fn load_target(&self, code: &mut Assembler, variant: Variant) {
+        let table = self.context + (offset_of!(Context, targets) + variant as usize * TARGETS * 8) as u32;
         code.rotate_right(COUNT, ADDRESS, TARGET_ROTATION);
         code.lea(sized(COUNT, 4), sum(COUNT, ADDRESS, 0));
         code.extract(sized(COUNT, 4), sized(COUNT, 4), self.attention());
@@ -53,10 +54,10 @@ impl Addresses {
     }
 
     /// Sets RCX to 1 exactly if `ADDRESS` maps to the code `at`.
-    pub(super) fn compare_code(&self, code: &mut Assembler, at: CodeAddress, ring: Ring) {
+    pub(super) fn compare_code(&self, code: &mut Assembler, at: CodeAddress, variant: Variant) {
         code.rotate_right(COUNT, ADDRESS, PAGE_SHIFT);
         code.low_word(COUNT, COUNT);
-        code.load(COUNT, element(self.tlb(ring).code, COUNT));
+        code.load(COUNT, element(self.tlb(variant).code, COUNT));
         code.lea(COUNT, sum(COUNT, ADDRESS, 1 - at.get() as i32));
     }
 }
@@ -77,9 +78,9 @@ pub struct Routines {
     pub(super) lookup_anew: u32,
     pub(super) lookup_anew_address: u64,
     /// Jumps by way of the table of targets.
-    pub(super) indirect: [u32; 2],
+    pub(super) indirect: [u32; Variant::ALL.len()],
     /// What a return leads to when the host's stack holds no call.
-    pub underflow: [u32; 2],
+    pub underflow: [u32; Variant::ALL.len()],
 }
 
 impl Output {
@@ -116,12 +117,12 @@ impl Output {
         self.hot.guard(Expect::NotZero, give_up);
         self.hot.emit(Instruction::with1(Code::Jmp_rm64, COUNT));
 
-        for ring in Ring::ALL {
+        for variant in Variant::ALL {
             // The return address stays where it was, within the red zone.
-            self.routines.underflow[ring as usize] = self.hot.here();
+            self.routines.underflow[variant as usize] = self.hot.here();
             self.hot.lea(Register::RSP, offset(Register::RSP, -8));
-            self.routines.indirect[ring as usize] = self.hot.here();
-            self.indirect_jump(ring);
+            self.routines.indirect[variant as usize] = self.hot.here();
+            self.indirect_jump(variant);
         }
     }
 
@@ -135,8 +136,8 @@ impl Output {
         start
     }
 
-    pub(super) fn indirect_jump(&mut self, ring: Ring) {
-        self.addresses.load_target(&mut self.hot, ring);
+    pub(super) fn indirect_jump(&mut self, variant: Variant) {
+        self.addresses.load_target(&mut self.hot, variant);
         self.hot.guard(Expect::NotZero, self.routines.lookup_anew);
         self.hot.emit(Instruction::with1(Code::Jmp_rm64, COUNT));
     }
@@ -159,19 +160,19 @@ impl Output {
     }
 
     /// Writes the checks of a jump to `at` from anywhere, which the code for `at` is to follow. Returns their position.
-    pub(super) fn checked_entry(&mut self, at: CodeAddress, ring: Ring) -> u32 {
+    pub(super) fn checked_entry(&mut self, at: CodeAddress, variant: Variant) -> u32 {
         let (start, failed) = (self.hot.here(), self.cold.here());
-        self.cold.set(COUNT, Request::Lookup(at.key(ring as u8)).encode());
+        self.cold.set(COUNT, Request::Lookup(at.key(variant as u8)).encode());
         self.cold.jump(Jump::Always, self.routines.lookup);
-        self.addresses.compare_code(&mut self.hot, at, ring);
+        self.addresses.compare_code(&mut self.hot, at, variant);
         self.hot.guard(Expect::One, failed);
         self.enter_page(at);
         start
     }
 
     /// Writes a checked entry for code that is elsewhere.
-    pub fn separate_checked_entry(&mut self, at: CodeAddress, ring: Ring, direct: u32) -> u32 {
-        let start = self.checked_entry(at, ring);
+    pub fn separate_checked_entry(&mut self, at: CodeAddress, variant: Variant, direct: u32) -> u32 {
+        let start = self.checked_entry(at, variant);
         self.hot.jump(Jump::Always, direct);
         start
     }

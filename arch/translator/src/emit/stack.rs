@@ -5,7 +5,7 @@ use vmm_x86::registers::gpr::{RBP, RSP};
 
 use super::Emitter;
 use crate::assembler::{offset, sum};
-use crate::registers::{ADDRESS, COUNT, GUEST_RSP, home, number};
+use crate::registers::{ADDRESS, COUNT, GUEST_RSP, home, number, sized};
 
 impl Emitter<'_> {
     /// The host memory of the current instruction's access to the stack. Leaves `ADDRESS` as it is.
@@ -13,8 +13,9 @@ impl Emitter<'_> {
         self.memory(1)
     }
 
-    pub(super) fn move_stack(&mut self, distance: i32) {
-        self.out.hot.lea(GUEST_RSP, offset(GUEST_RSP, distance));
+    /// Moves the stack pointer by a number of slots.
+    pub(super) fn move_stack(&mut self, slots: i32) {
+        self.out.hot.lea(self.narrowed(GUEST_RSP), offset(GUEST_RSP, slots * self.variant.width() as i32));
     }
 
     pub(super) fn push(&mut self) {
@@ -22,24 +23,26 @@ impl Emitter<'_> {
         let value = matches!(insn.raw.op0_kind(), OpKind::Register | OpKind::Memory).then(|| self.first_operand());
         let slot = self.stack_slot();
         match value {
-            Some(register) => self.out.hot.store(slot, register),
+            Some(register) => self.out.hot.store(slot, self.narrowed(register)),
+            None if self.variant.is_narrow() => self.out.hot.store_32(slot, insn.immediate as u32),
             None => self.out.hot.store_64(slot, insn.immediate),
         }
-        self.move_stack(-8);
+        self.move_stack(-1);
     }
 
     pub(super) fn pop(&mut self) {
         let (slot, to) = (self.stack_slot(), number(self.step.insn.raw.op0_register()));
-        self.write(to, |code, host| code.load(host, slot));
+        let width = self.variant.width();
+        self.write(to, |code, host| code.load(sized(host, width), slot));
         if usize::from(to) != RSP {
-            self.move_stack(8);
+            self.move_stack(1);
         }
     }
 
     pub(super) fn leave(&mut self) {
         let (slot, frame) = (self.stack_slot(), home(RBP as u8).expect("RBP has a host register"));
-        self.out.hot.lea(GUEST_RSP, offset(frame, 8));
-        self.out.hot.load(frame, slot);
+        self.out.hot.lea(self.narrowed(GUEST_RSP), offset(frame, self.variant.width() as i32));
+        self.out.hot.load(self.narrowed(frame), slot);
     }
 
     pub(super) fn pushf(&mut self) {
@@ -56,6 +59,6 @@ impl Emitter<'_> {
             hot.lea(COUNT, sum(COUNT, ADDRESS, 0));
         }
         hot.store(slot, COUNT);
-        self.move_stack(-8);
+        self.move_stack(-1);
     }
 }

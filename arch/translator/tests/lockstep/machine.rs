@@ -1,4 +1,4 @@
-//! A small machine in 64-bit mode, whose pages are of every kind that an access can meet.
+//! A small machine in IA-32e mode, whose pages are of every kind that an access can meet.
 //!
 //! It has no IDT, so each exception stops it with the state of the faulting instruction.
 #![allow(unsafe_code, reason = "the processor reaches memory through raw pointers")]
@@ -139,7 +139,10 @@ pub fn map(cpu: &mut Cpu) {
         ram(cpu)[at as usize..][..8].copy_from_slice(&entry.to_le_bytes());
     };
     for (table, shift) in [(0, 39), (1, 30), (2, 21)] {
-        set(table, shift, WINDOW, ((table + 1) * PAGE) | OPEN);
+        // 32-bit code finds the same pages at the low halves of their addresses.
+        for window in [WINDOW, WINDOW & 0xffff_ffff] {
+            set(table, shift, window, ((table + 1) * PAGE) | OPEN);
+        }
     }
     for (page, frame) in (0..).zip(CODE_FRAMES) {
         set(3, 12, CODE + page * PAGE, frame | PRESENT | USER);

@@ -16,7 +16,7 @@ use program::{Program, REACH};
 use vmm_emulator::{Cpu, Interpreter, Stop};
 use vmm_translator::{Options, Translator};
 use vmm_x86::registers::{cr0, cr4, gpr, rflags, xcr0};
-use vmm_x86::segment::SegReg;
+use vmm_x86::segment::{Attributes, SegReg};
 use vmm_x86::state::CpuState;
 
 /// A program that runs more blocks than this may never end, and is dropped.
@@ -39,6 +39,13 @@ fn initial_state(random: &mut Rng, cpu: &Cpu, program: &Program) -> CpuState {
     state.rflags |= random.u64(..) & (rflags::STATUS | rflags::IF | rflags::AC | rflags::ID);
     (state[SegReg::Fs].base, state[SegReg::Gs].base) = (random.u64(..64), random.u64(..4) * 32);
     state.msrs.kernel_gs_base = random.u64(..64);
+    if program.bits == 32 {
+        state[SegReg::Cs].attributes = Attributes::CODE32.with_dpl(state.cpl());
+        state.gpr[gpr::RSP] &= 0xffff_ffff;
+        if random.u8(..8) == 0 {
+            state[SegReg::ALL[random.usize(..6)]].limit = (program::pointer(random) as u32).max(0xfc01_0000);
+        }
+    }
     for vector in &mut state.fpu.vectors[..16] {
         vector.0[..32].as_chunks_mut().0.iter_mut().for_each(|lane| *lane = program::value(random).to_le_bytes());
     }
@@ -114,7 +121,7 @@ impl Pair {
     /// Runs a program three times: to compile it, to link it, and to run it linked.
     fn check(&mut self, seed: u64) {
         let random = &mut Rng::with_seed(seed);
-        let program = program::generate(random);
+        let program = program::generate(random, if seed % 4 == 3 { 32 } else { 64 });
         self.load(random, &program);
         for _ in 0..3 {
             let state = initial_state(random, &self.cpus[0], &program);
@@ -165,8 +172,9 @@ impl Pair {
 
 fn listing(seed: u64, program: &Program) -> String {
     let (start, end) = (program.boundaries[0], program.boundaries[program.boundaries.len() - 1]);
-    let bytes = &program.image[(start + REACH - CODE - PAGE) as usize..][..(end - start) as usize];
-    let lines = Decoder::with_ip(64, bytes, start, 0).into_iter().map(|insn| format!("{:x}  {insn}\n", insn.ip()));
+    let bytes = &program.image[(start + REACH).wrapping_sub(CODE + PAGE) as u32 as usize..][..(end - start) as usize];
+    let lines =
+        Decoder::with_ip(program.bits, bytes, start, 0).into_iter().map(|insn| format!("{:x}  {insn}\n", insn.ip()));
     format!("LOCKSTEP_SEED={seed}\n{}", lines.collect::<String>())
 }
 

@@ -14,6 +14,8 @@ pub const REACH: u64 = 1024;
 pub const INT3: u8 = 0xcc;
 
 pub struct Program {
+    /// 64 or 32. Addresses are then cut to that.
+    pub bits: u32,
     /// The bytes from `CODE + PAGE - REACH` on.
     pub image: Vec<u8>,
     /// The address of each instruction, and then that of the end.
@@ -37,12 +39,8 @@ pub fn value(random: &mut Rng) -> u64 {
     }
 }
 
-fn register(random: &mut Rng) -> Register {
-    Register::RAX + random.u32(..16)
-}
-
 /// Any instruction that goes on to the next, gives the same result each time, and leaves the machine usable.
-fn any_instruction(random: &mut Rng) -> Instruction {
+fn any_instruction(random: &mut Rng, bits: u32) -> Instruction {
     let options = if Cpuid::host().vendor() == Vendor::Amd { DecoderOptions::AMD } else { 0 };
     loop {
         let mut bytes = Vec::with_capacity(24);
@@ -53,7 +51,7 @@ fn any_instruction(random: &mut Rng) -> Instruction {
         if family < 13 && random.u8(..if family < 8 { 8 } else { 2 }) == 0 {
             bytes.push([0x66, 0x66, 0xf2, 0xf3][random.usize(..4)]);
         }
-        if family < 13 && random.u8(..3) != 0 {
+        if bits == 64 && family < 13 && random.u8(..3) != 0 {
             bytes.push(0x40 | random.u8(..16));
         }
         match family {
@@ -68,7 +66,7 @@ fn any_instruction(random: &mut Rng) -> Instruction {
         // Each try keeps the family, so that sparse ones are not starved.
         let head = bytes.len() - 16;
         for _ in 0..4 {
-            let instruction = Decoder::new(64, &bytes, options).decode();
+            let instruction = Decoder::new(bits, &bytes, options).decode();
             let upsets = instruction.is_privileged()
                 && !matches!(instruction.mnemonic(), M::Cli | M::Sti | M::Out | M::In)
                 || matches!(instruction.mnemonic(), M::Rdrand | M::Rdseed);
@@ -82,6 +80,7 @@ fn any_instruction(random: &mut Rng) -> Instruction {
 
 struct Builder<'a> {
     random: &'a mut Rng,
+    bits: u32,
     encoder: Encoder,
     here: u64,
     boundaries: Vec<u64>,
@@ -94,7 +93,56 @@ struct Builder<'a> {
 impl Builder<'_> {
     fn add(&mut self, instruction: Result<Instruction, IcedError>) {
         self.boundaries.push(self.here);
-        self.here += self.encoder.encode(&instruction.unwrap(), self.here).unwrap() as u64;
+        let instruction = self.in_mode(instruction.unwrap());
+        self.here += self.encoder.encode(&instruction, self.here).unwrap() as u64;
+    }
+
+    /// The builder speaks in 64-bit forms. This gives the one for its mode.
+    fn in_mode(&self, mut instruction: Instruction) -> Instruction {
+        if self.bits == 64 {
+            return instruction;
+        }
+        let narrow = |register: Register| if register.is_gpr64() { register.full_register32() } else { register };
+        let code = match instruction.code() {
+            Code::Mov_r64_imm64 => Code::Mov_r32_imm32,
+            Code::Mov_rm64_r64 => Code::Mov_rm32_r32,
+            Code::Add_rm64_imm8 => Code::Add_rm32_imm8,
+            Code::Lea_r64_m => Code::Lea_r32_m,
+            Code::Push_r64 => Code::Push_r32,
+            Code::Pop_r64 => Code::Pop_r32,
+            Code::Jmp_rm64 => Code::Jmp_rm32,
+            Code::Call_rm64 => Code::Call_rm32,
+            Code::Retnq => Code::Retnd,
+            Code::Pushfq => Code::Pushfd,
+            Code::Leaveq | Code::Swapgs => Code::Leaved,
+            // The 32-bit form of each branch comes just before the 64-bit one.
+            code if instruction.op0_kind() == OpKind::NearBranch64 => Code::try_from(code as usize - 1).unwrap(),
+            code => code,
+        };
+        instruction.set_code(code);
+        for operand in 0..instruction.op_count() {
+            match instruction.op_kind(operand) {
+                OpKind::Register => instruction.set_op_register(operand, narrow(instruction.op_register(operand))),
+                OpKind::Immediate8to64 => instruction.set_op_kind(operand, OpKind::Immediate8to32),
+                OpKind::Immediate64 => {
+                    instruction.set_immediate32(instruction.immediate64() as u32);
+                    instruction.set_op_kind(operand, OpKind::Immediate32);
+                }
+                OpKind::NearBranch64 => instruction.set_op_kind(operand, OpKind::NearBranch32),
+                _ => {}
+            }
+        }
+        if instruction.memory_base() == Register::RIP {
+            instruction.set_memory_base(Register::None);
+            instruction.set_memory_displ_size(4);
+        }
+        instruction.set_memory_base(narrow(instruction.memory_base()));
+        instruction.set_memory_displacement32(instruction.memory_displacement32());
+        instruction
+    }
+
+    fn register(&mut self) -> Register {
+        Register::RAX + self.random.u32(..self.bits / 4)
     }
 
     fn bare(&mut self, code: Code) {
@@ -113,7 +161,7 @@ impl Builder<'_> {
     /// Most often the same as the last, so that accesses form groups.
     fn next_base(&mut self) -> Register {
         if self.base == Register::None || self.random.u8(..3) == 0 {
-            let (base, address) = (register(self.random), pointer(self.random));
+            let (base, address) = (self.register(), pointer(self.random));
             self.set(base, address);
             self.base = base;
         }
@@ -121,9 +169,13 @@ impl Builder<'_> {
     }
 
     fn ordinary(&mut self) {
-        let mut instruction = any_instruction(self.random);
+        let mut instruction = any_instruction(self.random, self.bits);
         let has_address = instruction.op_kinds().any(|kind| kind == OpKind::Memory);
-        if has_address && instruction.memory_base().is_gpr64() && instruction.mnemonic() != M::Xlatb {
+        if has_address
+            && instruction.memory_base().is_gpr()
+            && instruction.memory_base().size() == self.bits as usize / 8
+            && instruction.mnemonic() != M::Xlatb
+        {
             let (index, kind) = (instruction.memory_index(), self.random.u8(..16));
             let displacement = (self.random.i64(-64..64) & if self.random.bool() { !15 } else { !0 }) as u64;
             let (base, displacement) = match kind {
@@ -132,9 +184,9 @@ impl Builder<'_> {
                 3 | 4 => (Register::RSP, displacement),
                 _ => (self.next_base(), displacement),
             };
-            if index.is_gpr64() {
+            if index.is_gpr() {
                 let small = self.random.u64(..16);
-                self.set(index, small);
+                self.set(index.full_register(), small);
             }
             instruction.set_memory_base(base);
             instruction.set_memory_displacement64(displacement);
@@ -144,7 +196,7 @@ impl Builder<'_> {
             instruction.set_memory_displacement64(pointer(self.random));
         }
         // AH cannot stand beside a base that needs REX.
-        if Encoder::new(64).encode(&instruction, self.here).is_err() {
+        if Encoder::new(self.bits).encode(&self.in_mode(instruction), self.here).is_err() {
             return;
         }
         if matches!(instruction.mnemonic(), M::Div | M::Idiv) && self.random.bool() {
@@ -163,7 +215,7 @@ impl Builder<'_> {
     }
 
     fn indirect(&mut self, code: Code) {
-        let target = register(self.random);
+        let target = self.register();
         if self.random.u8(..4) != 0 {
             let somewhere = MemoryOperand::with_base_displ(Register::RIP, self.here as i64);
             self.add(Instruction::with2(Code::Lea_r64_m, target, somewhere));
@@ -198,15 +250,15 @@ impl Builder<'_> {
 
     /// Changes the immediate of the instruction after the next.
     fn modify_code(&mut self) {
-        let immediate = self.here + 7 + 2 + CODE_ALIAS - CODE;
+        let immediate = self.here + 7 + u64::from(self.bits / 32) + CODE_ALIAS - CODE;
         let (place, byte) = (MemoryOperand::with_base_displ(Register::RIP, immediate as i64), self.random.u32(..256));
         self.add(Instruction::with2(Code::Add_rm8_imm8, place, byte));
-        let target = register(self.random);
+        let target = self.register();
         self.set(target, 0);
     }
 
     fn piece(&mut self) {
-        let any = register(self.random);
+        let any = self.register();
         match self.random.u8(..64) {
             0..=3 => {
                 let condition = Code::values().nth(Code::Jo_rel32_64 as usize + 3 * self.random.usize(..16));
@@ -238,12 +290,13 @@ impl Builder<'_> {
     }
 }
 
-pub fn generate(random: &mut Rng) -> Program {
-    let origin = CODE + PAGE - REACH;
-    let start = CODE + PAGE - if random.bool() { random.u64(..100) } else { REACH };
+pub fn generate(random: &mut Rng, bits: u32) -> Program {
+    let border = (CODE + PAGE) & (u64::MAX >> (64 - bits));
+    let origin = border - REACH;
+    let start = border - if random.bool() { random.u64(..100) } else { REACH };
     let pieces = random.u8(1..16);
-    let (encoder, base) = (Encoder::new(64), Register::None);
-    let mut builder = Builder { random, encoder, here: start, boundaries: Vec::new(), base, forward: Vec::new() };
+    let (encoder, base) = (Encoder::new(bits), Register::None);
+    let mut builder = Builder { random, bits, encoder, here: start, boundaries: Vec::new(), base, forward: Vec::new() };
     (0..pieces).for_each(|_| builder.piece());
     let Builder { mut encoder, here, mut boundaries, forward, .. } = builder;
     boundaries.push(here);
@@ -256,5 +309,5 @@ pub fn generate(random: &mut Rng) -> Program {
         let distance = later[random.usize(..later.len().min(6))] - end;
         image[(end - origin) as usize - 4..][..4].copy_from_slice(&(distance as u32).to_le_bytes());
     }
-    Program { image, boundaries }
+    Program { bits, image, boundaries }
 }
