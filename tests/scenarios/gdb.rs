@@ -1,70 +1,89 @@
 //! Debugs a kernel with a real gdb.
 
+use std::path::Path;
 use std::process::Command;
 
-use vmm_testkit::{Engine, Process, assets, on_both_engines, tempdir};
+use vmm_testkit::engine::has_hardware_kvm;
+use vmm_testkit::{Engine, Finished, Process, assets, on_both_engines, on_engines, skipped, tempdir};
 
 use crate::vmm;
 
-on_both_engines!(stops_at_a_symbol_steps_and_continues);
+// This needs no userspace, so any KVM can run it.
+on_engines!(stops_early_in_the_boot: soft = Soft, host_kvm = HostKvm);
+on_both_engines!(stops_a_running_kernel_and_changes_it);
 
-fn stops_at_a_symbol_steps_and_continues(engine: Engine) {
+/// Says whether a step leads to the next instruction. A first step passes ENDBR64, at which PVM does not stop.
+const STEP: &str = r#"stepi
+    x/2i $pc
+    set $next = $_
+    stepi
+    printf "stepped %d\n", $pc == $next"#;
+
+fn debug(kernel: &Path, directory: &Path, commands: &str) -> Finished {
+    let mut gdb = Command::new("gdb");
+    gdb.args(["-nx", "-batch", "-ex", "shell until test -S gdb; do sleep 0.1; done"]);
+    gdb.args(["-ex", "set remotetimeout 100", "-ex", "target remote ./gdb"]);
+    gdb.args(commands.lines().flat_map(|command| ["-ex", command.trim()]));
+    Process::run(gdb.arg(kernel).current_dir(directory), "")
+}
+
+fn stops_early_in_the_boot(engine: Engine) {
+    let kernel = assets::small_kernel().join("vmlinux");
+    engine.host(|| {
+        let directory = tempdir().unwrap();
+        let guest = Process::start(vmm(engine, &kernel).args(["--gdb", "./gdb"]).current_dir(&directory));
+        let commands = format!(
+            r#"break *x86_64_start_kernel
+            continue
+            delete
+            break *start_kernel
+            continue
+            {STEP}
+            printf "%s", &linux_banner
+            x/x 0x7000000000
+            kill"#
+        );
+        debug(&kernel, directory.path(), &commands)
+            .expect_stdout("in x86_64_start_kernel ()")
+            .expect_stdout("in start_kernel ()")
+            .expect_stdout("stepped 1\nLinux version 6.12")
+            .expect_stderr("Cannot access memory at address 0x7000000000");
+        guest.finish().expect_status(0);
+    });
+}
+
+fn stops_a_running_kernel_and_changes_it(engine: Engine) {
+    if engine == Engine::Kvm && !has_hardware_kvm() {
+        return skipped("it needs VT-x or AMD-V: in the nested rig, a guest does not stop at KVM's breakpoints");
+    }
     let kernel = assets::small_kernel().join("vmlinux");
     engine.host(|| {
         let directory = tempdir().unwrap();
         let mut guest =
             Process::start(vmm(engine, &kernel).args(["--cpus", "2", "--gdb", "./gdb"]).current_dir(&directory));
-        let debug = |commands: &str| {
-            let mut gdb = Command::new("gdb");
-            gdb.args([
-                "-nx",
-                "-batch",
-                "-ex",
-                "shell until test -S gdb; do sleep 0.1; done",
-                "-ex",
-                "target remote ./gdb",
-            ]);
-            gdb.args(commands.lines().flat_map(|command| ["-ex", command.trim()]));
-            Process::run(gdb.arg(&kernel).current_dir(&directory), "")
-        };
-        debug(
-            r#"break *start_kernel
-            continue
-            x/2i $pc
-            set $next = $_
-            stepi
-            printf "stepped %d\n", $pc == $next
-            printf "%s", &linux_banner
-            x/x 0x7000000000
-            delete
-            hbreak *start_secondary
+        debug(&kernel, directory.path(), "detach").expect_stdout("detached");
+        guest.ask("");
+
+        // The second debugger shortens the name, whose length is a system call's saved RSI.
+        guest.send("while taskset 2 hostname first && [ $(hostname) = first ]; do :; done; hostname; poweroff -f\n");
+        let commands = format!(
+            r#"break *__x64_sys_sethostname
             continue
             printf "on thread %d\n", $_thread
-            set {char[7]}((char *)&init_uts_ns + 130) = "edited"
-            detach"#,
-        )
-        .expect_stdout("in start_kernel ()")
-        .expect_stdout("stepped 1\nLinux version 6.12")
-        .expect_stderr("Cannot access memory at address 0x7000000000")
-        .expect_stdout("on thread 2");
-        guest.ask("");
-        assert_eq!(guest.ask("uname -r | cut -c1-6"), "edited");
-
-        // A second debugger finds the guest running, and changes a system call's argument.
-        guest.send("while hostname first && [ $(hostname) = first ]; do :; done; hostname; poweroff -f\n");
-        debug(
-            "break *__x64_sys_sethostname
-            continue
+            set {{long}}($rdi + 104) = 3
             set $rsi = 0x1122334455667788
             set $xmm3.v2_int64[1] = 77
             maintenance flush register-cache
-            printf \"registers %lx %d\\n\", $rsi, $xmm3.v2_int64[1]
-            set {long}($rdi + 104) = 3
+            printf "registers %lx %d\n", $rsi, $xmm3.v2_int64[1]
+            {STEP}
             delete
-            continue",
-        )
-        .expect_stdout("registers 1122334455667788 77")
-        .expect_stdout("exited normally");
+            continue"#
+        );
+        debug(&kernel, directory.path(), &commands)
+            .expect_stdout("on thread 2\n")
+            .expect_stdout("registers 1122334455667788 77")
+            .expect_stdout("stepped 1\n")
+            .expect_stdout("exited normally");
         guest.finish().expect_status(0).expect_stdout("\nfir\n");
     });
 }

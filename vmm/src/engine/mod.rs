@@ -47,6 +47,8 @@ pub enum Exit {
 pub struct DebugControl {
     /// Linear addresses to stop before. They hold for the first instruction of a run too.
     pub breakpoints: Vec<u64>,
+    /// Linear addresses where the debugger has written INT3. Only an engine with few breakpoints is given any.
+    pub planted: Vec<u64>,
     /// Stop after one instruction, and hold interrupts back meanwhile.
     pub single_step: bool,
 }
@@ -131,6 +133,11 @@ pub trait Vcpu: Send {
 
     /// Takes up what either engine saved, which a file may have corrupted. The guest clock is paused and already set.
     fn restore(&mut self, saved: &SavedVcpu) -> Result<(), Error>;
+
+    /// Whether [`DebugControl::breakpoints`] are the processor's four debug registers.
+    fn has_few_breakpoints(&self) -> bool {
+        false
+    }
 
     /// Replaces the debugger's wishes.
     fn set_debug(&mut self, control: &DebugControl) -> Result<(), Error>;

@@ -10,6 +10,7 @@ use gdbstub::target::ext::breakpoints::*;
 use gdbstub::target::{Target, TargetError, TargetResult};
 use gdbstub_arch::x86::X86_64_SSE;
 use gdbstub_arch::x86::reg::X86_64CoreRegs;
+use vm_memory::{Bytes, GuestAddress};
 use vmm_memory::Memory;
 use vmm_x86::state::CpuState;
 
@@ -24,8 +25,10 @@ const MAX_BREAKPOINTS: usize = 1024;
 pub struct Guest {
     pub processors: Arc<Processors>,
     memory: Arc<Memory>,
-    /// Neither of gdb's two kinds changes the guest's memory, so they work before it is mapped.
+    /// The engine's own, which leave memory alone and so work before it is mapped.
     breakpoints: Vec<u64>,
+    /// Where INT3 stands in for them, as the linear and the physical address, and the byte that was there.
+    planted: Vec<(u64, GuestAddress, u8)>,
     /// The vCPUs that gdb has named for the next run, and those of them that take one step.
     named: VcpuSet,
     stepping: VcpuSet,
@@ -39,7 +42,7 @@ fn thread(vcpu: usize) -> Tid {
 
 impl Guest {
     pub fn new(processors: Arc<Processors>, memory: Arc<Memory>) -> Self {
-        Self { processors, memory, breakpoints: Vec::new(), named: 0, stepping: 0, locked: false }
+        Self { processors, memory, breakpoints: Vec::new(), planted: Vec::new(), named: 0, stepping: 0, locked: false }
     }
 
     /// Pauses the guest, and returns the reason if it had stopped by itself.
@@ -55,14 +58,20 @@ impl Guest {
     pub fn release(&mut self) -> Result<(), Error> {
         self.stop()?;
         self.breakpoints.clear();
+        while let Some(&(address, ..)) = self.planted.last() {
+            self.uproot(address);
+        }
         self.clear_resume_actions()?;
         self.resume()
     }
 
     fn arm(&self) -> Result<(), Error> {
         (0..self.processors.count()).try_for_each(|vcpu| {
-            let control =
-                DebugControl { breakpoints: self.breakpoints.clone(), single_step: self.stepping >> vcpu & 1 != 0 };
+            let control = DebugControl {
+                breakpoints: self.breakpoints.clone(),
+                planted: self.planted.iter().map(|&(address, ..)| address).collect(),
+                single_step: self.stepping >> vcpu & 1 != 0,
+            };
             self.processors.vcpu(vcpu).set_debug(&control)
         })
     }
@@ -90,6 +99,24 @@ impl Guest {
             return Err(TargetError::NonFatal);
         }
         Ok(true)
+    }
+
+    /// Writes INT3, if the engine is short of breakpoints and some vCPU maps the address.
+    fn plant(&mut self, address: u64) -> Option<()> {
+        const INT3: u8 = 0xcc;
+        (self.processors.is_paused()
+            && self.planted.len() < MAX_BREAKPOINTS
+            && self.processors.vcpu(0).has_few_breakpoints())
+        .then_some(())?;
+        let mut states = (0..self.processors.count()).filter_map(|vcpu| self.state(thread(vcpu)).ok());
+        let place = GuestAddress(states.find_map(|state| inspect::translate(&state, &self.memory, address))?);
+        self.planted.push((address, place, self.memory.mmap().read_obj(place).ok()?));
+        self.memory.mmap().write_obj(INT3, place).ok()
+    }
+
+    fn uproot(&mut self, address: u64) -> Option<()> {
+        let (_, place, byte) = self.planted.remove(self.planted.iter().rposition(|&(own, ..)| own == address)?);
+        self.memory.mmap().write_obj(byte, place).ok()
     }
 
     fn remove(&mut self, address: u64) -> TargetResult<bool, Self> {
@@ -197,11 +224,11 @@ impl Breakpoints for Guest {
 
 impl SwBreakpoint for Guest {
     fn add_sw_breakpoint(&mut self, address: u64, _: usize) -> TargetResult<bool, Self> {
-        self.add(address)
+        self.plant(address).map_or_else(|| self.add(address), |()| Ok(true))
     }
 
     fn remove_sw_breakpoint(&mut self, address: u64, _: usize) -> TargetResult<bool, Self> {
-        self.remove(address)
+        self.uproot(address).map_or_else(|| self.remove(address), |()| Ok(true))
     }
 }
 

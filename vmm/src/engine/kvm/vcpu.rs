@@ -6,9 +6,9 @@ use kvm_bindings::*;
 use kvm_ioctls::{VcpuExit, VcpuFd};
 use vmm_devices::chipset::Chipset;
 use vmm_x86::cpuid::Cpuid;
-use vmm_x86::msr;
 use vmm_x86::registers::{dr6, dr7};
 use vmm_x86::state::CpuState;
+use vmm_x86::{exception, msr};
 
 use super::kick::Waker;
 use super::registers::{self, Registers};
@@ -42,6 +42,7 @@ pub struct KvmVcpu {
     /// Present while the machine is paused.
     frozen: Option<Frozen>,
     debug: kvm_guest_debug,
+    planted: Vec<u64>,
     cpuid: Cpuid,
     rescuer: Option<Box<Rescuer>>,
 }
@@ -67,6 +68,7 @@ impl KvmVcpu {
             first: index == 0,
             frozen: None,
             debug: Default::default(),
+            planted: Vec::new(),
             cpuid,
             rescuer: None,
         })
@@ -101,7 +103,7 @@ impl KvmVcpu {
                 Ok(VcpuExit::IrqWindowOpen | VcpuExit::Intr) => {}
                 Ok(VcpuExit::Shutdown) => return Ok(Exit::TripleFault),
                 Ok(VcpuExit::Debug(details)) => {
-                    if let Some(exit) = self.debug_exit(details.dr6)? {
+                    if let Some(exit) = self.debug_exit(details)? {
                         return Ok(exit);
                     }
                 }
@@ -152,6 +154,10 @@ impl KvmVcpu {
 
     #[cold]
     fn rescue(&mut self) -> Result<Option<Exit>, Error> {
+        // A KVM that emulates ring 0 gives up on INT3.
+        if !self.planted.is_empty() && self.state().is_ok_and(|state| self.planted.contains(&state.linear_rip())) {
+            return Ok(Some(Exit::Breakpoint));
+        }
         self.forget_readiness();
         let rescuer = match &mut self.rescuer {
             Some(rescuer) => rescuer,
@@ -164,8 +170,16 @@ impl KvmVcpu {
         self.debug.control & KVM_GUESTDBG_SINGLESTEP != 0
     }
 
-    /// While a debugger is at work every #DB exits, the guest's own included.
-    fn debug_exit(&mut self, status: u64) -> Result<Option<Exit>, Error> {
+    /// While a debugger is at work every #DB and #BP exits, the guest's own included.
+    fn debug_exit(&mut self, details: kvm_debug_exit_arch) -> Result<Option<Exit>, Error> {
+        if details.exception == u32::from(exception::BP) {
+            if self.planted.contains(&details.pc) {
+                return Ok(Some(Exit::Breakpoint));
+            }
+            let debug = kvm_guest_debug { control: self.debug.control | KVM_GUESTDBG_INJECT_BP, ..self.debug };
+            return self.fd.set_guest_debug(&debug).map(|()| None).map_err(refused("pass a breakpoint to the guest"));
+        }
+        let status = details.dr6;
         if self.stepping() && status & dr6::BS != 0 {
             return Ok(Some(Exit::Stepped));
         }
@@ -295,10 +309,16 @@ impl Vcpu for KvmVcpu {
         Ok(())
     }
 
+    fn has_few_breakpoints(&self) -> bool {
+        true
+    }
+
     fn set_debug(&mut self, control: &DebugControl) -> Result<(), Error> {
         const DEBUG_REGISTERS: usize = 4;
         if control.breakpoints.len() > DEBUG_REGISTERS {
-            return Err(Error::Guest(format!("KVM has room for {DEBUG_REGISTERS} breakpoints")));
+            return Err(Error::Guest(format!(
+                "KVM has room for {DEBUG_REGISTERS} breakpoints in hardware or at unmapped addresses"
+            )));
         }
         let mut debug = kvm_guest_debug::default();
         debug.arch.debugreg[7] = dr7::FIXED;
@@ -306,6 +326,10 @@ impl Vcpu for KvmVcpu {
             debug.control |= KVM_GUESTDBG_ENABLE | KVM_GUESTDBG_USE_HW_BP;
             debug.arch.debugreg[index] = address;
             debug.arch.debugreg[7] |= 2 << (2 * index);
+        }
+        self.planted.clone_from(&control.planted);
+        if !self.planted.is_empty() {
+            debug.control |= KVM_GUESTDBG_ENABLE | KVM_GUESTDBG_USE_SW_BP;
         }
         if control.single_step {
             let offered = self.vm.fd.check_extension_raw(KVM_CAP_SET_GUEST_DEBUG2.into()).cast_unsigned();
