@@ -12,7 +12,8 @@ use vmm_testkit::{Process, assets, namespace, output, rig, shell, tempdir};
 use crate::{Result, setup};
 
 const SECONDS: u32 = 3;
-/// Loads the drivers, and runs a shell in the root disk.
+/// Loads the drivers, and runs a shell in the root disk. There is no sysfs, where fio finds a cache line size that
+/// it cannot work with under some monitors in the rig.
 const INITRD: &str = r#"
     mkdir -p root/mnt root/dev index/lib/modules
     cp "$(command -v busybox)" root
@@ -25,7 +26,7 @@ const INITRD: &str = r#"
         echo '#!/busybox sh'
         sed 's|.*/|/busybox insmod /|' modules
         echo '/busybox mount -t devtmpfs dev /dev; /busybox mount -rt ext4 /dev/vda /mnt; /busybox mount --move /dev /mnt/dev'
-        echo '/busybox mount -t proc proc /mnt/proc; /busybox mount -t sysfs sys /mnt/sys; /busybox mount -t tmpfs tmp /mnt/tmp'
+        echo '/busybox mount -t proc proc /mnt/proc; /busybox mount -t tmpfs tmp /mnt/tmp'
         echo '/busybox stty -echo; echo shell has started; PS1= exec /busybox chroot /mnt /bin/sh'
     } >root/init
     chmod +x root/init
