@@ -211,6 +211,23 @@ impl KvmVcpu {
     }
 }
 
+/// A one-shot count that has run out may still owe its interrupt, which KVM shows in no register. Unless that
+/// interrupt is in sight, it is left to come at once: a guest bears one too many, but waits for ever for a lost one.
+fn with_due_timer(mut apic: [u32; 64]) -> [u32; 64] {
+    const ISR: usize = 0x10;
+    const IRR: usize = 0x20;
+    const LVT_TIMER: usize = 0x32;
+    const INITIAL_COUNT: usize = 0x38;
+    const CURRENT_COUNT: usize = 0x39;
+    const MASK_AND_MODE: u32 = 7 << 16;
+    let vector = usize::from(apic[LVT_TIMER].to_le_bytes()[0]);
+    let in_sight = (apic[ISR + vector / 32] | apic[IRR + vector / 32]) >> (vector % 32) & 1 != 0;
+    if apic[LVT_TIMER] & MASK_AND_MODE == 0 && apic[INITIAL_COUNT] != 0 && !in_sight {
+        apic[CURRENT_COUNT] = apic[CURRENT_COUNT].max(1);
+    }
+    apic
+}
+
 impl Vcpu for KvmVcpu {
     fn run(&mut self) -> Result<Exit, Error> {
         self.waker.clone().on_this_thread(|| self.run_loop())
@@ -279,7 +296,7 @@ impl Vcpu for KvmVcpu {
             nmi_pending: nmi.pending | nmi.injected != 0,
             tsc,
             apic_base: registers.sregs.apic_base,
-            apic: self.apic()?,
+            apic: with_due_timer(self.apic()?),
             msrs,
             cpu: CpuState { nmi_blocked: registers.state.nmi_blocked && nmi.injected == 0, ..registers.state },
         })
