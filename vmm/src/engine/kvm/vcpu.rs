@@ -39,6 +39,7 @@ pub struct KvmVcpu {
     chipset: Arc<Chipset>,
     waker: Arc<Waker>,
     first: bool,
+    readiness_is_stale: bool,
     /// Present while the machine is paused.
     frozen: Option<Frozen>,
     debug: kvm_guest_debug,
@@ -66,6 +67,7 @@ impl KvmVcpu {
             chipset,
             waker,
             first: index == 0,
+            readiness_is_stale: false,
             frozen: None,
             debug: Default::default(),
             planted: Vec::new(),
@@ -136,6 +138,9 @@ impl KvmVcpu {
                 self.fd.set_mp_state(kvm_mp_state { mp_state: KVM_MP_STATE_RUNNABLE })?;
             }
         }
+        if std::mem::take(&mut self.readiness_is_stale) && self.chipset.interrupts.intr() {
+            self.waker.wake();
+        }
         self.fd.get_kvm_run().request_interrupt_window = self.chipset.interrupts.intr().into();
         Ok(())
     }
@@ -205,9 +210,11 @@ impl KvmVcpu {
         self.fd.set_lapic(&kvm_lapic_state { regs: std::array::from_fn(byte) }).map_err(refused("set a local APIC"))
     }
 
-    /// KVM's word that the guest can take an interrupt is about the state before a change.
+    /// KVM's word that the guest can take an interrupt is about the state before a change. It renews that word at
+    /// each exit, but a halted vCPU would sleep without one.
     fn forget_readiness(&mut self) {
         self.fd.get_kvm_run().ready_for_interrupt_injection = 0;
+        self.readiness_is_stale = true;
     }
 }
 
