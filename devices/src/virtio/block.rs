@@ -18,6 +18,8 @@ use crate::{low_u8, low_u32, saved};
 
 const SECTOR: u64 = 512;
 const DISCARD_SEGMENTS: u32 = 32;
+/// Requests that are served within this many nanoseconds share an interrupt. An empty queue ends the batch at once.
+const BATCH_TIME: u64 = 2_000_000;
 
 /// How a disk appears to the guest.
 #[derive(Clone, Debug, Default)]
@@ -195,11 +197,15 @@ impl Model for Block {
     }
 
     fn serve(&self, session: &mut Session) -> Result<(), Fault> {
+        let mut announced = session.now();
         while let Some(mut chain) = session.pop_limited(0, &self.limiter)? {
             let (moved, written) = self.execute(&mut chain)?;
             self.limiter.charge(moved, session.now());
             session.complete(0, chain.head, written)?;
-            session.announce();
+            if session.now().saturating_sub(announced) >= BATCH_TIME {
+                session.announce();
+                announced = session.now();
+            }
         }
         Ok(())
     }
