@@ -79,7 +79,9 @@ fn the_guest_reaches_what_is_allowed_and_nothing_else(engine: Engine) {
                 client.read_to_string(&mut answer).unwrap();
                 assert_eq!(answer.trim(), sha256(&bytes));
             }
-            let unanswered = connect(8001).read(&mut [0]);
+            // The reset may come before `connect` has returned.
+            let unanswered = TcpStream::connect("127.0.0.1:8001")
+                .and_then(|mut stream| stream.set_read_timeout(PATIENCE).and_then(|()| stream.read(&mut [0])));
             assert_eq!(unanswered.unwrap_err().kind(), std::io::ErrorKind::ConnectionReset);
 
             let echo = "import socket; s = socket.socket(type=2); s.bind((\"\", 82)); print(\"bound\", flush=True); \
