@@ -96,6 +96,16 @@ impl Process {
         _ = self.input.as_ref().unwrap().send(bytes.as_ref().to_vec());
     }
 
+    /// Sends `byte` once in each `period`, for as long as the process lives. Its standard input then never ends.
+    pub(crate) fn keep_sending(&self, byte: u8, period: Duration) {
+        let input = self.input.clone().unwrap();
+        std::thread::spawn(move || {
+            while input.send(vec![byte]).is_ok() {
+                std::thread::sleep(period);
+            }
+        });
+    }
+
     /// Sends SIGTERM.
     pub fn terminate(&self) {
         kill_process(Pid::from_child(&self.child), Signal::TERM).unwrap();

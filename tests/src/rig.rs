@@ -10,6 +10,10 @@ use crate::{Finished, Process, assets, tempdir};
 const MARKER: &str = "VMM_IN_RIG";
 /// QEMU 7.2 lets a nested guest's XSETBV through without an exit, so that KVM has the wrong XCR0 and Linux warns.
 pub(crate) const WITHOUT_XSAVE: &str = "max,-xsave,-xsaveopt,-xgetbv1,-avx,-avx2,-fma,-f16c,-vaes,-pku,-mpx";
+/// At VMRUN, QEMU 7.2 changes the processor's pending interrupts without its lock, and so can lose the notice of
+/// a timer that expires just then. The rig would never be scheduled again. Any later interrupt makes QEMU look at the
+/// APIC anew, so the rig's serial port gets a byte this often.
+const NUDGE_PERIOD: Duration = Duration::from_millis(200);
 const STATUS: &str = "rig: exit status ";
 
 /// Whether this process runs in the rig.
@@ -41,7 +45,7 @@ fn initramfs() -> PathBuf {
             echo 'busybox mount -t tmpfs -o size=90% shm /host/dev/shm'
             echo 'busybox mount -t devpts pts /host/dev/pts'
             echo 'busybox ip link set lo up'
-            echo 'busybox stty -opost'
+            echo 'busybox stty -opost -echo'
             echo 'busybox cp /share/script /host/dev/shm'
             # Moving the root, and not only changing it, leaves user namespaces allowed.
             echo 'cd /host; busybox mount --move . /; exec busybox chroot . /bin/sh /dev/shm/script'
@@ -92,7 +96,9 @@ pub fn run_on(cpu: &str, command: &Command, timeout: Duration) -> Finished {
         qemu.arg("-virtfs")
             .arg(format!("local,path={path},mount_tag={tag},security_model=none,readonly=on,multidevs=remap"));
     }
-    let mut finished = Process::start(&mut qemu).with_patience(timeout).finish();
+    let process = Process::start(&mut qemu).with_patience(timeout);
+    process.keep_sending(b' ', NUDGE_PERIOD);
+    let mut finished = process.finish();
     let Some((stdout, status)) = finished.stdout.rsplit_once(STATUS) else { panic!("the rig failed: {finished}") };
     finished.code = status.split_whitespace().next().and_then(|status| status.parse().ok());
     finished.stdout = stdout.into();
