@@ -151,11 +151,33 @@ impl Vm {
             self.guest.ask(&format!("{}; cat /sys/class/net/eth0/address", net::GUEST_SETUP)),
             "06:00:00:00:00:07"
         );
-        assert_eq!(self.guest.ask(&format!("wget -qO- http://{HOST}:{web}/ | cmp - /data; echo $?")), "0");
-        assert_eq!(self.guest.ask(&format!("nc {HOST} {digests} </data")), sha256(&self.data));
-        // Only segmentation offload gets 2 MiB across in fewer frames than the MTU allows.
-        let frames = self.guest.ask("cd /sys/class/net/eth0/statistics; echo $((($(cat rx_bytes) + $(cat tx_bytes)) / ($(cat rx_packets) + $(cat tx_packets)))); cd /");
-        assert!(frames.parse::<u32>().unwrap() > 1514, "the mean frame has {frames} bytes");
+        assert_eq!(
+            self.move_in_large_frames("rx", &format!("wget -qO- http://{HOST}:{web}/ | cmp - /data; echo $?")),
+            "0"
+        );
+        let upload = format!(
+            "import socket, sys
+out = socket.socket(); out.connect((\"{HOST}\", {digests})); out.sendall(sys.stdin.buffer.read()); out.shutdown(1)
+print(out.makefile().read())"
+        );
+        assert_eq!(
+            self.move_in_large_frames("tx", &format!("chroot /mnt python3 -Sc '{upload}' </data")),
+            sha256(&self.data)
+        );
+    }
+
+    /// Runs a script that moves data one way, and returns its output. The sender writes all at once, so that TCP has
+    /// at least two segments for each frame. Only segmentation offload lets them cross as one.
+    fn move_in_large_frames(&mut self, direction: &str, script: &str) -> String {
+        let count = |guest: &mut Process| {
+            ["bytes", "packets"].map(|unit| {
+                guest.ask(&format!("cat /sys/class/net/eth0/statistics/{direction}_{unit}")).parse::<u64>().unwrap()
+            })
+        };
+        let (before, output, after) = (count(&mut self.guest), self.guest.ask(script), count(&mut self.guest));
+        let mean = (after[0] - before[0]) / (after[1] - before[1]);
+        assert!(mean > 1514, "the mean {direction} frame has {mean} bytes; {output}");
+        output
     }
 
     fn check_metadata(&mut self, needs_token: bool) {
