@@ -63,18 +63,21 @@ pub enum Key {
 
 /// The file's contents.
 #[derive(Clone, Copy)]
-pub(crate) struct Settings<'a>(pub &'a [u8]);
+pub struct Settings<'a>(pub &'a [u8]);
 
 impl<'a> Settings<'a> {
+    /// Every value of a key, in order.
     pub fn all(self, key: Key) -> impl Iterator<Item = &'a CStr> {
         let entries = self.0.split_inclusive(|&byte| byte == 0);
         entries.filter_map(move |entry| CStr::from_bytes_with_nul(entry.strip_prefix(&[key as u8])?).ok())
     }
 
+    /// The first value of a key.
     pub fn get(self, key: Key) -> Option<&'a CStr> {
         self.all(key).next()
     }
 
+    /// The first value of a key, if it is a number.
     pub fn number(self, key: Key) -> Option<u16> {
         self.get(key)?.to_str().ok()?.parse().ok()
     }

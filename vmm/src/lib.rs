@@ -18,6 +18,8 @@ pub mod config;
 mod console;
 mod engine;
 mod error;
+#[doc(hidden)]
+pub mod fuzzing;
 mod gdb;
 mod initramfs;
 mod input;

@@ -1,6 +1,7 @@
 //! Set-up, test and benchmark commands, run as `cargo xtask COMMAND`.
 
 mod bench;
+mod fuzz;
 mod setup;
 mod suites;
 
@@ -36,6 +37,8 @@ enum Task {
     Kernel,
     /// Runs kvm-unit-tests and test386.asm, which you have built, on the software engine and on QEMU
     Suites(suites::Suites),
+    /// Runs the fuzz targets, with `cargo fuzz`, which you have installed
+    Fuzz(fuzz::Fuzz),
     /// Measures the monitor beside a peer
     #[command(subcommand)]
     Bench(bench::Bench),
@@ -48,6 +51,7 @@ fn main() -> ExitCode {
         Task::Test { full } => test(full),
         Task::Setup => setup::install(&[setup::TESTS, setup::KERNEL]),
         Task::Suites(suites) => suites.run(),
+        Task::Fuzz(fuzz) => fuzz.run(),
         Task::Kernel => kernel(),
         Task::Bench(bench) => setup::install(&[setup::TESTS]).and_then(|()| bench.run()),
     };

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use vm_memory::{Bytes, GuestAddress};
 use vmm_devices::virtio::{Model, Virtio, VirtioBus};
 
-use crate::rig::{Rig, eventually, through_json};
+use super::rig::{Rig, eventually, through_json};
 
 pub const QUEUE_SIZE: u16 = 64;
 pub const NEXT: u16 = 1;

@@ -2,7 +2,6 @@
 #![allow(clippy::cast_possible_truncation, reason = "tests write small numbers into registers of many widths")]
 
 mod driver;
-mod hostile;
 mod lapic;
 mod legacy;
 mod rig;

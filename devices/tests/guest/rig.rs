@@ -60,6 +60,10 @@ impl Rig {
     }
 
     pub fn on(memory: Arc<Memory>) -> Self {
+        Self::with(memory, true)
+    }
+
+    pub fn with(memory: Arc<Memory>, test_devices: bool) -> Self {
         let outputs = Arc::new(Outputs::default());
         let events = outputs.clone();
         let chipset = Chipset::new(ChipsetConfig {
@@ -70,7 +74,7 @@ impl Rig {
             serial_output: outputs.clone(),
             ram_size: RAM,
             cpus: 2,
-            test_devices: true,
+            test_devices,
         });
         Self { chipset, outputs }
     }

@@ -76,12 +76,12 @@ pub struct Child {
     pub stdout: UnixStream,
     /// Its standard error.
     pub stderr: UnixStream,
-    control: Arc<UnixStream>,
+    pub(super) control: Arc<UnixStream>,
     /// Shutting this down ends the machine.
-    lifeline: UnixStream,
+    pub(super) lifeline: UnixStream,
     /// Returns whether the time ran out.
-    supervisor: Option<JoinHandle<Result<bool, Error>>>,
-    status: Option<ExitStatus>,
+    pub(super) supervisor: Option<JoinHandle<Result<bool, Error>>>,
+    pub(super) status: Option<ExitStatus>,
     pub(crate) deadline: Option<Instant>,
 }
 

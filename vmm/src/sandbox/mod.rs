@@ -10,6 +10,7 @@
 //! ```
 
 mod child;
+pub(crate) mod fuzzing;
 mod kernel;
 mod request;
 mod root;

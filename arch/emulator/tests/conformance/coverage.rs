@@ -61,7 +61,7 @@ fn sample(dialect: Dialect, code: Code, rng: &mut Rng) -> Option<Encoded> {
 }
 
 fn processor(cpuid: &Cpuid) -> Cpu {
-    let mut cpu = rig::processor(cpuid.clone());
+    let mut cpu = crate::processor(cpuid.clone());
     (0..16).for_each(|page| rig::map(&mut cpu, page << 12, page << 12, entry::WRITABLE));
     cpu
 }

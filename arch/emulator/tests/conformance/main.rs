@@ -1,11 +1,10 @@
-//! The emulator against the instruction set as a whole: every form, the host's processor, a real 80286, and noise.
+//! The emulator against the instruction set as a whole: every form, the host's processor, and a real 80286.
 #![allow(clippy::cast_possible_truncation, reason = "random values are cut to the size of their operands")]
 
 mod coverage;
 mod features;
 mod forms;
 mod judge;
-mod noise;
 mod rig;
 mod values;
 #[path = "../../examples/vectors/run.rs"]
@@ -13,6 +12,14 @@ mod vectors;
 mod x87;
 
 use std::fs::File;
+
+use vectors::machine;
+
+/// A processor with 2 MiB of RAM.
+fn processor(cpuid: vmm_x86::cpuid::Cpuid) -> vmm_emulator::Cpu {
+    judge::reserve_low_addresses();
+    machine::processor(cpuid).unwrap()
+}
 
 /// A number from the environment. The default is `full` under `cargo xtask test --full`, and otherwise `quick`.
 fn setting(name: &str, quick: u64, full: u64) -> u64 {

@@ -7,7 +7,7 @@ use vmm_x86::registers::{cr0, cr4, efer, rflags};
 use vmm_x86::segment::{Attributes, SegReg, Segment};
 use vmm_x86::state::{CpuState, Mode};
 
-pub use crate::vectors::machine::ram;
+pub use super::machine::ram;
 
 /// Each mode, with each width of code that it can have.
 pub const MODES: [(Mode, u32); 7] = [
@@ -22,12 +22,6 @@ pub const MODES: [(Mode, u32); 7] = [
 
 /// The top-level page table, which the tables that [`map`] makes follow.
 pub const PAGE_TABLES: u64 = 0x1f_0000;
-
-/// A processor with 2 MiB of RAM.
-pub fn processor(cpuid: Cpuid) -> Cpu {
-    crate::judge::reserve_low_addresses();
-    crate::vectors::machine::processor(cpuid).unwrap()
-}
 
 /// What the software engine offers, and what else of the host's processor the rescue path can meet.
 pub fn widest_cpuid(vendor: Vendor) -> Cpuid {

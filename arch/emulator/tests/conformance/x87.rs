@@ -15,7 +15,8 @@ const DATA: usize = 0x2_0000;
 /// A processor in real mode, about to run `code` at 1234:0010 with DS at 2000.
 fn real_mode(code: &[&[u8]]) -> Cpu {
     let cpuid = Cpuid::emulated(Vendor::Intel);
-    let (mut cpu, mut state, code) = (rig::processor(cpuid.clone()), rig::state(&cpuid, Mode::Real, 16), code.concat());
+    let (mut cpu, mut state, code) =
+        (crate::processor(cpuid.clone()), rig::state(&cpuid, Mode::Real, 16), code.concat());
     state[SegReg::Cs] = Segment::real_mode(0x1234, Attributes::CODE16);
     state[SegReg::Ds] = Segment::real_mode(0x2000, Attributes::DATA16);
     state.rip = 0x10;

@@ -7,11 +7,17 @@ use iced_x86::{
 };
 use vmm_x86::cpuid::{Cpuid, Vendor};
 
-use crate::machine::{CODE, CODE_ALIAS, DATA, DATA_PAGES, FUEL, PAGE};
+use super::machine::{CODE, CODE_ALIAS, DATA, DATA_PAGES, FUEL, PAGE};
 
 /// A program lies in these bytes on either side of the border between the two pages of code.
 pub const REACH: u64 = 1024;
 pub const INT3: u8 = 0xcc;
+
+/// The most pieces that surely fit.
+const MAX_PIECES: usize = 15;
+
+/// What a fuzzer says of one piece of a program: two bytes of seed, and an instruction to use if it is fit.
+pub type Gene = [u8; 16];
 
 pub struct Program {
     /// 64 or 32. Addresses are then cut to that.
@@ -39,9 +45,16 @@ pub fn value(random: &mut Rng) -> u64 {
     }
 }
 
-/// Any instruction that goes on to the next, gives the same result each time, and leaves the machine usable.
-fn any_instruction(random: &mut Rng, bits: u32) -> Instruction {
+/// The first instruction, if it goes on to the next, gives the same result each time, and leaves the machine usable.
+fn fit_instruction(bytes: &[u8], bits: u32) -> Option<Instruction> {
     let options = if Cpuid::host().vendor() == Vendor::Amd { DecoderOptions::AMD } else { 0 };
+    let instruction = Decoder::new(bits, bytes, options).decode();
+    let upsets = instruction.is_privileged() && !matches!(instruction.mnemonic(), M::Cli | M::Sti | M::Out | M::In)
+        || matches!(instruction.mnemonic(), M::Rdrand | M::Rdseed);
+    (instruction.flow_control() == FlowControl::Next && !upsets).then_some(instruction)
+}
+
+fn any_instruction(random: &mut Rng, bits: u32) -> Instruction {
     loop {
         let mut bytes = Vec::with_capacity(24);
         let family = random.u8(..16);
@@ -66,11 +79,7 @@ fn any_instruction(random: &mut Rng, bits: u32) -> Instruction {
         // Each try keeps the family, so that sparse ones are not starved.
         let head = bytes.len() - 16;
         for _ in 0..4 {
-            let instruction = Decoder::new(bits, &bytes, options).decode();
-            let upsets = instruction.is_privileged()
-                && !matches!(instruction.mnemonic(), M::Cli | M::Sti | M::Out | M::In)
-                || matches!(instruction.mnemonic(), M::Rdrand | M::Rdseed);
-            if instruction.flow_control() == FlowControl::Next && !upsets {
+            if let Some(instruction) = fit_instruction(&bytes, bits) {
                 return instruction;
             }
             bytes[head..].copy_from_slice(&random.u128(..).to_le_bytes());
@@ -88,6 +97,8 @@ struct Builder<'a> {
     base: Register,
     /// The ends of the jumps that are to lead to some later instruction.
     forward: Vec<u64>,
+    /// The next ordinary instruction, unless chance is to choose it.
+    given: Option<Instruction>,
 }
 
 impl Builder<'_> {
@@ -169,7 +180,7 @@ impl Builder<'_> {
     }
 
     fn ordinary(&mut self) {
-        let mut instruction = any_instruction(self.random, self.bits);
+        let mut instruction = self.given.take().unwrap_or_else(|| any_instruction(self.random, self.bits));
         let has_address = instruction.op_kinds().any(|kind| kind == OpKind::Memory);
         if has_address
             && instruction.memory_base().is_gpr()
@@ -290,14 +301,23 @@ impl Builder<'_> {
     }
 }
 
-pub fn generate(random: &mut Rng, bits: u32) -> Program {
+/// Without genes, chance alone makes the program.
+pub fn generate(random: &mut Rng, bits: u32, genes: &[Gene]) -> Program {
     let border = (CODE + PAGE) & (u64::MAX >> (64 - bits));
     let origin = border - REACH;
     let start = border - if random.bool() { random.u64(..100) } else { REACH };
-    let pieces = random.u8(1..16);
+    let pieces = if genes.is_empty() { random.usize(1..=MAX_PIECES) } else { 0 };
     let (encoder, base) = (Encoder::new(bits), Register::None);
-    let mut builder = Builder { random, bits, encoder, here: start, boundaries: Vec::new(), base, forward: Vec::new() };
+    let mut builder =
+        Builder { random, bits, encoder, here: start, boundaries: Vec::new(), base, forward: Vec::new(), given: None };
     (0..pieces).for_each(|_| builder.piece());
+    let afterwards = builder.random.fork();
+    for [low, high, code @ ..] in genes.iter().take(MAX_PIECES) {
+        builder.random.seed(u16::from_le_bytes([*low, *high]).into());
+        builder.given = fit_instruction(code, bits);
+        builder.piece();
+    }
+    *builder.random = afterwards;
     let Builder { mut encoder, here, mut boundaries, forward, .. } = builder;
     boundaries.push(here);
 

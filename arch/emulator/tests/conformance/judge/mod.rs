@@ -107,7 +107,7 @@ impl Bench {
             (0..).zip(LDT).map(|(index, (limit, flags))| Host::set_ldt_entry(index, ARENA as u32, limit, flags));
         let ldt = entries.collect::<Option<Vec<_>>>().unwrap_or_default();
 
-        let mut cpu = rig::processor(cpuid.clone());
+        let mut cpu = crate::processor(cpuid.clone());
         rig::ram(&mut cpu)[PHYSICAL as usize..][..ARENA_SIZE].copy_from_slice(&arena);
         let (data, read_only) = (entry::WRITABLE | entry::EXECUTE_DISABLE, entry::EXECUTE_DISABLE);
         for (offset, flags) in (0..).step_by(PAGE).zip([0, data, data, read_only]) {
