@@ -2,11 +2,12 @@
 
 mod bench;
 mod fuzz;
+mod order;
+mod release;
 mod setup;
 mod suites;
 
 use std::os::unix::process::CommandExt;
-use std::path::PathBuf;
 use std::process::{Command, ExitCode};
 
 use clap::Parser;
@@ -25,6 +26,8 @@ enum Task {
     },
     /// Builds the monitor as a static program for release, and prints its path
     Build,
+    /// Watches the monitor start on KVM, and writes down the order in which a release build links its code
+    Order(order::Order),
     /// Installs what the tests need, checks format and lints, and runs every test
     Test {
         /// Runs the long checks too
@@ -47,7 +50,8 @@ enum Task {
 fn main() -> ExitCode {
     let result = match Task::parse() {
         Task::Demo { arguments } => demo(&arguments),
-        Task::Build => build_release().map(|path| println!("{}", path.display())),
+        Task::Build => release::build().map(|path| println!("{}", path.display())),
+        Task::Order(order) => order.run(),
         Task::Test { full } => test(full),
         Task::Setup => setup::install(&[setup::TESTS, setup::KERNEL]),
         Task::Suites(suites) => suites.run(),
@@ -67,7 +71,7 @@ fn main() -> ExitCode {
 fn demo(arguments: &[String]) -> Result {
     // Either of Debian's two BusyBoxes gives the shell line editing, and each displaces the other.
     setup::install(if Command::new("busybox").output().is_ok() { &[] } else { &["busybox-static"] })?;
-    let error = Command::new(build_release()?).arg("--kernel").arg(assets::cloud_kernel()).args(arguments).exec();
+    let error = Command::new(release::build()?).arg("--kernel").arg(assets::cloud_kernel()).args(arguments).exec();
     Err(format!("cannot start the monitor: {error}"))
 }
 
@@ -91,25 +95,6 @@ fn test(full: bool) -> Result {
     // The software engine's scenarios again, with every instruction translated at its first execution.
     let scenarios = ["test", "--workspace", "--locked", "--test", "scenarios", "--", "::soft"];
     run(cargo().args(scenarios).env("VMM_TEST_FULL", "1").env("VMM_TRANSLATOR", "threshold=0"))
-}
-
-/// Builds the monitor for release, and returns its path. It is static, which saves memory and suits a jail.
-fn build_release() -> Result<PathBuf> {
-    const TARGET: &str = "x86_64-unknown-linux-gnu";
-    let static_link = format!("target.{TARGET}.rustflags=['-Ctarget-feature=+crt-static']");
-    run(cargo().args([
-        "build",
-        "--release",
-        "--locked",
-        "--package",
-        "vmm",
-        "--target",
-        TARGET,
-        "--config",
-        &static_link,
-    ]))?;
-    let this = std::env::current_exe().map_err(|error| format!("cannot find the target directory: {error}"))?;
-    Ok(this.ancestors().nth(2).unwrap_or(&this).join(TARGET).join("release/vmm"))
 }
 
 fn cargo() -> Command {

@@ -4,7 +4,7 @@ use std::io::Read;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 
-use crate::{Result, build_release};
+use crate::{Result, release};
 
 /// The name of each of kvm-unit-tests' programs, whether it is for i386, and its number of processors.
 const PROGRAMS: &[(&str, bool, u8)] = &[
@@ -94,7 +94,7 @@ fn last_post_code(command: &mut Command) -> Result<(bool, String)> {
 
 impl Suites {
     pub fn run(&self) -> Result {
-        let vmm = self.vmm.clone().map_or_else(build_release, Ok)?;
+        let vmm = self.vmm.clone().map_or_else(release::build, Ok)?;
         // Without this, two programs assume extensions of KVM's.
         let environment =
             vmm_testkit::assets::cached("suites", "echo TEST_DEVICE=0 >environment", &[]).join("environment");

@@ -8,7 +8,7 @@ mod sandbox;
 
 use std::path::PathBuf;
 
-use crate::{Result, build_release};
+use crate::{Result, release};
 
 #[derive(clap::Subcommand)]
 pub enum Bench {
@@ -39,7 +39,7 @@ pub struct Options {
 
 impl Options {
     fn vmm(&self) -> Result<PathBuf> {
-        self.vmm.clone().map_or_else(build_release, Ok)
+        self.vmm.clone().map_or_else(release::build, Ok)
     }
 
     /// Takes `N` measurements of us and of the peer, after a round that warms caches, and prints a table of them.

@@ -95,8 +95,12 @@ pub fn run(options: &Options) -> Result {
 
 pub fn clones(options: &CloneOptions) -> Result {
     crate::setup::install(&[crate::setup::KERNEL])?;
-    let vmm =
-        options.vmm.clone().map_or_else(crate::build_release, Ok)?.canonicalize().map_err(|error| error.to_string())?;
+    let vmm = options
+        .vmm
+        .clone()
+        .map_or_else(crate::release::build, Ok)?
+        .canonicalize()
+        .map_err(|error| error.to_string())?;
     let directory = tempdir().unwrap();
     let launch = || Monitor::start(&mut Command::new(&vmm), directory.path());
     let source = json!({

@@ -1,0 +1,120 @@
+//! Finds the code that a start runs, and writes the linker script that puts it side by side.
+//!
+//! Linux maps 64 KiB of a program around each page that is touched. A start runs a sixth of the monitor's code, but
+//! in the compiler's order that is spread so evenly that nearly all of it becomes resident.
+
+use std::collections::{BTreeSet, HashMap};
+use std::fmt::Write;
+use std::fs;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use vmm_testkit::api::json;
+use vmm_testkit::monitor::Monitor;
+use vmm_testkit::{assets, output, shell, tempdir};
+
+use crate::{Result, release, setup};
+
+#[derive(clap::Args)]
+pub struct Order {
+    /// The static monitor to watch, in place of a fresh release build
+    #[arg(long, value_name = "FILE")]
+    vmm: Option<PathBuf>,
+}
+
+/// Code that a start runs only for its confinement, which Valgrind cannot work under.
+const CONFINEMENT: &str = "*(.text.*vmm_confine* .text.*seccompiler* .text.*landlock*)";
+/// The C library picks among the variants of these by the processor.
+const VARIANTS: &str = "*libc.a:mem*-avx*(.text*) *libc.a:mem*-evex*(.text*) *libc.a:strlen-*(.text*)";
+
+impl Order {
+    pub fn run(self) -> Result {
+        setup::install(&[setup::TESTS, setup::KERNEL, "binutils valgrind"])?;
+        let vmm = self.vmm.map_or_else(release::build, Ok)?.canonicalize().map_err(|error| error.to_string())?;
+        let members = members_of_libc();
+        let mut script = String::from("/* Written by `cargo xtask order`. */\nSECTIONS {\n.text.start : {\n");
+        _ = writeln!(script, "*crt*.o(.text)\n{VARIANTS}\n{CONFINEMENT}");
+        let mut placed = BTreeSet::new();
+        for profile in profiles(&vmm) {
+            let patterns: BTreeSet<_> = functions(&profile).filter_map(|name| pattern(name, &members)).collect();
+            patterns.difference(&placed).for_each(|pattern| _ = writeln!(script, "{pattern}"));
+            placed.extend(patterns);
+        }
+        script.push_str("}\n} INSERT BEFORE .text;\n");
+        fs::write(release::linker_script(), script).map_err(|error| format!("cannot write the script: {error}"))
+    }
+}
+
+/// Callgrind's reports of the usual starts on KVM, the most usual first.
+fn profiles(vmm: &Path) -> [String; 3] {
+    let directory = tempdir().unwrap();
+    let watch = |arguments: &[&str], work: &dyn Fn(&mut Monitor)| {
+        let mut command = Command::new("valgrind");
+        command.args([
+            "-q",
+            "--tool=callgrind",
+            "--demangle=no",
+            "--compress-strings=no",
+            "--callgrind-out-file=calls",
+        ]);
+        command.arg(vmm).arg("--no-seccomp").args(arguments).env("VMM_ACCEL", "kvm");
+        let mut monitor = Monitor::start(&mut command, directory.path());
+        work(&mut monitor);
+        monitor.process.terminate();
+        monitor.process.finish();
+        fs::read_to_string(directory.path().join("calls")).unwrap()
+    };
+    let config = json!({
+        "boot-source": {"kernel_image_path": assets::small_kernel().join("bzImage")},
+        "drives": [{"drive_id": "root", "path_on_host": "disk", "is_root_device": true}],
+        "machine-config": {"vcpu_count": 2, "mem_size_mib": 128},
+        "vsock": {"guest_cid": 3, "uds_path": "vsock"},
+    });
+    fs::write(directory.path().join("config"), config.to_string()).unwrap();
+    fs::write(directory.path().join("disk"), [0; 4096]).unwrap();
+    [
+        watch(&["--config-file", "config"], &|monitor| _ = monitor.api.call("GET", "/", &json!(null))),
+        watch(&[], &|monitor| {
+            let source = json!({"kernel_image_path": assets::guest("echo", &[])});
+            monitor.boot(&source, &json!({"vcpu_count": 1, "mem_size_mib": 128}));
+            monitor.process.expect(">");
+            monitor.save("a", "Full");
+        }),
+        watch(&[], &|monitor| {
+            monitor.load("a", false);
+            monitor.process.send("!\n");
+            monitor.process.expect("!");
+        }),
+    ]
+}
+
+fn functions(profile: &str) -> impl Iterator<Item = &str> {
+    // Callgrind marks a recursive call with a quote and its depth.
+    profile.lines().filter_map(|line| line.strip_prefix("fn=")?.split('\'').next())
+}
+
+/// The object file that holds each function of the static C library.
+fn members_of_libc() -> HashMap<String, String> {
+    let symbols = output(&mut shell("nm -A --defined-only --quiet \"$(cc -print-file-name=libc.a)\""));
+    let entry = |line: &str| {
+        let [place, "T" | "t" | "W", name] = line.split(' ').collect::<Vec<_>>()[..] else { return None };
+        Some((name.to_owned(), place.split(':').nth(1)?.to_owned()))
+    };
+    symbols.lines().filter_map(entry).collect()
+}
+
+/// What finds a function's section, also after the hashes in its name have changed.
+fn pattern(name: &str, members_of_libc: &HashMap<String, String>) -> Option<String> {
+    let name = name.split(".llvm.").next()?;
+    if name.starts_with("_ZN") {
+        Some(format!("*(.text*.{}17h*)", name.rsplit_once("17h")?.0))
+    } else if name.starts_with("_R") {
+        // A crate's hash stands between `Cs` and an underscore.
+        let mut parts = name.split("Cs");
+        let first = parts.next()?.to_owned();
+        let rest = parts.map(|part| part.split_once('_').map_or(part.into(), |(_, rest)| format!("*_{rest}")));
+        Some(format!("*(.text*.{}*)", [first].into_iter().chain(rest).collect::<Vec<_>>().join("Cs")))
+    } else {
+        members_of_libc.get(name).map(|member| format!("*libc.a:{member}(.text*)"))
+    }
+}
