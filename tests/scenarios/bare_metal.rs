@@ -1,6 +1,7 @@
 //! Small guests without an operating system: Multiboot, firmware, faults, and the instructions that KVM gives up on.
 
 use std::fs;
+use std::process::Command;
 
 use vmm_testkit::engine::has_hardware_kvm;
 use vmm_testkit::{Engine, Finished, Process, assets, on_every_engine, skipped, tempdir};
@@ -21,6 +22,16 @@ fn multiboot(engine: Engine) {
             first 0000000000000006\nsecond 0000000000001006\n";
         assert_eq!(Process::run(&mut command, "").expect_status(0).stdout, expected);
     });
+}
+
+#[test]
+fn the_interpreter_runs_where_the_host_refuses_the_code_cache() {
+    let mut inner = vmm(Engine::Soft, &assets::guest("multiboot", &["END=power_off"]));
+    let mut strace = Command::new("strace");
+    strace.args(["-f", "-o", "/dev/null", "-e", "inject=mremap:error=EACCES"]).arg(inner.get_program());
+    let finished = Process::run(strace.args(inner.args(["--cpus", "2"]).get_args()), "");
+    finished.expect_status(0).expect_stdout("magic 000000002badb002");
+    assert_eq!(finished.stderr.matches("interpreting all guest code").count(), 1, "{finished}");
 }
 
 fn dead_ends(engine: Engine) {

@@ -159,6 +159,12 @@ fn our_own_failures_have_status_125() {
 }
 
 #[test]
+fn directories_of_the_root_can_be_renamed_and_removed() {
+    let script = "mv /etc /moved && cat /moved/group && rm -r /moved && mkdir /etc && ls -A /etc";
+    assert_eq!(Sandbox::small().script("", script).expect_status(0).stdout, "users:x:100:\nstaff:x:50:bob,ann\n");
+}
+
+#[test]
 fn a_hundred_mebibytes_pass_through_cat_unchanged() {
     let script = r#"head -c 100M /dev/urandom >in; "$vmm" run --rootfs "$root" cat <in >out; cmp in out; wc -c <out"#;
     assert_eq!(output(&mut Sandbox::small().on_host(script)), "104857600\n");

@@ -5,7 +5,7 @@ use std::sync::Once;
 use vmm_emulator::{Cpu, Interpreter, Stop};
 use vmm_translator::{Options, Translator};
 
-/// Words separated by commas, which `docs/performance.md` lists.
+/// Words separated by commas, which `docs/translator.md` lists.
 const VARIABLE: &str = "VMM_TRANSLATOR";
 
 #[derive(Default)]
