@@ -1,9 +1,10 @@
 //! The regions of guest memory and their host mappings.
-#![allow(unsafe_code, reason = "madvise gives pages back to the host")]
+#![allow(unsafe_code, reason = "guest memory is mapped, and given back to the host")]
 
 use std::fs::File;
 use std::io;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 
 use vm_memory::bitmap::Bitmap;
 use vm_memory::mmap::{MmapRegionBuilder, MmapRegionError};
@@ -12,6 +13,12 @@ use vm_memory::{FileOffset, GuestAddress, GuestRegionMmap, MmapRegion};
 use crate::mailbox::{Mail, Mailbox};
 use crate::tracker::{Page, PageTracker};
 use crate::{GuestMemory, MAX_VCPUS, PAGE_SIZE, to_usize};
+
+/// KVM gives the guest a large page only where its address and the host's agree below this size.
+const LARGE_PAGE: usize = 2 << 20;
+/// Each discard in a private file can add two mappings, and a process without any left cannot even allocate. Linux
+/// allows 65,530 by default.
+pub(crate) const MAX_REMAPS: u64 = 8192;
 
 /// Why guest memory could not be set up.
 #[derive(Debug, thiserror::Error)]
@@ -99,14 +106,18 @@ impl Region {
     fn map(spec: RegionSpec, mailboxes: Arc<[Mailbox]>) -> Result<Self, MmapRegionError> {
         let size = to_usize(spec.size);
         let flags = libc::MAP_NORESERVE | libc::MAP_PRIVATE | libc::MAP_ANONYMOUS;
-        let builder = MmapRegionBuilder::new_with_bitmap(size, PageTracker::new(spec.base, size, mailboxes)?)
-            .with_mmap_prot(libc::PROT_READ | libc::PROT_WRITE);
         // Huge pages are reserved at once, so that an empty pool is an error now and not a SIGBUS later.
-        let flags = match spec.backing {
-            Backing::HugePages => flags & !libc::MAP_NORESERVE | libc::MAP_HUGETLB | libc::MAP_HUGE_2MB,
-            _ => flags,
+        let (flags, slack) = match spec.backing {
+            Backing::HugePages => (flags & !libc::MAP_NORESERVE | libc::MAP_HUGETLB | libc::MAP_HUGE_2MB, 0),
+            _ => (flags, LARGE_PAGE),
         };
-        let region = Self { mapping: Arc::new(builder.with_mmap_flags(flags).build()?), spec };
+        let prot = libc::PROT_READ | libc::PROT_WRITE;
+        let whole = MmapRegion::build(None, size.saturating_add(slack), prot, flags)?;
+        let start = whole.as_ptr().wrapping_add(whole.as_ptr().align_offset(LARGE_PAGE).min(slack));
+        let builder = MmapRegionBuilder::new_with_bitmap(size, PageTracker::new(spec.base, size, mailboxes, whole)?);
+        // SAFETY: the `size` bytes at `start` lie in `whole`, which the new region owns by way of its tracker.
+        let builder = unsafe { builder.with_raw_mmap_pointer(start) };
+        let region = Self { mapping: Arc::new(builder.with_mmap_prot(prot).with_mmap_flags(flags).build()?), spec };
         if let Backing::File { file, offset, shared } = &region.spec.backing {
             region.map_file(&FileOffset::from_arc(file.clone(), *offset), *shared).map_err(MmapRegionError::Mmap)?;
         }
@@ -158,6 +169,8 @@ pub struct Memory {
     regions: Box<[Region]>,
     mmap: GuestMemory,
     mailboxes: Arc<[Mailbox]>,
+    /// How many discards have asked for a mapping of their own.
+    remaps: AtomicU64,
 }
 
 impl Memory {
@@ -179,7 +192,7 @@ impl Memory {
             regions.push(region);
         }
         let mmap = GuestMemory::from_regions(views).map_err(|_| Error::Layout)?;
-        Ok(Arc::new(Self { regions: regions.into(), mmap, mailboxes }))
+        Ok(Arc::new(Self { regions: regions.into(), mmap, mailboxes, remaps: 0.into() }))
     }
 
     /// The view through which devices and loaders read and write.
@@ -226,7 +239,8 @@ impl Memory {
         self.regions.iter().map(|region| region.mapping.bitmap().take_dirty()).collect()
     }
 
-    /// Gives whole pages of RAM back to the host. They read as zeros afterwards.
+    /// Gives whole pages of RAM back to the host. They read as zeros afterwards, except that a private file's
+    /// contents may come back once there have been thousands of discards in it.
     pub fn discard(&self, address: u64, size: u64) -> io::Result<()> {
         let (region, offset) = self.find(address).ok_or(io::ErrorKind::InvalidInput)?;
         let is_ram = region.spec.kind != RegionKind::Device;
@@ -244,7 +258,10 @@ impl Memory {
         match region.spec.backing {
             Backing::Anonymous | Backing::HugePages => advise(libc::MADV_DONTNEED)?,
             Backing::File { shared: true, .. } => advise(libc::MADV_REMOVE)?,
-            // Dropping a private copy would bring the file's old contents back.
+            Backing::File { .. } if self.remaps.fetch_add(1, Ordering::Relaxed) >= MAX_REMAPS => {
+                advise(libc::MADV_DONTNEED)?;
+            }
+            // Dropping only the private copy would leave the file's old contents, for every later snapshot to keep.
             Backing::File { .. } => region.remap(offset, size, libc::MAP_PRIVATE | libc::MAP_ANONYMOUS, None)?,
         }
         region.mapping.bitmap().mark_dirty(to_usize(offset), to_usize(size));

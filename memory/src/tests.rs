@@ -71,6 +71,32 @@ fn discarded_pages_of_a_private_file_read_as_zeros() {
 }
 
 #[test]
+fn scattered_discards_in_a_private_file_do_not_use_up_the_hosts_mappings() {
+    const DISCARDS: u64 = 3 * map::MAX_REMAPS;
+    const SIZE: u64 = 2 * DISCARDS * PAGE_SIZE;
+    let file = tempfile::tempfile().and_then(|file| file.set_len(SIZE).map(|()| Arc::new(file))).unwrap();
+    let backing = Backing::File { file, offset: 0, shared: false };
+    let memory = Memory::new(vec![RegionSpec { backing, ..RegionSpec::ram(0, SIZE) }], 1).unwrap();
+    let last = GuestAddress(SIZE - 2 * PAGE_SIZE);
+    memory.mmap().write_obj(1u8, last).unwrap();
+    (0..DISCARDS).for_each(|index| memory.discard(2 * index * PAGE_SIZE, PAGE_SIZE).unwrap());
+    assert_eq!(memory.mmap().read_obj::<u8>(last).unwrap(), 0);
+    let mappings = std::fs::read_to_string("/proc/self/maps").unwrap().lines().count();
+    assert!(mappings < 20_000, "{mappings}");
+}
+
+/// As `KVM_SET_USER_MEMORY_REGION` recommends.
+#[test]
+fn regions_of_any_size_start_on_a_large_page_of_the_host() {
+    let specs = (1..8).map(|index| RegionSpec::ram(index << 30, index << 20)).collect();
+    let memory = Memory::new(specs, 1).unwrap();
+    for region in memory.regions() {
+        assert_eq!(region.host().addr() % (2 << 20), 0);
+        memory.mmap().write_obj(1u8, GuestAddress(region.spec().base + region.spec().size - 1)).unwrap();
+    }
+}
+
+#[test]
 fn a_cache_is_never_older_than_a_finished_write() {
     const WRITES: u64 = 100_000;
     let (memory, finished) = (memory(), AtomicU64::new(0));

@@ -54,12 +54,20 @@ pub struct PageTracker {
     dirty: LazyWords,
     claims: LazyWords,
     mailboxes: Arc<[Mailbox]>,
+    /// The mapping that the region lies in. It is here because every view of the region keeps its tracker.
+    _memory: MmapRegion,
 }
 
 impl PageTracker {
-    pub(crate) fn new(base: u64, size: usize, mailboxes: Arc<[Mailbox]>) -> Result<Self, MmapRegionError> {
+    pub(crate) fn new(
+        base: u64,
+        size: usize,
+        mailboxes: Arc<[Mailbox]>,
+        memory: MmapRegion,
+    ) -> Result<Self, MmapRegionError> {
         let pages = size.div_ceil(PAGE);
-        Ok(Self { base, dirty: LazyWords::new(pages.div_ceil(64))?, claims: LazyWords::new(pages)?, mailboxes })
+        let (dirty, claims) = (LazyWords::new(pages.div_ceil(64))?, LazyWords::new(pages)?);
+        Ok(Self { base, dirty, claims, mailboxes, _memory: memory })
     }
 
     #[inline]
