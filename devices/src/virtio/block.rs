@@ -1,6 +1,6 @@
 //! The block device (5.2), on a file or a host block device.
 
-use std::fs::File;
+use std::fs::{File, TryLockError};
 use std::io;
 use std::os::fd::AsFd;
 use std::path::Path;
@@ -112,8 +112,30 @@ impl Block {
         })
     }
 
+    /// Locks the image against others who lock it: all of them if the guest can write, and otherwise the writers.
+    pub fn lock(&self) -> io::Result<()> {
+        let file = &self.image.lock().file;
+        match if self.options.read_only { file.try_lock_shared() } else { file.try_lock() } {
+            Err(TryLockError::WouldBlock) => Err(io::ErrorKind::ResourceBusy.into()),
+            // A file system without locks can still hold a disk.
+            _ => Ok(()),
+        }
+    }
+
+    /// Commits the completed writes to the host's disk, which counts as a flush.
+    pub fn sync(&self) -> io::Result<()> {
+        if self.options.read_only {
+            return Ok(());
+        }
+        let image = self.image.lock().clone();
+        let outcome = image.file.sync_data().map(|()| 0);
+        self.flushes.count(&outcome);
+        outcome.map(drop)
+    }
+
     /// Returns the size of the data that was moved, and the bytes written to the chain.
-    fn execute(&self, Chain { readable, writable, .. }: &mut Chain) -> Result<(usize, usize), Fault> {
+    fn execute(&self, chain: &mut Chain, write_through: bool) -> Result<(usize, usize), Fault> {
+        let Chain { readable, writable, .. } = chain;
         let header = readable.read::<16>()?;
         let (kind, sector) = (low_u32(value_of(&header)), value_of(&header[8..]));
         let mut answer = writable.take(writable.len().saturating_sub(1));
@@ -126,7 +148,10 @@ impl Block {
             VIRTIO_BLK_T_OUT | VIRTIO_BLK_T_DISCARD if self.options.read_only => {
                 (Some(&self.writes), Err(io::ErrorKind::ReadOnlyFilesystem.into()))
             }
-            VIRTIO_BLK_T_OUT => (Some(&self.writes), image.transfer(sector, readable, false)),
+            VIRTIO_BLK_T_OUT => {
+                let commit = |size| if write_through { self.sync().map(|()| size) } else { Ok(size) };
+                (Some(&self.writes), image.transfer(sector, readable, false).and_then(commit))
+            }
             VIRTIO_BLK_T_DISCARD => (Some(&self.writes), image.discard(readable)),
             VIRTIO_BLK_T_FLUSH => (Some(&self.flushes), image.file.sync_data().map(|()| 0)),
             VIRTIO_BLK_T_GET_ID => {
@@ -143,7 +168,8 @@ impl Block {
             Err(_) => VIRTIO_BLK_S_IOERR,
         };
         writable.write(&[low_u8(status.into())])?;
-        Ok((outcome.unwrap_or(0), room - answer.len() + 1))
+        // The used length covers no gap before the status (2.7.8.2).
+        Ok((outcome.unwrap_or(0), room - answer.len() + usize::from(answer.is_empty())))
     }
 }
 
@@ -197,9 +223,11 @@ impl Model for Block {
     }
 
     fn serve(&self, session: &mut Session) -> Result<(), Fault> {
+        // A driver that declines the offer of flushes takes each completed write for stable (5.2.6.2).
+        let write_through = self.options.flush && !session.has(VIRTIO_BLK_F_FLUSH);
         let mut announced = session.now();
         while let Some(mut chain) = session.pop_limited(0, &self.limiter)? {
-            let (moved, written) = self.execute(&mut chain)?;
+            let (moved, written) = self.execute(&mut chain, write_through)?;
             self.limiter.charge(moved, session.now());
             session.complete(0, chain.head, written)?;
             if session.now().saturating_sub(announced) >= BATCH_TIME {

@@ -11,8 +11,8 @@ use vmm_memory::{GuestMemory, PageTracker};
 
 use super::Fault;
 
-/// The most pieces that Linux takes in one call.
-const IOV_MAX: usize = 1024;
+/// Linux takes 1,024 vectors in one call, of which one may be our own.
+const MOST_PIECES: usize = 1023;
 
 type Slice<'m> = VolatileSlice<'m, BS<'m, PageTracker>>;
 
@@ -110,18 +110,21 @@ impl<'m> Buffers<'m> {
         Ok(())
     }
 
-    /// Makes one vectored call, at `position` in the file or else at its current one.
-    fn transfer(&self, file: BorrowedFd, position: Option<u64>, to_guest: bool) -> io::Result<usize> {
+    /// Makes one vectored call, at `position` in the file or else at its current one. `spare` follows the pieces.
+    fn transfer(&self, file: BorrowedFd, position: Option<u64>, to_guest: bool, spare: &mut [u8]) -> io::Result<usize> {
         let iovec = |(_, slice): &(u64, Slice)| libc::iovec {
             iov_base: slice.ptr_guard_mut().as_ptr().cast(),
             iov_len: slice.len(),
         };
-        let vectors: Vec<_> = self.pieces.iter().take(IOV_MAX).map(iovec).collect();
+        let spare =
+            (!spare.is_empty()).then(|| libc::iovec { iov_base: spare.as_mut_ptr().cast(), iov_len: spare.len() });
+        let vectors: Vec<_> = self.pieces.iter().take(MOST_PIECES).map(iovec).chain(spare).collect();
         let count = i32::try_from(vectors.len()).map_err(io::Error::other)?;
         let position = position.map_or(Ok(-1), i64::try_from).map_err(io::Error::other)?;
         let call = if to_guest { libc::preadv2 } else { libc::pwritev2 };
         loop {
-            // SAFETY: each vector is a slice of guest memory, which stays mapped for `'m` and holds no Rust object.
+            // SAFETY: each vector is `spare`, which we hold exclusively, or a slice of guest memory, which stays mapped
+            // for `'m` and holds no Rust object.
             let result = unsafe { call(file.as_raw_fd(), vectors.as_ptr(), count, position, 0) };
             match usize::try_from(result).map_err(|_| io::Error::last_os_error()) {
                 Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
@@ -132,14 +135,23 @@ impl<'m> Buffers<'m> {
 
     /// Reads once from a file into the buffers, and consumes what was filled.
     pub fn fill_from(&mut self, file: BorrowedFd, position: Option<u64>) -> io::Result<usize> {
-        let count = self.transfer(file, position, true)?;
+        let count = self.transfer(file, position, true, &mut [])?;
         self.consume(count, |_, slice| slice.bitmap().mark_dirty(0, slice.len()));
         Ok(count)
     }
 
+    /// Like [`fill_from`](Self::fill_from), for a file that gives whole packets. `None` if the packet did not fit.
+    pub fn fill_with_packet(&mut self, file: BorrowedFd) -> io::Result<Option<usize>> {
+        let room: usize = self.pieces.iter().take(MOST_PIECES).map(|(_, slice)| slice.len()).sum();
+        // The host cuts a packet short without a word, so a spare byte has to show that there was more.
+        let count = self.transfer(file, None, true, &mut [0])?;
+        self.consume(count, |_, slice| slice.bitmap().mark_dirty(0, slice.len()));
+        Ok((count <= room).then_some(count))
+    }
+
     /// Writes once from the buffers to a file, and consumes what it took.
     pub fn drain_to(&mut self, file: BorrowedFd, position: Option<u64>) -> io::Result<usize> {
-        let count = self.transfer(file, position, false)?;
+        let count = self.transfer(file, position, false, &mut [])?;
         self.consume(count, |_, _| ());
         Ok(count)
     }

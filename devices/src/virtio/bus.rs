@@ -61,11 +61,21 @@ impl VirtioBus {
             .map(|(index, line)| VirtioMmio { address: low_u32(PLATFORM_DEVICES.start + index * MMIO_SIZE), line })
     }
 
+    /// Checks that a transport has room for this many devices.
+    pub fn check_room(count: usize, pci: bool) -> Result<(), Error> {
+        match Self::mmio_places().count() {
+            // The host bridge has a slot.
+            _ if pci && count >= SLOTS => Err(Error::PciFull),
+            places if !pci && count > places => Err(Error::MmioFull(places)),
+            _ => Ok(()),
+        }
+    }
+
     /// Adds a device, which is paused. The guest finds devices in the order of these calls.
     pub fn attach<M: Model>(&mut self, model: M) -> Result<Arc<Virtio<M>>, Error> {
         let index = self.devices.len();
+        Self::check_room(index + 1, self.pci.is_some())?;
         let VirtioMmio { address, line } = match &self.pci {
-            Some(_) if index + 1 == SLOTS => return Err(Error::PciFull),
             Some(_) => VirtioMmio { address: 0, line: 0 },
             None => Self::mmio_places().nth(index).ok_or(Error::MmioFull(index))?,
         };

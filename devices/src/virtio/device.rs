@@ -23,6 +23,8 @@ use crate::saved::{self, VirtioRegisters};
 
 const DOORBELL: u64 = 0;
 const SOURCE: u64 = 1;
+/// A driver can break the specification as fast as it can reset the device, and must not fill the log that way.
+const LOGGED_FAULTS: u64 = 10;
 const CLOSE_PATIENCE: Duration = Duration::from_millis(100);
 
 /// How the transport interrupts the guest.
@@ -282,8 +284,11 @@ impl<M: Model + ?Sized> Virtio<M> {
     }
 
     fn fail(&self, fault: &Fault) {
-        log::warn!("the virtio {} device needs a reset: {fault}", self.model.name());
-        self.core.faults.fetch_add(1, Relaxed);
+        let count = self.core.faults.fetch_add(1, Relaxed) + 1;
+        if count <= LOGGED_FAULTS {
+            let remark = if count == LOGGED_FAULTS { "; further faults are only counted" } else { "" };
+            log::warn!("the virtio {} device needs a reset: {fault}{remark}", self.model.name());
+        }
         self.core.registers.lock().status |= NEEDS_RESET;
         self.core.config_changed();
     }
@@ -299,6 +304,25 @@ impl<M: Model + ?Sized> Virtio<M> {
             }
             Err(fault) => self.fail(&fault),
         }
+    }
+
+    /// Starts or stops the selected queue. Once this returns, a stopped one is not touched again (4.2.2.1).
+    pub(super) fn set_queue_ready(&self, ready: bool) {
+        self.core.exclusively(|running| {
+            let mut registers = self.core.registers.lock();
+            let (index, features) = (registers.queue_select as usize, registers.driver_features);
+            let Some(state) = registers.queues.get_mut(index).filter(|state| state.ready != ready) else { return };
+            (state.ready, state.next_available, state.next_used) = (ready, 0, 0);
+            let Some(queues) = running else { return };
+            match Queue::new(state, features, self.core.memory.mmap()) {
+                Ok(queue) => queues[index] = queue,
+                Err(fault) => {
+                    drop(registers);
+                    *running = None;
+                    self.fail(&fault);
+                }
+            }
+        });
     }
 
     pub(super) fn set_paused(&self, paused: bool) {

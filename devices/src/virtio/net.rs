@@ -187,6 +187,23 @@ impl Net {
         Ok(())
     }
 
+    /// Whether the frame in `room`, of `size` bytes, is one that the driver was promised not to get (5.1.4.1).
+    fn exceeds_mtu(&self, session: &Session, room: &Room, size: usize) -> bool {
+        const ETHERNET_HEADER: usize = 14;
+        const VLAN_TAG: usize = 4;
+        let Some(mtu) = self.mtu.filter(|_| session.has(VIRTIO_NET_F_MTU)) else { return false };
+        let excess = size.saturating_sub(usize::from(mtu) + ETHERNET_HEADER);
+        if excess == 0 {
+            return false;
+        }
+        let mut start = [0; HEADER_SIZE + ETHERNET_HEADER];
+        room.chains.iter().fold(0, |done, chain| done + chain.writable.peek(&mut start[done..]));
+        let [_, gso_type, .., high, low] = start;
+        let is_tagged = matches!(u16::from_be_bytes([high, low]).into(), libc::ETH_P_8021Q | libc::ETH_P_8021AD);
+        let is_segmented = u32::from(gso_type) & !VIRTIO_NET_HDR_GSO_ECN != VIRTIO_NET_HDR_GSO_NONE;
+        !is_segmented && excess > if is_tagged { VLAN_TAG } else { 0 }
+    }
+
     fn receive<'m>(&self, session: &mut Session<'m>, room: &mut Room<'m>) -> Result<(), Fault> {
         if let Some(mut interceptor) = self.interceptor.as_ref().map(Mutex::lock) {
             while let Some(mut buffers) = room.gather(session, self.mtu)? {
@@ -205,8 +222,8 @@ impl Net {
                 return Ok(());
             }
             let Some(mut buffers) = room.gather(session, self.mtu)? else { return Ok(()) };
-            match buffers.fill_from(self.wire.as_fd(), None) {
-                Ok(size) if size > HEADER_SIZE => {
+            match buffers.fill_with_packet(self.wire.as_fd()) {
+                Ok(Some(size)) if size > HEADER_SIZE && !self.exceeds_mtu(session, room, size - HEADER_SIZE) => {
                     self.received.count(&Ok::<_, ()>(size - HEADER_SIZE));
                     self.receive_limiter.charge(size - HEADER_SIZE, session.now());
                     room.deliver(session, size)?;

@@ -39,6 +39,11 @@ impl Pmem {
         Ok(Self { file, region, limiter: Limiter::new(limits), flushes: Traffic::default() })
     }
 
+    /// Commits the guest's writes to the host's disk.
+    pub fn sync(&self) -> io::Result<()> {
+        if self.region.read_only { Ok(()) } else { self.file.sync_data() }
+    }
+
     /// The region that the guest's memory must have for this device.
     pub fn region(&self) -> &RegionSpec {
         &self.region
@@ -69,7 +74,7 @@ impl Model for Pmem {
     fn serve(&self, session: &mut Session) -> Result<(), Fault> {
         while let Some(mut chain) = session.pop_limited(0, &self.limiter)? {
             let outcome = match chain.readable.read()? {
-                FLUSH => self.file.sync_data().map(|()| 0),
+                FLUSH => self.sync().map(|()| 0),
                 _ => Err(io::ErrorKind::Unsupported.into()),
             };
             self.flushes.count(&outcome);

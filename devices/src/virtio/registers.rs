@@ -87,8 +87,10 @@ impl Virtio<dyn Model> {
     }
 
     pub(super) fn write(&self, register: Register, value: u32) {
-        if register == Register::Status {
-            return self.set_status(low_u8(value.into()));
+        match register {
+            Register::Status => return self.set_status(low_u8(value.into())),
+            Register::QueueReady => return self.set_queue_ready(value == 1),
+            _ => {}
         }
         let vector = if value <= self.model.queue_count().into() { low_u16(value.into()) } else { NO_VECTOR };
         let registers = &mut *self.core.registers.lock();
@@ -102,9 +104,10 @@ impl Virtio<dyn Model> {
             (Register::ConfigVector, _) => registers.config_vector = vector,
             (Register::QueueSelect, _) => registers.queue_select = value,
             (Register::QueueVector, Some(queue)) => queue.vector = vector,
-            (Register::QueueSize, Some(queue)) if setting_up => queue.size = value.try_into().unwrap_or(0),
-            (Register::QueueReady, Some(queue)) if setting_up => queue.ready = value == 1,
-            (Register::QueueAddress(half), Some(queue)) if setting_up => {
+            (Register::QueueSize, Some(queue)) if setting_up || !queue.ready => {
+                queue.size = value.try_into().unwrap_or(0)
+            }
+            (Register::QueueAddress(half), Some(queue)) if setting_up || !queue.ready => {
                 set_word(&mut queue.addresses[usize::from(half / 2)], (half % 2).into(), value);
             }
             _ => {}

@@ -12,7 +12,7 @@ pub const QUEUE_SIZE: u16 = 64;
 pub const NEXT: u16 = 1;
 pub const WRITE: u16 = 2;
 pub const INDIRECT: u16 = 4;
-const MMIO: u64 = 0xfec1_0000;
+pub const MMIO: u64 = 0xfec1_0000;
 /// Slot 1's configuration space.
 const ECAM: u64 = 0xfed0_8000;
 
@@ -123,10 +123,15 @@ impl<M: Model> Driver<M> {
     }
 
     pub fn initialize(&mut self) {
+        self.initialize_with(self.device.model.features());
+    }
+
+    /// Resets the device, and starts it with these features of its kind.
+    pub fn initialize_with(&mut self, features: u64) {
         let status = |driver: &Self, value| driver.set((0x70, 0x14, 1), value);
         status(self, 0);
         status(self, 3);
-        for (select, features) in [(0, self.device.model.features()), (1, 1)] {
+        for (select, features) in [(0, features), (1, 1)] {
             self.set((0x24, 0x08, 4), select);
             self.set((0x20, 0x0c, 4), features);
         }
@@ -141,17 +146,19 @@ impl<M: Model> Driver<M> {
         } else {
             self.rig.route(5, 0x60);
         }
-        for queue in 0..self.rings.len() {
-            self.rings[queue] = Ring::default();
-            self.poke(table(queue), &[0; 0x3000]);
-            self.set((0x30, 0x16, 2), queue as u64);
-            self.set((0x38, 0x18, 2), QUEUE_SIZE.into());
-            (0..3).for_each(|part| self.set((0x80 + part * 0x10, 0x20 + part * 8, 4), table(queue) + part * 0x1000));
-            self.set((0, 0x1a, 2), 0);
-            self.set((0x44, 0x1c, 2), 1);
-        }
+        (0..self.rings.len()).for_each(|queue| self.start_queue(queue));
         status(self, 15);
         assert_eq!(self.status(), 15);
+    }
+
+    pub fn start_queue(&mut self, queue: usize) {
+        self.rings[queue] = Ring::default();
+        self.poke(table(queue), &[0; 0x3000]);
+        self.set((0x30, 0x16, 2), queue as u64);
+        self.set((0x38, 0x18, 2), QUEUE_SIZE.into());
+        (0..3).for_each(|part| self.set((0x80 + part * 0x10, 0x20 + part * 8, 4), table(queue) + part * 0x1000));
+        self.set((0, 0x1a, 2), 0);
+        self.set((0x44, 0x1c, 2), 1);
     }
 
     pub fn config(&self, offset: u64, size: usize) -> u64 {

@@ -6,5 +6,6 @@ mod lapic;
 mod legacy;
 mod rig;
 mod share;
+mod specification;
 mod virtio;
 mod vsock;

@@ -143,3 +143,15 @@ pub fn eventually<T>(mut probe: impl FnMut() -> Option<T>) -> T {
         std::thread::sleep(Duration::from_micros(100));
     }
 }
+
+/// Raises the limit on descriptors as far as it goes. Returns whether the tests of limits then have enough.
+pub fn has_many_descriptors() -> bool {
+    use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+    let maximum = getrlimit(Resource::Nofile).maximum;
+    setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum }).unwrap();
+    let enough = maximum.is_none_or(|maximum| maximum >= 8192);
+    if !enough {
+        _ = std::io::Write::write_all(&mut std::io::stderr(), b"SKIPPED: the limit on descriptors is below 8192\n");
+    }
+    enough
+}

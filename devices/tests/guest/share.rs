@@ -153,3 +153,19 @@ fn open_files_survive_a_rename_and_a_restore() {
     assert_eq!(fuse(twin, READ, file, &[handle, 2, 100, 0, 0], &[]).unwrap(), b"ared");
     assert_eq!(fuse(twin, GETATTR, 99, &[0, 0], &[]), Err(libc::ESTALE));
 }
+
+#[test]
+fn a_file_past_the_limit_is_not_opened_until_another_is_closed() {
+    const RELEASE: u32 = 18;
+    if !crate::rig::has_many_descriptors() {
+        return;
+    }
+    let host = Host::new();
+    let mut driver = Driver::start(host.share(false), false);
+    let directory = look_up(&mut driver, ROOT, "dir");
+    let file = look_up(&mut driver, directory, "file");
+    let handles: Vec<_> = (0..4096).map(|_| value_of(&fuse(&mut driver, OPEN, file, &[0], &[]).unwrap())).collect();
+    assert_eq!(read(&mut driver, file), Err(libc::ENFILE));
+    fuse(&mut driver, RELEASE, file, &handles[..1], &[]).unwrap();
+    assert_eq!(read(&mut driver, file).unwrap(), b"shared");
+}

@@ -142,3 +142,18 @@ fn connections_survive_a_pause_and_are_reset_by_a_restore() {
     let _client = guest.accept("new");
     assert_eq!(guest.receive().2, b"new");
 }
+
+#[test]
+fn a_connection_past_the_limit_is_reset() {
+    if !crate::rig::has_many_descriptors() {
+        return;
+    }
+    let (mut guest, (sender, _streams)) = (Guest::new(), std::sync::mpsc::channel());
+    for port in 0..=1000 {
+        let sender = sender.clone();
+        guest.driver.device.model.listen(port, move |stream| sender.send(stream).unwrap());
+        guest.host_port = port;
+        guest.send(REQUEST, 0, &[]);
+        assert_eq!(guest.receive().0, if port < 1000 { RESPONSE } else { RESET });
+    }
+}
