@@ -32,6 +32,8 @@ fn each_mistake_gets_a_line_with_the_way_out() {
         ("--kernel elf --mem 16M", 1, "the guest has 16 MiB", "more memory"),
         ("--kernel kernel --mem 0", 2, "0 MiB", "choose from 2 MiB to 512 GiB"),
         ("--kernel kernel --mem 100T", 2, "104857600 MiB", "choose from 2 MiB to 512 GiB"),
+        ("--kernel kernel --mem 512G --accel soft --cpu x86-64-v2", 2, "its processor has 39", "less RAM"),
+        (&format!("--kernel kernel --share .:{}", "/a".repeat(8192)), 2, "init's 16 KiB", "shorten"),
         ("--kernel kernel --mem 99999999999999G", 2, "99999999999999G", "like 512M"),
         ("--kernel kernel --mem lots", 2, "'lots'", "like 512M"),
         ("--kernel kernel --cpus 0", 2, "'0' for '--cpus", "1..=32"),
@@ -45,6 +47,7 @@ fn each_mistake_gets_a_line_with_the_way_out() {
         ("--kernel kernel --modules folder", 1, "module directory folder", "lib/modules/"),
         ("--kernel kernel --gdb nowhere", 1, "gdb at nowhere", "HOST:PORT"),
         ("--firmware large", 1, "firmware large", "ROM image"),
+        ("--no-api --config-file large", 1, "config file large", "larger than 64 MiB"),
         ("--mem 1G", 2, "nothing to run", "--kernel"),
     ] {
         let finished = Process::run(program().args(arguments.split(' ')).current_dir(&directory), "");

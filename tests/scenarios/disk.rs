@@ -18,6 +18,7 @@ fn a_full_host_disk_is_an_io_error_and_flushed_data_survives_sigkill() {
         let mut guest = Process::start(vmm(Engine::Soft, &kernel).arg("--disk").arg(&disk));
         guest.ask("");
         assert_eq!(guest.ask("cat /sys/block/vda/queue/write_cache"), "write back");
+        Process::run(vmm(Engine::Soft, &kernel).arg("--disk").arg(&disk), "").expect_status(1).expect_stderr("in use");
         let written = guest
             .ask("head -c 1048576 /dev/urandom >f; dd if=f of=/dev/vda bs=64k conv=fsync 2>/dev/null && sha256sum <f");
         let refused = guest.ask("dd if=/dev/zero of=/dev/vda bs=1M seek=1 count=4 oflag=direct 2>&1");
@@ -41,6 +42,9 @@ fn a_bad_device_is_named_with_the_way_out() {
             ("--disk ,ro", 2, "name a file"),
             (&"--disk file ".repeat(18), 2, "room for 17 devices; remove some, or use --enable-pci"),
             (&("--disk file ".repeat(32) + "--enable-pci"), 2, "room for 31 devices"),
+            ("--disk file --disk file,ro", 1, "disk file: it is in use; give each guest a copy"),
+            ("--disk file,ro --disk file", 1, "disk file: it is in use"),
+            ("--disk file,ro --disk file,ro --net tap=lo", 1, "must be a TAP device"),
             ("--net eth0", 2, "write user or tap=NAME"),
             ("--net tap=lo", 1, "must be a TAP device"),
             ("--net tap=a-name-that-is-too-long", 1, "1 to 15 bytes"),

@@ -82,6 +82,42 @@ fn a_bad_file_is_refused_in_words_and_the_process_can_try_again() {
     await_ticks(&mut monitor, 3);
 }
 
+#[test]
+fn a_state_that_no_load_would_accept_is_not_saved() {
+    let directory = tempdir().unwrap();
+    output(shell("truncate -s 1M disk; echo old >a.state").current_dir(&directory));
+    let mut monitor =
+        Monitor::start(command(Engine::Soft).arg("--http-api-max-payload-size=70000000"), directory.path());
+    let drive =
+        json!({"drive_id": "a", "path_on_host": "disk", "is_root_device": false, "partuuid": "0".repeat(64 << 20)});
+    assert_eq!(monitor.api.request("PUT", "/drives/a", &drive).0, 204);
+    ticker::boot(&mut monitor, &ticker::guest(), 8);
+    monitor.pause();
+    let message = monitor.api.refusal("PUT", "/snapshot/create", &snapshot_files("a", json!({})));
+    assert!(message.contains("larger than 64 MiB"), "{message}");
+    assert_eq!(output(shell("ls; cat a.state").current_dir(&directory)), "a.state\ndisk\nold\n");
+    monitor.resume();
+    await_ticks(&mut monitor, 3);
+}
+
+#[test]
+fn a_save_syncs_the_disks_that_the_guest_can_write() {
+    let directory = tempdir().unwrap();
+    output(shell("truncate -s 2M written constant pmem").current_dir(&directory));
+    let (inner, mut strace) = (command(Engine::Soft), Command::new("strace"));
+    strace.args(["-D", "-o", "trace", "-y", "-e", "trace=fdatasync"]);
+    let mut monitor = Monitor::start(strace.arg(inner.get_program()).args(inner.get_args()), directory.path());
+    for (name, read_only) in [("written", false), ("constant", true)] {
+        let drive = json!({"drive_id": name, "path_on_host": name, "is_root_device": false, "is_read_only": read_only});
+        monitor.api.call("PUT", &format!("/drives/{name}"), &drive);
+    }
+    monitor.api.call("PUT", "/pmem/p", &json!({"id": "p", "path_on_host": "pmem"}));
+    ticker::boot(&mut monitor, &ticker::guest(), 8);
+    monitor.save("a", "Full");
+    let trace = fs::read_to_string(directory.path().join("trace")).unwrap();
+    assert_eq!(["/written>", "/pmem>", "/constant>"].map(|name| trace.contains(name)), [true, true, false], "{trace}");
+}
+
 /// The JSON pointers of a document's numbers, but for all those after an array's first two.
 fn numbers(value: &Value, pointer: String) -> Vec<String> {
     match value {

@@ -60,7 +60,7 @@ pub fn apply(config: &mut VmConfiguration, request: Request) -> Result<(), Fault
         }
         Request::PutGuestDriveByID(drive) => {
             config.set_drive(drive.clone())?;
-            probe("path_on_host", open::block(&drive))
+            probe("path_on_host", open::block(&drive, false))
         }
         Request::PutGuestPmemByID(pmem) => {
             let opened = Pmem::open(&pmem.path_on_host, pmem.read_only, GIB, Limits::default());

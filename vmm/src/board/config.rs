@@ -74,6 +74,9 @@ pub struct DeviceConfig {
     pub pci: bool,
     /// The disks. The guest finds the root disk first, then the others in order.
     pub drives: Vec<Drive>,
+    /// Whether the disks' images are locked. The API's are not: a paused guest and its clone may have one image.
+    #[serde(skip)]
+    pub lock_drives: bool,
     /// The network interfaces.
     pub nets: Vec<NetworkInterface>,
     /// An interface after those, on a network made of the host's ordinary sockets.
@@ -96,8 +99,16 @@ pub struct DeviceConfig {
 }
 
 impl DeviceConfig {
-    /// Adds a disk whose flushes reach the host's. The first is the root disk.
+    /// The number of devices.
+    pub(crate) fn count(&self) -> usize {
+        let Self { drives, nets, user_net, vsock, entropy, balloon, pmem, shares, hotplug, .. } = self;
+        let single = [user_net.is_some(), vsock.is_some(), entropy.is_some(), balloon.is_some(), hotplug.is_some()];
+        drives.len() + nets.len() + pmem.len() + shares.len() + single.into_iter().filter(|&present| present).count()
+    }
+
+    /// Adds a disk whose image is locked, and whose flushes reach the host's disk. The first is the root disk.
     pub fn add_disk(&mut self, path: PathBuf, read_only: bool) {
+        self.lock_drives = true;
         self.drives.push(Drive {
             drive_id: format!("disk{}", self.drives.len()),
             partuuid: None,

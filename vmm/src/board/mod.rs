@@ -56,9 +56,11 @@ impl Parts {
         vmm_confine::set_policy(vmm_confine::Policy::Default);
         let config = &machine.devices;
         let pci = config.pci || matches!(machine.boot, Boot::Firmware(_));
+        VirtioBus::check_room(config.count(), pci)?;
         let mut drives: Vec<_> = config.drives.iter().collect();
         drives.sort_by_key(|drive| !drive.is_root_device);
-        let drives = drives.into_iter().map(|drive| Ok((drive.drive_id.clone(), open::block(drive)?)));
+        let drives =
+            drives.into_iter().map(|drive| Ok((drive.drive_id.clone(), open::block(drive, config.lock_drives)?)));
         let nets = config.nets.iter().map(|net| Ok((net.iface_id.clone(), open::net(net, config.metadata.as_ref())?)));
         let (user_net, user_device) = config.user_net.as_ref().map(open::user_net).transpose()?.unzip();
         let nets = nets.chain(user_device.map(|device| Ok(("user".into(), device))));
@@ -73,7 +75,11 @@ impl Parts {
         let free = layout::device_memory(machine.memory);
         let mut regions: Vec<RegionSpec> = Vec::new();
         let next = |regions: &[RegionSpec], alignment: u64| {
-            regions.last().map_or(free.start, |last| last.base + last.size).next_multiple_of(alignment.max(GIB))
+            // What lies beyond the end is refused below, and must not overflow before.
+            regions
+                .last()
+                .map_or(free.start, |last| last.base + last.size.min(free.end))
+                .next_multiple_of(alignment.max(GIB))
         };
         let mut pmem = Vec::new();
         for device in &config.pmem {
@@ -164,6 +170,14 @@ pub struct Board {
 }
 
 impl Board {
+    /// Commits what the guest has written to its disks and its pmem.
+    pub fn sync(&self) -> Result<(), Error> {
+        let drives = self.drives.iter().map(|(id, drive)| (id, drive.model.sync()));
+        drives.chain(self.pmem.iter().map(|(id, pmem)| (id, pmem.model.sync()))).try_for_each(|(id, outcome)| {
+            outcome.map_err(|error| Error::Unavailable(format!("cannot sync the file of the device {id:?}: {error}")))
+        })
+    }
+
     /// The ACPI tables of a machine with these devices.
     pub fn acpi_tables(&self, cpus: u8) -> acpi::Tables {
         acpi::Tables::new(&acpi::Platform { cpus, pci: self.pci, virtio_mmio: self.bus.mmio_slots().into() })

@@ -32,7 +32,7 @@ pub fn of(config: &DeviceConfig, pci: bool) -> Needs {
         (config.hotplug.iter().len(), &["virtio_mem"]),
         (config.shares.len(), &["virtiofs"]),
     ];
-    let count = kinds.iter().map(|(count, _)| count).sum();
+    let count = config.count();
     let mut needs = root_needs(config);
     needs.drivers.extend((count != 0).then_some(if pci { "virtio_pci" } else { "virtio_mmio" }));
     needs.drivers.extend(kinds.iter().filter(|(count, _)| *count != 0).flat_map(|(_, drivers)| *drivers));

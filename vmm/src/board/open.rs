@@ -23,7 +23,7 @@ pub fn limits(limiter: Option<RateLimiter>) -> Limits {
     Limits { bandwidth: bandwidth.map(rate), ops: ops.map(rate) }
 }
 
-pub fn block(drive: &Drive) -> Result<Block, Error> {
+pub fn block(drive: &Drive, lock: bool) -> Result<Block, Error> {
     let path = drive.path_on_host.as_deref().unwrap_or(Path::new(""));
     let options = BlockOptions {
         read_only: drive.is_read_only == Some(true),
@@ -32,7 +32,11 @@ pub fn block(drive: &Drive) -> Result<Block, Error> {
         limits: limits(drive.rate_limiter),
     };
     let writable = !options.read_only;
-    Block::open(path, options).map_err(|error| match error.kind() {
+    let locked = |block: Block| if lock { block.lock().map(|()| block) } else { Ok(block) };
+    Block::open(path, options).and_then(locked).map_err(|error| match error.kind() {
+        ErrorKind::ResourceBusy => {
+            Error::file("disk", path, "it is in use; give each guest a copy, or attach it read-only to all of them")
+        }
         ErrorKind::PermissionDenied | ErrorKind::ReadOnlyFilesystem if writable => {
             Error::file("disk", path, format!("{error}; if the guest need not write to it, attach it read-only"))
         }

@@ -98,6 +98,12 @@ pub fn build(
         settings.describe_console()
     }
     needs.settings.iter().for_each(|(key, value)| settings.add(*key, value));
+    if settings.0.len() > settings::MAX_SIZE {
+        return Err(Error::Config(format!(
+            "the shares' mount points and the modules' names exceed the built-in init's {} KiB; shorten the paths",
+            settings::MAX_SIZE >> 10
+        )));
+    }
     archive.file(&settings::PATH.to_string_lossy(), 0o644, &settings.0);
 
     archive.file("/init", 0o755, vmm_guest::PROGRAM);

@@ -42,6 +42,7 @@ impl Machine {
 
         let choice = Choice::new(config.accel)?;
         let cpuids = cpuid_tables(config, &choice, Vendor::host())?;
+        check_address_width(&memory, &cpuids[0])?;
         let signature = cpuids[0].signature();
         let mut machine = Self::assemble(config, &choice, memory, parts, cpuids, None)?;
         machine.publish_acpi()?;
@@ -153,6 +154,20 @@ impl Machine {
             self.console.attach_stdin(self.chipset.serial.clone(), builtin_init, move || control.end(End::Quit));
         attached.map_err(Error::host("read standard input"))
     }
+}
+
+/// A guest would ignore memory that its processor cannot address, or crash on it.
+fn check_address_width(memory: &Memory, cpuid: &Cpuid) -> Result<(), Error> {
+    let end = memory.regions().last().map_or(0, |region| region.spec().base + region.spec().size);
+    let (needed, bits) = (end.next_power_of_two().ilog2(), cpuid.physical_address_bits());
+    if needed <= bits {
+        return Ok(());
+    }
+    Err(Error::Config(format!(
+        "the guest's memory ends at {} GiB, which takes {needed} address bits, and its processor has {bits}; give less \
+         RAM, pmem or hot-plugged memory",
+        end.div_ceil(layout::GIB)
+    )))
 }
 
 fn console_output(serial: &Serial) -> Result<Output, Error> {

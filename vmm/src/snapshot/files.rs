@@ -123,7 +123,8 @@ pub fn read_state(path: &Path, memory: Option<&Metadata>) -> Result<Vec<u8>, Err
     let file = Input::open(STATE, path)?;
     let header =
         Header::parse(&file.read(0, file.size.min(HEADER_SIZE as u64))?).map_err(|problem| file.error(problem))?;
-    if file.size > 2 * MAX_SIZE as u64 {
+    // A tail holds the old state in hexadecimal, and a path.
+    if file.size > 3 * MAX_SIZE as u64 + (64 << 10) {
         return Err(file.error(format!("it is too large, with {} bytes", file.size)));
     }
     let bytes = file.read(0, file.size)?;

@@ -16,8 +16,8 @@ pub const VERSION: u32 = 1;
 const MAGIC: [u8; 8] = *b"VMMSTATE";
 /// The magic number, the version, and the body's length and CRC-32.
 pub const HEADER_SIZE: usize = 20;
-/// Room for the largest firmware and the most vCPUs, twice over.
-pub const MAX_SIZE: usize = 32 << 20;
+/// The largest header and body. The largest firmware takes a quarter of it.
+pub const MAX_SIZE: usize = 64 << 20;
 
 macro_rules! saved {
     ($($item:item)*) => {$(
@@ -148,14 +148,26 @@ impl Header {
 
 impl State {
     pub fn encode(&self) -> Result<Vec<u8>, String> {
-        let body = serde_json::to_vec(self).map_err(|error| error.to_string())?;
+        // The buffer takes memory only as it fills, and fails the write that no load would accept.
+        let mut buffer = std::io::Cursor::new(vec![0; MAX_SIZE - HEADER_SIZE].into_boxed_slice());
+        serde_json::to_writer(&mut buffer, self).map_err(|error| match error.is_io() {
+            true => format!(
+                "it would be larger than {} MiB; if the guest has shares, let it drop its caches and save again",
+                MAX_SIZE >> 20
+            ),
+            false => error.to_string(),
+        })?;
+        let body = &buffer.get_ref()[..vmm_memory::to_usize(buffer.position())];
         let length = u32::try_from(body.len()).map_err(|error| error.to_string())?;
-        let fields = [VERSION, length, crc32fast::hash(&body)].map(u32::to_le_bytes);
-        Ok([&MAGIC, fields.as_flattened(), &body].concat())
+        let fields = [VERSION, length, crc32fast::hash(body)].map(u32::to_le_bytes);
+        Ok([&MAGIC, fields.as_flattened(), body].concat())
     }
 
     pub fn decode(bytes: &[u8]) -> Result<Self, String> {
         let header = Header::parse(bytes)?;
+        if bytes.len() > MAX_SIZE {
+            return Err(format!("it is too large, with {} bytes", bytes.len()));
+        }
         if !(1..=VERSION).contains(&header.version) {
             return Err(format!(
                 "it has version {}, and this monitor reads up to {VERSION}; use a newer one",

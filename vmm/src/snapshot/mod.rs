@@ -171,6 +171,8 @@ impl Machine {
         let (state_file, memory_file) = (Staged::new(STATE, state_path)?, Staged::new(MEMORY, memory_path)?);
         let record = self.capture()?.encode().map_err(|problem| Error::file(STATE, state_path, problem))?;
         self.drain_console(CONSOLE_PATIENCE);
+        // The saved guest counts on the writes that it has seen completed, so they must last as the snapshot does.
+        self.board.sync()?;
 
         let is_logged = self.engine.collect_dirty_pages(self.config.track_dirty_pages)?;
         let memory = &self.chipset.memory;
