@@ -1,6 +1,7 @@
 //! The thread's loop, and the sorting of the guest's frames.
 
 use std::collections::HashMap;
+use std::io::ErrorKind;
 use std::net::{IpAddr, Ipv4Addr, SocketAddr, SocketAddrV4, TcpListener, UdpSocket};
 use std::os::fd::AsFd;
 use std::os::unix::net::{UnixDatagram, UnixStream};
@@ -13,7 +14,7 @@ use smoltcp::wire::{
 
 use crate::link::{Link, VIRTIO_HEADER_LEN};
 use crate::tcp::Tcp;
-use crate::udp::{self, Udp};
+use crate::udp::Udp;
 use crate::{Config, Error, GATEWAY, GUEST, Policy, Protocol, local};
 
 /// The most frames that the guest has read before the host's sockets have their turn.
@@ -47,10 +48,13 @@ fn host_resolver() -> Option<SocketAddr> {
     address.map(|address| (address, 53).into())
 }
 
-/// The host sends to its own addresses from themselves. Connecting a UDP socket sends nothing, and a failure to
-/// find out counts as a yes.
+/// The host can send only from its own addresses, even where `ip_nonlocal_bind` lets it bind to others. Connecting a
+/// UDP socket sends nothing, and a failure to find out counts as a yes.
 fn is_hosts(address: Ipv4Addr) -> bool {
-    !udp::connect((address, 9).into()).and_then(|socket| socket.local_addr()).is_ok_and(|source| source.ip() != address)
+    let is_foreign = |error: std::io::Error| {
+        matches!(error.kind(), ErrorKind::AddrNotAvailable | ErrorKind::NetworkUnreachable | ErrorKind::InvalidInput)
+    };
+    !UdpSocket::bind((address, 0)).and_then(|socket| socket.connect((address, 9))).is_err_and(is_foreign)
 }
 
 #[derive(Clone, Copy)]
@@ -189,5 +193,27 @@ impl Stack {
             _ => {}
         }
         Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use vmm_testkit::namespace::isolated;
+    use vmm_testkit::{output, shell};
+
+    #[test]
+    fn every_address_of_the_host_counts_as_its_own() {
+        isolated(|| {
+            output(&mut shell(
+                "ip tuntap add tap0 mode tap; ip link set tap0 up
+                ip addr add 203.0.113.7/24 dev tap0; ip addr add 203.0.113.8/24 dev tap0",
+            ));
+            for setting in ["0", "1"] {
+                std::fs::write("/proc/sys/net/ipv4/ip_nonlocal_bind", setting).unwrap();
+                // The primary address, a secondary one, the broadcast address, and a neighbour.
+                let own = [7, 8, 255, 9].map(|last| super::is_hosts([203, 0, 113, last].into()));
+                assert_eq!(own, [true, true, true, false], "ip_nonlocal_bind is {setting}");
+            }
+        });
     }
 }

@@ -32,7 +32,7 @@ pub struct Udp {
 }
 
 /// A socket that hears from `peer` alone.
-pub fn connect(peer: SocketAddr) -> io::Result<UdpSocket> {
+fn connect(peer: SocketAddr) -> io::Result<UdpSocket> {
     let socket = UdpSocket::bind(SocketAddr::new(
         if peer.is_ipv4() { Ipv4Addr::UNSPECIFIED.into() } else { Ipv6Addr::UNSPECIFIED.into() },
         0,
