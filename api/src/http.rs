@@ -32,8 +32,13 @@ impl Message<'_> {
         if self.header("Transfer-Encoding").is_some() && !self.header_is("Transfer-Encoding", "identity") {
             return Err(Fault::field("Transfer-Encoding", "it is not offered; send Content-Length"));
         }
-        let size = self.header("Content-Length").map_or(Ok(0), |(_, size)| size.parse());
-        size.map_err(|_| Fault::field("Content-Length", "it is no number of bytes"))
+        let mut sizes = self.headers.iter().filter(|header| header.name.eq_ignore_ascii_case("Content-Length"));
+        let Some(first) = sizes.next() else { return Ok(0) };
+        // Where a body ends must be beyond doubt (RFC 9112, 6.3).
+        Fault::unless(sizes.all(|other| other.value == first.value), "Content-Length", "it has two values")?;
+        let digits = str::from_utf8(first.value).ok().filter(|digits| !digits.starts_with('+'));
+        let size = digits.and_then(|digits| digits.trim().parse().ok());
+        size.ok_or_else(|| Fault::field("Content-Length", "it is no number of bytes"))
     }
 }
 
@@ -84,6 +89,8 @@ pub(crate) struct Exchange {
     pub output: Vec<u8>,
     /// What is left of a refused body.
     discard: usize,
+    /// Whether the connection ends after that body.
+    ends_after_discard: bool,
     /// Whether the current request has had its `100 Continue`.
     continued: bool,
     /// Whether the connection ends once the output is sent.
@@ -94,6 +101,7 @@ impl Exchange {
     pub fn receive(&mut self, bytes: &[u8]) {
         let skipped = self.discard.min(bytes.len());
         self.discard -= skipped;
+        self.closing |= self.ends_after_discard && self.discard == 0;
         self.input.extend_from_slice(&bytes[skipped..]);
     }
 
@@ -126,7 +134,7 @@ impl Exchange {
             }
             Ok((head, size)) if size > max_body => {
                 // A client that is still sending would miss the answer if we hung up, so its body is skipped.
-                keep_alive = !expects;
+                keep_alive &= !expects;
                 let reason = format!("the body has {size} bytes, and the limit is {max_body}");
                 (answer(Err(Fault::field("Content-Length", reason))), head.saturating_add(size))
             }
@@ -142,7 +150,8 @@ impl Exchange {
         };
         self.discard = end.saturating_sub(self.input.len());
         self.input.drain(..end - self.discard);
-        (self.continued, self.closing) = (false, !keep_alive);
+        self.ends_after_discard = !keep_alive && !expects && self.discard != 0;
+        (self.continued, self.closing) = (false, !keep_alive && !self.ends_after_discard);
         response.write(&mut self.output, keep_alive).is_ok()
     }
 }

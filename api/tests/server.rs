@@ -78,6 +78,10 @@ fn a_body_past_the_limit_is_refused_before_it_is_sent() {
     assert!(answer.starts_with("HTTP/1.1 400") && answer.contains("the limit is 1000"), "{answer}");
     assert!(rig.send(&client, &("x".repeat(1001) + GET)).starts_with("HTTP/1.1 200"));
     assert!(rig.request("PUT /mmds", &"1".repeat(200)).starts_with("HTTP/1.1 200"));
+
+    let answer = rig.send(&client, "PUT /mmds HTTP/1.1\r\nConnection: close\r\nContent-Length: 1001\r\n\r\n");
+    assert!(answer.contains("Connection: close") && !answer.ends_with("<end>"), "{answer}");
+    assert_eq!(rig.send(&client, &"x".repeat(1001)), "<end>");
 }
 
 #[test]
@@ -85,7 +89,10 @@ fn what_is_not_http_is_refused_and_hung_up_on() {
     let mut rig = Rig::new();
     let endless = format!("GET / HTTP/1.1\r\nA: {}", "a".repeat(9000));
     let chunked = "PUT /mmds HTTP/1.1\r\nTransfer-Encoding: chunked\r\n\r\n";
-    for text in ["\0\r\n", &endless, chunked, "PUT / HTTP/1.1\r\nContent-Length: 18446744073709551616\r\n\r\n"] {
+    let crowded = format!("GET / HTTP/1.1\r\n{}\r\n", "A: a\r\n".repeat(65));
+    let sizes = ["18446744073709551616", "+0", "0\r\nContent-Length: 1"];
+    let sizes = sizes.map(|size| format!("GET / HTTP/1.1\r\nContent-Length: {size}\r\n\r\n"));
+    for text in ["\0\r\n", &endless, &crowded, chunked].into_iter().chain(sizes.iter().map(String::as_str)) {
         let client = rig.connect();
         let answer = rig.send(&client, text);
         assert!(

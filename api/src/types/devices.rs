@@ -92,6 +92,7 @@ objects! {
         /// Six hexadecimal bytes between colons. Without it, the guest chooses.
         pub guest_mac: Option<MacAddress>,
         /// The MTU to tell the guest, at least 68.
+        #[cfg_attr(test, schemars(range(min = 68)))]
         pub mtu: Option<u16>,
         /// Limits on what the guest receives.
         pub rx_rate_limiter: Option<RateLimiter>,
@@ -129,6 +130,7 @@ objects! {
         #[serde(default, skip_serializing)]
         pub vsock_id: Option<String>,
         /// The guest's address, at least 3.
+        #[cfg_attr(test, schemars(range(min = 3)))]
         pub guest_cid: u32,
         /// The Unix socket to create for connections to the guest. Those from the guest go to `uds_path_PORT`.
         pub uds_path: PathBuf,

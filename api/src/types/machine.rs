@@ -43,6 +43,7 @@ objects! {
     /// Processors and memory.
     pub struct MachineConfiguration {
         /// From 1 to 32.
+        #[cfg_attr(test, schemars(range(min = 1, max = 32)))]
         pub vcpu_count: u8,
         /// RAM in MiB.
         pub mem_size_mib: u64,
@@ -64,6 +65,7 @@ objects! {
     #[derive(Default)]
     #[allow(missing_docs, reason = "the fields are those of `MachineConfiguration`")]
     pub struct PartialMachineConfiguration {
+        #[cfg_attr(test, schemars(range(min = 1, max = 32)))]
         pub vcpu_count: Option<u8>,
         pub mem_size_mib: Option<u64>,
         pub smt: Option<bool>,

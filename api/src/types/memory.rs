@@ -68,9 +68,11 @@ objects! {
         pub total_size_mib: u32,
         /// The unit of plugging, a power of two from 2.
         #[serde(default = "default_block_size")]
+        #[cfg_attr(test, schemars(range(min = 2)))]
         pub block_size_mib: u32,
         /// The unit of the total, at least 128 and a multiple of the block size.
         #[serde(default = "default_slot_size")]
+        #[cfg_attr(test, schemars(range(min = 128)))]
         pub slot_size_mib: u32,
     }
 
