@@ -7,7 +7,7 @@ use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 
-use crate::tree::{Attributes, Content, Id, ROOT, Tree, too_large};
+use crate::tree::{Attributes, Content, Id, MAX_FILES, ROOT, Tree, too_large, too_many_files};
 use crate::{Cache, Key, Options, about, erofs};
 
 struct Found {
@@ -26,6 +26,9 @@ fn list(root: &Path, max_size: u64) -> io::Result<Vec<Found>> {
             metadata.len().min(512 * metadata.blocks()) / if metadata.is_dir() { 1 } else { metadata.nlink().max(1) };
         if size > max_size {
             return Err(too_large(max_size));
+        }
+        if found.len() > MAX_FILES {
+            return Err(too_many_files());
         }
         if metadata.is_dir() && metadata.dev() == found[0].metadata.dev() {
             let describe = |entry: fs::DirEntry| Ok(Found { metadata: entry.metadata()?, path: entry.path(), parent });

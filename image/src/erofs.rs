@@ -5,20 +5,30 @@
 use std::io::{self, Write};
 use std::os::unix::fs::FileExt;
 
-use crate::tree::{Content, Id, ROOT, Tree};
+use crate::tree::{Content, Id, Node, ROOT, Tree};
 
+/// Changes whenever the same layers give another image, so that a cache's old ones are not used.
+pub(crate) const REVISION: u8 = 2;
 pub(crate) const BLOCK: usize = 4096;
 const BLOCK_BITS: u8 = 12;
 const MAGIC: u32 = 0xe0f5_e1e2;
 const SUPERBLOCK_OFFSET: u64 = 1024;
 const INODE_SIZE: usize = 64;
+/// The header of the extended attributes that follow an inode. All zeros say that none is shared with another.
+const EXTENDED_HEADER: [u8; 12] = [0; 12];
 const DIRENT_SIZE: usize = 12;
 /// An extended inode whose data is one run of blocks.
 const FORMAT: u16 = 1;
 
-/// The address of the inode with this number, in units of 32 bytes. Numbers start at 1, since 0 means "no file".
-const fn nid(number: u32) -> u64 {
-    number as u64 * (INODE_SIZE as u64 / 32)
+/// The address of each node's inode, in units of 32 bytes. The first place stays free, since 0 means "no file".
+fn addresses(nodes: &[Node], order: &[Id]) -> Vec<u64> {
+    let (mut addresses, mut offset) = (vec![0; nodes.len()], INODE_SIZE);
+    for &id in order {
+        addresses[id] = offset as u64 / 32;
+        let extended = Some(nodes[id].extended.len()).filter(|&size| size != 0);
+        offset += INODE_SIZE + extended.map_or(0, |size| (EXTENDED_HEADER.len() + size).next_multiple_of(INODE_SIZE));
+    }
+    addresses
 }
 
 fn file_type(mode: u32) -> u8 {
@@ -77,7 +87,7 @@ fn survey(tree: &Tree<'_>) -> (Vec<Id>, Vec<(u32, u32)>) {
 pub(crate) fn finish(mut tree: Tree<'_>) -> io::Result<()> {
     let (order, inodes) = survey(&tree);
     let nodes = std::mem::take(&mut tree.nodes);
-    let mut table = vec![0; INODE_SIZE];
+    let (nids, mut table) = (addresses(&nodes, &order), vec![0; INODE_SIZE]);
     for &id in &order {
         let mut append = |bytes: &[u8]| io::Result::Ok((tree.append(bytes, bytes.len() as u64)?, bytes.len() as u64));
         let (place, size) = match &nodes[id].content {
@@ -89,16 +99,24 @@ pub(crate) fn finish(mut tree: Tree<'_>) -> io::Result<()> {
                     .iter()
                     .map(|(name, entry)| (&name[..], entry.node))
                     .chain([(&b"."[..], id), (b"..", *parent)]);
-                let entry = |(name, node): (_, Id)| (name, nid(inodes[node].0), file_type(nodes[node].attributes.mode));
+                let entry = |(name, node): (_, Id)| (name, nids[node], file_type(nodes[node].attributes.mode));
                 append(&directory(names.map(entry).collect()))?
             }
         };
         let (attributes, (number, links)) = (nodes[id].attributes, inodes[id]);
-        table.extend([FORMAT.into(), attributes.mode & 0xffff].map(u32::to_le_bytes).as_flattened());
+        let extended = &nodes[id].extended;
+        // They are counted in words, of which the header is one.
+        let words = if extended.is_empty() { 0 } else { 1 + extended.len() / 4 };
+        table.extend(FORMAT.to_le_bytes().iter().chain(&words.to_le_bytes()[..2]));
+        table.extend((attributes.mode & 0xffff).to_le_bytes());
         table.extend(size.to_le_bytes());
         table.extend([place, number, attributes.uid, attributes.gid].map(u32::to_le_bytes).as_flattened());
         table.extend(attributes.mtime.to_le_bytes());
         table.extend([0, links, 0, 0, 0, 0].map(u32::to_le_bytes).as_flattened());
+        if !extended.is_empty() {
+            table.extend(EXTENDED_HEADER.iter().chain(extended));
+            table.resize(table.len().next_multiple_of(INODE_SIZE), 0);
+        }
     }
     let inode_block = tree.append(&table[..], table.len() as u64)?;
     tree.output.flush()?;
@@ -106,7 +124,7 @@ pub(crate) fn finish(mut tree: Tree<'_>) -> io::Result<()> {
     let mut superblock = [0; 128];
     superblock[..4].copy_from_slice(&MAGIC.to_le_bytes());
     superblock[12] = BLOCK_BITS;
-    superblock[14..16].copy_from_slice(&nid(1).to_le_bytes()[..2]);
+    superblock[14..16].copy_from_slice(&nids[ROOT].to_le_bytes()[..2]);
     superblock[16..24].copy_from_slice(&order.len().to_le_bytes());
     superblock[36..44].copy_from_slice([tree.blocks, inode_block].map(u32::to_le_bytes).as_flattened());
     tree.output.get_ref().write_all_at(&superblock, SUPERBLOCK_OFFSET)

@@ -6,7 +6,7 @@ use std::io::{self, BufRead, BufReader, Read};
 use tar::EntryType;
 
 use crate::tree::{self, Attributes, Content, Tree};
-use crate::{about, invalid};
+use crate::{about, extended, invalid};
 
 /// The most that the headers of one member may take. The `tar` crate holds them in memory.
 const MAX_HEADERS: u64 = 1 << 20;
@@ -54,15 +54,18 @@ pub(crate) fn apply(blob: impl Read, tree: &mut Tree<'_>) -> io::Result<()> {
     let mut blob = BufReader::with_capacity(1 << 16, blob);
     let archive: Box<dyn Read> = match blob.fill_buf()? {
         [0x1f, 0x8b, ..] => Box::new(flate2::bufread::MultiGzDecoder::new(blob)),
-        [0x28, 0xb5, 0x2f, 0xfd, ..] => Box::new(Zstd(blob, ruzstd::decoding::FrameDecoder::new())),
+        [0x28, 0xb5, 0x2f, 0xfd, ..] | [0x50..=0x5f, 0x2a, 0x4d, 0x18, ..] => {
+            Box::new(Zstd(blob, ruzstd::decoding::FrameDecoder::new()))
+        }
         _ => Box::new(blob),
     };
     tree.begin_layer();
-    let (allowance, mut unpacked) = (Cell::new(MAX_HEADERS), 0);
+    let allowance = Cell::new(MAX_HEADERS);
     for member in tar::Archive::new(Metered(archive, &allowance)).entries()? {
         let mut member = member?;
-        unpacked = member.size().saturating_add(unpacked + MAX_HEADERS - allowance.replace(u64::MAX));
-        if unpacked > tree.max_size {
+        let headers = MAX_HEADERS - allowance.replace(u64::MAX);
+        tree.unpacked = tree.unpacked.saturating_add(headers).saturating_add(member.size());
+        if tree.unpacked > tree.max_size {
             return Err(tree::too_large(tree.max_size));
         }
         let path = member.path_bytes().into_owned();
@@ -85,14 +88,17 @@ fn add(member: &mut tar::Entry<'_, impl Read>, path: &[u8], tree: &mut Tree<'_>)
     };
     let target = member.link_name_bytes().unwrap_or_default().into_owned();
     let (parent, name) = tree::split(path);
-    match header.entry_type() {
-        EntryType::XGlobalHeader => return Ok(()),
-        EntryType::Directory if matches!(name, b"" | b"." | b"..") => {
-            let node = tree.directory(path)?;
-            tree.nodes[node].attributes = attributes(libc::S_IFDIR);
-            return Ok(());
-        }
-        _ => {}
+    if matches!(header.entry_type(), EntryType::XGlobalHeader | EntryType::XHeader) {
+        return Ok(());
+    }
+    let extended = extended::of(member)?;
+    if header.entry_type() == EntryType::Directory && matches!(name, b"" | b"." | b"..") {
+        let node = tree.directory(path)?;
+        tree.nodes[node].attributes = attributes(libc::S_IFDIR);
+        return tree.set_extended(node, extended);
+    }
+    if name == b".wh." {
+        return Err(invalid("it is a whiteout of no name"));
     }
     let directory = tree.directory(parent)?;
     if let Some(hidden) = name.strip_prefix(b".wh.") {
@@ -123,5 +129,5 @@ fn add(member: &mut tar::Entry<'_, impl Read>, path: &[u8], tree: &mut Tree<'_>)
             (libc::S_IFREG, Content::Data { block: tree.append(member, size)?, size })
         }
     };
-    tree.add(directory, name, attributes(kind), content).map(drop)
+    tree.add(directory, name, attributes(kind), content).and_then(|node| tree.set_extended(node, extended))
 }

@@ -24,10 +24,13 @@ fn open_regular(path: &Path) -> io::Result<File> {
     if file.metadata()?.is_file() { Ok(file) } else { Err(invalid("it is not a regular file")) }
 }
 
+/// The most members that an archive may have.
+const MAX_MEMBERS: usize = 100_000;
+
 /// Reads raw headers, so that no long name is held in memory: those of a layout are short.
 fn members(archive: File) -> io::Result<HashMap<PathBuf, (u64, u64)>> {
     let mut members = HashMap::new();
-    for entry in tar::Archive::new(archive).entries_with_seek()?.raw(true).take(100_000) {
+    for entry in tar::Archive::new(archive).entries_with_seek()?.raw(true).take(MAX_MEMBERS) {
         let entry = entry?;
         let path = entry.path()?;
         members.insert(path.strip_prefix(".").unwrap_or(&path).into(), (entry.raw_file_position(), entry.size()));
@@ -60,7 +63,10 @@ impl Layout {
         let Some(members) = &self.members else {
             return Ok(open_regular(&self.path.join(name)).map_err(about(name))?.take(u64::MAX));
         };
-        let missing = || invalid(format!("the archive has no {name}; save it in the OCI format, as Docker 25 does"));
+        let missing = || match members.len() {
+            MAX_MEMBERS => invalid(format!("the archive's first {MAX_MEMBERS} members have no {name}; unpack it")),
+            _ => invalid(format!("the archive has no {name}; save it in the OCI format, as Docker 25 does")),
+        };
         let &(offset, size) = members.get(Path::new(name)).ok_or_else(missing)?;
         let mut archive = File::open(&self.path)?;
         archive.seek(SeekFrom::Start(offset))?;

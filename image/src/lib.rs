@@ -9,9 +9,11 @@ mod credentials;
 mod digest;
 mod directory;
 mod erofs;
+mod extended;
 mod layer;
 mod layout;
 mod manifest;
+mod patience;
 mod registry;
 mod tree;
 
@@ -79,6 +81,7 @@ impl Image {
             return Err(tree::too_large(options.max_size));
         }
         let mut key = Key::new("root");
+        key.add([erofs::REVISION]);
         manifest.layers.iter().for_each(|layer| key.add(layer.digest.to_string()));
         key.add(options.max_size.to_le_bytes());
         let filesystem = cache.get_or_make(&key.name(), |file| {

@@ -10,11 +10,10 @@ use ureq::tls::{Certificate, TlsConfig};
 use ureq::{Agent, Body};
 
 use crate::digest::Digest;
-use crate::manifest::{self, Descriptor};
+use crate::manifest::{self, Descriptor, MANIFEST_TYPES};
+use crate::patience::{Watched, with_retries};
 use crate::{Cache, Key, Options, Source, about, credentials, invalid};
 
-const MANIFEST_TYPES: &str = "application/vnd.oci.image.index.v1+json, application/vnd.oci.image.manifest.v1+json, \
-    application/vnd.docker.distribution.manifest.list.v2+json, application/vnd.docker.distribution.manifest.v2+json";
 const PATIENCE: Duration = Duration::from_secs(30);
 /// The slowest download that is waited for, in bytes a second.
 const LEAST_RATE: u64 = 16 << 10;
@@ -83,9 +82,15 @@ fn blob_entry(digest: &Digest) -> String {
     format!("blob-{}", digest.hex())
 }
 
-/// A parameter of a challenge such as `Bearer realm="…",service="…"`.
+/// A parameter of a challenge such as `Bearer realm="…",service="…"`. Its quotes are optional (RFC 9110, 11.2).
 fn parameter<'a>(challenge: &'a str, name: &str) -> Option<&'a str> {
-    challenge.split_once(&format!("{name}=\""))?.1.split('"').next()
+    let mut quoted = false;
+    let words = challenge.split(|letter| {
+        quoted ^= letter == '"';
+        !quoted && matches!(letter, ',' | ' ')
+    });
+    let found = words.filter_map(|word| word.split_once('=')).find(|(own, _)| own.eq_ignore_ascii_case(name));
+    found.map(|(_, value)| value.trim_matches('"'))
 }
 
 impl<'a> Registry<'a> {
@@ -109,20 +114,20 @@ impl<'a> Registry<'a> {
         let url = format!("{}://{host}/v2/{name}/{path}", if self.reference.is_loopback() { "http" } else { "https" });
         let patience = Some(PATIENCE + Duration::from_secs(size / LEAST_RATE));
         let send = |this: &mut Self| {
-            let request = this.agent().get(&url).header("Accept", MANIFEST_TYPES);
+            let request = this.agent().get(&url).header("Accept", MANIFEST_TYPES.join(", "));
             let request =
                 this.authorization.iter().fold(request, |request, value| request.header("Authorization", value));
             let response = request.config().timeout_recv_body(patience).timeout_global(patience).build().call();
             response.map_err(ureq::Error::into_io).map_err(about(format_args!("cannot reach {}", this.reference.host)))
         };
-        let mut response = send(self)?;
+        let mut response = with_retries(|| send(self))?;
         if response.status() == StatusCode::UNAUTHORIZED {
             self.authorization = self.log_in(&response)?;
-            response = send(self)?;
+            response = with_retries(|| send(self))?;
         }
         let host = &self.reference.host;
         match response.status() {
-            StatusCode::OK => Ok(response.into_body().into_reader()),
+            StatusCode::OK => Watched::new(response.into_body().into_reader(), PATIENCE),
             StatusCode::NOT_FOUND => Err(invalid(format!("{host} does not have it; check the name and the tag"))),
             StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN => {
                 Err(invalid(format!("{host} refuses access; check the name, or log in with `docker login`")))
@@ -138,20 +143,28 @@ impl<'a> Registry<'a> {
             access_token: Option<String>,
         }
         let login = credentials::find(&self.reference.host)?;
-        let challenge = refusal.headers().get("WWW-Authenticate").and_then(|it| it.to_str().ok()).unwrap_or("");
-        let is_bearer = challenge.get(..6).is_some_and(|scheme| scheme.eq_ignore_ascii_case("bearer"));
-        let Some(realm) = parameter(challenge, "realm").filter(|_| is_bearer) else { return Ok(login) };
+        let mut challenges = refusal.headers().get_all("WWW-Authenticate").iter().filter_map(|it| it.to_str().ok());
+        let is_bearer = |challenge: &&str| challenge.get(..6).is_some_and(|it| it.eq_ignore_ascii_case("bearer"));
+        let challenge = challenges.find(is_bearer).unwrap_or("");
+        let Some(realm) = parameter(challenge, "realm") else { return Ok(login) };
         let scope = format!("repository:{}:pull", self.reference.name);
-        let request = self.agent().get(realm).query("scope", scope);
-        let request = parameter(challenge, "service").iter().fold(request, |it, service| it.query("service", service));
-        let request = login.iter().fold(request, |request, value| request.header("Authorization", value));
-        let response = request.config().timeout_global(Some(PATIENCE)).build().call();
-        let response = response.map_err(ureq::Error::into_io).map_err(about("cannot get a token"))?;
-        if !response.status().is_success() {
-            return Ok(None);
+        let response = with_retries(|| {
+            let request = self.agent().get(realm).query("scope", &scope);
+            let request =
+                parameter(challenge, "service").iter().fold(request, |it, service| it.query("service", service));
+            let request = login.iter().fold(request, |request, value| request.header("Authorization", value));
+            let response = request.config().timeout_global(Some(PATIENCE)).build().call();
+            response.map_err(ureq::Error::into_io).map_err(about("cannot get a token"))
+        })?;
+        match response.status() {
+            status if status.is_server_error() || status == StatusCode::TOO_MANY_REQUESTS => {
+                return Err(invalid(format!("cannot get a token: its server answers {status}")));
+            }
+            status if !status.is_success() => return Ok(None),
+            _ => {}
         }
         let grant: Grant = manifest::parse(&manifest::read_document(response.into_body().into_reader())?)?;
-        Ok(grant.token.or(grant.access_token).map(|token| format!("Bearer {token}")))
+        Ok(grant.token.filter(|token| !token.is_empty()).or(grant.access_token).map(|token| format!("Bearer {token}")))
     }
 
     fn fetch_manifest(&mut self, version: &str) -> io::Result<Vec<u8>> {

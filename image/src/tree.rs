@@ -11,6 +11,8 @@ use crate::invalid;
 const MAX_MEMORY: usize = 512 << 20;
 /// What a name or a node takes besides its text.
 const OVERHEAD: usize = 128;
+/// No tree has more files.
+pub(crate) const MAX_FILES: usize = MAX_MEMORY / OVERHEAD;
 const MAX_NAME: usize = 255;
 const MAX_PATH: usize = 4095;
 const MAX_LINKS_FOLLOWED: u32 = 40;
@@ -61,6 +63,8 @@ impl Content {
 pub(crate) struct Node {
     pub attributes: Attributes,
     pub content: Content,
+    /// Its [extended attributes](crate::extended).
+    pub extended: Box<[u8]>,
 }
 
 pub(crate) struct Tree<'a> {
@@ -69,12 +73,18 @@ pub(crate) struct Tree<'a> {
     /// The blocks written so far.
     pub blocks: u32,
     pub max_size: u64,
+    /// The bytes that all layers so far have unpacked to, whether or not they went into the image.
+    pub unpacked: u64,
     memory: usize,
     layer: u32,
 }
 
 pub(crate) fn too_large(limit: u64) -> io::Error {
     invalid(format!("it is larger than the limit of {} MiB; raise --max-image-size", limit >> 20))
+}
+
+pub(crate) fn too_many_files() -> io::Error {
+    invalid("there are too many files; the limit is 4 million, and less if their names are long")
 }
 
 const IMPLIED: Attributes = Attributes { mode: libc::S_IFDIR | 0o755, uid: 0, gid: 0, mtime: 0 };
@@ -92,11 +102,11 @@ pub(crate) fn split(path: &[u8]) -> (&[u8], &[u8]) {
 impl<'a> Tree<'a> {
     pub fn new(image: &'a File, max_size: u64) -> io::Result<Self> {
         let (nodes, mut output) = (
-            vec![Node { attributes: IMPLIED, content: Content::directory() }],
+            vec![Node { attributes: IMPLIED, content: Content::directory(), extended: Box::default() }],
             BufWriter::with_capacity(1 << 18, image),
         );
         output.write_all(&[0; BLOCK])?;
-        Ok(Self { nodes, output, blocks: 1, max_size, memory: 0, layer: 0 })
+        Ok(Self { nodes, output, blocks: 1, max_size, unpacked: 0, memory: 0, layer: 0 })
     }
 
     /// Makes all that is there so far subject to whiteouts.
@@ -119,7 +129,7 @@ impl<'a> Tree<'a> {
     fn charge(&mut self, text: &[u8], longest: usize) -> io::Result<()> {
         self.memory += OVERHEAD + text.len();
         match text.len() {
-            _ if self.memory > MAX_MEMORY => Err(invalid("there are too many files")),
+            _ if self.memory > MAX_MEMORY => Err(too_many_files()),
             length if length > longest || text.contains(&0) => Err(invalid("a name is too long, or has a NUL")),
             _ => Ok(()),
         }
@@ -182,11 +192,18 @@ impl<'a> Tree<'a> {
             _ => {}
         }
         let node = existing.unwrap_or_else(|| {
-            self.nodes.push(Node { attributes, content });
+            self.nodes.push(Node { attributes, content, extended: Box::default() });
             self.nodes.len() - 1
         });
         self.nodes[node].attributes = attributes;
         self.link(directory, name, node).map(|()| node)
+    }
+
+    /// Replaces a node's extended attributes.
+    pub fn set_extended(&mut self, node: Id, extended: Box<[u8]>) -> io::Result<()> {
+        self.memory += extended.len();
+        self.nodes[node].extended = extended;
+        if self.memory > MAX_MEMORY { Err(too_many_files()) } else { Ok(()) }
     }
 
     /// Gives a node a name. A directory must get only one.

@@ -9,7 +9,7 @@ use std::process::Command;
 
 use serde_json::{Value, json};
 use sha2::{Digest, Sha256};
-use tar::EntryType::{self, Directory, GNULongName, Link, Regular, Symlink};
+use tar::EntryType::{self, Directory, GNULongName, Link, Regular, Symlink, XHeader};
 use tempfile::TempDir;
 use vmm_image::{Cache, Image, Options};
 
@@ -45,17 +45,25 @@ impl Folder {
         self.0.path().join(name)
     }
 
+    /// Adds a blob to the layout, and returns its descriptor.
+    fn store(&self, bytes: impl AsRef<[u8]>) -> Value {
+        let digest = format!("{:x}", Sha256::digest(&bytes));
+        fs::write(self.path("layout/blobs/sha256").join(&digest), &bytes).unwrap();
+        json!({"digest": format!("sha256:{digest}"), "size": bytes.as_ref().len()})
+    }
+
+    /// Opens the layout with these entries in its index.
+    fn open_index(&self, entries: &[Value]) -> io::Result<Image> {
+        fs::write(self.path("layout/index.json"), json!({"manifests": entries}).to_string()).unwrap();
+        self.open("layout")
+    }
+
     fn with_layout(layers: &[Vec<u8>]) -> Self {
         let folder = Self(TempDir::new().unwrap());
         fs::create_dir_all(folder.path("layout/blobs/sha256")).unwrap();
-        let blob = |bytes: &[u8]| {
-            let digest = format!("{:x}", Sha256::digest(bytes));
-            fs::write(folder.path("layout/blobs/sha256").join(&digest), bytes).unwrap();
-            json!({"digest": format!("sha256:{digest}"), "size": bytes.len()})
-        };
-        let document = |value: Value| blob(value.to_string().as_bytes());
+        let document = |value: Value| folder.store(value.to_string());
         let config = document(json!({"os": "linux", "architecture": "amd64", "config": {"Cmd": ["sh"], "Env": null}}));
-        let layers: Vec<_> = layers.iter().map(|bytes| blob(bytes)).collect();
+        let layers: Vec<_> = layers.iter().map(|bytes| folder.store(bytes)).collect();
         let index = json!({"manifests": [document(json!({"config": config, "layers": layers}))]});
         fs::write(folder.path("layout/index.json"), index.to_string()).unwrap();
         folder
@@ -110,8 +118,9 @@ fn whiteouts_hide_only_what_earlier_layers_have() {
         (Regular, "e", "2"),
         (Regular, ".wh.e", ""),
     ]);
+    let skippable = vec![0x5f, 0x2a, 0x4d, 0x18, 1, 0, 0, 0, 7];
     let zstd = |bytes| ruzstd::encoding::compress_to_vec(bytes, ruzstd::encoding::CompressionLevel::Fastest);
-    let folder = Folder::with_layout(&[gzip(&first), [zstd(&second[..700]), zstd(&second[700..])].concat()]);
+    let folder = Folder::with_layout(&[gzip(&first), [skippable, zstd(&second[..700]), zstd(&second[700..])].concat()]);
     let expected = ["a/sub/new: 2", "b/kept: 1", "b/through: 2", "b/twin: 1", "d: 2", "e: 2", "lib -> b"];
     let image = folder.open("layout").unwrap();
     assert_eq!(image.settings.cmd, Some(vec!["sh".into()]));
@@ -148,6 +157,7 @@ fn no_name_or_link_leads_outside_the_image() {
     assert_eq!(names, ["secret"]);
 
     let secret = format!("{place}/secret");
+    let attribute = format!("65563 SCHILY.xattr.user.a={}\n", "a".repeat(65_536));
     let (zeros, long_name) = ("\0".repeat(9 << 20), "a".repeat(2 << 20));
     for (members, message) in [
         (&[(Link, "stolen", &*secret)][..], "hard link to no file"),
@@ -155,6 +165,9 @@ fn no_name_or_link_leads_outside_the_image() {
         (&[(Symlink, "a", "a"), (Regular, "a/b", "")], "loop of links"),
         (&[(Regular, "a", ""), (Regular, "a/b", "")], "not a directory"),
         (&[(Regular, "..", "")], "only a directory"),
+        (&[(Regular, ".wh.", "")], "whiteout of no name"),
+        (&[(XHeader, "x", "22 GNU.sparse.major=1\n"), (Regular, "a", "")], "sparse file"),
+        (&[(XHeader, "x", &attribute), (Regular, "a", "")], "extended attributes exceed 64 KiB"),
         (&[(Regular, "bomb", &zeros)], "larger than the limit of 8 MiB"),
         (&[(Directory, "bomb", &zeros)], "larger than the limit of 8 MiB"),
         (&[(GNULongName, "././@LongLink", &long_name), (Regular, "a", "")], "headers are too large"),
@@ -163,6 +176,59 @@ fn no_name_or_link_leads_outside_the_image() {
         let error = folder.open("layout").err().unwrap().to_string();
         assert!(error.contains(message), "{error}");
         assert!(fs::read_dir(folder.path("cache")).unwrap().all(|it| it.unwrap().metadata().unwrap().len() == 0));
+    }
+}
+
+#[test]
+fn the_limit_on_size_holds_for_all_layers_together() {
+    let filler = gzip(&layer(&[(Directory, "a", &"\0".repeat(5 << 20))]));
+    let error = Folder::with_layout(&[filler.clone(), filler]).open("layout").err().unwrap().to_string();
+    assert!(error.contains("larger than the limit of 8 MiB"), "{error}");
+}
+
+fn with(mut descriptor: Value, key: &str, value: impl Into<Value>) -> Value {
+    descriptor[key] = value.into();
+    descriptor
+}
+
+#[test]
+fn an_index_may_hold_what_we_cannot_use() {
+    let folder = Folder::with_layout(&[]);
+    let image = |user: &str| {
+        let config = folder.store(json!({"config": {"User": user}}).to_string());
+        folder.store(json!({"config": config, "layers": null}).to_string())
+    };
+    let level = |variant| json!({"os": "linux", "architecture": "amd64", "variant": variant});
+    let entries = [
+        with(image("unknown"), "mediaType", "application/xml"),
+        with(image("artifact"), "artifactType", "application/spdx+json"),
+        with(image("sha512"), "digest", format!("sha512:{}", "0".repeat(128))),
+        with(image("v3"), "platform", level("v3")),
+        with(with(image("v1"), "platform", level("v1")), "annotations", Value::Null),
+        image("later"),
+    ];
+    let user = |entries| folder.open_index(entries).map(|image| image.settings.user.unwrap());
+    assert_eq!([user(&entries).unwrap(), user(&entries[..4]).unwrap()], ["v1", "v3"]);
+    assert!(user(&entries[..3]).unwrap_err().to_string().contains("no variant for linux/amd64"));
+}
+
+#[test]
+fn documents_that_describe_no_image_or_pass_a_limit_are_refused() {
+    let folder = Folder::with_layout(&[]);
+    let image = |config| folder.store(json!({"config": config}).to_string());
+    let index = |inner, _| folder.store(json!({"manifests": [inner]}).to_string());
+    for (entry, message) in [
+        (
+            image(with(folder.store("{}"), "mediaType", "application/vnd.cncf.helm.config.v1+json")),
+            "no container image",
+        ),
+        (image(folder.store(r#"{"rootfs": {"type": "squashed"}}"#)), "unknown type \"squashed\""),
+        (image(with(folder.store("{}"), "size", 5 << 20)), "at most 4 MiB"),
+        (folder.store(" ".repeat((4 << 20) + 1)), "larger than 4 MiB"),
+        ((0..4).fold(image(folder.store("{}")), index), "nested too deeply"),
+    ] {
+        let error = folder.open_index(&[entry]).err().unwrap().to_string();
+        assert!(error.contains(message), "{error}");
     }
 }
 
@@ -213,30 +279,43 @@ fn the_cache_is_private_and_drops_what_was_used_longest_ago() {
     assert_eq!(fs::metadata(folder.path("cache")).unwrap().mode() & 0o777, 0o700);
 }
 
-/// A registry on the loopback that wants a token, and redirects requests for blobs. Returns its address.
+/// A registry on the loopback that wants a token, redirects requests for blobs, and is busy for every other request.
+/// Returns its address.
 fn serve_with_tokens(layout: PathBuf) -> String {
     let listener = TcpListener::bind("127.0.0.1:0").unwrap();
     let address = listener.local_addr().unwrap();
     let index: Value = serde_json::from_slice(&fs::read(layout.join("index.json")).unwrap()).unwrap();
     let blob = move |digest: &str| fs::read(layout.join("blobs").join(digest.replace(':', "/"))).unwrap();
     let answer = move |path: &str, has_token: bool| match path.rsplit_once('/').unwrap() {
-        ("", "token?scope=repository%3Aa%2Fb%3Apull&service=test") => ("200 OK".into(), br#"{"token": "t"}"#.into()),
+        ("", "token?scope=repository%3Aa%2Fb%3Apull&service=test") => {
+            ("200 OK".into(), br#"{"token": "", "access_token": "t"}"#.into())
+        }
+        ("/v2/busy/manifests", _) => ("503 Busy\r\nRetry-After: 0".into(), Vec::new()),
+        ("/v2/rationed/manifests", _) => ("429 Later\r\nRetry-After: 86400".into(), Vec::new()),
         ("/storage", digest) if !has_token => ("200 OK".into(), blob(digest)),
         ("/v2/a/b/manifests", "latest") if has_token => {
             ("200 OK".into(), blob(index["manifests"][0]["digest"].as_str().unwrap()))
         }
         ("/v2/a/b/blobs", digest) if has_token => (format!("307 Moved\r\nLocation: /storage/{digest}"), Vec::new()),
         _ => {
-            let challenge = format!(r#"Bearer realm="http://{address}/token",service="test""#);
-            (format!("401 Unauthorized\r\nWWW-Authenticate: {challenge}"), Vec::new())
+            let challenge = format!(r#"Bearer realm="http://{address}/token", Service=test"#);
+            (
+                format!("401 Unauthorized\r\nWWW-Authenticate: Basic realm=a\r\nWWW-Authenticate: {challenge}"),
+                Vec::new(),
+            )
         }
     };
     std::thread::spawn(move || {
+        let mut busy = true;
         for mut stream in listener.incoming().map(Result::unwrap) {
             let lines = io::BufReader::new(&stream).lines().map(Result::unwrap);
             let head: Vec<_> = lines.take_while(|line| !line.is_empty()).collect();
             let has_token = head.iter().any(|line| line.eq_ignore_ascii_case("authorization: Bearer t"));
-            let (status, body): (String, Vec<u8>) = answer(head[0].split(' ').nth(1).unwrap(), has_token);
+            let (status, body): (String, Vec<u8>) = match busy {
+                true => ("429 Later\r\nRetry-After: 0".into(), Vec::new()),
+                false => answer(head[0].split(' ').nth(1).unwrap(), has_token),
+            };
+            busy = !busy && !status.starts_with("307");
             write!(stream, "HTTP/1.1 {status}\r\nConnection: close\r\nContent-Length: {}\r\n\r\n", body.len()).unwrap();
             stream.write_all(&body).unwrap();
         }
@@ -250,5 +329,8 @@ fn a_registry_gets_its_token_and_its_storage_does_not() {
     let address = serve_with_tokens(folder.path("layout"));
     let pull = |name| folder.get(|cache, options| Image::open(&format!("{address}/{name}"), cache, options));
     assert_eq!(folder.contents(pull("a/b").unwrap()), ["a: pulled"]);
-    assert!(pull("other").err().unwrap().to_string().contains("refuses access"));
+    for (name, message) in [("other", "refuses access"), ("busy", "answers 503"), ("rationed", "answers 429")] {
+        let error = pull(name).err().unwrap().to_string();
+        assert!(error.contains(message), "{error}");
+    }
 }

@@ -295,6 +295,35 @@ fn runs_python_from_a_registry(engine: Engine) {
 }
 
 #[test]
+fn a_root_disk_past_the_limit_is_refused() {
+    let script = r#"truncate -s $(((1 << 40) + 512)) huge; exec "$vmm" run --rootfs huge -- true"#;
+    Process::run(&mut Sandbox::small().on_host(script), "").expect_status(125).expect_stderr("larger than 1 TiB");
+}
+
+/// The guest's kernel finds the capability behind attributes of several sizes, on this file and on those before it.
+#[test]
+fn an_images_file_capabilities_hold() {
+    const CAP_NET_RAW: u32 = 1 << 13;
+    let script = format!(
+        r#"python3 - "$root/bin/busybox" <<'END'
+import struct, sys, tarfile
+capability = struct.pack("<5I", 0x2000001, {CAP_NET_RAW}, 0, 0, 0).decode()
+with tarfile.open("layer", "w", format=tarfile.PAX_FORMAT) as layer:
+    for name, size in [(".", 1), ("a", 5000), ("grep", 42)]:
+        member = layer.gettarinfo("." if name == "." else sys.argv[1], name)
+        member.type, member.mode = tarfile.DIRTYPE if name == "." else tarfile.REGTYPE, 0o755
+        member.pax_headers = {{"SCHILY.xattr.user.filler": "x" * size}}
+        if name == "grep":
+            member.pax_headers["SCHILY.xattr.security.capability"] = capability
+        layer.addfile(member, open(sys.argv[1], "rb") if member.size else None)
+END
+        umoci init --layout layout; umoci new --image layout:1; umoci raw add-layer --image layout:1 layer
+        exec "$vmm" run --image ./layout:1 -u 1000 -- /grep CapEff /proc/self/status"#
+    );
+    assert_eq!(output(&mut Sandbox::small().on_host(&script)), format!("CapEff:\t{CAP_NET_RAW:016x}\n"));
+}
+
+#[test]
 fn a_registry_elsewhere_needs_a_trusted_certificate_and_gets_a_helpers_login() {
     let (sandbox, _) = (Sandbox::small(), busybox_root());
     let script = r#"

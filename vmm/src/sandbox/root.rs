@@ -76,7 +76,11 @@ impl Disk {
                 Image::of_directory(path, cache, &mut options).map_err(|error| Error::file("root", path, error))?
             }
             Root::Path(path) => {
-                let (file, filesystem) = (Input::open("root", path)?.file, crate::initramfs::filesystem(path));
+                let disk = Input::open("root", path)?;
+                if disk.size > super::template::DISK_SIZE {
+                    return Err(disk.error("it is larger than 1 TiB; shrink it, or share its files with --share"));
+                }
+                let (file, filesystem) = (disk.file, crate::initramfs::filesystem(path));
                 return Ok(Self { file, filesystem, settings: Settings::default() });
             }
         };

@@ -21,7 +21,7 @@ use crate::{Error, Machine, Outcome, say};
 
 const BOOT_PATIENCE: Duration = Duration::from_secs(600);
 /// The size of the disk that the template sees. Any root fits in it, so the guest need not be told of a change.
-const DISK_SIZE: u64 = 1 << 40;
+pub(super) const DISK_SIZE: u64 = 1 << 40;
 /// Self-tests and watchdogs would only cost time.
 const CMDLINE: &str = "cryptomgr.notests nowatchdog audit=0";
 /// The console is kept only to explain a failure.
