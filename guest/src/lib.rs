@@ -8,6 +8,7 @@
 mod agent;
 mod console;
 mod init;
+mod locate;
 mod root;
 #[cfg(freestanding)]
 mod runtime;

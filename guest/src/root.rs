@@ -2,6 +2,7 @@
 
 use core::ffi::CStr;
 
+use crate::locate::Tag;
 use crate::settings::{Key, Settings};
 use crate::sys::{self, MS_MOVE, MS_RDONLY, Strings, say};
 use crate::{console, services};
@@ -22,9 +23,13 @@ pub fn start<'a>(
     arguments: impl Iterator<Item = &'a CStr>,
     environment: &Strings,
 ) {
-    let (device, init) = if mount(root, settings) {
-        (root, find_init(settings))
-    } else if let Some(found) = PARTITIONS.into_iter().find_map(|device| try_partition(device, settings)) {
+    let (tag, mut path) = (Tag::of(root), [0; _]);
+    let named = tag.map_or(Some(root), |tag| tag.find(&mut path));
+    // Any other partition than the one with the tag would be the wrong system.
+    let mut guesses = PARTITIONS.into_iter().filter(|_| tag.is_none());
+    let (device, init) = if let Some(device) = named.filter(|device| mount(device, settings)) {
+        (device, find_init(settings))
+    } else if let Some(found) = guesses.find_map(|device| try_partition(device, settings)) {
         found
     } else if sys::check_exists(c"/dev/vda").is_ok() {
         return say(&[c"found no filesystem to start on ", root]);

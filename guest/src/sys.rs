@@ -127,6 +127,7 @@ calls! {
     set_interface_address(socket: Fd, request: &InterfaceRequest) = 16 [socket, 0x8916, at(request)];
     set_interface_netmask(socket: Fd, request: &InterfaceRequest) = 16 [socket, 0x891c, at(request)];
     add_route(socket: Fd, route: &Route) = 16 [socket, 0x890b, at(route)];
+    read_at(fd: Fd, buffer: &mut [u8], offset: usize) = 17 [fd, at_mut(buffer), buffer.len(), offset];
     check_exists(path: &CStr) = 21 [at(path), 0];
     check_executable(path: &CStr) = 21 [at(path), 1];
     dup2(old: Fd, new: Fd) = 33 [old, new];
@@ -176,12 +177,28 @@ pub fn write_all(fd: Fd, mut bytes: &[u8]) -> Result {
     Ok(())
 }
 
-/// Reads a small file.
+/// The parts, joined in `buffer`, unless they do not fit.
+pub fn join<'a>(buffer: &'a mut [u8], parts: &[&[u8]]) -> Option<&'a CStr> {
+    let mut slots = buffer.iter_mut();
+    for &byte in parts.iter().copied().flatten().chain(&[0]) {
+        *slots.next()? = byte;
+    }
+    CStr::from_bytes_until_nul(buffer).ok()
+}
+
+/// Reads a small file, as much as fits.
 pub fn read_file<'a>(path: &CStr, buffer: &'a mut [u8]) -> Result<&'a mut [u8]> {
     let fd = open(path)?;
-    let length = read(fd, buffer);
-    close(fd)?;
-    Ok(&mut buffer[..length?])
+    // A file in /proc gives a page at a time.
+    let mut length = 0;
+    let outcome = loop {
+        match read(fd, &mut buffer[length..]) {
+            Ok(count @ 1..) => length += count,
+            outcome => break outcome,
+        }
+    };
+    close(fd).and(outcome)?;
+    Ok(&mut buffer[..length])
 }
 
 /// Prints a line on the console.

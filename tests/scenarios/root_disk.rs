@@ -93,3 +93,33 @@ fn an_init_behind_an_absolute_link_on_a_partition_gets_its_arguments() {
         .expect_stdout("started 1 one two\n")
         .expect_stdout("/dev/vda1");
 }
+
+/// `sfdisk` and the filesystems' own tools write the tags. The roots have no init, so the message names the choice.
+#[test]
+fn a_root_is_found_by_its_uuid_or_its_label() {
+    const UUID: &str = "01234567-89ab-cdef-0123-456789abcdef";
+    const PARTUUID: &str = "FEDCBA98-7654-3210-0123-456789ABCDEF";
+    let (directory, kernel) = (tempdir().unwrap(), assets::small_kernel().join("vmlinux"));
+    let script = format!(
+        r#"truncate -s 8M gpt mbr; mkdir empty; mkfs.erofs --quiet -U {PARTUUID} erofs empty
+        printf 'label: gpt\nstart=2048,size=4096\nstart=6144,size=4096,uuid={PARTUUID},name=second\n' | sfdisk -q gpt
+        printf 'label: dos\nlabel-id: 0x1234abcd\nstart=2048,size=4096\nstart=6144,size=4096\n' | sfdisk -q mbr
+        for disk in gpt mbr; do mke2fs -qF -t ext4 -E offset=$((1 << 20)) $disk 2M; done
+        mke2fs -qF -t ext4 -E offset=$((3 << 20)) -L system gpt 2M
+        mke2fs -qF -t ext4 -E offset=$((3 << 20)) -U {UUID} mbr 2M"#
+    );
+    output(shell(&script).current_dir(&directory));
+    for (root, message) in [
+        (format!("PARTUUID={PARTUUID}"), "/dev/vda2 has no init"),
+        ("PARTLABEL=second".into(), "/dev/vda2 has no init"),
+        ("LABEL=system".into(), "/dev/vda2 has no init"),
+        ("PARTUUID=1234abcd-02".into(), "/dev/vdb2 has no init"),
+        (format!("UUID={UUID}"), "/dev/vdb2 has no init"),
+        (format!("UUID={PARTUUID}"), "/dev/vdc has no init"),
+        ("LABEL=sys".into(), "found no filesystem to start on LABEL=sys"),
+    ] {
+        let mut command = vmm(Engine::Soft, &kernel);
+        command.args("--mem 64M --disk gpt,ro --disk mbr,ro --disk erofs,ro --cmdline".split(' '));
+        Process::run(command.arg(format!("root={root}")).current_dir(&directory), "").expect_stdout(message);
+    }
+}

@@ -5,7 +5,7 @@ use std::process::Command;
 
 use crate::{Result, run};
 
-pub const TESTS: &str = "busybox-static cpio curl docker-registry dosfstools e2fsprogs erofs-utils fakeroot gdb \
+pub const TESTS: &str = "busybox-static cpio curl docker-registry dosfstools e2fsprogs erofs-utils fakeroot fdisk gdb \
     iproute2 kmod lz4 mmdebstrap mtools nasm openssl python3 python3-pip qemu-system-x86 seabios skopeo strace \
     syslinux tmux uidmap umoci xz-utils zstd";
 /// What builds the small guest kernel.

@@ -102,15 +102,6 @@ calls! {
     execute(path: &CStr, arguments: &List, environment: &List) = 59 [at(path), at(arguments.0), at(environment.0)];
 }
 
-/// The parts, joined in `buffer`, unless they do not fit.
-pub fn join<'a>(buffer: &'a mut [u8], parts: &[&[u8]]) -> Option<&'a CStr> {
-    let mut slots = buffer.iter_mut();
-    for &byte in parts.iter().copied().flatten().chain(&[0]) {
-        *slots.next()? = byte;
-    }
-    CStr::from_bytes_until_nul(buffer).ok()
-}
-
 /// Fills `buffer` from a stream.
 pub fn read_exact(fd: Fd, mut buffer: &mut [u8]) -> Result {
     const EPIPE: usize = 32;
