@@ -5,6 +5,7 @@ mod cpu;
 mod io;
 mod overhead;
 mod sandbox;
+mod scale;
 
 use std::path::PathBuf;
 
@@ -24,6 +25,8 @@ pub enum Bench {
     Clones(overhead::CloneOptions),
     /// Times a warm `vmm run -- true` on the software engine, beside a cold boot of QEMU's microvm
     Run(Options),
+    /// Times the usual amount of RAM, drives, image and output, and ten times as much
+    Scale(Options),
 }
 
 /// What every benchmark can be told.
@@ -64,6 +67,7 @@ impl Bench {
             Self::Overhead(options) => overhead::run(&options),
             Self::Clones(options) => overhead::clones(&options),
             Self::Run(options) => sandbox::run(&options),
+            Self::Scale(options) => scale::run(&options),
             Self::Boot(options) => boot::run(&options),
             Self::Cpu(options) => cpu::run(&options),
             Self::Io(options) => io::run(&options),
