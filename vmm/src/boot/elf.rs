@@ -29,7 +29,9 @@ impl Elf {
         let table = table.get(..usize::from(header.e_phnum) * usize::from(header.e_phentsize))?;
         let segments = SegmentTable::new(header.endianness, header.class, table).iter().collect();
         let elf = Self { header, segments };
-        ([abi::EM_X86_64, abi::EM_386].contains(&header.e_machine) && elf.loads().next().is_some()).then_some(elf)
+        let is_x86 = [abi::EM_X86_64, abi::EM_386].contains(&header.e_machine);
+        // The extent of a segment that wraps around would be less than its size.
+        (is_x86 && (1..u64::MAX).contains(&elf.extent().end)).then_some(elf)
     }
 
     /// Reads a kernel's headers, and checks that the file holds all that they describe.
@@ -73,5 +75,21 @@ impl Elf {
         let sections = u64::from(self.header.e_shnum) * u64::from(self.header.e_shentsize);
         let ends = self.loads().map(|segment| segment.p_offset.saturating_add(segment.p_filesz));
         ends.fold(self.header.e_shoff.saturating_add(sections), u64::max)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_segment_may_not_wrap_around() {
+        for (address, is_valid) in [(1 << 20, true), (u64::MAX - 100, false)] {
+            let ident = u64::from_le_bytes(*b"\x7fELF\x02\x01\x01\0");
+            let header = [ident, 0, 1 << 32 | 62 << 16 | 2, 0, 64, 0, 56 << 48 | 64 << 32, 1];
+            let segment = [abi::PT_LOAD.into(), 0, address, address, 4096, 4096, 4096];
+            let file: Vec<u8> = header.into_iter().chain(segment).flat_map(u64::to_le_bytes).collect();
+            assert_eq!(Elf::parse(&file).is_some(), is_valid);
+        }
     }
 }
