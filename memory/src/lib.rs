@@ -8,7 +8,7 @@ mod map;
 mod tracker;
 
 pub use mailbox::{Mail, Mailbox};
-pub use map::{Backing, Error, Memory, Region, RegionKind, RegionSpec};
+pub use map::{Backing, Error, Memory, Region, RegionKind, RegionSpec, touches_read_only};
 pub use tracker::{Page, PageTracker};
 
 /// Guest memory as `vm-memory` and the crates built on it see it.

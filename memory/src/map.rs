@@ -80,7 +80,8 @@ pub struct RegionSpec {
     pub kind: RegionKind,
     /// Where its contents come from.
     pub backing: Backing,
-    /// Whether vCPUs' writes are dropped. The monitor can still write, which is how a ROM is filled.
+    /// Whether vCPUs' writes are dropped. The monitor can still write, which is how a ROM is filled, so it asks
+    /// [`touches_read_only`] before it writes where the guest says.
     pub read_only: bool,
 }
 
@@ -114,7 +115,7 @@ impl Region {
         let prot = libc::PROT_READ | libc::PROT_WRITE;
         let whole = MmapRegion::build(None, size.saturating_add(slack), prot, flags)?;
         let start = whole.as_ptr().wrapping_add(whole.as_ptr().align_offset(LARGE_PAGE).min(slack));
-        let builder = MmapRegionBuilder::new_with_bitmap(size, PageTracker::new(spec.base, size, mailboxes, whole)?);
+        let builder = MmapRegionBuilder::new_with_bitmap(size, PageTracker::new(&spec, mailboxes, whole)?);
         // SAFETY: the `size` bytes at `start` lie in `whole`, which the new region owns by way of its tracker.
         let builder = unsafe { builder.with_raw_mmap_pointer(start) };
         let region = Self { mapping: Arc::new(builder.with_mmap_prot(prot).with_mmap_flags(flags).build()?), spec };
@@ -162,6 +163,14 @@ impl Region {
     pub fn merge_dirty(&self, bitmap: &[u64]) {
         self.mapping.bitmap().merge_dirty(bitmap);
     }
+}
+
+/// Whether any of `size` bytes at `address` lie in a region that the guest may not change.
+#[inline]
+pub fn touches_read_only(memory: &GuestMemory, address: u64, size: u64) -> bool {
+    use vm_memory::{GuestMemoryBackend, GuestMemoryRegion};
+    let mut fixed = memory.iter().filter(|region| MmapRegion::bitmap(region).read_only);
+    fixed.any(|region| address <= region.last_addr().0 && region.start_addr().0 < address.saturating_add(size))
 }
 
 /// All the memory of one guest. Its regions never change, so pointers into them stay valid.

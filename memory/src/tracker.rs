@@ -10,7 +10,7 @@ use vm_memory::bitmap::{Bitmap, RefSlice, WithBitmapSlice};
 use vm_memory::mmap::MmapRegionError;
 
 use crate::mailbox::{Mail, Mailbox};
-use crate::{MAX_VCPUS, PAGE_SIZE, to_usize};
+use crate::{MAX_VCPUS, PAGE_SIZE, RegionSpec, to_usize};
 
 const PAGE: usize = to_usize(PAGE_SIZE);
 const WRITER_BITS: u64 = (1 << MAX_VCPUS) - 1;
@@ -51,6 +51,7 @@ impl LazyWords {
 /// The records of one region. As `vm-memory`'s bitmap, it hears of every write made through that crate.
 pub struct PageTracker {
     base: u64,
+    pub(crate) read_only: bool,
     dirty: LazyWords,
     claims: LazyWords,
     mailboxes: Arc<[Mailbox]>,
@@ -60,14 +61,13 @@ pub struct PageTracker {
 
 impl PageTracker {
     pub(crate) fn new(
-        base: u64,
-        size: usize,
+        spec: &RegionSpec,
         mailboxes: Arc<[Mailbox]>,
         memory: MmapRegion,
     ) -> Result<Self, MmapRegionError> {
-        let pages = size.div_ceil(PAGE);
+        let pages = to_usize(spec.size).div_ceil(PAGE);
         let (dirty, claims) = (LazyWords::new(pages.div_ceil(64))?, LazyWords::new(pages)?);
-        Ok(Self { base, dirty, claims, mailboxes, _memory: memory })
+        Ok(Self { base: spec.base, read_only: spec.read_only, dirty, claims, mailboxes, _memory: memory })
     }
 
     #[inline]

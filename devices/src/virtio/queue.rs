@@ -6,7 +6,7 @@ use std::sync::atomic::fence;
 use virtio_bindings::virtio_ring::{VIRTIO_RING_F_EVENT_IDX, VRING_AVAIL_F_NO_INTERRUPT};
 use virtio_queue::{QueueOwnedT, QueueState, QueueT};
 use vm_memory::{Bytes, GuestAddress};
-use vmm_memory::GuestMemory;
+use vmm_memory::{GuestMemory, touches_read_only};
 
 use super::{Buffers, Fault};
 use crate::saved;
@@ -55,6 +55,9 @@ impl Queue {
         if state.ready && !ring.is_valid(memory) {
             return Err(Fault("a queue lies outside memory"));
         }
+        if touches_read_only(memory, used_ring, 6 + 8 * u64::from(ring.size())) {
+            return Err(Fault("a used ring lies in read-only memory"));
+        }
         Ok(Self { ring, announced: state.next_used })
     }
 
@@ -88,6 +91,9 @@ impl Queue {
         let mut finished = false;
         for descriptor in descriptors.take(MAX_DESCRIPTORS) {
             let part = match descriptor.is_write_only() {
+                true if touches_read_only(memory, descriptor.addr().0, descriptor.len().into()) => {
+                    return Err(Fault("a writable buffer lies in read-only memory"));
+                }
                 true => &mut chain.writable,
                 false if chain.writable.is_empty() => &mut chain.readable,
                 false => return Err(Fault("a readable buffer follows a writable one")),

@@ -5,14 +5,16 @@ use std::os::unix::net::UnixDatagram;
 use std::sync::atomic::Ordering::SeqCst;
 
 use vmm_devices::virtio::*;
+use vmm_memory::{Memory, RegionSpec};
 
 use crate::driver::Part::{In, Out};
 use crate::driver::{Driver, INDIRECT, MMIO, NEXT, Scratch, WRITE};
-use crate::rig::eventually;
+use crate::rig::{RAM, Rig, eventually};
 
 const QUEUE_SELECT: u64 = MMIO + 0x30;
 const QUEUE_SIZE: u64 = MMIO + 0x38;
 const QUEUE_READY: u64 = MMIO + 0x44;
+const QUEUE_DEVICE: u64 = MMIO + 0xa0;
 
 fn header(kind: u64, sector: u64) -> Vec<u8> {
     [kind, sector].map(u64::to_le_bytes).concat()
@@ -156,4 +158,24 @@ fn a_chain_and_an_answer_have_their_limits() {
         });
         assert_eq!(length, is_served.then_some(64 << 10));
     }
+}
+
+/// Each page that a device changed in read-only pmem would take the host's memory, beyond the guest's RAM.
+#[test]
+fn no_device_writes_to_read_only_memory() {
+    let memory = Memory::new(vec![RegionSpec::ram(0, RAM), RegionSpec::rom(RAM, 4096)], 1).unwrap();
+    let mut driver = Driver::attach(Rig::on(memory), Entropy::new(Limits::default()), false);
+    driver.bus.resume();
+    for (address, is_served) in [(RAM - 64, true), (RAM - 63, false), (RAM + 4032, false)] {
+        driver.initialize();
+        driver.describe(0, 0, (address, 64, WRITE, 0));
+        driver.offer(0, 0);
+        eventually(|| (driver.try_used(0).is_some() || !driver.device.is_active()).then_some(()));
+        assert_eq!(driver.device.is_active(), is_served, "{address:#x}");
+    }
+    driver.initialize();
+    for (register, value) in [(QUEUE_READY, 0), (QUEUE_DEVICE, RAM), (QUEUE_READY, 1)] {
+        driver.rig.write(register, 4, value);
+    }
+    assert!(!driver.device.is_active() && driver.peek(RAM, 4096) == [0; 4096]);
 }

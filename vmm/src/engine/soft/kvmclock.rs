@@ -53,9 +53,12 @@ impl KvmClock {
     }
 }
 
-/// Writes a record after its version, which is odd meanwhile. One that is not in memory is not written.
+/// Writes a record after its version, which is odd meanwhile. One that is not in writable memory is not written.
 fn write_versioned(chipset: &Chipset, address: u64, record: &[u8]) {
     let memory = chipset.memory.mmap();
+    if vmm_memory::touches_read_only(memory, address, 4 + record.len() as u64) {
+        return;
+    }
     let Ok(version) = memory.read_obj::<u32>(GuestAddress(address)) else { return };
     _ = memory.write_obj(version | 1, GuestAddress(address));
     _ = memory.write_slice(record, GuestAddress(address + 4));
