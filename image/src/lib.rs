@@ -13,7 +13,6 @@ mod extended;
 mod layer;
 mod layout;
 mod manifest;
-mod patience;
 mod registry;
 mod tree;
 

@@ -11,12 +11,12 @@ use ureq::{Agent, Body};
 
 use crate::digest::Digest;
 use crate::manifest::{self, Descriptor, MANIFEST_TYPES};
-use crate::patience::{Watched, with_retries};
 use crate::{Cache, Key, Options, Source, about, credentials, invalid};
 
 const PATIENCE: Duration = Duration::from_secs(30);
 /// The slowest download that is waited for, in bytes a second.
 const LEAST_RATE: u64 = 16 << 10;
+const ATTEMPTS: u32 = 4;
 
 /// `[HOST/]NAME[:TAG][@DIGEST]`, with Docker's defaults.
 #[derive(Debug, PartialEq, Eq)]
@@ -65,6 +65,8 @@ pub(crate) struct Registry<'a> {
     reference: Reference,
     cache: &'a Cache,
     refresh: bool,
+    /// How long a server may send nothing. The limit on a whole download may be hours.
+    silence: Duration,
     agent: Option<Agent>,
     authorization: Option<String>,
 }
@@ -76,6 +78,20 @@ fn tls() -> TlsConfig {
     #[allow(deprecated, reason = "the provider with post-quantum key exchange takes minutes to compile")]
     let provider = Arc::new(rustls::crypto::ring::default_provider());
     TlsConfig::builder().root_certs(roots.into()).unversioned_rustls_crypto_provider(provider).build()
+}
+
+/// Repeats a request while the server says that it is busy or briefly away (RFC 9110, 10.2.3).
+pub(crate) fn with_retries(mut send: impl FnMut() -> io::Result<Response<Body>>) -> io::Result<Response<Body>> {
+    for attempt in 1..ATTEMPTS {
+        let response = send()?;
+        let asked = response.headers().get("Retry-After").and_then(|value| value.to_str().ok()?.parse().ok());
+        let wait = Duration::from_secs(asked.unwrap_or(attempt.into()));
+        if !matches!(response.status().as_u16(), 429 | 502..=504) || wait > PATIENCE {
+            return Ok(response);
+        }
+        std::thread::sleep(wait);
+    }
+    send()
 }
 
 fn blob_entry(digest: &Digest) -> String {
@@ -95,14 +111,21 @@ fn parameter<'a>(challenge: &'a str, name: &str) -> Option<&'a str> {
 
 impl<'a> Registry<'a> {
     pub fn new(reference: &str, cache: &'a Cache, refresh: bool) -> io::Result<Self> {
-        Ok(Self { reference: Reference::parse(reference)?, cache, refresh, agent: None, authorization: None })
+        Ok(Self {
+            reference: Reference::parse(reference)?,
+            cache,
+            refresh,
+            silence: PATIENCE,
+            agent: None,
+            authorization: None,
+        })
     }
 
     fn agent(&mut self) -> &Agent {
         self.agent.get_or_insert_with(|| {
             let local = self.reference.is_loopback();
             let config = Agent::config_builder().http_status_as_error(false).https_only(!local).user_agent("vmm");
-            let config = config.tls_config(tls());
+            let config = config.tls_config(tls()).timeout_per_read(Some(self.silence));
             let config = config.timeout_connect(Some(PATIENCE)).timeout_recv_body(Some(PATIENCE));
             if local { config.proxy(None) } else { config }.build().into()
         })
@@ -127,7 +150,7 @@ impl<'a> Registry<'a> {
         }
         let host = &self.reference.host;
         match response.status() {
-            StatusCode::OK => Watched::new(response.into_body().into_reader(), PATIENCE),
+            StatusCode::OK => Ok(response.into_body().into_reader()),
             StatusCode::NOT_FOUND => Err(invalid(format!("{host} does not have it; check the name and the tag"))),
             StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN => {
                 Err(invalid(format!("{host} refuses access; check the name, or log in with `docker login`")))
@@ -207,7 +230,25 @@ impl Source for Registry<'_> {
 
 #[cfg(test)]
 mod tests {
+    use std::io::Write;
+
     use super::*;
+
+    #[test]
+    fn a_server_that_falls_silent_is_not_waited_for() {
+        let directory = tempfile::tempdir().unwrap();
+        let cache = Cache::open(directory.path(), 0).unwrap();
+        for start in ["", "HTTP/1.1 200 OK\r\nContent-Length: 9\r\n\r\nhalf"] {
+            let listener = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+            let mut registry = Registry::new(&format!("{}/a", listener.local_addr().unwrap()), &cache, false).unwrap();
+            registry.silence = Duration::from_millis(20);
+            let server =
+                std::thread::spawn(move || listener.accept().inspect(|(stream, _)| _ = write!(&*stream, "{start}")));
+            let error = registry.get("blobs/a", 0).and_then(manifest::read_document).unwrap_err();
+            assert!(error.to_string().contains("per read"), "{error}");
+            server.join().unwrap().unwrap();
+        }
+    }
 
     #[test]
     fn references_get_dockers_defaults() {
