@@ -1,11 +1,12 @@
-//! The API's socket. It needs no thread: its owner calls [`Server::serve`] whenever its descriptor is readable.
+//! The API's socket. It needs no thread: its owner calls [`Server::serve`] whenever its descriptor is readable, or its
+//! [timeout](Server::timeout) has passed.
 
 use std::collections::BTreeMap;
 use std::io::{self, ErrorKind, Read, Write};
 use std::os::fd::{AsRawFd, RawFd};
 use std::os::unix::net::{UnixListener, UnixStream};
 use std::path::{Path, PathBuf};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use vmm_sys_util::epoll::{ControlOperation, Epoll, EpollEvent, EventSet};
 
@@ -14,6 +15,7 @@ use crate::{Fault, Operation, Request, types};
 
 /// A client beyond this many displaces the one that has been silent for longest.
 const MAX_CLIENTS: usize = 64;
+const ACCEPT_RETRY: Duration = Duration::from_millis(50);
 const LISTENER: u64 = 0;
 const JSON: &str = "application/json";
 
@@ -52,14 +54,23 @@ pub struct Server {
     clients: BTreeMap<u64, Client>,
     last_token: u64,
     max_body: usize,
+    /// A client may be waiting for a descriptor. Nothing tells us when one is free again.
+    starved: bool,
 }
 
 impl Server {
     /// Creates the socket. Bodies of more than `max_body` bytes will be refused.
     pub fn bind(path: &Path, max_body: usize) -> io::Result<Self> {
         let (epoll, listener) = (Epoll::new()?, UnixListener::bind(path)?);
-        let server =
-            Self { path: path.into(), listener, epoll, clients: BTreeMap::new(), last_token: LISTENER, max_body };
+        let server = Self {
+            path: path.into(),
+            listener,
+            epoll,
+            clients: BTreeMap::new(),
+            last_token: LISTENER,
+            max_body,
+            starved: false,
+        };
         server.listener.set_nonblocking(true)?;
         // By edge, so that a client who cannot be accepted for lack of descriptors does not make us spin.
         let event = EpollEvent::new(EventSet::IN | EventSet::EDGE_TRIGGERED, LISTENER);
@@ -84,9 +95,16 @@ impl Server {
         self.accept();
     }
 
+    /// The longest that the owner may wait for the descriptor.
+    pub fn timeout(&self) -> Option<Duration> {
+        self.starved.then_some(ACCEPT_RETRY)
+    }
+
     fn accept(&mut self) {
         for _ in 0..MAX_CLIENTS / 2 {
-            let Ok((stream, _)) = self.listener.accept() else { return };
+            let accepted = self.listener.accept();
+            self.starved = accepted.as_ref().is_err_and(|error| error.kind() != ErrorKind::WouldBlock);
+            let Ok((stream, _)) = accepted else { return };
             if self.clients.len() == MAX_CLIENTS {
                 let idlest = self.clients.iter().min_by_key(|(_, client)| client.last_active).map(|(token, _)| *token);
                 self.clients.retain(|token, _| Some(*token) != idlest);

@@ -55,17 +55,23 @@ pub enum Policy {
 }
 
 static POLICY: OnceLock<Policy> = OnceLock::new();
+static FAILURE_STATUS: OnceLock<u8> = OnceLock::new();
 
 /// Sets the policy, unless one has been set. Until then it is [`Policy::Off`].
 pub fn set_policy(policy: Policy) {
     _ = POLICY.set(policy);
 }
 
+/// Sets the exit status for when a thread cannot be restricted, in place of 1.
+pub fn set_failure_status(status: u8) {
+    _ = FAILURE_STATUS.set(status);
+}
+
 /// Restricts this thread. If the kernel refuses, the process ends rather than run a guest unconfined.
 pub fn enter(role: Role<'_>) {
     if let Err(error) = try_enter(role) {
         let message = format!("vmm: cannot confine a thread: {error}; --no-seccomp runs without confinement\n");
-        report::die(message.as_bytes(), 1);
+        report::die(message.as_bytes(), FAILURE_STATUS.get().copied().unwrap_or(1).into());
     }
 }
 

@@ -34,7 +34,7 @@ fn monitor(engine: Engine, directory: &Path) -> Command {
     command
 }
 
-fn root_drive(disk: &Path) -> Value {
+pub fn root_drive(disk: &Path) -> Value {
     json!({"drive_id": "root", "path_on_host": disk, "is_root_device": true, "is_read_only": true})
 }
 

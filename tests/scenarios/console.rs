@@ -1,14 +1,14 @@
 //! The console on a terminal, and with a reader that stalls or goes away.
 
-use std::fs;
 use std::io::{BufRead, BufReader, Write};
 use std::os::unix::process::ExitStatusExt;
 use std::process::{Child, Command, Stdio};
 use std::time::{Duration, Instant};
 
+use vmm_testkit::usage::await_rest;
 use vmm_testkit::{Engine, TempDir, assets, output, shell, tempdir};
 
-use crate::vmm;
+use crate::{program, vmm};
 
 /// A tmux server of its own, with one shell.
 struct Terminal(TempDir);
@@ -46,7 +46,8 @@ impl Drop for Terminal {
 fn a_terminal_edits_lines_interrupts_and_is_restored() {
     let terminal = Terminal::new();
     let pid_file = terminal.0.path().join("pid");
-    let (program, kernel) = (env!("CARGO_BIN_EXE_vmm"), assets::cloud_kernel());
+    let (program, kernel) = (program(), assets::cloud_kernel());
+    let program = program.get_program().display();
     let start = format!(
         "clear; old=$(stty -g); sh -c 'echo $$ >{}; exec {program} --accel soft --kernel {}'; status=$?; \
         [ $old = $(stty -g) ] && echo restored with $status",
@@ -86,26 +87,12 @@ fn start(script: &str) -> (Guest, impl Iterator<Item = String> + use<>) {
     (Guest(child), lines)
 }
 
-/// Waits until the process takes no more than a tenth of a core, which one that spins never does.
-fn await_rest(guest: &Guest) {
-    let ticks = || {
-        let status = fs::read_to_string(format!("/proc/{}/stat", guest.0.id())).unwrap();
-        status.split(' ').skip(13).take(2).map(|field| field.parse::<u64>().unwrap()).sum::<u64>()
-    };
-    let rests = |_| {
-        let before = ticks();
-        std::thread::sleep(Duration::from_secs(1));
-        ticks() - before <= 10
-    };
-    assert!((0..300).any(rests), "the monitor spins");
-}
-
 #[test]
 fn a_stalled_reader_loses_nothing_and_does_not_keep_sigterm_out() {
     let (mut guest, mut lines) = start("seq 1000000000\n");
-    await_rest(&guest);
+    await_rest(guest.0.id());
     assert!(lines.by_ref().take(40_000).eq((2..40_002).map(|number| number.to_string())));
-    await_rest(&guest);
+    await_rest(guest.0.id());
     output(shell("kill $1").arg(guest.0.id().to_string()));
     assert_eq!(guest.0.wait().unwrap().signal(), Some(libc::SIGTERM));
 }
@@ -114,7 +101,7 @@ fn a_stalled_reader_loses_nothing_and_does_not_keep_sigterm_out() {
 fn the_guest_runs_to_its_end_when_the_reader_goes_away() {
     let (mut guest, lines) = start("seq 1000000000 & sleep 20; kill $!\n");
     drop(lines);
-    await_rest(&guest);
+    await_rest(guest.0.id());
     assert!(guest.0.try_wait().unwrap().is_none(), "the monitor rested only once the guest had stopped writing");
     assert_eq!(guest.0.wait().unwrap().code(), Some(0));
 }

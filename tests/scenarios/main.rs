@@ -9,6 +9,7 @@ mod confinement;
 mod console;
 mod debian;
 mod disk;
+mod faults;
 mod gdb;
 mod linux;
 mod root_disk;
@@ -21,11 +22,13 @@ mod virtio;
 use std::path::Path;
 use std::process::Command;
 
-use vmm_testkit::Engine;
+use vmm_testkit::{Engine, assets};
 
-/// The program, with no argument.
+/// The program, with no argument. It is the one that was built with the tests, unless `VMM_TEST_PROGRAM` names another.
 fn program() -> Command {
-    let mut command = Command::new(env!("CARGO_BIN_EXE_vmm"));
+    let path = std::env::var_os("VMM_TEST_PROGRAM").unwrap_or(env!("CARGO_BIN_EXE_vmm").into());
+    // Cargo starts the tests in their package's directory, and they start the program in many others.
+    let mut command = Command::new(assets::repository().join(path));
     command.env_remove("VMM_ACCEL");
     command
 }

@@ -14,7 +14,7 @@ use crate::program;
 on_both_engines!(behaves_as_a_local_command, hostile_commands_end_in_time, runs_python_from_a_registry);
 
 /// A directory with BusyBox and two users.
-fn busybox_root() -> PathBuf {
+pub fn busybox_root() -> PathBuf {
     let script = r#"
         mkdir -p root/bin root/etc
         cp "$(command -v busybox)" root/bin
@@ -38,7 +38,7 @@ impl Sandbox {
         Self { directory: tempdir().unwrap(), engine, kernel: kernel.into() }
     }
 
-    fn small() -> Self {
+    pub fn small() -> Self {
         Self::new(Engine::Soft, &assets::small_kernel().join("bzImage"))
     }
 
@@ -63,7 +63,7 @@ impl Sandbox {
     }
 
     /// A script of the host, in which `$vmm` is the program and `$root` the BusyBox root.
-    fn on_host(&self, script: &str) -> Command {
+    pub fn on_host(&self, script: &str) -> Command {
         let mut command = shell(script);
         self.prepare(&mut command).env("vmm", program().get_program()).env("root", busybox_root());
         command
@@ -239,7 +239,7 @@ fn make_and_gcc_build_in_a_writable_share() {
 }
 
 /// Shell functions that start Debian's registry, with the login `ann:secret`, and push to it.
-const REGISTRY: &str = r#"
+pub const REGISTRY: &str = r#"
     serve() {
         perl -e 'print "ann:", crypt("secret", q($2b$04$......................)), "\n"' >htpasswd
         printf '%s\n' 'version: 0.1' "http: {addr: '$1', $2}" 'storage: {filesystem: {rootdirectory: store}}' \

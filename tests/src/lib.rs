@@ -8,8 +8,10 @@ pub mod namespace;
 pub mod net;
 mod process;
 pub mod rig;
+pub mod usage;
 
 use std::process::{Command, Stdio};
+use std::time::{Duration, Instant};
 
 pub use engine::Engine;
 pub use process::{Finished, Process};
@@ -28,6 +30,16 @@ pub fn full_run() -> bool {
 pub fn skipped(why: &str) {
     let line = format!("SKIPPED {}: {why}\n", std::thread::current().name().unwrap_or("a test"));
     _ = std::io::Write::write_all(&mut std::io::stderr(), line.as_bytes());
+}
+
+/// Waits until `condition` holds.
+#[track_caller]
+pub fn until(what: &str, mut condition: impl FnMut() -> bool) {
+    let deadline = Instant::now() + process::PATIENCE;
+    while !condition() {
+        assert!(Instant::now() < deadline, "waited in vain until {what}");
+        std::thread::sleep(Duration::from_millis(10));
+    }
 }
 
 /// Runs a command that must succeed, and returns its output.

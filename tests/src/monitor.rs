@@ -1,6 +1,6 @@
 //! A monitor process that is driven through its API: ours, or Firecracker.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use crate::api::{Client, Value, json};
@@ -12,7 +12,7 @@ pub struct Monitor {
     pub process: Process,
     /// The connection.
     pub api: Client,
-    _socket_directory: TempDir,
+    socket_directory: TempDir,
 }
 
 /// The body of a request to save to, or load from, the files `<name>.state` and `<name>.memory`.
@@ -30,7 +30,12 @@ impl Monitor {
         let socket_directory = tempdir().unwrap();
         let socket = socket_directory.path().join("api");
         let process = Process::start(command.arg("--api-sock").arg(&socket).current_dir(directory));
-        Self { process, api: Client::connect(&socket), _socket_directory: socket_directory }
+        Self { process, api: Client::connect(&socket), socket_directory }
+    }
+
+    /// Where more clients can connect.
+    pub fn socket(&self) -> PathBuf {
+        self.socket_directory.path().join("api")
     }
 
     /// Sets the boot source and the machine configuration, and starts the guest.

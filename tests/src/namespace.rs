@@ -15,11 +15,15 @@ pub fn unshared(program: impl AsRef<std::ffi::OsStr>) -> Command {
     command
 }
 
+/// Whether this process was started by [`unshared`]. If so, it brings the loopback up.
+pub fn settle_in() -> bool {
+    std::env::var_os(MARKER).inspect(|_| _ = output(&mut shell("ip link set lo up"))).is_some()
+}
+
 /// Runs `body` in [`unshared`] namespaces, with the loopback up. That means running the whole test again there, so
 /// the test must have asked for its [`assets`](crate::assets) before this call.
 pub fn isolated(body: impl FnOnce()) {
-    if std::env::var_os(MARKER).is_some() {
-        output(&mut shell("ip link set lo up"));
+    if settle_in() {
         return body();
     }
     let mut test = unshared(std::env::current_exe().unwrap());

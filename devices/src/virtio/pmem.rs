@@ -5,6 +5,8 @@ use std::io;
 use std::path::Path;
 use std::sync::Arc;
 
+use rustix::fs::{FallocateFlags, fallocate};
+use rustix::io::Errno;
 use virtio_bindings::virtio_ids::VIRTIO_ID_PMEM;
 use vmm_memory::{Backing, RegionKind, RegionSpec, to_usize};
 
@@ -31,6 +33,12 @@ impl Pmem {
         let (file, size) = open_image(path, read_only)?;
         if size == 0 {
             return Err(io::Error::other("it is empty"));
+        }
+        // A store into a hole cannot fail as a write does: on a full disk, it would end the process by SIGBUS.
+        if !read_only
+            && let Err(error @ (Errno::NOSPC | Errno::DQUOT)) = fallocate(&file, FallocateFlags::KEEP_SIZE, 0, size)
+        {
+            return Err(io::Error::other(format!("{error}; a writable one needs room for all of its size")));
         }
         let file = Arc::new(file);
         let backing = Backing::File { file: file.clone(), offset: 0, shared: !read_only };

@@ -28,7 +28,10 @@ pub type Named<M> = Vec<(String, Arc<Virtio<M>>)>;
 
 impl From<virtio::Error> for Error {
     fn from(error: virtio::Error) -> Self {
-        Self::Config(error.to_string())
+        match error {
+            virtio::Error::Host(source) => Self::Host { action: "start a virtio device", source },
+            error => Self::Config(error.to_string()),
+        }
     }
 }
 

@@ -166,6 +166,7 @@ impl ApiArguments {
         let sources: [RawFd; 2] = [termination.as_raw_fd(), server.as_ref().map_or(-1, Server::as_raw_fd)];
         let mut metrics_due = None;
         let ending = loop {
+            let timeout = server.as_ref().and_then(Server::timeout).unwrap_or(Duration::MAX);
             if let Some(machine) = &mut instance.machine {
                 let due = metrics_due.get_or_insert_with(|| {
                     sources.iter().filter(|&&source| source >= 0).for_each(|source| machine.wake_on(source));
@@ -176,7 +177,7 @@ impl ApiArguments {
                     }
                     Instant::now()
                 });
-                if let Some(outcome) = machine.poll(Some(due.saturating_duration_since(Instant::now()))) {
+                if let Some(outcome) = machine.poll(Some(due.saturating_duration_since(Instant::now()).min(timeout))) {
                     break Ok(outcome);
                 }
                 if *due <= Instant::now() {
@@ -184,7 +185,10 @@ impl ApiArguments {
                     _ = instance.write_metrics();
                 }
             } else {
-                crate::console::poll(sources.map(|source| (source, libc::POLLIN)), -1);
+                crate::console::poll(
+                    sources.map(|source| (source, libc::POLLIN)),
+                    timeout.as_millis().try_into().unwrap_or(-1),
+                );
             }
             if let Some(signal) = termination.take() {
                 break Err(signal);

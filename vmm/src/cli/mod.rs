@@ -14,6 +14,7 @@ use std::process::ExitCode;
 use std::time::Duration;
 
 use clap::{Args, CommandFactory, FromArgMatches, Parser, Subcommand};
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use vmm_guest::wire;
 
 pub use self::firecracker::parse_id;
@@ -149,6 +150,7 @@ pub fn main() -> ExitCode {
         }
         Err(error) => error.exit(),
     };
+    allow_many_descriptors();
     let has_guest = arguments.machine.kernel.is_some() || arguments.machine.firmware.is_some();
     let api = arguments.api.or_else(|| (is_named("firecracker") && !has_guest).then(Default::default));
     let result = match arguments.command {
@@ -169,6 +171,13 @@ pub fn main() -> ExitCode {
         None => boot(arguments.machine),
     };
     result.unwrap_or_else(fail)
+}
+
+/// The usual soft limit of 1,024 is for programs that call `select`. A guest that stays within its devices' limits can
+/// hold more than that, and would leave none for the API.
+fn allow_many_descriptors() {
+    let maximum = getrlimit(Resource::Nofile).maximum;
+    _ = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum });
 }
 
 fn fail(error: Error) -> ExitCode {

@@ -16,7 +16,7 @@ use std::time::{Duration, Instant};
 use clap::Args;
 use libc::{SIGALRM, SIGHUP, SIGINT, SIGQUIT, SIGTERM, SIGUSR1, SIGUSR2, SIGWINCH};
 use vmm_confine::Role;
-use vmm_guest::wire::Event;
+use vmm_guest::wire::{self, Event};
 
 use super::confinement::ConfinementArguments;
 use super::devices::AccessArguments;
@@ -186,6 +186,7 @@ impl RunArguments {
 
     pub fn run(self) -> Result<ExitCode, Error> {
         self.confinement.apply()?;
+        vmm_confine::set_failure_status(wire::FAILED);
         let wants_raw_mode = self.tty;
         let launch = self.into_command()?.prepare()?;
         let signals = Termination::of(&[SIGHUP, SIGINT, SIGQUIT, SIGUSR1, SIGUSR2, SIGALRM, SIGTERM, SIGWINCH]);

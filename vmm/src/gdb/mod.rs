@@ -11,6 +11,7 @@ use std::os::unix::net::UnixListener;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::thread::JoinHandle;
+use std::time::Duration;
 
 use gdbstub::common::Signal;
 use gdbstub::stub::state_machine::GdbStubStateMachine;
@@ -21,6 +22,9 @@ use self::target::Guest;
 use crate::Error;
 use crate::console::poll;
 use crate::machine::processors::{End, Processors};
+
+/// The wait after a failure to accept, which repeats at once for as long as descriptors are short.
+const ACCEPT_RETRY: Duration = Duration::from_millis(50);
 
 /// Where gdb connects.
 pub enum Listener {
@@ -81,9 +85,9 @@ impl Drop for Listener {
 }
 
 /// Sends whole packets, and gives up on a debugger that has stopped reading.
-struct Connection(io::BufWriter<File>);
+struct Connection<'a>(io::BufWriter<&'a File>);
 
-impl gdbstub::conn::Connection for Connection {
+impl gdbstub::conn::Connection for Connection<'_> {
     type Error = io::Error;
 
     fn write(&mut self, byte: u8) -> io::Result<()> {
@@ -106,8 +110,12 @@ pub fn serve(listener: Listener, processors: Arc<Processors>, memory: Arc<Memory
                 [_, true] => listener.accept(),
                 _ => continue,
             };
+            let Ok(socket) = socket else {
+                std::thread::sleep(ACCEPT_RETRY);
+                continue;
+            };
             let mut guest = Guest::new(processors.clone(), memory.clone());
-            match socket.map_err(Into::into).and_then(|socket| session(socket, &mut guest)) {
+            match session(&socket.into(), &mut guest) {
                 Ok(DisconnectReason::Kill) => return control.end(End::Quit),
                 Ok(_) => {}
                 Err(error) => crate::say(format_args!("lost gdb: {error}")),
@@ -119,24 +127,24 @@ pub fn serve(listener: Listener, processors: Arc<Processors>, memory: Arc<Memory
     })
 }
 
-fn session(socket: OwnedFd, guest: &mut Guest) -> Result<DisconnectReason, Box<dyn std::error::Error>> {
+fn session(socket: &File, guest: &mut Guest) -> Result<DisconnectReason, Box<dyn std::error::Error>> {
     use GdbStubStateMachine::{CtrlCInterrupt, Disconnected, Idle, Running};
-    const PATIENCE: std::time::Duration = std::time::Duration::from_secs(5);
-    rustix::net::sockopt::set_socket_timeout(&socket, rustix::net::sockopt::Timeout::Send, Some(PATIENCE))?;
+    const PATIENCE: Duration = Duration::from_secs(5);
+    rustix::net::sockopt::set_socket_timeout(socket, rustix::net::sockopt::Timeout::Send, Some(PATIENCE))?;
     let control = guest.processors.control.clone();
-    let mut input = io::BufReader::new(File::from(socket.try_clone()?));
+    let mut input = io::BufReader::new(socket);
     let sources = [socket.as_raw_fd(), control.debug_stopped.as_raw_fd(), control.ended.as_raw_fd()];
     guest.stop()?;
-    let mut stub = GdbStub::new(Connection(io::BufWriter::new(socket.into()))).run_state_machine(guest)?;
+    let mut stub = GdbStub::new(Connection(io::BufWriter::new(socket))).run_state_machine(guest)?;
     loop {
-        let ready = |input: &io::BufReader<File>| {
+        let ready = |input: &io::BufReader<&File>| {
             if input.buffer().is_empty() {
                 poll(sources.map(|fd| (fd, libc::POLLIN)), -1)
             } else {
                 [true, false, false]
             }
         };
-        let byte = |input: &mut io::BufReader<File>| {
+        let byte = |input: &mut io::BufReader<&File>| {
             let mut byte = [0];
             input.read_exact(&mut byte).map(|()| byte[0])
         };

@@ -68,10 +68,12 @@ impl Staged {
     /// Puts the file in its place, durably.
     pub fn commit(&mut self) -> Result<(), Error> {
         let mut commit = || {
+            // If descriptors are short, this fails while the old file is still in its place.
+            let directory = File::open(self.target.parent().unwrap_or(&self.target))?;
             self.file.sync_all()?;
             self.partial.iter().try_for_each(|partial| fs::rename(partial, &self.target))?;
             self.partial = None;
-            File::open(self.target.parent().unwrap_or(&self.target))?.sync_all()
+            directory.sync_all()
         };
         commit().map_err(|error| self.error(error))
     }

@@ -28,6 +28,7 @@ const EVENT: usize = 2;
 const TRANSPORT_RESET: [u8; 4] = [0; 4];
 /// After this many packets in one direction, the other has its turn.
 const BATCH: usize = 64;
+const ACCEPT_RETRY_NS: u64 = 50_000_000;
 
 /// How far the driver is in forgetting the connections of the machine that was saved.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -178,7 +179,13 @@ impl Model for Vsock {
 
     fn serve(&self, session: &mut Session) -> Result<(), Fault> {
         let mut switch = self.switch.lock();
+        if switch.starved {
+            switch.accept();
+        }
         *session.source_ready = *session.source_ready && switch.poll_host();
+        if switch.starved {
+            session.wake_at(session.now().saturating_add(ACCEPT_RETRY_NS));
+        }
         let mut more = self.transmit(session, &mut switch)? | *session.source_ready;
         let was_blocked = !switch.can_receive();
         more |= self.recover(session)? && self.receive(session, &mut switch)?;

@@ -25,6 +25,8 @@ pub type Acceptor = Box<dyn Fn(UnixStream) + Send>;
 pub struct Switch {
     epoll: Arc<Epoll>,
     listener: Option<(UnixListener, PathBuf)>,
+    /// A client may be waiting for a descriptor. Nothing tells us when one is free again.
+    pub starved: bool,
     pub acceptors: HashMap<u32, Acceptor>,
     /// By a token that is never used again.
     connections: HashMap<u64, Connection>,
@@ -53,6 +55,7 @@ impl Switch {
         Ok(Self {
             listener: path.map(listen).transpose()?,
             epoll,
+            starved: false,
             acceptors: HashMap::new(),
             connections: HashMap::new(),
             tokens: HashMap::new(),
@@ -114,6 +117,17 @@ impl Switch {
         }
     }
 
+    /// Takes the clients that wait at the listening socket. One for which the table has no room is closed.
+    pub fn accept(&mut self) {
+        self.starved = loop {
+            match self.listener.as_ref().map(|(listener, _)| listener.accept()) {
+                Some(Ok((stream, _))) => _ = self.add(stream, Phase::Greeting(Vec::new()), Ports::default(), None),
+                Some(Err(error)) => break error.kind() != io::ErrorKind::WouldBlock,
+                None => break false,
+            }
+        };
+    }
+
     /// Serves the host's sockets. Returns false once none has news.
     pub fn poll_host(&mut self) -> bool {
         let mut events = [EpollEvent::default(); 64];
@@ -121,10 +135,7 @@ impl Switch {
         for event in &events[..count] {
             let token = event.data();
             if token == LISTENER {
-                while let Some(Ok((stream, _))) = self.listener.as_ref().map(|(listener, _)| listener.accept()) {
-                    // A client for which there is no room is closed.
-                    _ = self.add(stream, Phase::Greeting(Vec::new()), Ports::default(), None);
-                }
+                self.accept();
             }
             let Some(connection) = self.connections.get_mut(&token) else { continue };
             let set = EventSet::from_bits_truncate(event.events());

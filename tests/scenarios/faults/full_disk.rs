@@ -1,0 +1,98 @@
+//! A full disk under the cache, a share, persistent memory, the console and the log.
+
+use std::fs;
+use std::path::Path;
+
+use vmm_testkit::api::json;
+use vmm_testkit::namespace::isolated;
+use vmm_testkit::{Process, assets, output, shell, tempdir};
+
+use super::{busybox_layout, idle_monitor, small_vm};
+use crate::api::{BOOT_ARGS, root_drive, shell_disk};
+use crate::run::Sandbox;
+
+const FULL: &str = "No space left";
+
+/// Runs `body` with a directory that has room for 4 MiB.
+fn on_small_disk(body: impl FnOnce(&Path)) {
+    let _assets = assets::small_kernel();
+    isolated(|| {
+        let directory = tempdir().unwrap();
+        output(shell(r#"mount -t tmpfs -o size=4M small "$1""#).arg(directory.path()));
+        body(directory.path());
+        output(shell(r#"umount -l "$1""#).arg(directory.path()));
+    });
+}
+
+fn fill(directory: &Path) {
+    output(shell("! cat /dev/zero >>filler").current_dir(directory));
+}
+
+#[test]
+fn a_run_says_that_its_cache_is_full_and_works_once_there_is_room() {
+    let layout = busybox_layout();
+    on_small_disk(|cache| {
+        let run = |size: &str| {
+            let script = r#"mount -o remount,size=$1 "$VMM_CACHE"; exec "$vmm" run --mem 64M --image "$2:1" echo done"#;
+            Process::run(Sandbox::small().on_host(script).env("VMM_CACHE", cache).arg(size).arg(&layout), "")
+        };
+        // First the image does not fit, and then the template does not.
+        run("64K").expect_status(125).expect_stderr(FULL).expect_stderr("image");
+        run("8M").expect_status(125).expect_stderr(FULL);
+        assert_eq!(output(shell("ls run | cut -d- -f1").current_dir(cache)), "root\n");
+        run("128M").expect_status(0).expect_stdout("done");
+    });
+}
+
+#[test]
+fn the_guest_hears_that_its_share_is_full() {
+    on_small_disk(|directory| {
+        let mut guest = Process::start(&mut small_vm(directory, "--share .:/share:rw"));
+        fill(directory);
+        let refusal = guest.ask("echo first 2>&1 >/share/file");
+        assert!(refusal.contains(FULL), "{refusal}");
+        fs::remove_file(directory.join("filler")).unwrap();
+        guest.ask("echo second >/share/file");
+        assert_eq!(fs::read_to_string(directory.join("file")).unwrap(), "second\n");
+    });
+}
+
+#[test]
+fn persistent_memory_has_its_room_from_the_start() {
+    let (kernel, root) = (assets::cloud_kernel(), shell_disk());
+    on_small_disk(|directory| {
+        let (pmem, file) = (json!({"id": "p", "path_on_host": "pmem"}), directory.join("pmem"));
+        let resize = |size: u64| fs::File::create(&file).unwrap().set_len(size).unwrap();
+        resize(2 << 20);
+        let mut monitor = idle_monitor(directory);
+        monitor.api.call("PUT", "/pmem/p", &pmem);
+        monitor.api.call("PUT", "/drives/root", &root_drive(&root));
+        let source = json!({"kernel_image_path": kernel, "boot_args": BOOT_ARGS});
+        monitor.boot(&source, &json!({"vcpu_count": 1, "mem_size_mib": 256}));
+        monitor.process.expect("ready");
+        fill(directory);
+        monitor.process.ask("until [ -b /dev/pmem0 ]; do sleep 0.1; done");
+        monitor.process.ask("yes | dd of=/dev/pmem0 bs=1M count=2 iflag=fullblock conv=fsync");
+        assert!(fs::read(&file).unwrap() == b"y\n".repeat(1 << 20));
+        drop(monitor);
+
+        resize(8 << 20);
+        let refusal = idle_monitor(directory).api.refusal("PUT", "/pmem/p", &pmem);
+        assert!(refusal.contains(FULL), "{refusal}");
+    });
+}
+
+#[test]
+fn a_guest_outlives_a_full_disk_under_its_console_log_and_metrics() {
+    on_small_disk(|directory| {
+        let mut monitor = idle_monitor(directory);
+        monitor.api.call("PUT", "/logger", &json!({"log_path": "log"}));
+        monitor.api.call("PUT", "/metrics", &json!({"metrics_path": "metrics"}));
+        monitor.api.call("PUT", "/serial", &json!({"serial_out_path": "console"}));
+        fill(directory);
+        let source = json!({"kernel_image_path": assets::guest("multiboot", &[])});
+        monitor.boot(&source, &json!({"vcpu_count": 1, "mem_size_mib": 16}));
+        monitor.process.finish().expect_status(0);
+        assert_eq!(output(shell("cat console metrics").current_dir(directory)), "");
+    });
+}

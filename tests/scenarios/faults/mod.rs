@@ -1,0 +1,75 @@
+//! What becomes of the monitor when the host is in trouble. None of it depends on the engine.
+//!
+//! Saves that fail or are killed are with the snapshots, and a console without a reader is with the console.
+
+mod descriptors;
+mod full_disk;
+mod sigkill;
+mod vanishing;
+
+use std::io::{Read, Write};
+use std::os::unix::net::UnixStream;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+use std::time::Duration;
+
+use vmm_testkit::api::{Value, json};
+use vmm_testkit::monitor::Monitor;
+use vmm_testkit::{Engine, assets, until};
+
+use crate::{program, vmm};
+
+/// The program, told to boot the small kernel to the built-in shell in `directory`.
+fn small_vm(directory: &Path, flags: &str) -> Command {
+    let mut command = vmm(Engine::Soft, &assets::small_kernel().join("bzImage"));
+    command.args(["--mem", "128M"]).args(flags.split_whitespace()).current_dir(directory);
+    command
+}
+
+fn idle_monitor(directory: &Path) -> Monitor {
+    Monitor::start(program().args(["--accel", "soft"]), directory)
+}
+
+/// Boots the small kernel to a shell through the API, with these devices.
+fn boot(monitor: &mut Monitor, devices: &[(&str, Value)]) {
+    devices.iter().for_each(|(path, body)| _ = monitor.api.call("PUT", path, body));
+    let source = json!({
+        "kernel_image_path": assets::small_kernel().join("bzImage"),
+        "initrd_path": assets::shell_initrd(),
+        "boot_args": "console=ttyS0 quiet reboot=k panic=-1",
+    });
+    monitor.boot(&source, &json!({"vcpu_count": 1, "mem_size_mib": 64}));
+    monitor.process.expect("shell is ready");
+}
+
+/// An OCI layout whose image `1` has BusyBox.
+fn busybox_layout() -> PathBuf {
+    let script = r#"
+        tar -cf root.tar -C "$1" .
+        umoci init --layout layout; umoci new --image layout:1; umoci raw add-layer --image layout:1 root.tar
+        rm root.tar"#;
+    assets::cached("busybox-image", script, &[&crate::run::busybox_root()]).join("layout")
+}
+
+/// A client of a Unix socket that has said this.
+fn client(socket: &Path, words: &str) -> UnixStream {
+    // Less than the minute after which the metrics would wake a server that has forgotten its client.
+    const PATIENCE: Duration = Duration::from_secs(50);
+    let mut stream = None;
+    until("the server listens", || UnixStream::connect(socket).map(|connected| stream = Some(connected)).is_ok());
+    let mut stream = stream.unwrap();
+    stream.set_read_timeout(Some(PATIENCE)).and_then(|()| stream.write_all(words.as_bytes())).unwrap();
+    stream
+}
+
+/// The next `N` bytes that a client hears, or fewer if the server hangs up.
+#[track_caller]
+fn hear<const N: u64>(stream: &UnixStream) -> String {
+    let mut answer = String::new();
+    stream.take(N).read_to_string(&mut answer).expect("the client is never served");
+    answer
+}
+
+/// gdb's question why the guest has stopped, and the start of the answer.
+const GDB_QUESTION: &str = "$?#3f";
+const GDB_ANSWER: &str = "+$T05";
