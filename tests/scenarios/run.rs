@@ -165,6 +165,18 @@ fn directories_of_the_root_can_be_renamed_and_removed() {
 }
 
 #[test]
+fn an_installed_program_finds_the_kernel_that_came_with_it() {
+    let script = r#"
+        mkdir -p usr/bin usr/lib/vmm
+        cp "$vmm" usr/bin/vmm; cp "$VMM_KERNEL" usr/lib/vmm/bzImage; ln -s usr/bin/vmm link
+        unset VMM_KERNEL
+        ./link doctor | grep -c "$(pwd -P)/usr/lib/vmm/bzImage"
+        ./link run --rootfs "$root" cat /proc/version"#;
+    let printed = output(&mut Sandbox::small().on_host(script));
+    assert!(printed.starts_with("1\nLinux version 6.12") && printed.contains("(vmm@vmm)"), "{printed}");
+}
+
+#[test]
 fn a_hundred_mebibytes_pass_through_cat_unchanged() {
     let script = r#"head -c 100M /dev/urandom >in; "$vmm" run --rootfs "$root" cat <in >out; cmp in out; wc -c <out"#;
     assert_eq!(output(&mut Sandbox::small().on_host(script)), "104857600\n");

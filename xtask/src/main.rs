@@ -1,6 +1,7 @@
 //! Set-up, test and benchmark commands, run as `cargo xtask COMMAND`.
 
 mod bench;
+mod dist;
 mod fuzz;
 mod order;
 mod release;
@@ -28,6 +29,8 @@ enum Task {
     Build,
     /// Watches the monitor start on KVM, and writes down the order in which a release build links its code
     Order(order::Order),
+    /// Makes a Debian package with the static monitor, its manual and the small kernel, and prints its path
+    Dist(dist::Dist),
     /// Installs what the tests need, checks format and lints, and runs every test
     Test {
         /// Runs the long checks too
@@ -56,6 +59,7 @@ fn main() -> ExitCode {
         Task::Setup => setup::install(&[setup::TESTS, setup::KERNEL]),
         Task::Suites(suites) => suites.run(),
         Task::Fuzz(fuzz) => fuzz.run(),
+        Task::Dist(dist) => dist.run(),
         Task::Kernel => kernel(),
         Task::Bench(bench) => setup::install(&[setup::TESTS]).and_then(|()| bench.run()),
     };

@@ -6,7 +6,7 @@ use vmm_testkit::assets;
 
 use crate::{Result, cargo, run};
 
-const TARGET: &str = "x86_64-unknown-linux-gnu";
+pub const TARGET: &str = "x86_64-unknown-linux-gnu";
 
 /// The order of the program's code. Where it is out of date, that costs resident memory and nothing else.
 pub fn linker_script() -> PathBuf {

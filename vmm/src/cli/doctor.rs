@@ -7,7 +7,7 @@ use kvm_bindings::{KVM_CAP_EXIT_ON_EMULATION_FAILURE, KVM_CAP_TSC_CONTROL};
 use vmm_x86::cpuid::{CpuModel, Cpuid, Vendor};
 
 use crate::engine::kvm;
-use crate::initramfs;
+use crate::{initramfs, sandbox};
 
 fn levels(supported: &Cpuid) -> String {
     let models = CpuModel::ALL.into_iter().filter(|&model| supported.for_vcpu(model, 0, 1).is_ok());
@@ -47,6 +47,8 @@ pub fn report() -> String {
         "busybox",
         busybox.as_deref().ok_or("the guest's shell is the host's /bin/sh, without line editing; install busybox"),
     );
+    let kernel = sandbox::kernel::default().map(|path| path.display().to_string()).map_err(|error| error.to_string());
+    line("run's kernel", kernel.as_deref().map_err(String::as_str));
     let tun = File::options().read(true).write(true).open("/dev/net/tun");
     let tun =
         tun.map_err(|error| format!("/dev/net/tun: {error}; --net tap=NAME needs the tun module and access to it"));

@@ -4,6 +4,8 @@ mod confinement;
 mod devices;
 mod doctor;
 mod firecracker;
+#[cfg(test)]
+mod manual;
 mod run;
 pub mod signals;
 pub mod size;

@@ -6,6 +6,11 @@ use std::path::{Path, PathBuf};
 use crate::Error;
 use crate::config::KernelConfig;
 
+/// The one that the package puts in `/usr/lib`, when this program is in `/usr/bin`.
+fn packaged_kernel() -> Option<PathBuf> {
+    Some(std::env::current_exe().ok()?.parent()?.parent()?.join("lib/vmm/bzImage")).filter(|path| path.is_file())
+}
+
 /// The newest that `cargo xtask kernel` has built.
 fn small_kernel() -> Option<PathBuf> {
     let builds = super::root::cache_home()?.read_dir().ok()?.flatten();
@@ -21,10 +26,13 @@ fn hosts_kernel() -> Option<PathBuf> {
     places.into_iter().map(PathBuf::from).find(|path| File::open(path).is_ok())
 }
 
-pub fn choose(given: &KernelConfig) -> Result<KernelConfig, Error> {
+pub fn default() -> Result<PathBuf, Error> {
     const NONE: &str = "there is no kernel to run the command on; build the small one with `cargo xtask kernel`, \
         install a readable one (on Debian, linux-image-cloud-amd64), or name one with --kernel";
-    let path =
-        Some(given.path.clone()).filter(|path| path != Path::new("")).or_else(small_kernel).or_else(hosts_kernel);
-    Ok(KernelConfig { path: path.ok_or_else(|| Error::Unavailable(NONE.into()))?, ..given.clone() })
+    packaged_kernel().or_else(small_kernel).or_else(hosts_kernel).ok_or_else(|| Error::Unavailable(NONE.into()))
+}
+
+pub fn choose(given: &KernelConfig) -> Result<KernelConfig, Error> {
+    let path = if given.path == Path::new("") { default()? } else { given.path.clone() };
+    Ok(KernelConfig { path, ..given.clone() })
 }

@@ -11,7 +11,7 @@
 
 mod child;
 pub(crate) mod fuzzing;
-mod kernel;
+pub(crate) mod kernel;
 mod request;
 mod root;
 mod template;
@@ -103,7 +103,7 @@ impl Command {
         self
     }
 
-    /// Sets the kernel. The default is the small kernel if it has been built, and else the host's own.
+    /// Sets the kernel. The default is the small kernel if it is installed or built, and else the host's own.
     pub fn kernel(&mut self, path: impl Into<PathBuf>) -> &mut Self {
         self.kernel.path = path.into();
         self
