@@ -3,6 +3,7 @@
 mod bench;
 mod dist;
 mod fuzz;
+mod load;
 mod order;
 mod release;
 mod setup;
@@ -45,6 +46,8 @@ enum Task {
     Suites(suites::Suites),
     /// Runs the fuzz targets, with `cargo fuzz`, which you have installed
     Fuzz(fuzz::Fuzz),
+    /// Runs many machines in turn, many at once, and a soak; a part whose number is 0 is left out
+    Load(load::Load),
     /// Measures the monitor beside a peer
     #[command(subcommand)]
     Bench(bench::Bench),
@@ -60,6 +63,7 @@ fn main() -> ExitCode {
         Task::Suites(suites) => suites.run(),
         Task::Fuzz(fuzz) => fuzz.run(),
         Task::Dist(dist) => dist.run(),
+        Task::Load(load) => load.run(),
         Task::Kernel => kernel(),
         Task::Bench(bench) => setup::install(&[setup::TESTS]).and_then(|()| bench.run()),
     };
