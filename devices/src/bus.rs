@@ -3,9 +3,12 @@
 use std::io;
 use std::ops::Range;
 use std::sync::Arc;
+use std::sync::atomic::AtomicU32;
+use std::sync::atomic::Ordering::SeqCst;
 
 use parking_lot::RwLock;
-use vmm_memory::to_usize;
+use vm_memory::{MmapRegion, VolatileMemory};
+use vmm_memory::{PAGE_SIZE, to_usize};
 use vmm_sys_util::eventfd::EventFd;
 
 use crate::low_u16;
@@ -18,14 +21,43 @@ pub trait BusDevice: Send + Sync {
     fn write(&self, offset: u64, data: &[u8]);
 }
 
-/// Lets an engine turn the guest's writes to an MMIO address into events, without an exit.
+/// Lets an engine serve the guest's most frequent MMIO accesses without an exit.
 ///
-/// The device behind the address still serves writes that do reach the bus.
+/// The device behind the address still serves accesses that do reach the bus.
 pub trait Doorbells: Send + Sync {
     /// Signals `event` on each four-byte write of `value`, or on any write if there is no value.
     fn register(&self, address: u64, value: Option<u32>, event: &EventFd) -> io::Result<()>;
     /// Undoes [`register`](Self::register).
     fn unregister(&self, address: u64, value: Option<u32>, event: &EventFd) -> io::Result<()>;
+    /// Answers reads of the page at `address` from `window`, for good. Returns false if the host cannot do that.
+    fn map_window(&self, address: u64, window: &Arc<Window>) -> io::Result<bool>;
+}
+
+/// A page of 32-bit registers in the host's memory.
+pub struct Window(MmapRegion);
+
+impl Window {
+    pub(crate) fn new() -> io::Result<Self> {
+        MmapRegion::new(to_usize(PAGE_SIZE)).map(Self).map_err(io::Error::other)
+    }
+
+    /// The page's address in this process.
+    pub fn host_address(&self) -> u64 {
+        self.0.as_ptr() as u64
+    }
+
+    fn register(&self, offset: u32) -> Option<&AtomicU32> {
+        self.0.get_atomic_ref(offset as usize).ok()
+    }
+
+    /// The register at an offset, if there is one.
+    pub fn get(&self, offset: u32) -> Option<u32> {
+        self.register(offset).map(|register| register.load(SeqCst))
+    }
+
+    pub(crate) fn set(&self, offset: u32, value: u32) {
+        self.register(offset).inspect(|register| register.store(value, SeqCst));
+    }
 }
 
 /// Another device has part of the range.

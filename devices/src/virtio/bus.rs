@@ -8,10 +8,11 @@ use vmm_x86::acpi::{VirtioMmio, irq};
 use vmm_x86::layout::PLATFORM_DEVICES;
 
 use super::device::Wire;
+use super::mirror::Mirror;
 use super::mmio::MmioTransport;
 use super::pci::PciTransport;
 use super::{Model, Virtio, VirtioState};
-use crate::bus::Doorbells;
+use crate::bus::{Doorbells, Window};
 use crate::chipset::Chipset;
 use crate::pci::{PciBus, SLOTS};
 use crate::{interrupts, low_u8, low_u32};
@@ -92,6 +93,11 @@ impl VirtioBus {
             self.chipset.mmio.insert_fixed(address, MMIO_SIZE, Arc::new(MmioTransport(device.clone())));
             if let Some(doorbells) = &self.doorbells {
                 doorbells.register((address + VIRTIO_MMIO_QUEUE_NOTIFY).into(), None, &device.core.doorbell)?;
+                let window = Arc::new(Window::new()?);
+                if doorbells.map_window(address.into(), &window)? {
+                    let any: Arc<Virtio<dyn Model>> = device.clone();
+                    device.core.mirror.get_or_init(|| Mirror::new(window, &any)).refresh();
+                }
             }
             self.mmio_slots.push(VirtioMmio { address, line });
             Wire::Edge(interrupts.line(line.into()))

@@ -13,6 +13,7 @@ use vmm_memory::{GuestMemory, Memory};
 use vmm_sys_util::epoll::{ControlOperation, Epoll, EpollEvent, EventSet};
 use vmm_sys_util::eventfd::{EFD_CLOEXEC, EFD_NONBLOCK, EventFd};
 
+use super::mirror::Mirror;
 use super::registers::{CONFIG_INTERRUPT, DRIVER_OK, NEEDS_RESET, QUEUE_INTERRUPT};
 use super::{Chain, Fault, Limiter, Model, Queue};
 use crate::chipset::Chipset;
@@ -49,6 +50,7 @@ pub(super) struct Core {
     thread: Mutex<Option<JoinHandle<()>>>,
     timer: Timer,
     pub wire: OnceLock<Wire>,
+    pub mirror: OnceLock<Mirror>,
     memory: Arc<Memory>,
     clock: Arc<Clock>,
 }
@@ -63,6 +65,7 @@ impl Core {
         match self.wire.get() {
             Some(Wire::Edge(line)) => {
                 registers.interrupt_status |= cause;
+                self.mirror.get().inspect(|mirror| mirror.show_interrupts(registers.interrupt_status));
                 drop(registers);
                 line.pulse();
             }
@@ -82,17 +85,29 @@ impl Core {
         let mut registers = self.registers.lock();
         let before = registers.interrupt_status;
         registers.interrupt_status &= !causes;
+        self.mirror.get().inspect(|mirror| mirror.show_interrupts(registers.interrupt_status));
         if let Some(Wire::Pci(function)) = self.wire.get() {
             function.set_intx(registers.interrupt_status != 0);
         }
         before
     }
 
-    fn config_changed(&self) {
+    pub fn refresh_mirror(&self) {
+        self.mirror.get().inspect(|mirror| mirror.refresh());
+    }
+
+    /// Returns whether a driver has started the device.
+    fn next_generation(&self) -> bool {
         let mut registers = self.registers.lock();
         registers.config_generation = registers.config_generation.wrapping_add(1);
-        if registers.status & DRIVER_OK != 0 {
-            drop(registers);
+        let has_driver = registers.status & DRIVER_OK != 0;
+        drop(registers);
+        self.refresh_mirror();
+        has_driver
+    }
+
+    fn config_changed(&self) {
+        if self.next_generation() {
             self.interrupt(CONFIG_INTERRUPT, |registers| registers.config_vector);
         }
     }
@@ -191,6 +206,11 @@ impl<'m> Session<'m> {
     pub fn config_changed(&self) {
         self.core.config_changed();
     }
+
+    /// Says that the configuration space has changed as the driver asked, which is no cause for an interrupt.
+    pub fn config_updated(&self) {
+        self.core.next_generation();
+    }
 }
 
 /// A virtio device of kind `M`.
@@ -220,6 +240,7 @@ impl<M: Model> Virtio<M> {
             thread: Mutex::new(None),
             timer: chipset.clock.timer(move || _ = alarm.write(1)),
             wire: OnceLock::new(),
+            mirror: OnceLock::new(),
             memory: chipset.memory.clone(),
             clock: chipset.clock.clone(),
         };
@@ -357,5 +378,6 @@ impl<M: Model + ?Sized> Virtio<M> {
                 self.activate(running);
             }
         });
+        self.core.refresh_mirror();
     }
 }

@@ -116,6 +116,7 @@ impl Model for Hotplug {
         while let Some(mut chain) = session.pop(0)? {
             let mut response = [0; 10];
             (response[0], response[8]) = self.execute(&chain.readable.read()?, session.memory).unwrap_or((ERROR, 0));
+            session.config_updated();
             chain.writable.write(&response)?;
             session.complete(0, chain.head, response.len())?;
         }

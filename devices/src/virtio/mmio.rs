@@ -33,30 +33,39 @@ fn common_register(offset: u32) -> Option<Register> {
     })
 }
 
+/// The value of the register at an offset below the configuration space.
+pub(super) fn read_register(device: &Virtio<dyn Model>, offset: u32) -> u32 {
+    match offset {
+        VIRTIO_MMIO_MAGIC_VALUE => u32::from_le_bytes(*b"virt"),
+        VIRTIO_MMIO_VERSION => 2,
+        VIRTIO_MMIO_DEVICE_ID => device.model.kind(),
+        VIRTIO_MMIO_INTERRUPT_STATUS => device.core.acknowledge(0).into(),
+        // All ones say that there is no such region of shared memory.
+        VIRTIO_MMIO_SHM_LEN_LOW..=VIRTIO_MMIO_SHM_BASE_HIGH => u32::MAX,
+        offset => common_register(offset).map_or(0, |register| device.read(register)),
+    }
+}
+
 impl BusDevice for MmioTransport {
     fn read(&self, offset: u64, data: &mut [u8]) {
-        let device = &self.0;
-        let value = match low_u32(offset) {
-            VIRTIO_MMIO_CONFIG.. => return device.read_config(offset - u64::from(VIRTIO_MMIO_CONFIG), data),
-            VIRTIO_MMIO_MAGIC_VALUE => u32::from_le_bytes(*b"virt"),
-            VIRTIO_MMIO_VERSION => 2,
-            VIRTIO_MMIO_DEVICE_ID => device.model.kind(),
-            VIRTIO_MMIO_INTERRUPT_STATUS => device.core.acknowledge(0).into(),
-            // All ones say that there is no such region of shared memory.
-            VIRTIO_MMIO_SHM_LEN_LOW..=VIRTIO_MMIO_SHM_BASE_HIGH => u32::MAX,
-            offset => common_register(offset).map_or(0, |register| device.read(register)),
-        };
-        read_image(&value.to_le_bytes(), 0, data);
+        match offset.checked_sub(VIRTIO_MMIO_CONFIG.into()) {
+            Some(offset) => self.0.read_config(offset, data),
+            None => read_image(&read_register(&self.0, low_u32(offset)).to_le_bytes(), 0, data),
+        }
     }
 
     fn write(&self, offset: u64, data: &[u8]) {
         let (device, value) = (&self.0, value_of(data));
         match (low_u32(offset), common_register(low_u32(offset))) {
             (VIRTIO_MMIO_CONFIG.., _) => device.model.write_config(offset - u64::from(VIRTIO_MMIO_CONFIG), data),
-            (VIRTIO_MMIO_QUEUE_NOTIFY, _) => device.wake(),
-            (VIRTIO_MMIO_INTERRUPT_ACK, _) => _ = device.core.acknowledge(low_u8(value)),
+            (VIRTIO_MMIO_QUEUE_NOTIFY, _) => return device.wake(),
+            (VIRTIO_MMIO_INTERRUPT_ACK, _) => {
+                device.core.acknowledge(low_u8(value));
+                return;
+            }
             (_, Some(register)) if data.len() == 4 => device.write(register, low_u32(value)),
-            _ => {}
+            _ => return,
         }
+        device.core.refresh_mirror();
     }
 }

@@ -12,6 +12,7 @@ mod entropy;
 mod fs;
 mod hotplug;
 mod limiter;
+mod mirror;
 mod mmio;
 mod net;
 mod pci;
@@ -68,7 +69,7 @@ pub trait Model: Send + Sync + 'static {
     fn features(&self) -> u64;
     /// The number of queues.
     fn queue_count(&self) -> u8;
-    /// The configuration space.
+    /// The configuration space. A model that changes it of its own accord says so through its [`Session`].
     fn config(&self) -> Vec<u8>;
     /// Serves a write to the configuration space, most of which is read-only.
     fn write_config(&self, _offset: u64, _data: &[u8]) {}

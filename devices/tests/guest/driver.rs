@@ -1,10 +1,12 @@
 //! A virtio driver for either transport, written from the specification.
 
 use std::path::PathBuf;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use vm_memory::{Bytes, GuestAddress};
+use vmm_devices::bus::{Doorbells, Window};
 use vmm_devices::virtio::{Model, Virtio, VirtioBus};
+use vmm_sys_util::eventfd::EventFd;
 
 use super::rig::{Rig, eventually, through_json};
 
@@ -51,10 +53,29 @@ struct Ring {
     used: u16,
 }
 
+/// An engine that keeps the device's window, and leaves doorbells to the bus.
+#[derive(Default)]
+struct Engine(OnceLock<Arc<Window>>);
+
+impl Doorbells for Engine {
+    fn register(&self, _: u64, _: Option<u32>, _: &EventFd) -> std::io::Result<()> {
+        Ok(())
+    }
+
+    fn unregister(&self, _: u64, _: Option<u32>, _: &EventFd) -> std::io::Result<()> {
+        Ok(())
+    }
+
+    fn map_window(&self, address: u64, window: &Arc<Window>) -> std::io::Result<bool> {
+        Ok(address == MMIO && self.0.set(window.clone()).is_ok())
+    }
+}
+
 pub struct Driver<M: Model> {
     pub rig: Rig,
     pub bus: VirtioBus,
     pub device: Arc<Virtio<M>>,
+    engine: Arc<Engine>,
     pci: bool,
     rings: Vec<Ring>,
 }
@@ -67,9 +88,18 @@ pub fn table(queue: usize) -> u64 {
 impl<M: Model> Driver<M> {
     pub fn attach(rig: Rig, model: M, pci: bool) -> Self {
         let rings = vec![Ring::default(); model.queue_count().into()];
-        let mut bus = VirtioBus::new(&rig.chipset, pci, None);
+        let engine = Arc::new(Engine::default());
+        let mut bus = VirtioBus::new(&rig.chipset, pci, Some(engine.clone()));
         let device = bus.attach(model).unwrap();
-        Self { rig, bus, device, pci, rings }
+        Self { rig, bus, device, engine, pci, rings }
+    }
+
+    /// Checks that a guest on KVM would read from the MMIO transport what the bus answers.
+    #[track_caller]
+    fn check_window(&self) {
+        let Some(window) = self.engine.0.get() else { return assert!(self.pci) };
+        let agrees = |offset: u32| window.get(offset) == Some(self.rig.read(MMIO + u64::from(offset), 4) as u32);
+        eventually(|| (0..0x180).step_by(4).all(agrees).then_some(()));
     }
 
     /// A running device, which interrupts with vector 0x60. The driver takes every feature of its kind.
@@ -87,6 +117,7 @@ impl<M: Model> Driver<M> {
         let twin = Self { rings: self.rings.clone(), ..Self::attach(self.rig.reborn(), model, self.pci) };
         twin.bus.restore(&through_json(&state)).unwrap();
         assert_eq!(twin.bus.save(), state);
+        twin.check_window();
         twin.bus.resume();
         twin
     }
@@ -118,6 +149,7 @@ impl<M: Model> Driver<M> {
     }
 
     pub fn status(&self) -> u64 {
+        self.check_window();
         let (address, size) = self.register((0x70, 0x14, 1));
         self.rig.read(address, size)
     }
@@ -162,6 +194,7 @@ impl<M: Model> Driver<M> {
     }
 
     pub fn config(&self, offset: u64, size: usize) -> u64 {
+        self.check_window();
         self.rig.read(if self.pci { self.structure(4) } else { MMIO + 0x100 } + offset, size)
     }
 
@@ -257,5 +290,6 @@ impl<M: Model> Driver<M> {
     #[track_caller]
     pub fn await_interrupt(&self) {
         eventually(|| self.rig.vectors().contains(&0x60).then_some(()));
+        self.check_window();
     }
 }

@@ -12,12 +12,12 @@ use std::io;
 use std::sync::{Arc, OnceLock};
 
 use kvm_bindings::*;
-use kvm_ioctls::{IoEventAddress, Kvm, NoDatamatch, VmFd};
+use kvm_ioctls::{Cap, IoEventAddress, Kvm, NoDatamatch, VmFd};
 use parking_lot::Mutex;
-use vmm_devices::bus::Doorbells;
+use vmm_devices::bus::{Doorbells, Window};
 use vmm_devices::chipset::Chipset;
 use vmm_devices::interrupts::{LINES, LocalApics, Msi};
-use vmm_memory::{Memory, to_usize};
+use vmm_memory::{Memory, PAGE_SIZE, to_usize};
 use vmm_sys_util::eventfd::EventFd;
 use vmm_x86::cpuid::{Cpuid, Leaf};
 use vmm_x86::layout;
@@ -64,6 +64,8 @@ pub struct Vm {
     fd: VmFd,
     /// Outlives `fd`, which maps it.
     memory: Arc<Memory>,
+    /// So do these, whose slots follow those of `memory`.
+    windows: Mutex<Vec<Arc<Window>>>,
     /// The TSC's rate, once the first vCPU is there or a snapshot has fixed it.
     tsc_khz: OnceLock<u32>,
     /// The vCPU that the PICs are wired to.
@@ -102,7 +104,14 @@ impl Vm {
             // SAFETY: the regions do not overlap, and stay mapped for as long as this `Vm`, which every vCPU holds.
             unsafe { fd.set_user_memory_region(slot) }.map_err(refused("give the guest's memory to KVM"))?;
         }
-        Ok(Self { fd, memory, tsc_khz: OnceLock::new(), first: OnceLock::new(), time: Mutex::default() })
+        Ok(Self {
+            fd,
+            memory,
+            windows: Mutex::default(),
+            tsc_khz: OnceLock::new(),
+            first: OnceLock::new(),
+            time: Mutex::default(),
+        })
     }
 
     pub fn vcpu(self: &Arc<Self>, index: u8, cpuid: Cpuid, chipset: Arc<Chipset>) -> Result<Box<dyn Vcpu>, Error> {
@@ -167,5 +176,23 @@ impl Doorbells for Vm {
             Some(value) => self.fd.unregister_ioevent(event, &address, value),
             None => self.fd.unregister_ioevent(event, &address, NoDatamatch),
         }?)
+    }
+
+    fn map_window(&self, address: u64, window: &Arc<Window>) -> io::Result<bool> {
+        if !self.fd.check_extension(Cap::ReadonlyMem) {
+            return Ok(false);
+        }
+        let mut windows = self.windows.lock();
+        let slot = kvm_userspace_memory_region {
+            slot: u32::try_from(self.memory.regions().len() + windows.len()).map_err(io::Error::other)?,
+            flags: KVM_MEM_READONLY,
+            guest_phys_addr: address,
+            memory_size: PAGE_SIZE,
+            userspace_addr: window.host_address(),
+        };
+        windows.push(window.clone());
+        // SAFETY: the window is a page that stays mapped for as long as this `Vm`, and KVM only reads it.
+        unsafe { self.fd.set_user_memory_region(slot) }?;
+        Ok(true)
     }
 }
