@@ -21,12 +21,14 @@ mod error;
 #[doc(hidden)]
 pub mod fuzzing;
 mod gdb;
+mod id;
 mod initramfs;
 mod input;
 mod inspect;
 mod jail;
 mod machine;
 pub mod sandbox;
+mod size;
 mod snapshot;
 
 pub use cli::main;

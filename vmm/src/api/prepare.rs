@@ -15,8 +15,8 @@ use vmm_devices::virtio::{Limits, Pmem};
 use vmm_x86::layout::{GIB, MAX_RAM, MIB};
 
 use crate::Error;
-use crate::board::{Metadata, open};
-use crate::config::{Boot, BootStyle, DeviceConfig, KernelConfig, VmConfig};
+use crate::board::open;
+use crate::config::{Boot, BootStyle, DeviceConfig, KernelConfig, Metadata, VmConfig};
 use crate::input::Input;
 
 /// The kernel's command line when a request gives none, as in Firecracker.

@@ -1,12 +1,10 @@
 //! A machine's virtio devices: from their description to handles on the running devices.
 
-mod config;
 mod needs;
 pub mod open;
 
 use std::sync::Arc;
 
-pub use config::{DeviceConfig, Metadata, ShareConfig, UserNetConfig};
 pub use open::limits;
 use vmm_devices::bus::Doorbells;
 use vmm_devices::chipset::Chipset;

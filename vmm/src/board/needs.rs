@@ -4,7 +4,8 @@ use vmm_devices::virtio::VirtioBus;
 use vmm_guest::settings::Key;
 use vmm_usernet::{GATEWAY, GUEST, NETMASK, RESOLVER};
 
-use super::{DeviceConfig, share_tag};
+use super::share_tag;
+use crate::config::DeviceConfig;
 use crate::initramfs::Needs;
 
 /// The kernel's parameters and the image for the root device, if there is one.

@@ -9,8 +9,8 @@ use vmm_api::types::{self, CacheType, Drive, NetworkInterface, RateLimiter, Toke
 use vmm_devices::virtio::{Block, BlockOptions, Interceptor, Limits, Net, NetOptions, Rate, Vsock};
 use vmm_usernet::{GUEST_MAC, MTU, UserNet};
 
-use super::{Metadata, UserNetConfig};
 use crate::Error;
+use crate::config::{Metadata, UserNetConfig};
 
 /// The API's limits as the devices take them.
 pub fn limits(limiter: Option<RateLimiter>) -> Limits {

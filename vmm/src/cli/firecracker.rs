@@ -40,7 +40,7 @@ pub struct ApiArguments {
     #[arg(long, requires = "config_file")]
     no_api: bool,
     /// The instance's name: up to 64 letters, digits and hyphens
-    #[arg(long, value_name = "NAME", value_parser = parse_id)]
+    #[arg(long, value_name = "NAME", value_parser = crate::id::parse)]
     id: Option<String>,
     /// A JSON file with the first contents of the metadata
     #[arg(long, value_name = "FILE")]
@@ -81,11 +81,6 @@ pub struct ApiArguments {
     /// The CPU time that the launcher's other processes have used
     #[arg(long, value_name = "MICROSECONDS")]
     parent_cpu_time_us: Option<u64>,
-}
-
-pub fn parse_id(id: &str) -> Result<String, &'static str> {
-    let valid = (1..=64).contains(&id.len()) && id.chars().all(|letter| letter.is_alphanumeric() || letter == '-');
-    valid.then(|| id.into()).ok_or("give from 1 to 64 letters, digits and hyphens")
 }
 
 /// Reads a file, which may be a pipe.

@@ -8,7 +8,6 @@ mod firecracker;
 mod manual;
 mod run;
 pub mod signals;
-pub mod size;
 
 use std::io::Write;
 use std::path::PathBuf;
@@ -19,12 +18,11 @@ use clap::{Args, CommandFactory, FromArgMatches, Parser, Subcommand};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use vmm_guest::wire;
 
-pub use self::firecracker::parse_id;
 use self::signals::{Signal, Termination};
 use crate::config::{Accel, Boot, CpuModel, HugePages, KernelConfig, VmConfig};
 use crate::engine::statistics::STATISTICS;
 use crate::jail::JailArguments;
-use crate::{Error, Machine, Outcome, gdb, say, snapshot};
+use crate::{Error, Machine, Outcome, gdb, say, size, snapshot};
 
 const EXAMPLE: &str = "Boot a distribution's kernel to a shell:\n  vmm --kernel /boot/vmlinuz --mem 512M";
 

@@ -21,11 +21,10 @@ use vmm_guest::wire::{self, Event};
 use super::confinement::ConfinementArguments;
 use super::devices::AccessArguments;
 use super::signals::Termination;
-use super::size;
-use crate::Error;
 use crate::config::{Accel, CpuModel};
 use crate::console::{self, terminal};
 use crate::sandbox::{Command, ExitStatus, Root, Signaller};
+use crate::{Error, size};
 
 /// How long output that has arrived may take to be written after the machine has ended.
 const LAST_OUTPUT: Duration = Duration::from_millis(200);

@@ -24,7 +24,7 @@ const DEFAULT_OPEN_FILES: u64 = 2048;
 #[derive(Args)]
 pub struct JailArguments {
     /// The jail's name: up to 64 letters, digits and hyphens
-    #[arg(long, value_parser = crate::cli::parse_id)]
+    #[arg(long, value_parser = crate::id::parse)]
     id: String,
     /// The monitor, which is copied into the jail with its libraries
     #[arg(long, value_name = "FILE")]

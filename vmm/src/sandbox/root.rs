@@ -22,7 +22,7 @@ pub fn cache_home() -> Option<PathBuf> {
 
 pub fn open_cache() -> Result<Cache, Error> {
     let home = cache_home().ok_or_else(|| Error::Unavailable("there is no place for the cache; set HOME".into()))?;
-    let limit = std::env::var("VMM_CACHE_SIZE").map_or(Ok(DEFAULT_CACHE_SIZE), |size| crate::cli::size::parse(&size));
+    let limit = std::env::var("VMM_CACHE_SIZE").map_or(Ok(DEFAULT_CACHE_SIZE), |size| crate::size::parse(&size));
     let limit = limit.map_err(|problem| Error::Config(format!("VMM_CACHE_SIZE: {problem}")))?;
     Cache::open(&home.join("run"), limit).map_err(Error::host("use the cache"))
 }

@@ -1,5 +1,7 @@
 //! What a machine is made of, whether the command line, a config file or the API asked for it.
 
+mod devices;
+
 use std::path::PathBuf;
 use std::str::FromStr;
 
@@ -7,8 +9,8 @@ pub use vmm_api::types::{CpuTemplate, HugePages, TokenBucket};
 pub use vmm_x86::cpuid::CpuModel;
 use vmm_x86::layout::{GIB, MAX_CPUS, MAX_RAM, MIB};
 
+pub use self::devices::{DeviceConfig, Metadata, ShareConfig, UserNetConfig};
 use crate::Error;
-pub use crate::board::{DeviceConfig, Metadata, ShareConfig, UserNetConfig};
 
 /// The engine that runs guest code.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
