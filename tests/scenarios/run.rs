@@ -369,9 +369,7 @@ fn the_library_runs_commands_from_several_threads() {
             let command = &command;
             scope.spawn(move || {
                 let output = command.output(&input).unwrap();
-                assert!(
-                    output == sandbox::Output { status: ExitStatus::Code(3), stdout: input, stderr: b"b\n".into() }
-                );
+                assert!(output.status == ExitStatus::Code(3) && output.stdout == input && output.stderr == b"b\n");
             });
         }
     });

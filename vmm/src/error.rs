@@ -15,6 +15,7 @@ pub enum Error {
     Config(String),
     /// A file cannot serve in its role.
     #[error("cannot use {role} {}: {problem}", path.display())]
+    #[non_exhaustive]
     File {
         /// What the file was given as.
         role: &'static str,
@@ -25,6 +26,7 @@ pub enum Error {
     },
     /// The host refused an operation.
     #[error("cannot {action}: {source}")]
+    #[non_exhaustive]
     Host {
         /// What was tried, in words that can follow "cannot".
         action: &'static str,
@@ -47,6 +49,7 @@ impl Error {
     }
 }
 
+#[doc(hidden)]
 impl From<engine::Error> for Error {
     fn from(error: engine::Error) -> Self {
         match error {
@@ -56,6 +59,7 @@ impl From<engine::Error> for Error {
     }
 }
 
+#[doc(hidden)]
 impl From<vmm_memory::Error> for Error {
     fn from(error: vmm_memory::Error) -> Self {
         Self::Unavailable(error.to_string())

@@ -1,14 +1,22 @@
 //! An x86-64 microVM monitor that runs with KVM and without it.
 //!
-//! ```no_run
-//! use vmm::config::{Boot, KernelConfig, VmConfig};
+//! [`sandbox::Command`] runs one command in a machine of its own. [`Machine`] boots a kernel:
 //!
-//! let kernel = KernelConfig { path: "/boot/vmlinuz".into(), ..Default::default() };
-//! let mut machine = vmm::Machine::new(&VmConfig::new(Boot::Kernel(kernel)))?;
+//! ```no_run
+//! use vmm::config::{DeviceConfig, VmConfig};
+//!
+//! let mut devices = DeviceConfig::default();
+//! devices.add_disk("root.ext4", false);
+//! devices.set_user_net(&[], &["8080:80"])?;
+//! let mut machine = vmm::Machine::new(VmConfig::with_kernel("vmlinuz").cpus(2).devices(devices))?;
 //! machine.resume()?;
 //! while machine.poll(None).is_none() {}
+//! machine.drain_console(std::time::Duration::from_secs(1));
 //! # Ok::<(), vmm::Error>(())
 //! ```
+//!
+//! Later releases keep what these pages show. Hidden items, and the `vmm-*` crates that this one is built from, are
+//! internal and change without notice.
 
 mod api;
 mod board;
@@ -31,6 +39,7 @@ pub mod sandbox;
 mod size;
 mod snapshot;
 
+#[doc(hidden)]
 pub use cli::main;
 pub use error::Error;
 pub use machine::{Machine, Outcome};

@@ -19,6 +19,7 @@ use vmm_api::{Call, FIRECRACKER_VERSION, Fault, Operation, Phase, Reply, Request
 use crate::config::{Serial, VmConfig};
 use crate::{Error, Machine};
 
+#[doc(hidden)]
 impl From<Error> for Fault {
     fn from(error: Error) -> Self {
         Self::new(error)

@@ -24,6 +24,7 @@ use crate::initramfs::Needs;
 /// Devices with their IDs, in the order in which the guest finds them.
 pub type Named<M> = Vec<(String, Arc<Virtio<M>>)>;
 
+#[doc(hidden)]
 impl From<virtio::Error> for Error {
     fn from(error: virtio::Error) -> Self {
         match error {

@@ -12,6 +12,8 @@ use vmm_api::types::{
 };
 pub use vmm_usernet::Config as UserNetConfig;
 
+use crate::Error;
+
 /// The first address that is neither the hypervisor's nor the host's.
 const FIRST_GUEST_CID: u32 = 3;
 
@@ -49,53 +51,57 @@ pub struct ShareConfig {
     pub owner: (u32, u32),
 }
 
-impl FromStr for ShareConfig {
-    type Err = String;
-
-    /// Reads `DIR:GUEST_DIR[:rw]`.
-    fn from_str(text: &str) -> Result<Self, String> {
-        let (paths, writable) =
-            text.strip_suffix(":rw").map_or((text.strip_suffix(":ro").unwrap_or(text), false), |paths| (paths, true));
-        match paths.rsplit_once(':') {
-            Some((directory, mount_point)) if !directory.is_empty() && mount_point.starts_with('/') && mount_point != "/" => {
-                Ok(Self { directory: directory.into(), mount_point: mount_point.into(), writable, owner: (0, 0) })
-            }
-            _ => Err("write the host's directory, then an absolute path below the guest's root, such as src:/src or src:/src:rw".into()),
-        }
+impl ShareConfig {
+    fn new(directory: PathBuf, mount_point: &str, writable: bool) -> Option<Self> {
+        let valid = !directory.as_os_str().is_empty() && mount_point.starts_with('/') && mount_point != "/";
+        valid.then(|| Self { directory, mount_point: mount_point.into(), writable, owner: (0, 0) })
     }
 }
 
-/// A machine's virtio devices. Serializing leaves the metadata service out.
+impl FromStr for ShareConfig {
+    type Err = &'static str;
+
+    /// Reads `DIR:GUEST_DIR[:rw]`.
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let (paths, writable) =
+            text.strip_suffix(":rw").map_or((text.strip_suffix(":ro").unwrap_or(text), false), |paths| (paths, true));
+        let share = paths.rsplit_once(':').and_then(|(host, guest)| Self::new(host.into(), guest, writable));
+        share.ok_or(
+            "write the host's directory, then an absolute path below the guest's root, such as src:/src or src:/src:rw",
+        )
+    }
+}
+
+/// A machine's virtio devices. The default is none. Its serialized form is that of snapshots.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
-#[non_exhaustive]
 pub struct DeviceConfig {
     /// Whether they are on PCI and not on MMIO. With firmware they always are.
-    pub pci: bool,
+    pub(crate) pci: bool,
     /// The disks. The guest finds the root disk first, then the others in order.
-    pub drives: Vec<Drive>,
+    pub(crate) drives: Vec<Drive>,
     /// Whether the disks' images are locked. The API's are not: a paused guest and its clone may have one image.
     #[serde(skip)]
-    pub lock_drives: bool,
+    pub(crate) lock_drives: bool,
     /// The network interfaces.
-    pub nets: Vec<NetworkInterface>,
+    pub(crate) nets: Vec<NetworkInterface>,
     /// An interface after those, on a network made of the host's ordinary sockets.
-    pub user_net: Option<UserNetConfig>,
+    pub(crate) user_net: Option<UserNetConfig>,
     /// The metadata service.
     #[serde(skip)]
-    pub metadata: Option<Metadata>,
+    pub(crate) metadata: Option<Metadata>,
     /// The socket device. With an empty path, it listens nowhere.
-    pub vsock: Option<Vsock>,
+    pub(crate) vsock: Option<Vsock>,
     /// The entropy device.
-    pub entropy: Option<EntropyDevice>,
+    pub(crate) entropy: Option<EntropyDevice>,
     /// The balloon.
-    pub balloon: Option<Balloon>,
+    pub(crate) balloon: Option<Balloon>,
     /// The files that are mapped as persistent memory.
-    pub pmem: Vec<Pmem>,
+    pub(crate) pmem: Vec<Pmem>,
     /// The shared directories.
-    pub shares: Vec<ShareConfig>,
+    pub(crate) shares: Vec<ShareConfig>,
     /// Memory that can be plugged later.
-    pub hotplug: Option<MemoryHotplugConfig>,
+    pub(crate) hotplug: Option<MemoryHotplugConfig>,
 }
 
 impl DeviceConfig {
@@ -107,7 +113,7 @@ impl DeviceConfig {
     }
 
     /// Adds a disk whose image is locked, and whose flushes reach the host's disk. The first is the root disk.
-    pub fn add_disk(&mut self, path: PathBuf, read_only: bool) {
+    pub fn add_disk(&mut self, path: impl Into<PathBuf>, read_only: bool) {
         self.lock_drives = true;
         self.drives.push(Drive {
             drive_id: format!("disk{}", self.drives.len()),
@@ -115,7 +121,7 @@ impl DeviceConfig {
             is_root_device: self.drives.is_empty(),
             cache_type: CacheType::Writeback,
             is_read_only: Some(read_only),
-            path_on_host: Some(path),
+            path_on_host: Some(path.into()),
             rate_limiter: None,
             io_engine: None,
             socket: None,
@@ -123,7 +129,8 @@ impl DeviceConfig {
     }
 
     /// Adds a network interface on a TAP device. Its address follows from the device's name, so it lasts across boots.
-    pub fn add_tap(&mut self, name: String) {
+    pub fn add_tap(&mut self, name: impl Into<String>) {
+        let name = name.into();
         let hash = name.bytes().fold(0u64, |hash, byte| hash.wrapping_mul(131).wrapping_add(byte.into()));
         let [a, b, c, d, e, ..] = hash.to_le_bytes();
         self.nets.push(NetworkInterface {
@@ -137,7 +144,50 @@ impl DeviceConfig {
     }
 
     /// Adds the socket device, with the guest at address 3.
-    pub fn set_vsock(&mut self, path: PathBuf) {
-        self.vsock = Some(Vsock { vsock_id: None, guest_cid: FIRST_GUEST_CID, uds_path: path });
+    pub fn set_vsock(&mut self, path: impl Into<PathBuf>) {
+        self.vsock = Some(Vsock { vsock_id: None, guest_cid: FIRST_GUEST_CID, uds_path: path.into() });
+    }
+
+    /// Adds a directory of the host, which the built-in init mounts at an absolute path below the guest's root.
+    pub fn add_share(&mut self, directory: impl Into<PathBuf>, mount_point: &str, writable: bool) -> Result<(), Error> {
+        let invalid = || {
+            let advice = "name a directory, and an absolute path below the guest's root";
+            Error::Config(format!("cannot mount a share at {mount_point:?}; {advice}"))
+        };
+        self.shares.push(ShareConfig::new(directory.into(), mount_point, writable).ok_or_else(invalid)?);
+        Ok(())
+    }
+
+    /// Adds the network that needs no privileges. The entries are written as for `--allow` and `--publish`.
+    pub fn set_user_net(&mut self, allow: &[&str], publish: &[&str]) -> Result<(), Error> {
+        fn parse<T: FromStr<Err = &'static str>>(verb: &str, entries: &[&str]) -> Result<Vec<T>, Error> {
+            let invalid = |entry, advice| Error::Config(format!("cannot {verb} {entry:?}; {advice}"));
+            entries.iter().map(|entry| entry.parse().map_err(|advice| invalid(entry, advice))).collect()
+        }
+        let (allow, publish) = (parse("allow", allow)?, parse("publish", publish)?);
+        self.user_net = Some(UserNetConfig { allow, publish, resolver: None });
+        Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_library_takes_what_the_flags_take() {
+        let mut devices = DeviceConfig::default();
+        devices.add_share("a:b", "/src", true).unwrap();
+        assert_eq!(devices.shares, ["a:b:/src:rw".parse::<ShareConfig>().unwrap()]);
+        devices.set_user_net(&["127.0.0.1:5432"], &["8080:80"]).unwrap();
+        let net = devices.user_net.as_ref().unwrap();
+        assert_eq!((net.allow.len(), net.publish[0].host.port(), net.publish[0].guest_port), (1, 8080, 80));
+
+        let before = devices.clone();
+        for (directory, mount_point) in [("src", "src"), ("src", "/"), ("", "/src")] {
+            assert!(devices.add_share(directory, mount_point, false).is_err());
+        }
+        assert!(devices.set_user_net(&[], &["80"]).unwrap_err().to_string().starts_with("cannot publish \"80\""));
+        assert_eq!(devices, before);
     }
 }

@@ -5,15 +5,17 @@ mod devices;
 use std::path::PathBuf;
 use std::str::FromStr;
 
-pub use vmm_api::types::{CpuTemplate, HugePages, TokenBucket};
-pub use vmm_x86::cpuid::CpuModel;
+pub(crate) use vmm_api::types::{CpuTemplate, HugePages, TokenBucket};
+pub(crate) use vmm_x86::cpuid::CpuModel;
 use vmm_x86::layout::{GIB, MAX_CPUS, MAX_RAM, MIB};
 
-pub use self::devices::{DeviceConfig, Metadata, ShareConfig, UserNetConfig};
+pub use self::devices::DeviceConfig;
+pub(crate) use self::devices::{Metadata, ShareConfig, UserNetConfig};
 use crate::Error;
 
 /// The engine that runs guest code.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
 pub enum Accel {
     /// KVM where it can run an ordinary guest, and the software engine elsewhere.
     #[default]
@@ -39,6 +41,7 @@ impl FromStr for Accel {
 
 /// Whose conventions a kernel's command line and initrd follow.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[doc(hidden)] // For the fuzz targets.
 pub enum BootStyle {
     /// The command line is appended to our defaults, and a Linux without an initrd gets the built-in one.
     #[default]
@@ -46,7 +49,6 @@ pub enum BootStyle {
     /// The command line stands as given, and the built-in initramfs comes only for a root drive that needs modules.
     Firecracker,
     /// As `Native`, but the built-in init is the agent of a [`sandbox`](crate::sandbox).
-    #[doc(hidden)]
     Agent {
         /// The module for its root.
         filesystem: &'static str,
@@ -55,6 +57,7 @@ pub enum BootStyle {
 
 /// A kernel to load without firmware.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[doc(hidden)] // For the fuzz targets.
 pub struct KernelConfig {
     /// A bzImage, an ELF file or a Multiboot image.
     pub path: PathBuf,
@@ -70,7 +73,7 @@ pub struct KernelConfig {
 
 /// What the first vCPU runs.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Boot {
+pub(crate) enum Boot {
     /// A kernel, entered by its boot protocol.
     Kernel(KernelConfig),
     /// A ROM image, entered at the reset vector.
@@ -79,6 +82,7 @@ pub enum Boot {
 
 /// Where the serial console leads.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
 pub enum Serial {
     /// To standard input and output.
     #[default]
@@ -89,36 +93,35 @@ pub enum Serial {
     Discard,
 }
 
-/// A machine's description.
+/// A machine's description. [`Machine::new`](crate::Machine::new) checks it.
 #[derive(Clone, Debug, PartialEq)]
-#[non_exhaustive]
 pub struct VmConfig {
     /// What the first vCPU runs.
-    pub boot: Boot,
+    pub(crate) boot: Boot,
     /// RAM, in bytes.
-    pub memory: u64,
+    pub(crate) memory: u64,
     /// What backs RAM.
-    pub huge_pages: HugePages,
+    pub(crate) huge_pages: HugePages,
     /// Whether KVM logs written pages, which diff snapshots need.
-    pub track_dirty_pages: bool,
+    pub(crate) track_dirty_pages: bool,
     /// The number of vCPUs.
-    pub cpus: u8,
+    pub(crate) cpus: u8,
     /// Whether each two vCPUs are the threads of one core.
-    pub smt: bool,
+    pub(crate) smt: bool,
     /// The processor that the guest sees.
-    pub cpu: CpuModel,
+    pub(crate) cpu: CpuModel,
     /// Changes to that processor.
-    pub cpu_template: CpuTemplate,
+    pub(crate) cpu_template: CpuTemplate,
     /// The engine.
-    pub accel: Accel,
+    pub(crate) accel: Accel,
     /// Where the serial console leads.
-    pub serial: Serial,
+    pub(crate) serial: Serial,
     /// A limit on the console's output, in bytes. What exceeds it is dropped.
-    pub serial_limit: Option<TokenBucket>,
+    pub(crate) serial_limit: Option<TokenBucket>,
     /// The virtio devices.
-    pub devices: DeviceConfig,
+    pub(crate) devices: DeviceConfig,
     /// Whether to add QEMU's `isa-debug-exit` and `pc-testdev`.
-    pub test_devices: bool,
+    pub(crate) test_devices: bool,
 }
 
 impl VmConfig {
@@ -126,7 +129,7 @@ impl VmConfig {
     const MIN_RAM: u64 = 2 * MIB;
 
     /// One vCPU and 512 MiB.
-    pub fn new(boot: Boot) -> Self {
+    pub(crate) fn new(boot: Boot) -> Self {
         Self {
             boot,
             memory: 512 * MIB,
@@ -142,6 +145,63 @@ impl VmConfig {
             devices: DeviceConfig::default(),
             test_devices: false,
         }
+    }
+
+    /// A machine that boots this bzImage, ELF file or Multiboot image, with one vCPU, 512 MiB and no virtio device.
+    pub fn with_kernel(path: impl Into<PathBuf>) -> Self {
+        Self::new(Boot::Kernel(KernelConfig { path: path.into(), ..KernelConfig::default() }))
+    }
+
+    /// Adds an initrd, in place of the built-in one. Linux gets them joined, and a Multiboot kernel each as a module.
+    pub fn initrd(&mut self, path: impl Into<PathBuf>) -> &mut Self {
+        self.change_kernel(|kernel| kernel.initrds.push(path.into()))
+    }
+
+    /// Sets what is appended to the kernel's default command line.
+    pub fn cmdline(&mut self, text: impl Into<String>) -> &mut Self {
+        self.change_kernel(|kernel| kernel.cmdline = text.into())
+    }
+
+    /// Sets where the built-in initramfs takes the kernel's modules from.
+    pub fn modules(&mut self, directory: impl Into<PathBuf>) -> &mut Self {
+        self.change_kernel(|kernel| kernel.modules = Some(directory.into()))
+    }
+
+    /// Sets the size of RAM, in bytes. It must be a whole number of MiB.
+    pub fn memory(&mut self, bytes: u64) -> &mut Self {
+        self.memory = bytes;
+        self
+    }
+
+    /// Sets the number of vCPUs.
+    pub fn cpus(&mut self, count: u8) -> &mut Self {
+        self.cpus = count;
+        self
+    }
+
+    /// Sets the engine.
+    pub fn accel(&mut self, accel: Accel) -> &mut Self {
+        self.accel = accel;
+        self
+    }
+
+    /// Sets where the serial console leads.
+    pub fn serial(&mut self, serial: Serial) -> &mut Self {
+        self.serial = serial;
+        self
+    }
+
+    /// Sets the virtio devices.
+    pub fn devices(&mut self, devices: DeviceConfig) -> &mut Self {
+        self.devices = devices;
+        self
+    }
+
+    fn change_kernel(&mut self, change: impl FnOnce(&mut KernelConfig)) -> &mut Self {
+        if let Boot::Kernel(kernel) = &mut self.boot {
+            change(kernel);
+        }
+        self
     }
 
     /// Checks all that can be checked without a look at the host.

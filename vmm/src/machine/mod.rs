@@ -115,7 +115,7 @@ impl Machine {
     }
 
     /// Makes [`poll`](Self::poll) return whenever `source`, which must outlive the machine, is readable.
-    pub fn wake_on(&mut self, source: &impl AsRawFd) {
+    pub(crate) fn wake_on(&mut self, source: &impl AsRawFd) {
         self.events.add_subscriber(Box::new(Wake(source.as_raw_fd())));
     }
 

@@ -19,6 +19,7 @@ const MAX_OUTPUT: u64 = 256 << 20;
 
 /// How a command ended.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
 pub enum ExitStatus {
     /// It exited. 125 to 127 may also mean that it could not be started, and then its standard error says why.
     Code(u8),
@@ -41,6 +42,7 @@ impl ExitStatus {
 
 /// What a command left behind.
 #[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
 pub struct Output {
     /// How it ended.
     pub status: ExitStatus,

@@ -27,6 +27,7 @@ use crate::config::{Accel, Boot, DeviceConfig, KernelConfig, VmConfig};
 
 /// The files that a command sees. It can change them all, and its changes vanish with it.
 #[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
 pub enum Root {
     /// A directory, or a disk image that holds one filesystem.
     Path(PathBuf),

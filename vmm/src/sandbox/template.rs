@@ -62,7 +62,7 @@ fn equip(config: &VmConfig, disk: &File) -> Result<(VmConfig, Console), Error> {
     let (mut config, console) = (config.clone(), memory_file(0)?);
     config.devices.add_disk(path_of(disk), true);
     config.devices.drives[0].is_root_device = false;
-    config.devices.set_vsock("".into());
+    config.devices.set_vsock("");
     (config.serial, config.serial_limit) = (Serial::File(path_of(&console)), Some(CONSOLE_LIMIT));
     Ok((config, Console(console)))
 }
