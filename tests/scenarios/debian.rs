@@ -36,7 +36,7 @@ fn systemd_downloads_a_file_and_leaves_a_clean_disk(engine: Engine) {
 /// Five minutes in a full run, and otherwise ten seconds.
 #[test]
 fn stress_ng_verifies_on_four_software_vcpus() {
-    let seconds = if std::env::var_os("VMM_TEST_FULL").is_some() { 300 } else { 10 };
+    let seconds = if vmm_testkit::full_run() { 300 } else { 10 };
     let mut command = vmm(Engine::Soft, &assets::cloud_kernel());
     command.args(["--cpus", "4", "--mem", "1G", "--cmdline", "init=/none", "--disk"]);
     let guest = Process::start(command.arg(format!("{},ro", assets::debian_disk().display())));

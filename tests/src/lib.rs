@@ -17,13 +17,9 @@ pub use engine::Engine;
 pub use process::{Finished, Process};
 pub use tempfile::{TempDir, tempdir};
 
-/// Whether the long checks were asked for. If not, it says that the caller's are skipped.
+/// Whether tests are to take their long form.
 pub fn full_run() -> bool {
-    let full = std::env::var_os("VMM_TEST_FULL").is_some();
-    if !full {
-        skipped("it is long; `cargo xtask test --full` runs it");
-    }
-    full
+    std::env::var_os("VMM_TEST_FULL").is_some()
 }
 
 /// Says that the current test is skipped, where the test harness does not hide it.

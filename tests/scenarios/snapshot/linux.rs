@@ -48,7 +48,7 @@ fn check_log(monitor: &mut Monitor) {
 
 /// 100 cycles in a full run, and otherwise 12. Under KVM, the guest also moves to the software engine and back.
 fn checksums_hold_under_load(engine: Engine) {
-    let cycles = if std::env::var_os("VMM_TEST_FULL").is_some() { 100 } else { 12 };
+    let cycles = if vmm_testkit::full_run() { 100 } else { 12 };
     let linux = Linux::new();
     engine.host(|| {
         isolated(|| {
