@@ -39,9 +39,7 @@ fn unsupported(what: &str) -> io::Error {
 impl Translator {
     /// A translator for `cpu`. The error says what this host lacks or forbids.
     pub fn new(cpu: &Cpu, options: &Options) -> io::Result<Self> {
-        if ![Feature::Avx, Feature::Bmi2, Feature::LahfLm].into_iter().all(|feature| Cpuid::host().has(feature))
-            || !is_x86_feature_detected!("avx")
-        {
+        if ![Feature::Avx, Feature::Bmi2, Feature::LahfLm].into_iter().all(|feature| Cpuid::host().has(feature)) {
             return Err(unsupported("the host's processor lacks AVX or BMI2"));
         }
         // SAFETY: a context holds only integers, raw pointers and a variant, of which zero is the first.

@@ -85,17 +85,27 @@ impl Cpuid {
     /// The vendor, signature, features and XSAVE layout of the processor that runs this code.
     ///
     /// Each row costs an exit where the host is itself a guest, so the table is read once and has no other rows.
+    ///
+    /// Linux can leave AVX out of XCR0, as `gather_data_sampling=force` and `noxsave` do. CPUID still shows it then,
+    /// but this table does not, since its instructions would fault.
     pub fn host() -> &'static Self {
-        static HOST: std::sync::LazyLock<Cpuid> =
-            std::sync::LazyLock::new(|| {
-                let plain = [0, 1, EXTENDED_BASE, 0x8000_0001, 0x8000_0008].map(|function| (function, None));
-                let indexed = [(7, 0), (0xd, 0), (0xd, 1), (0xd, 2), (0xd, 5), (0xd, 6), (0xd, 7)];
-                let rows = plain.into_iter().chain(indexed.map(|(function, index)| (function, Some(index))));
-                let last_basic = host_leaf(0, 0)[0];
+        static HOST: std::sync::LazyLock<Cpuid> = std::sync::LazyLock::new(|| {
+            let plain = [0, 1, EXTENDED_BASE, 0x8000_0001, 0x8000_0008].map(|function| (function, None));
+            let indexed = [(7, 0), (0xd, 0), (0xd, 1), (0xd, 2), (0xd, 5), (0xd, 6), (0xd, 7)];
+            let rows = plain.into_iter().chain(indexed.map(|(function, index)| (function, Some(index))));
+            let last_basic = host_leaf(0, 0)[0];
+            let mut table =
                 Cpuid::new(rows.filter(|&(function, _)| function <= last_basic || function >= EXTENDED_BASE).map(
                     |(function, index)| Leaf { function, index, registers: host_leaf(function, index.unwrap_or(0)) },
-                ))
-            });
+                ));
+            if !std::is_x86_feature_detected!("avx") {
+                use Feature::{Avx, Avx2, F16c, Fma, Vaes, Vpclmulqdq};
+                for feature in [Avx, Avx2, F16c, Fma, Vaes, Vpclmulqdq] {
+                    table.set_feature(feature, false);
+                }
+            }
+            table
+        });
         &HOST
     }
 
