@@ -4,11 +4,12 @@ use std::fs;
 use std::process::Command;
 
 use vmm_testkit::engine::has_hardware_kvm;
-use vmm_testkit::{Engine, Finished, Process, assets, on_every_engine, skipped, tempdir};
+use vmm_testkit::{Engine, Finished, Process, assets, on_engines, on_every_engine, skipped, tempdir};
 
 use crate::{program, vmm};
 
 on_every_engine!(multiboot, dead_ends, rescue, real_mode_firmware, sigterm_stops_a_halted_guest);
+on_engines!(vcpus_stop_whatever_the_launcher_did_to_signals: host_kvm = HostKvm);
 
 fn multiboot(engine: Engine) {
     let guest = assets::guest("multiboot", &["END=power_off"]);
@@ -55,6 +56,18 @@ fn sigterm_stops_a_halted_guest(engine: Engine) {
         process.expect("halted");
         process.terminate();
         assert_eq!(process.finish().signal, Some(libc::SIGTERM));
+    });
+}
+
+/// The second vCPU waits for a SIPI, so only a signal gets it out of KVM.
+fn vcpus_stop_whatever_the_launcher_did_to_signals(engine: Engine) {
+    let mut inner = vmm(engine, &assets::guest("multiboot", &["END=power_off"]));
+    inner.args(["--cpus", "2"]);
+    engine.host(|| {
+        for (launcher, option) in [("env", "--block-signal"), ("prlimit", "--sigpending=0")] {
+            let mut command = Command::new(launcher);
+            Process::run(command.arg(option).arg(inner.get_program()).args(inner.get_args()), "").expect_status(0);
+        }
     });
 }
 

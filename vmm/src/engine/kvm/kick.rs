@@ -6,9 +6,13 @@ use std::sync::atomic::{AtomicBool, AtomicI32, AtomicU8};
 
 use kvm_bindings::kvm_run;
 use kvm_ioctls::{KvmRunWrapper, VcpuFd};
+use vmm_sys_util::signal::unblock_signal;
 
 use super::refused;
 use crate::engine::{Error, Kick};
+
+/// Not a real-time signal, which cannot be sent once the user's processes have used up their quota of pending ones.
+const SIGNAL: i32 = libc::SIGURG;
 
 thread_local! {
     static THREAD_ID: i32 = rustix::thread::gettid().as_raw_nonzero().get();
@@ -33,7 +37,7 @@ impl Waker {
         static HANDLER: Once = Once::new();
         extern "C" fn ignore(_: i32) {}
         // SAFETY: the handler does nothing.
-        HANDLER.call_once(|| _ = unsafe { libc::signal(libc::SIGRTMIN(), ignore as *const () as usize) });
+        HANDLER.call_once(|| _ = unsafe { libc::signal(SIGNAL, ignore as *const () as usize) });
         let mut mapping = KvmRunWrapper::mmap_from_fd(vcpu, size_of::<kvm_run>()).map_err(refused("map a vCPU"))?;
         Ok(Self { run: mapping.as_mut_ref(), _mapping: mapping, thread: 0.into(), kicked: false.into() })
     }
@@ -51,6 +55,8 @@ impl Waker {
 
     /// Calls `run`, during which wake-ups go to this thread.
     pub fn on_this_thread<T>(&self, run: impl FnOnce() -> T) -> T {
+        // The mask is inherited from whatever started this process.
+        _ = unblock_signal(SIGNAL);
         self.thread.store(THREAD_ID.with(|id| *id), SeqCst);
         let result = run();
         self.thread.store(0, SeqCst);
@@ -74,7 +80,7 @@ impl Waker {
         let thread = self.thread.load(SeqCst);
         if thread != 0 && thread != THREAD_ID.with(|id| *id) {
             // SAFETY: no pointer is passed, and the signal does nothing in whichever of our threads gets it.
-            unsafe { libc::syscall(libc::SYS_tgkill, std::process::id(), thread, libc::SIGRTMIN()) };
+            unsafe { libc::syscall(libc::SYS_tgkill, std::process::id(), thread, SIGNAL) };
         }
     }
 }
