@@ -11,6 +11,7 @@ use crate::vmm;
 // This needs no userspace, so any KVM can run it.
 on_engines!(stops_early_in_the_boot: soft = Soft, host_kvm = HostKvm);
 on_both_engines!(stops_a_running_kernel_and_changes_it);
+on_engines!(a_step_ends_after_a_write_to_a_device: soft = Soft, host_kvm = HostKvm);
 
 /// Says whether a step leads to the next instruction. A first step passes ENDBR64, at which PVM does not stop.
 const STEP: &str = r#"stepi
@@ -19,12 +20,12 @@ const STEP: &str = r#"stepi
     stepi
     printf "stepped %d\n", $pc == $next"#;
 
-fn debug(kernel: &Path, directory: &Path, commands: &str) -> Finished {
+fn debug(symbols: Option<&Path>, directory: &Path, commands: &str) -> Finished {
     let mut gdb = Command::new("gdb");
     gdb.args(["-nx", "-batch", "-ex", "shell until test -S gdb; do sleep 0.1; done"]);
     gdb.args(["-ex", "set remotetimeout 100", "-ex", "target remote ./gdb"]);
     gdb.args(commands.lines().flat_map(|command| ["-ex", command.trim()]));
-    Process::run(gdb.arg(kernel).current_dir(directory), "")
+    Process::run(gdb.args(symbols).current_dir(directory), "")
 }
 
 fn stops_early_in_the_boot(engine: Engine) {
@@ -43,11 +44,24 @@ fn stops_early_in_the_boot(engine: Engine) {
             x/x 0x7000000000
             kill"#
         );
-        debug(&kernel, directory.path(), &commands)
+        debug(Some(&kernel), directory.path(), &commands)
             .expect_stdout("in x86_64_start_kernel ()")
             .expect_stdout("in start_kernel ()")
             .expect_stdout("stepped 1\nLinux version 6.12")
             .expect_stderr("Cannot access memory at address 0x7000000000");
+        guest.finish().expect_status(0);
+    });
+}
+
+fn a_step_ends_after_a_write_to_a_device(engine: Engine) {
+    let kernel = assets::guest("steps", &[]);
+    engine.host(|| {
+        let directory = tempdir().unwrap();
+        let guest = Process::start(vmm(engine, &kernel).args(["--gdb", "./gdb"]).current_dir(&directory));
+        let commands = "stepi\nprintf \"count %d\\n\", $rbx\n".repeat(9) + "kill";
+        let finished = debug(None, directory.path(), &commands);
+        let counts: String = finished.stdout.lines().filter_map(|line| line.strip_prefix("count ")).collect();
+        assert_eq!(counts, "001122334", "{finished}");
         guest.finish().expect_status(0);
     });
 }
@@ -61,7 +75,7 @@ fn stops_a_running_kernel_and_changes_it(engine: Engine) {
         let directory = tempdir().unwrap();
         let mut guest =
             Process::start(vmm(engine, &kernel).args(["--cpus", "2", "--gdb", "./gdb"]).current_dir(&directory));
-        debug(&kernel, directory.path(), "detach").expect_stdout("detached");
+        debug(Some(&kernel), directory.path(), "detach").expect_stdout("detached");
         guest.ask("");
 
         // The second debugger shortens the name, whose length is a system call's saved RSI.
@@ -79,7 +93,7 @@ fn stops_a_running_kernel_and_changes_it(engine: Engine) {
             delete
             continue"#
         );
-        debug(&kernel, directory.path(), &commands)
+        debug(Some(&kernel), directory.path(), &commands)
             .expect_stdout("on thread 2\n")
             .expect_stdout("registers 1122334455667788 77")
             .expect_stdout("stepped 1\n")

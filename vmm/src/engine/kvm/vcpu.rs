@@ -77,9 +77,10 @@ impl KvmVcpu {
     }
 
     fn run_loop(&mut self) -> Result<Exit, Error> {
-        let mut leaving = false;
+        // KVM reports no step for an instruction that it has emulated and that ends in a write to one of our devices.
+        let (mut leaving, mut stepped) = (false, false);
         loop {
-            leaving = self.waker.arm(leaving);
+            leaving = self.waker.arm(leaving || stepped);
             if self.first && !leaving {
                 self.offer_pic_interrupt().map_err(refused("give the guest an interrupt"))?;
             }
@@ -92,6 +93,7 @@ impl KvmVcpu {
                 Ok(VcpuExit::IoOut(port, data)) => {
                     STATISTICS.count(Counter::PortWrite);
                     data.chunks(self.waker.port_access_size()).for_each(|data| _ = ports.write(port.into(), data));
+                    stepped = self.stepping();
                 }
                 Ok(VcpuExit::MmioRead(address, data)) => {
                     STATISTICS.count(Counter::MmioRead);
@@ -100,6 +102,7 @@ impl KvmVcpu {
                 Ok(VcpuExit::MmioWrite(address, data)) => {
                     STATISTICS.count(Counter::MmioWrite);
                     mmio.write(address, data);
+                    stepped = self.stepping();
                 }
                 Ok(VcpuExit::IoapicEoi(vector)) => interrupts.end_of_interrupt(vector),
                 Ok(VcpuExit::IrqWindowOpen | VcpuExit::Intr) => {}
@@ -120,6 +123,7 @@ impl KvmVcpu {
                     )));
                 }
                 Ok(exit) => return Err(Error::Guest(format!("KVM stopped the guest with the exit {exit:?}"))),
+                Err(error) if error.errno() == libc::EINTR && stepped => return Ok(Exit::Stepped),
                 Err(error) if error.errno() == libc::EINTR && leaving => return Ok(Exit::Kicked),
                 Err(error) if [libc::EINTR, libc::EAGAIN].contains(&error.errno()) => {}
                 Err(error) => return Err(refused("run a vCPU")(error)),
