@@ -198,6 +198,12 @@ impl Case {
                 case.aim(bench, operand, rng);
             }
         }
+        // Aiming may have changed EAX, to ask for a state component that only the host has, such as PKRU.
+        let requested = case.registers.gpr[gpr::RDX] << 32 | u64::from(case.registers.gpr[gpr::RAX] as u32);
+        let foreign = Cpuid::host().xcr0_mask() & !bench.cpuid.xcr0_mask();
+        if case.encoded.instruction.is_save_restore_instruction() && requested & foreign != 0 {
+            return Self::new(bench, dialect, code, rng);
+        }
         case.addresses = case.operands().iter().map(|operand| case.address(bench, operand)).collect();
         for address in case.addresses.clone() {
             case.fill(&bench.cpuid, address, rng);
