@@ -92,7 +92,6 @@ impl VirtioBus {
         } else {
             self.chipset.mmio.insert_fixed(address, MMIO_SIZE, Arc::new(MmioTransport(device.clone())));
             if let Some(doorbells) = &self.doorbells {
-                doorbells.register((address + VIRTIO_MMIO_QUEUE_NOTIFY).into(), None, &device.core.doorbell)?;
                 let window = Arc::new(Window::new()?);
                 if doorbells.map_window(address.into(), &window)? {
                     let any: Arc<Virtio<dyn Model>> = device.clone();
@@ -104,6 +103,16 @@ impl VirtioBus {
         };
         device.core.wire.get_or_init(|| wire);
         Ok(device)
+    }
+
+    /// Spares the MMIO devices' notifications an exit. Call it once, after the last [`attach`](Self::attach): KVM
+    /// takes a grace period of many milliseconds to map a window after a doorbell has been registered.
+    pub fn connect_doorbells(&self) -> Result<(), Error> {
+        let Some(doorbells) = &self.doorbells else { return Ok(()) };
+        for (device, slot) in self.devices.iter().zip(&self.mmio_slots) {
+            doorbells.register((slot.address + VIRTIO_MMIO_QUEUE_NOTIFY).into(), None, &device.core.doorbell)?;
+        }
+        Ok(())
     }
 
     /// The devices' places if they are on MMIO, for the ACPI tables and the kernel's command line.

@@ -131,7 +131,7 @@ impl Parts {
             models.into_iter().map(|(id, model)| Ok((id, bus.attach(model)?))).collect()
         }
         let mut bus = VirtioBus::new(chipset, self.pci, doorbells);
-        Ok(Board {
+        let board = Board {
             drives: all(&mut bus, self.drives)?,
             nets: all(&mut bus, self.nets)?,
             pmem: all(&mut bus, self.pmem)?,
@@ -142,7 +142,9 @@ impl Parts {
             bus: all(&mut bus, self.shares).map(|_| bus)?,
             _user_net: self.user_net,
             pci: self.pci,
-        })
+        };
+        board.bus.connect_doorbells()?;
+        Ok(board)
     }
 }
 
