@@ -38,10 +38,12 @@ impl Entry {
     fn segments(&self) -> [Segment; 3] {
         let code = if self.mode == EntryMode::Long { Attributes::CODE64 } else { Attributes::CODE32 };
         let attributes = Attributes::system(system_type::TSS_BUSY);
+        // PVH prescribes a base of 0, and Multiboot leaves it open.
+        let base = if self.mode == EntryMode::Long { layout::TSS } else { 0 };
         [
             Segment::flat(CODE_SELECTOR, code),
             Segment::flat(DATA_SELECTOR, Attributes::DATA32),
-            Segment { base: layout::TSS, limit: TSS_LIMIT, selector: TSS_SELECTOR, attributes },
+            Segment { base, limit: TSS_LIMIT, selector: TSS_SELECTOR, attributes },
         ]
     }
 
