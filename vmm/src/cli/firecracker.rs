@@ -23,8 +23,22 @@ const DEFAULT_PAYLOAD_LIMIT: usize = 51_200;
 const MAX_FILE: u64 = 64 << 20;
 
 /// The flags that describe a machine, which under the API is the requests' job.
-const EXCLUDED: [&str; 12] =
-    ["kernel", "initrd", "cmdline", "firmware", "mem", "cpus", "disk", "net", "vsock", "share", "test_devices", "gdb"];
+const EXCLUDED: [&str; 14] = [
+    "kernel",
+    "initrd",
+    "cmdline",
+    "firmware",
+    "mem",
+    "cpus",
+    "disk",
+    "net",
+    "publish",
+    "allow",
+    "vsock",
+    "share",
+    "test_devices",
+    "gdb",
+];
 
 #[derive(Args, Default)]
 #[command(next_help_heading = "Firecracker's flags")]
