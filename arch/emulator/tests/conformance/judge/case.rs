@@ -200,7 +200,8 @@ impl Case {
         }
         // Aiming may have changed EAX, to ask for a state component that only the host has, such as PKRU.
         let requested = case.registers.gpr[gpr::RDX] << 32 | u64::from(case.registers.gpr[gpr::RAX] as u32);
-        let foreign = Cpuid::host().xcr0_mask() & !bench.cpuid.xcr0_mask();
+        let [low, .., high] = Cpuid::host().get(0xd, 0).unwrap();
+        let foreign = (u64::from(high) << 32 | u64::from(low)) & !bench.cpuid.xcr0_mask();
         if case.encoded.instruction.is_save_restore_instruction() && requested & foreign != 0 {
             return Self::new(bench, dialect, code, rng);
         }
