@@ -69,6 +69,8 @@ pub fn set_failure_status(status: u8) {
 
 /// Restricts this thread. If the kernel refuses, the process ends rather than run a guest unconfined.
 pub fn enter(role: Role<'_>) {
+    // A guest can make a thread write to a peer that has gone, and a program that embeds us may not ignore the signal.
+    _ = vmm_sys_util::signal::block_signal(libc::SIGPIPE);
     if let Err(error) = try_enter(role) {
         let message = format!("vmm: cannot confine a thread: {error}; --no-seccomp runs without confinement\n");
         report::die(message.as_bytes(), FAILURE_STATUS.get().copied().unwrap_or(1).into());

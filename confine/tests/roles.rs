@@ -1,6 +1,7 @@
 //! What a thread in each role can and cannot do. A forbidden call ends its process, so each try gets one.
 
 use std::fs::{self, File};
+use std::io::Write;
 use std::net::UdpSocket;
 use std::os::fd::AsFd;
 use std::os::unix::net::UnixDatagram;
@@ -14,6 +15,11 @@ const TEST: &str = "a_role_has_what_its_job_needs_and_no_more";
 /// Makes one try in the working directory, and exits with 0 if it worked and 3 if it was refused.
 fn attempt(role: &str, action: &str) -> ! {
     let share = File::open("share").unwrap();
+    let (_, mut broken) = std::io::pipe().unwrap();
+    extern "C" fn fatal(_: i32, _: *mut libc::siginfo_t, _: *mut libc::c_void) {
+        std::process::abort();
+    }
+    vmm_sys_util::signal::register_signal_handler(libc::SIGPIPE, fatal).unwrap();
     vmm_confine::set_policy(Policy::Default);
     vmm_confine::report_violations(|| {});
     vmm_confine::enter(match role {
@@ -30,6 +36,7 @@ fn attempt(role: &str, action: &str) -> ! {
         ("remove", path) => fs::remove_file(path),
         ("unix", _) => UnixDatagram::unbound().map(drop),
         ("inet", _) => UdpSocket::bind("127.0.0.1:0").map(drop),
+        ("broken", _) => broken.write_all(b"nobody reads this"),
         ("thread", _) => std::thread::Builder::new().spawn(|| {}).map(|thread| thread.join().unwrap()),
         _ => Err(Command::new("/bin/true").exec()),
     };
@@ -49,6 +56,7 @@ fn a_role_has_what_its_job_needs_and_no_more() {
         ("vcpu", "unix", VIOLATION_STATUS),
         ("vcpu", "exec", VIOLATION_STATUS),
         ("vsock", "unix", WORKS),
+        ("vsock", "broken pipe", REFUSED),
         ("vsock", "inet", VIOLATION_STATUS),
         ("network", "inet", WORKS),
         ("network", "unix", VIOLATION_STATUS),
@@ -68,7 +76,7 @@ fn a_role_has_what_its_job_needs_and_no_more() {
     let has_landlock =
         Ruleset::default().set_compatibility(CompatLevel::HardRequirement).handle_access(AccessFs::Refer).is_ok();
     if !has_landlock {
-        _ = std::io::Write::write_all(&mut std::io::stderr(), b"SKIPPED Landlock's rules: this kernel lacks it\n");
+        _ = std::io::stderr().write_all(b"SKIPPED Landlock's rules: this kernel lacks it\n");
     }
     let directory = tempfile::tempdir().unwrap();
     fs::create_dir(directory.path().join("share")).unwrap();

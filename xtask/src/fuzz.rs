@@ -71,15 +71,13 @@ impl Fuzz {
             }
             std::thread::sleep(Duration::from_millis(500));
         }
-        let (passed, log) = (fuzzer.wait()?.success(), fs::read(folder.join("log"))?);
+        let (status, log) = (fuzzer.wait()?, fs::read(folder.join("log"))?);
         let log = String::from_utf8_lossy(&log);
         let last = |label| log.rsplit_once(label).and_then(|(_, rest)| rest.split_whitespace().next()).unwrap_or("?");
         let (runs, edges) = (last("number_of_executed_units:"), last(" cov:"));
-        println!(
-            "{name}: {seconds} s, {runs} inputs, {edges} edges, {}",
-            if passed { "no finding" } else { "A FINDING" }
-        );
-        Ok(passed)
+        let verdict = if status.success() { "no finding".into() } else { format!("A FINDING ({status})") };
+        println!("{name}: {seconds} s, {runs} inputs, {edges} edges, {verdict}");
+        Ok(status.success())
     }
 }
 
