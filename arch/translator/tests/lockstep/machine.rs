@@ -4,7 +4,7 @@
 #![allow(unsafe_code, reason = "the processor reaches memory through raw pointers")]
 
 use vmm_emulator::{Attention, Cpu, HostPage, Page, Platform};
-use vmm_x86::cpuid::{Cpuid, Vendor};
+use vmm_x86::cpuid::{Cpuid, Feature, Vendor};
 use vmm_x86::paging::entry::{PRESENT, USER, WRITABLE};
 use vmm_x86::registers::{cr0, cr4, efer, xcr0};
 use vmm_x86::segment::{Attributes, SegReg, Segment};
@@ -125,7 +125,10 @@ impl Platform for Board {
 
 pub fn processor() -> Cpu {
     let board = Board { ram: Box::into_raw(Box::new(Ram([0; _]))), digest: 0 };
-    Cpu::new(Cpuid::emulated(Vendor::host()), Box::new(board), Attention::new().unwrap()).unwrap()
+    // A jump into data can reach any instruction, and these would give the two processors different numbers.
+    let mut cpuid = Cpuid::emulated(Vendor::host());
+    [Feature::Rdrand, Feature::Rdseed].into_iter().for_each(|feature| cpuid.set_feature(feature, false));
+    Cpu::new(cpuid, Box::new(board), Attention::new().unwrap()).unwrap()
 }
 
 pub fn ram(cpu: &mut Cpu) -> &mut [u8] {
