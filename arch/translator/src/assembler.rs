@@ -160,10 +160,20 @@ impl Assembler {
         self.emit(Instruction::with2(Code::Movzx_r32_rm16, sized(to, 4), sized(from, 2)));
     }
 
-    /// PEXT.
-    pub fn extract(&mut self, to: Register, from: Register, mask: MemoryOperand) {
-        let code = if to.is_gpr64() { Code::VEX_Pext_r64_r64_rm64 } else { Code::VEX_Pext_r32_r32_rm32 };
-        self.emit(Instruction::with3(code, to, from, mask));
+    /// Sets `to` to the lowest `bits` of `from`, 16 at most.
+    ///
+    /// PEXT would do that in one instruction, but takes up to hundreds of cycles on AMD's processors before Zen 3.
+    pub fn low_bits(&mut self, to: Register, from: Register, bits: u32) {
+        let half = sized(to, 4);
+        self.low_word(to, from);
+        self.rotate_right(half, half, 16 + bits);
+        self.low_word(to, to);
+        self.rotate_right(half, half, 16 - bits);
+    }
+
+    /// Sets ECX to the lower half of `from`, shifted left by ECX.
+    pub fn shift_left(&mut self, from: Register) {
+        self.emit(Instruction::with3(Code::VEX_Shlx_r32_rm32_r32, Register::ECX, sized(from, 4), Register::ECX));
     }
 
     /// Jumps to a position, and returns the site.

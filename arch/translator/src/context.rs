@@ -111,8 +111,6 @@ pub struct Context {
     pub x87_operand: u64,
     /// Whether 32-bit code may use FS and GS without a check.
     pub unlimited: [u64; 2],
-    /// The operands of PEXT that the code needs.
-    pub masks: Masks,
     /// The host addresses that the members of each open group count from.
     pub groups: [u64; groups::SLOTS],
 
@@ -133,14 +131,6 @@ pub struct Context {
     pub targets: [[u64; TARGETS]; Variant::ALL.len()],
 }
 
-#[repr(C)]
-pub struct Masks {
-    /// Entry n has the n lowest bits set.
-    pub low_bits: [u64; 7],
-    pub page_offset: u64,
-    pub status: u64,
-}
-
 // SAFETY: the pointers are set on each entry to host code, and are used only until it leaves.
 #[allow(unsafe_code, reason = "see above")]
 unsafe impl Send for Context {}
@@ -148,11 +138,6 @@ unsafe impl Send for Context {}
 impl Context {
     /// Sets the constants of a zeroed context.
     pub fn initialize(&mut self) {
-        self.masks = Masks {
-            low_bits: std::array::from_fn(|bits| (1 << bits) - 1),
-            page_offset: vmm_x86::paging::PAGE_OFFSET,
-            status: rflags::STATUS,
-        };
         self.host_mxcsr = vmm_x86::fpu::FpuState::default().mxcsr;
     }
 

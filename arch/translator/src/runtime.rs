@@ -177,8 +177,6 @@ fn lookup(context: &mut Context, cpu: &mut Cpu, cache: &mut Cache, target: u64, 
         cache.unlink_unless(failed, at, variant);
     }
     let entry = cache.checked_entry(at, variant)?;
-    if let slot @ 1.. = Context::target_slot(target) {
-        context.targets[variant as usize][slot] = entry;
-    }
+    context.targets[variant as usize][Context::target_slot(target)] = entry;
     Some(entry)
 }

@@ -3,7 +3,7 @@
 //! Within a page, code jumps straight to code. Any other jump carries the guest's target in `ADDRESS` to an entry that
 //! checks it, so links, the table of targets and the host's return addresses are all mere guesses.
 
-use iced_x86::{Code, ConditionCode, Instruction, Register};
+use iced_x86::{Code, ConditionCode, Instruction};
 use vmm_emulator::internals::{CANONICAL_MARGIN, CodeAddress};
 
 use super::Emitter;
@@ -111,8 +111,8 @@ impl Emitter<'_> {
     pub(super) fn call(&mut self) {
         let step = self.step;
         if !step.disguised {
-            // The host's stack is full when it reaches a multiple of 64 KiB, and leaving empties it. This polls too.
-            self.out.hot.extract(sized(COUNT, 4), Register::ESP, self.out.addresses.attention());
+            // Leaving empties the host's stack.
+            self.out.addresses.load_attention_and_depth(&mut self.out.hot);
             self.require(Expect::NotZero);
         }
         match step.target() {

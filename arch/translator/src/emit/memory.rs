@@ -159,8 +159,11 @@ impl Emitter<'_> {
     fn check_alignment(&mut self, access: &Access, base: Register, displacement: i32) {
         // The plan has checked a RIP-relative address.
         if access.aligned && (access.base != Base::Page || access.segment.is_some()) {
-            self.out.hot.lea(COUNT, offset(base, displacement + 1));
-            self.out.hot.extract(COUNT, COUNT, field!(masks.low_bits[access.size.ilog2()]));
+            // Only the bits that must be zero remain after the shift.
+            let (hot, shift) = (&mut self.out.hot, 32 - access.size.ilog2());
+            hot.set(COUNT, shift);
+            hot.shift_left(base);
+            hot.lea(Register::ECX, offset(COUNT, (displacement << shift) + 1));
             self.require(Expect::One);
         }
     }

@@ -207,7 +207,7 @@ impl Emitter<'_> {
 
     /// Leaves if the processor's attention is wanted. Each backward jump, call and indirect jump polls.
     fn poll(&mut self) {
-        self.out.hot.load(sized(COUNT, 4), self.out.addresses.attention());
+        self.out.addresses.load_attention(&mut self.out.hot);
         self.require(Expect::NotZero);
     }
 

@@ -185,7 +185,7 @@ impl Emitter<'_> {
         self.out.hot.lea(ADDRESS, indexed(base, COUNT, size as u32, 0));
         let place = self.probe_alone(ADDRESS, &access);
         let host = self.read(bit, COUNT);
-        self.out.hot.extract(COUNT, host, field!(masks.low_bits[shift]));
+        self.out.hot.low_bits(COUNT, host, shift);
         self.out.hot.emit(Ok(rebuild(raw, Some(place), |_| sized(COUNT, size))));
     }
 }

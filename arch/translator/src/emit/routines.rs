@@ -2,7 +2,7 @@
 
 use std::mem::offset_of;
 
-use iced_x86::{Code, Instruction, MemoryOperand, Register};
+use iced_x86::{Code, Instruction, Register};
 use vmm_emulator::Cpu;
 use vmm_emulator::internals::{CodeAddress, tlb};
 use vmm_x86::paging::{PAGE_OFFSET, PAGE_SHIFT};
@@ -34,8 +34,15 @@ impl Addresses {
         Self::new(self.context, cpu).is_some_and(|own| (own.attention, own.tlbs) == (self.attention, self.tlbs))
     }
 
-    pub(super) fn attention(&self) -> MemoryOperand {
-        absolute(self.attention)
+    /// Sets RCX to zero exactly if the attention flag is raised.
+    pub(super) fn load_attention(&self, code: &mut Assembler) {
+        code.load(sized(COUNT, 4), absolute(self.attention));
+    }
+
+    /// The same, and also if the host's stack is full, which it is at a multiple of 64 KiB.
+    pub(super) fn load_attention_and_depth(&self, code: &mut Assembler) {
+        code.load(sized(COUNT, 4), absolute(self.attention + 4));
+        code.shift_left(Register::RSP);
     }
 
     pub(super) fn tlb(&self, variant: Variant) -> &tlb::Addresses {
@@ -43,13 +50,11 @@ impl Addresses {
     }
 
     /// Loads RCX with the entry to try for the jump to `ADDRESS`, or with zero.
-    ///
-    /// This polls too: a raised attention flag leads to the first slot, which stays empty.
     pub(super) fn load_target(&self, code: &mut Assembler, variant: Variant) {
         let table = self.context + (offset_of!(Context, targets) + variant as usize * TARGETS * 8) as u32;
         code.rotate_right(COUNT, ADDRESS, TARGET_ROTATION);
         code.lea(sized(COUNT, 4), sum(COUNT, ADDRESS, 0));
-        code.extract(sized(COUNT, 4), sized(COUNT, 4), self.attention());
+        code.low_word(COUNT, COUNT);
         code.load(COUNT, element(table, COUNT));
     }
 
@@ -98,7 +103,7 @@ impl Output {
         self.hot.emit(Instruction::with1(Code::Push_r64, ADDRESS));
         self.hot.emit(Instruction::with1(Code::Push_r64, COUNT));
         self.hot.low_word(COUNT, COUNT);
-        self.hot.extract(ADDRESS, POINTER, field!(masks.page_offset));
+        self.hot.low_bits(ADDRESS, POINTER, PAGE_SHIFT);
         self.hot.lea(COUNT, sum(COUNT, ADDRESS, PAGE_OFFSET as i32));
         self.hot.rotate_right(COUNT, COUNT, PAGE_SHIFT);
         self.hot.low_word(COUNT, COUNT);
@@ -137,6 +142,8 @@ impl Output {
     }
 
     pub(super) fn indirect_jump(&mut self, variant: Variant) {
+        self.addresses.load_attention(&mut self.hot);
+        self.hot.guard(Expect::NotZero, self.routines.lookup_anew);
         self.addresses.load_target(&mut self.hot, variant);
         self.hot.guard(Expect::NotZero, self.routines.lookup_anew);
         self.hot.emit(Instruction::with1(Code::Jmp_rm64, COUNT));

@@ -1,7 +1,8 @@
 //! Pushes and pops.
 
-use iced_x86::{Code, Instruction, MemoryOperand, OpKind};
+use iced_x86::{Code, Instruction, MemoryOperand, OpKind, Register};
 use vmm_x86::registers::gpr::{RBP, RSP};
+use vmm_x86::registers::rflags;
 
 use super::Emitter;
 use crate::assembler::{offset, sum};
@@ -47,13 +48,17 @@ impl Emitter<'_> {
 
     pub(super) fn pushf(&mut self) {
         let slot = self.stack_slot();
-        let status = field!(masks.status);
         let parts = [field!(other_flags), field!(interrupt_flag), field!(access_flag)];
         let hot = &mut self.out.hot;
-        hot.emit(Ok(Instruction::with(Code::Pushfq)));
-        hot.emit(Instruction::with1(Code::Pop_r64, COUNT));
-        hot.extract(COUNT, COUNT, status);
-        hot.emit(Instruction::with3(Code::VEX_Pdep_r64_r64_rm64, COUNT, COUNT, status));
+        hot.mov(ADDRESS, Register::RAX);
+        hot.emit(Ok(Instruction::with(Code::Lahf)));
+        hot.emit(Instruction::with2(Code::Movzx_r32_rm8, Register::ECX, Register::AH));
+        hot.set(Register::RAX, 0);
+        hot.emit(Instruction::with1(Code::Seto_rm8, Register::AL));
+        hot.rotate_right(Register::EAX, Register::EAX, 32 - rflags::OF.ilog2());
+        // LAHF sets bit 1, which is among the other flags too.
+        hot.lea(COUNT, sum(COUNT, Register::RAX, -2));
+        hot.mov(Register::RAX, ADDRESS);
         for part in parts {
             hot.load(ADDRESS, part);
             hot.lea(COUNT, sum(COUNT, ADDRESS, 0));
