@@ -12,7 +12,7 @@ use crate::{program, vmm};
 on_both_engines!(every_thread_has_a_filter_unless_that_is_switched_off);
 
 fn every_thread_has_a_filter_unless_that_is_switched_off(engine: Engine) {
-    let kernel = assets::small_kernel().join("bzImage");
+    let kernel = assets::any_kernel();
     let filters = |status: &Path| {
         let status = fs::read_to_string(status).unwrap();
         status.lines().find_map(|line| line.strip_prefix("Seccomp_filters:")?.trim().parse::<u32>().ok()).unwrap()
@@ -48,7 +48,7 @@ fn a_call_that_the_users_filter_forbids_ends_the_monitor() {
     let directory = tempdir().unwrap();
     let boot = |filters: &[u8]| {
         fs::write(directory.path().join("filters"), filters).unwrap();
-        let mut command = vmm(Engine::Soft, &assets::small_kernel().join("bzImage"));
+        let mut command = vmm(Engine::Soft, &assets::any_kernel());
         Process::run(command.args(["--seccomp-filter", "filters"]).current_dir(&directory), "echo alive")
     };
     // Load the call's number, trap if it is `call`, and allow it otherwise.

@@ -29,6 +29,9 @@ fn debug(symbols: Option<&Path>, directory: &Path, commands: &str) -> Finished {
 }
 
 fn stops_early_in_the_boot(engine: Engine) {
+    if assets::skips_small_kernel() {
+        return;
+    }
     let kernel = assets::small_kernel().join("vmlinux");
     engine.host(|| {
         let directory = tempdir().unwrap();
@@ -69,6 +72,9 @@ fn a_step_ends_after_a_write_to_a_device(engine: Engine) {
 fn stops_a_running_kernel_and_changes_it(engine: Engine) {
     if engine == Engine::Kvm && !has_hardware_kvm() {
         return skipped("it needs VT-x or AMD-V: in the nested rig, a guest does not stop at KVM's breakpoints");
+    }
+    if assets::skips_small_kernel() {
+        return;
     }
     let kernel = assets::small_kernel().join("vmlinux");
     engine.host(|| {

@@ -105,7 +105,7 @@ fn other_kernel_formats(engine: Engine) {
 /// All 32 in a full run, and otherwise a count that is no power of two.
 fn many_vcpus(engine: Engine) {
     let count = if vmm_testkit::full_run() { 32 } else { 5 };
-    let kernel = assets::small_kernel().join("bzImage");
+    let kernel = assets::any_kernel();
     engine.host(|| {
         let mut guest = Process::start(vmm(engine, &kernel).args(["--cpus", &count.to_string()]));
         guest.ask("");

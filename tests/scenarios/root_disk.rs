@@ -99,7 +99,7 @@ fn an_init_behind_an_absolute_link_on_a_partition_gets_its_arguments() {
 fn a_root_is_found_by_its_uuid_or_its_label() {
     const UUID: &str = "01234567-89ab-cdef-0123-456789abcdef";
     const PARTUUID: &str = "FEDCBA98-7654-3210-0123-456789ABCDEF";
-    let (directory, kernel) = (tempdir().unwrap(), assets::small_kernel().join("vmlinux"));
+    let (directory, kernel) = (tempdir().unwrap(), assets::any_kernel());
     let script = format!(
         r#"truncate -s 8M gpt mbr; mkdir empty; mkfs.erofs --quiet -U {PARTUUID} erofs empty
         printf 'label: gpt\nstart=2048,size=4096\nstart=6144,size=4096,uuid={PARTUUID},name=second\n' | sfdisk -q gpt
@@ -119,7 +119,7 @@ fn a_root_is_found_by_its_uuid_or_its_label() {
         ("LABEL=sys".into(), "found no filesystem to start on LABEL=sys"),
     ] {
         let mut command = vmm(Engine::Soft, &kernel);
-        command.args("--mem 64M --disk gpt,ro --disk mbr,ro --disk erofs,ro --cmdline".split(' '));
+        command.args("--mem 128M --disk gpt,ro --disk mbr,ro --disk erofs,ro --cmdline".split(' '));
         Process::run(command.arg(format!("root={root}")).current_dir(&directory), "").expect_stdout(message);
     }
 }

@@ -38,8 +38,8 @@ impl Sandbox {
         Self { directory: tempdir().unwrap(), engine, kernel: kernel.into() }
     }
 
-    pub fn small() -> Self {
-        Self::new(Engine::Soft, &assets::small_kernel().join("bzImage"))
+    pub fn soft() -> Self {
+        Self::new(Engine::Soft, &assets::any_kernel())
     }
 
     fn prepare<'a>(&self, command: &'a mut Command) -> &'a mut Command {
@@ -78,7 +78,7 @@ impl Sandbox {
 }
 
 fn behaves_as_a_local_command(engine: Engine) {
-    let (kernel, _) = (assets::small_kernel().join("bzImage"), busybox_root());
+    let (kernel, _) = (assets::any_kernel(), busybox_root());
     engine.host(|| {
         let sandbox = Sandbox::new(engine, &kernel);
         let odd = ["", "a b", "$HOME;'\"\\", "line\nfeed", "--", "é", &"x".repeat(100_000)];
@@ -115,10 +115,10 @@ fn behaves_as_a_local_command(engine: Engine) {
 }
 
 fn hostile_commands_end_in_time(engine: Engine) {
-    let (kernel, _) = (assets::small_kernel().join("bzImage"), busybox_root());
+    let (kernel, _) = (assets::any_kernel(), busybox_root());
     engine.host(|| {
         let sandbox = Sandbox::new(engine, &kernel);
-        let run = |flags: &str, script| sandbox.script(&format!("--mem 64M {flags}"), script);
+        let run = |flags: &str, script| sandbox.script(&format!("--mem 128M {flags}"), script);
         run("--timeout 1s", "trap '' TERM; while :; do :; done").expect_status(124);
         // Either the time runs out, or the memory does and the kernel picks the shell.
         let bomb = run("--timeout 3s", "bomb() { bomb | bomb & }; bomb 2>/dev/null; while :; do :; done");
@@ -128,7 +128,7 @@ fn hostile_commands_end_in_time(engine: Engine) {
         let panic = run("", "echo 1 >/proc/sys/vm/panic_on_oom; exec tail /dev/zero");
         assert_eq!(panic.expect_status(125).expect_stderr("kernel panicked").stdout, "");
 
-        let mut unread = sandbox.command("--mem 64M --timeout 1s");
+        let mut unread = sandbox.command("--mem 128M --timeout 1s");
         let mut unread = unread.arg("yes").stdin(Stdio::null()).stdout(Stdio::piped()).spawn().unwrap();
         assert_eq!(unread.wait().unwrap().code(), Some(124));
         let left = output(
@@ -141,7 +141,7 @@ fn hostile_commands_end_in_time(engine: Engine) {
 
 #[test]
 fn our_own_failures_have_status_125() {
-    let sandbox = Sandbox::small();
+    let sandbox = Sandbox::soft();
     for (flags, message) in [
         ("--rootfs missing true", "root missing"),
         ("--image ./missing true", "image ./missing"),
@@ -161,7 +161,7 @@ fn our_own_failures_have_status_125() {
 #[test]
 fn directories_of_the_root_can_be_renamed_and_removed() {
     let script = "mv /etc /moved && cat /moved/group && rm -r /moved && mkdir /etc && ls -A /etc";
-    assert_eq!(Sandbox::small().script("", script).expect_status(0).stdout, "users:x:100:\nstaff:x:50:bob,ann\n");
+    assert_eq!(Sandbox::soft().script("", script).expect_status(0).stdout, "users:x:100:\nstaff:x:50:bob,ann\n");
 }
 
 #[test]
@@ -171,15 +171,15 @@ fn an_installed_program_finds_the_kernel_that_came_with_it() {
         cp "$vmm" usr/bin/vmm; cp "$VMM_KERNEL" usr/lib/vmm/bzImage; ln -s usr/bin/vmm link
         unset VMM_KERNEL
         ./link doctor | grep -c "$(pwd -P)/usr/lib/vmm/bzImage"
-        ./link run --rootfs "$root" cat /proc/version"#;
-    let printed = output(&mut Sandbox::small().on_host(script));
-    assert!(printed.starts_with("1\nLinux version 6.12") && printed.contains("(vmm@vmm)"), "{printed}");
+        release=$(./link run --rootfs "$root" uname -r)
+        grep -qaF "$release (" usr/lib/vmm/bzImage && echo "$release" | cut -c-2"#;
+    assert_eq!(output(&mut Sandbox::soft().on_host(script)), "1\n6.\n");
 }
 
 #[test]
 fn a_hundred_mebibytes_pass_through_cat_unchanged() {
     let script = r#"head -c 100M /dev/urandom >in; "$vmm" run --rootfs "$root" cat <in >out; cmp in out; wc -c <out"#;
-    assert_eq!(output(&mut Sandbox::small().on_host(script)), "104857600\n");
+    assert_eq!(output(&mut Sandbox::soft().on_host(script)), "104857600\n");
 }
 
 #[test]
@@ -216,7 +216,7 @@ fn runs_share_nothing_but_a_template_that_is_mended_when_damaged() {
 fn two_hundred_runs_twenty_at_a_time_each_return_their_own_output() {
     let script = r#"seq 200 | xargs -P20 -I{} sh -c 'echo {} $(echo {} | "$vmm" run --rootfs "$root" cat)' | sort -n"#;
     let expected: String = (1..=200).map(|number| format!("{number} {number}\n")).collect();
-    assert_eq!(output(&mut Sandbox::small().on_host(script)), expected);
+    assert_eq!(output(&mut Sandbox::soft().on_host(script)), expected);
 }
 
 #[test]
@@ -233,12 +233,12 @@ fn a_terminal_follows_the_windows_size_and_takes_ctrl_c() {
         tmux send-keys C-c
         await 'status 130'
         cmp before after"#;
-    output(&mut Sandbox::small().on_host(script));
+    output(&mut Sandbox::soft().on_host(script));
 }
 
 #[test]
 fn make_and_gcc_build_in_a_writable_share() {
-    let sandbox = Sandbox::small();
+    let sandbox = Sandbox::soft();
     let source = sandbox.directory.path().join("source");
     fs::create_dir(&source).unwrap();
     fs::write(source.join("hello.c"), "#include <stdio.h>\nint main(void) { printf(\"%d\\n\", 6 * 7); }\n").unwrap();
@@ -278,7 +278,7 @@ fn python_layout() -> PathBuf {
 
 /// On the software engine, it runs as a user who cannot open `/dev/kvm`.
 fn runs_python_from_a_registry(engine: Engine) {
-    let (kernel, layout, _) = (assets::small_kernel().join("bzImage"), python_layout(), busybox_root());
+    let (kernel, layout, _) = (assets::any_kernel(), python_layout(), busybox_root());
     let script = r#"
         serve 127.0.0.1:5000
         push "$1:3" 127.0.0.1:5000/python:3
@@ -309,7 +309,7 @@ fn runs_python_from_a_registry(engine: Engine) {
 #[test]
 fn a_root_disk_past_the_limit_is_refused() {
     let script = r#"truncate -s $(((1 << 40) + 512)) huge; exec "$vmm" run --rootfs huge -- true"#;
-    Process::run(&mut Sandbox::small().on_host(script), "").expect_status(125).expect_stderr("larger than 1 TiB");
+    Process::run(&mut Sandbox::soft().on_host(script), "").expect_status(125).expect_stderr("larger than 1 TiB");
 }
 
 /// The guest's kernel finds the capability behind attributes of several sizes, on this file and on those before it.
@@ -332,12 +332,12 @@ END
         umoci init --layout layout; umoci new --image layout:1; umoci raw add-layer --image layout:1 layer
         exec "$vmm" run --image ./layout:1 -u 1000 -- /grep CapEff /proc/self/status"#
     );
-    assert_eq!(output(&mut Sandbox::small().on_host(&script)), format!("CapEff:\t{CAP_NET_RAW:016x}\n"));
+    assert_eq!(output(&mut Sandbox::soft().on_host(&script)), format!("CapEff:\t{CAP_NET_RAW:016x}\n"));
 }
 
 #[test]
 fn a_registry_elsewhere_needs_a_trusted_certificate_and_gets_a_helpers_login() {
-    let (sandbox, _) = (Sandbox::small(), busybox_root());
+    let (sandbox, _) = (Sandbox::soft(), busybox_root());
     let script = r#"
         exec 2>&1
         unset ALL_PROXY HTTPS_PROXY HTTP_PROXY all_proxy https_proxy http_proxy REGISTRY_AUTH_FILE XDG_RUNTIME_DIR
@@ -363,7 +363,7 @@ fn a_registry_elsewhere_needs_a_trusted_certificate_and_gets_a_helpers_login() {
 #[test]
 fn the_library_runs_commands_from_several_threads() {
     let mut command = sandbox::Command::new(Root::Path(busybox_root()));
-    command.kernel(assets::small_kernel().join("bzImage")).args(["sh", "-c", "cat; echo $A >&2; exit 3"]).env("A", "b");
+    command.kernel(assets::any_kernel()).args(["sh", "-c", "cat; echo $A >&2; exit 3"]).env("A", "b");
     std::thread::scope(|scope| {
         for input in [b"one".to_vec(), vec![0xff; 3 << 20]] {
             let command = &command;

@@ -4,7 +4,7 @@ use std::fs::{self, File};
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::path::{Path, PathBuf};
 
-use crate::{output, shell};
+use crate::{full_run, output, shell, skipped};
 
 /// The repository's root.
 pub fn repository() -> &'static Path {
@@ -104,6 +104,36 @@ pub fn shell_initrd() -> PathBuf {
         chmod +x root/init
         (cd root && find . | cpio --quiet -o -H newc) >initrd"#;
     cached("shell-initrd", script, &[]).join("initrd")
+}
+
+/// A bzImage for tests that do not care which: the small kernel in a full run, and otherwise the cloud kernel, which
+/// boots more slowly but need not be built.
+pub fn any_kernel() -> PathBuf {
+    if full_run() { small_kernel().join("bzImage") } else { cloud_kernel() }
+}
+
+/// A [`shell_initrd`] in which [`any_kernel`] has drivers for disks, networks and vsock on the MMIO transport.
+pub fn any_kernels_initrd() -> PathBuf {
+    let script = r#"
+        cp -a "$(dirname "$1")/root" .
+        for name in virtio virtio_ring virtio_mmio virtio_blk failover net_failover virtio_net \
+            vsock vmw_vsock_virtio_transport_common vmw_vsock_virtio_transport; do
+            cp "$(find "$(dirname "$2")" -name $name.ko)" root
+            sed -i "\$i insmod /$name.ko" root/init
+        done
+        (cd root && find . | cpio --quiet -o -H newc) >initrd"#;
+    if full_run() {
+        return shell_initrd();
+    }
+    cached("drivers-initrd", script, &[&shell_initrd(), &cloud_kernel()]).join("initrd")
+}
+
+/// Whether a test that cannot do without the [`small_kernel`] is to be skipped, which this then says.
+pub fn skips_small_kernel() -> bool {
+    if !full_run() {
+        skipped("it needs the small kernel, which only `cargo xtask test --full` builds");
+    }
+    !full_run()
 }
 
 /// An ext4 image of Debian with systemd, where root has no password. Boot it read-only, or boot a [`copy`].

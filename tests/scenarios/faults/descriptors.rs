@@ -12,7 +12,7 @@ use vmm_testkit::namespace::isolated;
 use vmm_testkit::usage::{Usage, await_rest, limit_descriptors};
 use vmm_testkit::{Engine, Process, assets, output, shell, tempdir, until};
 
-use super::{GDB_ANSWER, GDB_QUESTION, boot, client, hear, idle_monitor, small_vm};
+use super::{GDB_ANSWER, GDB_QUESTION, boot, client, hear, idle_monitor, shell_vm};
 use crate::run::{Sandbox, busybox_root};
 use crate::{program, vmm};
 
@@ -77,13 +77,13 @@ fn a_debugger_waits_for_a_descriptor_and_the_guest_waits_for_it() {
 
 #[test]
 fn the_network_and_a_share_refuse_the_guest_and_recover() {
-    let _assets = assets::small_kernel();
+    let _assets = assets::any_kernel();
     isolated(|| {
         let directory = tempdir().unwrap();
         fs::write(directory.path().join("file"), "contents").unwrap();
         let web = vmm_testkit::net::serve_http("127.0.0.1", b"page".into());
         let flags = format!("--share .:/share --net user --allow 127.0.0.1:{web} --publish 8000:80");
-        let mut guest = Process::start(&mut small_vm(directory.path(), &flags));
+        let mut guest = Process::start(&mut shell_vm(directory.path(), &flags));
         guest.ask(
             "nc -l -p 80 </dev/zero >/tmp/heard &\nuntil netstat -ltn 2>/dev/null | grep -q :80; do sleep 0.1; done",
         );
@@ -103,7 +103,7 @@ fn the_network_and_a_share_refuse_the_guest_and_recover() {
 fn a_guest_that_holds_many_files_is_not_stopped_by_the_soft_limit() {
     let directory = tempdir().unwrap();
     fs::write(directory.path().join("file"), "").unwrap();
-    let mut command = limited("64:512", &small_vm(directory.path(), "--share .:/share"));
+    let mut command = limited("64:512", &shell_vm(directory.path(), "--share .:/share"));
     let script = r#"for n in $(seq 20 220); do eval "exec $n</share/file"; done; ls /proc/$$/fd/220"#;
     Process::run(&mut command, script).expect_status(0).expect_stdout("/fd/220");
 }
@@ -130,9 +130,9 @@ fn a_start_fails_in_words_whichever_descriptor_is_the_last() {
 
 #[test]
 fn a_run_fails_in_words_whichever_descriptor_is_the_last() {
-    let sandbox = Sandbox::small();
+    let sandbox = Sandbox::soft();
     let run = |limit: u32| {
-        let script = r#"exec prlimit --nofile=$1 "$vmm" run --mem 64M --rootfs "$root" echo done"#;
+        let script = r#"exec prlimit --nofile=$1 "$vmm" run --mem 128M --rootfs "$root" echo done"#;
         let finished = Process::run(sandbox.on_host(script).arg(limit.to_string()), "");
         match finished.code {
             Some(0) => finished.expect_stdout("done"),
@@ -175,7 +175,7 @@ fn a_save_or_a_load_that_runs_out_loses_nothing_and_can_be_tried_again() {
 /// It has a process of its own, in which nothing else opens or starts anything.
 #[test]
 fn the_librarys_machines_leave_no_thread_or_descriptor_behind() {
-    let (kernel, root) = (assets::small_kernel().join("bzImage"), busybox_root());
+    let (kernel, root) = (assets::any_kernel(), busybox_root());
     isolated(|| {
         let before = Usage::of(std::process::id());
         let mut command = sandbox::Command::new(Root::Path(root));

@@ -7,7 +7,7 @@ use vmm_testkit::api::json;
 use vmm_testkit::namespace::isolated;
 use vmm_testkit::{Process, assets, output, shell, tempdir};
 
-use super::{busybox_layout, idle_monitor, small_vm};
+use super::{busybox_layout, idle_monitor, shell_vm};
 use crate::api::{BOOT_ARGS, root_drive, shell_disk};
 use crate::run::Sandbox;
 
@@ -15,7 +15,7 @@ const FULL: &str = "No space left";
 
 /// Runs `body` with a directory that has room for 4 MiB.
 fn on_small_disk(body: impl FnOnce(&Path)) {
-    let _assets = assets::small_kernel();
+    let _assets = assets::any_kernel();
     isolated(|| {
         let directory = tempdir().unwrap();
         output(shell(r#"mount -t tmpfs -o size=4M small "$1""#).arg(directory.path()));
@@ -33,21 +33,22 @@ fn a_run_says_that_its_cache_is_full_and_works_once_there_is_room() {
     let layout = busybox_layout();
     on_small_disk(|cache| {
         let run = |size: &str| {
-            let script = r#"mount -o remount,size=$1 "$VMM_CACHE"; exec "$vmm" run --mem 64M --image "$2:1" echo done"#;
-            Process::run(Sandbox::small().on_host(script).env("VMM_CACHE", cache).arg(size).arg(&layout), "")
+            let script =
+                r#"mount -o remount,size=$1 "$VMM_CACHE"; exec "$vmm" run --mem 128M --image "$2:1" echo done"#;
+            Process::run(Sandbox::soft().on_host(script).env("VMM_CACHE", cache).arg(size).arg(&layout), "")
         };
         // First the image does not fit, and then the template does not.
         run("64K").expect_status(125).expect_stderr(FULL).expect_stderr("image");
         run("8M").expect_status(125).expect_stderr(FULL);
         assert_eq!(output(shell("ls run | cut -d- -f1").current_dir(cache)), "root\n");
-        run("128M").expect_status(0).expect_stdout("done");
+        run("256M").expect_status(0).expect_stdout("done");
     });
 }
 
 #[test]
 fn the_guest_hears_that_its_share_is_full() {
     on_small_disk(|directory| {
-        let mut guest = Process::start(&mut small_vm(directory, "--share .:/share:rw"));
+        let mut guest = Process::start(&mut shell_vm(directory, "--share .:/share:rw"));
         fill(directory);
         let refusal = guest.ask("echo first 2>&1 >/share/file");
         assert!(refusal.contains(FULL), "{refusal}");

@@ -19,9 +19,9 @@ use vmm_testkit::{Engine, assets, until};
 
 use crate::{program, vmm};
 
-/// The program, told to boot the small kernel to the built-in shell in `directory`.
-fn small_vm(directory: &Path, flags: &str) -> Command {
-    let mut command = vmm(Engine::Soft, &assets::small_kernel().join("bzImage"));
+/// The program, told to boot Linux to the built-in shell in `directory`.
+fn shell_vm(directory: &Path, flags: &str) -> Command {
+    let mut command = vmm(Engine::Soft, &assets::any_kernel());
     command.args(["--mem", "128M"]).args(flags.split_whitespace()).current_dir(directory);
     command
 }
@@ -30,15 +30,15 @@ fn idle_monitor(directory: &Path) -> Monitor {
     Monitor::start(program().args(["--accel", "soft"]), directory)
 }
 
-/// Boots the small kernel to a shell through the API, with these devices.
+/// Boots Linux to a shell through the API, with these devices.
 fn boot(monitor: &mut Monitor, devices: &[(&str, Value)]) {
     devices.iter().for_each(|(path, body)| _ = monitor.api.call("PUT", path, body));
     let source = json!({
-        "kernel_image_path": assets::small_kernel().join("bzImage"),
-        "initrd_path": assets::shell_initrd(),
+        "kernel_image_path": assets::any_kernel(),
+        "initrd_path": assets::any_kernels_initrd(),
         "boot_args": "console=ttyS0 quiet reboot=k panic=-1",
     });
-    monitor.boot(&source, &json!({"vcpu_count": 1, "mem_size_mib": 64}));
+    monitor.boot(&source, &json!({"vcpu_count": 1, "mem_size_mib": 128}));
     monitor.process.expect("shell is ready");
 }
 

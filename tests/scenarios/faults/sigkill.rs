@@ -5,7 +5,7 @@ use std::fs;
 use vmm_testkit::namespace::isolated;
 use vmm_testkit::{Process, assets, output, tempdir};
 
-use super::{busybox_layout, small_vm};
+use super::{busybox_layout, shell_vm};
 use crate::run::{REGISTRY, Sandbox};
 
 #[test]
@@ -13,7 +13,7 @@ fn every_write_that_the_guest_saw_finish_is_on_the_disk_or_in_the_share() {
     let directory = tempdir().unwrap();
     let file = |name: &str| directory.path().join(name);
     fs::File::create(file("disk")).unwrap().set_len(64 << 20).unwrap();
-    let mut guest = Process::start(&mut small_vm(directory.path(), "--disk disk --share .:/share:rw --cpus 2"));
+    let mut guest = Process::start(&mut shell_vm(directory.path(), "--disk disk --share .:/share:rw --cpus 2"));
     guest.send(
         r#"keep() { n=0; while printf '%0512d' $n | dd of=$1 seek=$n conv=notrunc,fsync 2>/dev/null; do echo "$2 $n."; n=$((n + 1)); done; }
         keep /dev/vda disk & keep /share/file file
@@ -35,13 +35,13 @@ fn every_write_that_the_guest_saw_finish_is_on_the_disk_or_in_the_share() {
 /// A pull links in the manifest, the tag, the configuration, the layer and the root, and writes the last two in pieces.
 #[test]
 fn a_pull_that_is_killed_at_any_step_leaves_only_whole_entries() {
-    let (layout, _) = (busybox_layout(), assets::small_kernel());
+    let (layout, _) = (busybox_layout(), assets::any_kernel());
     let script = r#"
         serve 127.0.0.1:5000
         push "$1:1" 127.0.0.1:5000/tools
         export DOCKER_CONFIG=.; unset REGISTRY_AUTH_FILE XDG_RUNTIME_DIR
         echo "{\"auths\": {\"127.0.0.1:5000\": {\"auth\": \"$(printf ann:secret | base64)\"}}}" >config.json
-        run() { "$@" "$vmm" run --mem 64M --image 127.0.0.1:5000/tools cat /bin/busybox; }
+        run() { "$@" "$vmm" run --mem 128M --image 127.0.0.1:5000/tools cat /bin/busybox; }
         entries() { find cache/run -type f ! -name '.*' ! -name 'template-*' "$@"; }
         run >/dev/null
         entries -printf '%f %s\n' >whole
@@ -52,7 +52,7 @@ fn a_pull_that_is_killed_at_any_step_leaves_only_whole_entries() {
             run | cmp - "$root/bin/busybox"
         done"#;
     isolated(|| {
-        let printed = output(Sandbox::small().on_host(&format!("{REGISTRY}{script}")).arg(&layout));
+        let printed = output(Sandbox::soft().on_host(&format!("{REGISTRY}{script}")).arg(&layout));
         assert_eq!(printed, "137 0\n137 1\n137 2\n137 3\n137 3\n137 4\n");
     });
 }

@@ -10,11 +10,11 @@ use vmm_testkit::net::{self, GUEST_SETUP, HOST, TAP};
 use vmm_testkit::usage::{Usage, await_rest};
 use vmm_testkit::{Process, assets, output, shell, tempdir, until};
 
-use super::{GDB_ANSWER, GDB_QUESTION, boot, client, hear, idle_monitor, small_vm};
+use super::{GDB_ANSWER, GDB_QUESTION, boot, client, hear, idle_monitor, shell_vm};
 
 #[test]
 fn a_tap_device_that_goes_down_or_away_is_a_pulled_cable() {
-    let _assets = (assets::small_kernel(), assets::shell_initrd());
+    let _assets = (assets::any_kernel(), assets::any_kernels_initrd());
     isolated(|| {
         let directory = tempdir().unwrap();
         net::make_tap();
@@ -71,10 +71,10 @@ fn clients_of_the_api_and_of_vsock_leave_nothing_behind() {
 
 #[test]
 fn the_guest_goes_on_without_its_debugger_and_its_visitor() {
-    let _assets = assets::small_kernel();
+    let _assets = assets::any_kernel();
     isolated(|| {
         let directory = tempdir().unwrap();
-        let mut guest = Process::start(&mut small_vm(directory.path(), "--gdb ./gdb --net user --publish 8000:80"));
+        let mut guest = Process::start(&mut shell_vm(directory.path(), "--gdb ./gdb --net user --publish 8000:80"));
         let stop_and_vanish =
             || assert_eq!(hear::<5>(&client(&directory.path().join("gdb"), GDB_QUESTION)), GDB_ANSWER);
         stop_and_vanish();

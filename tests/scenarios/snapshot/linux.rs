@@ -18,12 +18,12 @@ on_both_engines!(
     vsock_survives_a_pause_and_is_reset_by_a_restore
 );
 
-/// The small kernel, and an initrd that runs what the console sends.
+/// A kernel, and an initrd that runs what the console sends.
 struct Linux(PathBuf, PathBuf);
 
 impl Linux {
     fn new() -> Self {
-        Self(assets::small_kernel().join("vmlinux"), assets::shell_initrd())
+        Self(assets::any_kernel(), assets::any_kernels_initrd())
     }
 
     fn boot(&self, monitor: &mut Monitor) {
@@ -90,6 +90,10 @@ fn checksums_hold_under_load(engine: Engine) {
 
 fn clones_differ_and_keep_time(engine: Engine) {
     const ABSENCE: Duration = Duration::from_secs(3);
+    // The cloud kernel has no VMGenID driver.
+    if assets::skips_small_kernel() {
+        return;
+    }
     let linux = Linux::new();
     engine.host(|| {
         let directory = tempdir().unwrap();
