@@ -35,6 +35,8 @@ pub fn of(config: &DeviceConfig, pci: bool) -> Needs {
     ];
     let count = config.count();
     let mut needs = root_needs(config);
+    needs.disks.extend(config.drives.iter().filter_map(|drive| drive.path_on_host.clone()));
+    needs.disks.extend(config.pmem.iter().map(|pmem| pmem.path_on_host.clone()));
     needs.drivers.extend((count != 0).then_some(if pci { "virtio_pci" } else { "virtio_mmio" }));
     needs.drivers.extend(kinds.iter().filter(|(count, _)| *count != 0).flat_map(|(_, drivers)| *drivers));
     for slot in VirtioBus::mmio_places().take(if pci { 0 } else { count }) {

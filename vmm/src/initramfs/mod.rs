@@ -26,8 +26,22 @@ pub struct Needs {
     pub drivers: Vec<&'static str>,
     /// The image of the root disk.
     pub root_disk: Option<PathBuf>,
+    /// The images of all disks.
+    pub disks: Vec<PathBuf>,
     /// What the built-in init is to set up: the network and the shares.
     pub settings: Vec<(Key, String)>,
+}
+
+impl Needs {
+    /// The filesystems that the root may have. A `root=` other than ours may mean any disk.
+    fn root_filesystems<'a>(&self, cmdline: &'a Cmdline) -> Vec<&'a str> {
+        if let Some(name) = cmdline.value("rootfstype") {
+            return vec![name];
+        }
+        let is_ours = cmdline.value("root") == Cmdline::new(&self.parameters).value("root");
+        let disks = if is_ours { self.root_disk.as_slice() } else { &self.disks };
+        disks.iter().map(|disk| modules::filesystem(disk)).collect()
+    }
 }
 
 #[derive(Default)]
@@ -78,14 +92,14 @@ pub fn build(
     let (mut archive, mut settings) = (Archive::default(), Settings::default());
     if !needs.drivers.is_empty() || config.modules.is_some() {
         let mut modules = Modules::find(config, release())?;
-        let filesystem = cmdline.value("rootfstype").or_else(|| needs.root_disk.as_deref().map(modules::filesystem));
+        let filesystems = needs.root_filesystems(cmdline);
         let for_root = ["virtio_mmio", "virtio_pci", "virtio_blk", "virtio_pmem"];
-        let for_root = needs.drivers.iter().copied().filter(|driver| for_root.contains(driver)).chain(filesystem);
-        if optional && !for_root.into_iter().any(|name| modules.has(name)) {
+        let for_root = needs.drivers.iter().copied().filter(|driver| for_root.contains(driver));
+        if optional && !for_root.chain(filesystems.iter().copied()).any(|name| modules.has(name)) {
             return Ok(None);
         }
         let for_agent = agents_root.into_iter().flat_map(|filesystem| [filesystem, "overlay"]);
-        for (name, contents) in modules.take(needs.drivers.iter().copied().chain(filesystem).chain(for_agent))? {
+        for (name, contents) in modules.take(needs.drivers.iter().copied().chain(filesystems).chain(for_agent))? {
             let path = format!("/.vmm/{name}.ko");
             archive.file(&path, 0o644, &contents);
             settings.add(Key::Module, &path);
