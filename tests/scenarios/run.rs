@@ -169,6 +169,7 @@ fn an_installed_program_finds_the_kernel_that_came_with_it() {
     let script = r#"
         mkdir -p usr/bin usr/lib/vmm
         cp "$vmm" usr/bin/vmm; cp "$VMM_KERNEL" usr/lib/vmm/bzImage; ln -s usr/bin/vmm link
+        ln -s "$(dirname "$VMM_KERNEL")/lib/modules" usr/lib
         unset VMM_KERNEL
         ./link doctor | grep -c "$(pwd -P)/usr/lib/vmm/bzImage"
         release=$(./link run --rootfs "$root" uname -r)
@@ -282,7 +283,8 @@ fn runs_python_from_a_registry(engine: Engine) {
     let script = r#"
         serve 127.0.0.1:5000
         push "$1:3" 127.0.0.1:5000/python:3
-        cp "$vmm" "$VMM_KERNEL" .
+        cp "$vmm" .; cp "$VMM_KERNEL" bzImage
+        modules=$(dirname "$VMM_KERNEL")/lib; [ ! -d "$modules" ] || cp -r "$modules" .
         unset DOCKER_CONFIG REGISTRY_AUTH_FILE XDG_RUNTIME_DIR
         export HOME=$PWD
         if [ "$VMM_ACCEL" = soft ]; then

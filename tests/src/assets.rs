@@ -116,11 +116,10 @@ pub fn any_kernel() -> PathBuf {
 pub fn any_kernels_initrd() -> PathBuf {
     let script = r#"
         cp -a "$(dirname "$1")/root" .
-        for name in virtio virtio_ring virtio_mmio virtio_blk failover net_failover virtio_net \
-            vsock vmw_vsock_virtio_transport_common vmw_vsock_virtio_transport; do
-            cp "$(find "$(dirname "$2")" -name $name.ko)" root
-            sed -i "\$i insmod /$name.ko" root/init
-        done
+        cd "$(dirname "$2")"
+        find lib/modules -name '*virtio*.ko' -o -name '*failover.ko' -o -name vsock.ko | cpio --quiet -pd "$OLDPWD/root"
+        cd "$OLDPWD"
+        sed -i '$i depmod; modprobe -a virtio_mmio virtio_blk virtio_net vmw_vsock_virtio_transport' root/init
         (cd root && find . | cpio --quiet -o -H newc) >initrd"#;
     if full_run() {
         return shell_initrd();
