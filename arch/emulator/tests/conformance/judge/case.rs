@@ -217,7 +217,24 @@ impl Case {
     }
 
     fn operands(&self) -> Vec<UsedMemory> {
-        InstructionInfoFactory::new().info(&self.encoded.instruction).used_memory().into()
+        let mut instruction = self.encoded.instruction;
+        if instruction.op0_kind() == OpKind::Memory
+            && let Some(distance) = self.distance_to_bit()
+        {
+            instruction.set_memory_displacement64(instruction.memory_displacement64().wrapping_add_signed(distance));
+        }
+        InstructionInfoFactory::new().info(&instruction).used_memory().into()
+    }
+
+    /// A bit's number in a register is signed, and picks a word that many bytes from the operand's address.
+    fn distance_to_bit(&self) -> Option<i64> {
+        use Mnemonic::*;
+        let (mnemonic, register) = (self.encoded.instruction.mnemonic(), self.encoded.instruction.op1_register());
+        (matches!(mnemonic, Bt | Btc | Btr | Bts) && register.is_gpr()).then(|| {
+            let size = register.size() as i64;
+            let number = (self.registers.gpr[register.number()] as i64) << (64 - 8 * size) >> (64 - 8 * size);
+            number.div_euclid(8 * size) * size
+        })
     }
 
     fn address(&self, bench: &Bench, operand: &UsedMemory) -> u64 {
