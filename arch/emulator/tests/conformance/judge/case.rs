@@ -198,11 +198,7 @@ impl Case {
                 case.aim(bench, operand, rng);
             }
         }
-        // Aiming may have changed EAX, to ask for a state component that only the host has, such as PKRU.
-        let requested = case.registers.gpr[gpr::RDX] << 32 | u64::from(case.registers.gpr[gpr::RAX] as u32);
-        let [low, .., high] = Cpuid::host().get(0xd, 0).unwrap();
-        let foreign = (u64::from(high) << 32 | u64::from(low)) & !bench.cpuid.xcr0_mask();
-        if case.encoded.instruction.is_save_restore_instruction() && requested & foreign != 0 {
+        if case.asks_for_foreign_state(&bench.cpuid) || case.would_fault_for_ever() {
             return Self::new(bench, dialect, code, rng);
         }
         case.addresses = case.operands().iter().map(|operand| case.address(bench, operand)).collect();
@@ -214,6 +210,22 @@ impl Case {
         }
         case.memory[START as usize..][..case.encoded.bytes.len()].copy_from_slice(&case.encoded.bytes);
         Some(case)
+    }
+
+    /// Whether aiming has changed EAX to ask for a state component that only the host has, such as PKRU.
+    fn asks_for_foreign_state(&self, cpuid: &Cpuid) -> bool {
+        let requested = self.registers.gpr[gpr::RDX] << 32 | u64::from(self.registers.gpr[gpr::RAX] as u32);
+        let [low, .., high] = Cpuid::host().get(0xd, 0).unwrap();
+        let foreign = (u64::from(high) << 32 | u64::from(low)) & !cpuid.xcr0_mask();
+        self.encoded.instruction.is_save_restore_instruction() && requested & foreign != 0
+    }
+
+    /// A far call into 64-bit code may push with all of RSP, and so wrap to the top of the address space. Linux takes
+    /// such a page fault of 32-bit code for an erratum of the K8, and retries it without a signal.
+    fn would_fault_for_ever(&self) -> bool {
+        let instruction = &self.encoded.instruction;
+        let far_call = instruction.is_call_far() || instruction.is_call_far_indirect();
+        far_call && self.dialect.bits != 64 && self.registers.gpr[gpr::RSP] < 8
     }
 
     fn operands(&self) -> Vec<UsedMemory> {
