@@ -101,7 +101,7 @@ fn test(full: bool) -> Result {
         return Ok(());
     }
     // The software engine's scenarios again, with every instruction translated at its first execution.
-    let scenarios = ["test", "--workspace", "--locked", "--test", "scenarios", "--", "::soft"];
+    let scenarios = ["test", "--workspace", "--locked", "--test", "scenarios", "--", "::soft", "stress_ng"];
     run(cargo().args(scenarios).env("VMM_TEST_FULL", "1").env("VMM_TRANSLATOR", "threshold=0"))
 }
 
