@@ -14,17 +14,28 @@ pub struct Fault {
 impl Fault {
     /// A refusal that no single field is to blame for.
     pub fn new(reason: impl Display) -> Self {
-        Self { status: 400, field: None, reason: reason.to_string() }
+        Self {
+            status: 400,
+            field: None,
+            reason: reason.to_string(),
+        }
     }
 
     /// A refusal of one field's value.
     pub fn field(field: &str, reason: impl Display) -> Self {
-        Self { field: Some(field.into()), ..Self::new(reason) }
+        Self {
+            field: Some(field.into()),
+            ..Self::new(reason)
+        }
     }
 
     /// Refuses `field` unless `holds`.
     pub fn unless(holds: bool, field: &str, reason: impl Display) -> Result<(), Self> {
-        if holds { Ok(()) } else { Err(Self::field(field, reason)) }
+        if holds {
+            Ok(())
+        } else {
+            Err(Self::field(field, reason))
+        }
     }
 }
 

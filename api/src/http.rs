@@ -20,23 +20,46 @@ pub(crate) struct Message<'a> {
 impl Message<'_> {
     /// A header's name as the client wrote it, and its value.
     pub fn header(&self, name: &str) -> Option<(&str, &str)> {
-        let header = self.headers.iter().find(|header| header.name.eq_ignore_ascii_case(name))?;
-        Some((header.name, str::from_utf8(header.value).unwrap_or("?").trim()))
+        let header = self
+            .headers
+            .iter()
+            .find(|header| header.name.eq_ignore_ascii_case(name))?;
+        Some((
+            header.name,
+            str::from_utf8(header.value).unwrap_or("?").trim(),
+        ))
     }
 
     fn header_is(&self, name: &str, value: &str) -> bool {
-        self.header(name).is_some_and(|(_, own)| own.eq_ignore_ascii_case(value))
+        self.header(name)
+            .is_some_and(|(_, own)| own.eq_ignore_ascii_case(value))
     }
 
     fn body_size(&self) -> Result<usize, Fault> {
-        if self.header("Transfer-Encoding").is_some() && !self.header_is("Transfer-Encoding", "identity") {
-            return Err(Fault::field("Transfer-Encoding", "it is not offered; send Content-Length"));
+        if self.header("Transfer-Encoding").is_some()
+            && !self.header_is("Transfer-Encoding", "identity")
+        {
+            return Err(Fault::field(
+                "Transfer-Encoding",
+                "it is not offered; send Content-Length",
+            ));
         }
-        let mut sizes = self.headers.iter().filter(|header| header.name.eq_ignore_ascii_case("Content-Length"));
-        let Some(first) = sizes.next() else { return Ok(0) };
+        let mut sizes = self
+            .headers
+            .iter()
+            .filter(|header| header.name.eq_ignore_ascii_case("Content-Length"));
+        let Some(first) = sizes.next() else {
+            return Ok(0);
+        };
         // Where a body ends must be beyond doubt (RFC 9112, 6.3).
-        Fault::unless(sizes.all(|other| other.value == first.value), "Content-Length", "it has two values")?;
-        let digits = str::from_utf8(first.value).ok().filter(|digits| !digits.starts_with('+'));
+        Fault::unless(
+            sizes.all(|other| other.value == first.value),
+            "Content-Length",
+            "it has two values",
+        )?;
+        let digits = str::from_utf8(first.value)
+            .ok()
+            .filter(|digits| !digits.starts_with('+'));
         let size = digits.and_then(|digits| digits.trim().parse().ok());
         size.ok_or_else(|| Fault::field("Content-Length", "it is no number of bytes"))
     }
@@ -52,7 +75,12 @@ pub(crate) struct Response {
 
 impl Response {
     pub fn new(status: u16, content_type: &'static str, body: impl Into<String>) -> Self {
-        Self { status, content_type, header: None, body: body.into() }
+        Self {
+            status,
+            content_type,
+            header: None,
+            body: body.into(),
+        }
     }
 
     fn write(&self, output: &mut Vec<u8>, keep_alive: bool) -> std::io::Result<()> {
@@ -68,12 +96,21 @@ impl Response {
             _ => "Bad Request",
         };
         let connection = if keep_alive { "keep-alive" } else { "close" };
-        write!(output, "HTTP/1.1 {} {phrase}\r\nServer: vmm\r\nConnection: {connection}\r\n", self.status)?;
+        write!(
+            output,
+            "HTTP/1.1 {} {phrase}\r\nServer: vmm\r\nConnection: {connection}\r\n",
+            self.status
+        )?;
         if let Some((name, value)) = &self.header {
             write!(output, "{name}: {value}\r\n")?;
         }
         if self.status != 204 {
-            write!(output, "Content-Type: {}\r\nContent-Length: {}\r\n", self.content_type, self.body.len())?;
+            write!(
+                output,
+                "Content-Type: {}\r\nContent-Length: {}\r\n",
+                self.content_type,
+                self.body.len()
+            )?;
         }
         write!(output, "\r\n{}", self.body)
     }
@@ -106,7 +143,11 @@ impl Exchange {
     }
 
     /// Answers the next request, or refuses it, if enough of it has arrived. Returns whether there is output.
-    pub fn advance(&mut self, max_body: usize, answer: impl FnOnce(Result<Message<'_>, Fault>) -> Response) -> bool {
+    pub fn advance(
+        &mut self,
+        max_body: usize,
+        answer: impl FnOnce(Result<Message<'_>, Fault>) -> Response,
+    ) -> bool {
         if !self.output.is_empty() || self.closing {
             return !self.output.is_empty();
         }
@@ -115,12 +156,21 @@ impl Exchange {
         let head = match request.parse(&self.input[..self.input.len().min(MAX_HEAD)]) {
             Ok(httparse::Status::Complete(size)) => Ok(size),
             Ok(httparse::Status::Partial) if self.input.len() < MAX_HEAD => return false,
-            Ok(httparse::Status::Partial) => Err(Fault::new(format!("the headers are over {MAX_HEAD} bytes long"))),
+            Ok(httparse::Status::Partial) => Err(Fault::new(format!(
+                "the headers are over {MAX_HEAD} bytes long"
+            ))),
             Err(error) => Err(Fault::new(format!("this is no HTTP/1.1 request: {error}"))),
         };
         let target = request.path.unwrap_or_default();
-        let path = target.strip_prefix("http://").map_or(target, |rest| &rest[rest.find('/').unwrap_or(rest.len())..]);
-        let message = Message { method: request.method.unwrap_or_default(), path, headers: request.headers, body: &[] };
+        let path = target
+            .strip_prefix("http://")
+            .map_or(target, |rest| &rest[rest.find('/').unwrap_or(rest.len())..]);
+        let message = Message {
+            method: request.method.unwrap_or_default(),
+            path,
+            headers: request.headers,
+            body: &[],
+        };
         let expects = message.header_is("Expect", "100-continue");
         let mut keep_alive = match request.version {
             Some(0) => message.header_is("Connection", "keep-alive"),
@@ -136,13 +186,17 @@ impl Exchange {
                 // A client that is still sending would miss the answer if we hung up, so its body is skipped.
                 keep_alive &= !expects;
                 let reason = format!("the body has {size} bytes, and the limit is {max_body}");
-                (answer(Err(Fault::field("Content-Length", reason))), head.saturating_add(size))
+                (
+                    answer(Err(Fault::field("Content-Length", reason))),
+                    head.saturating_add(size),
+                )
             }
             Ok((head, size)) => match self.input[head..].get(..size) {
                 Some(body) => (answer(Ok(Message { body, ..message })), head + size),
                 None if expects && !self.continued => {
                     self.continued = true;
-                    self.output.extend_from_slice(b"HTTP/1.1 100 Continue\r\n\r\n");
+                    self.output
+                        .extend_from_slice(b"HTTP/1.1 100 Continue\r\n\r\n");
                     return true;
                 }
                 None => return false,

@@ -19,28 +19,50 @@ pub fn decode(bytes: &[u8]) -> Result<Cow<'_, str>, Fault> {
     };
     let units = bytes.chunks(width).map(|unit| {
         let push = |value: u32, &byte: &u8| value << 8 | u32::from(byte);
-        if big_endian { unit.iter().fold(0, push) } else { unit.iter().rfold(0, push) }
+        if big_endian {
+            unit.iter().fold(0, push)
+        } else {
+            unit.iter().rfold(0, push)
+        }
     });
     let text = match width {
         1 => Cow::Borrowed(str::from_utf8(bytes).map_err(|error| {
-            let line = bytes[..error.valid_up_to()].split(|&byte| byte == b'\n').count();
-            Fault::new(format!("line {line} is not Unicode text; save the file as UTF-8"))
+            let line = bytes[..error.valid_up_to()]
+                .split(|&byte| byte == b'\n')
+                .count();
+            Fault::new(format!(
+                "line {line} is not Unicode text; save the file as UTF-8"
+            ))
         })?),
         _ => {
             let text = match width {
-                2 => String::from_utf16(&units.filter_map(|unit| u16::try_from(unit).ok()).collect::<Vec<_>>()).ok(),
+                2 => String::from_utf16(
+                    &units
+                        .filter_map(|unit| u16::try_from(unit).ok())
+                        .collect::<Vec<_>>(),
+                )
+                .ok(),
                 _ => units.map(char::from_u32).collect(),
             };
             let whole = text.filter(|_| bytes.len().is_multiple_of(width));
             whole
-                .ok_or_else(|| Fault::new(format!("the text is not valid UTF-{}; save it as UTF-8", 8 * width)))?
+                .ok_or_else(|| {
+                    Fault::new(format!(
+                        "the text is not valid UTF-{}; save it as UTF-8",
+                        8 * width
+                    ))
+                })?
                 .into()
         }
     };
     if !text.starts_with('\u{feff}') && !text.contains('\r') {
         return Ok(text);
     }
-    Ok(text.trim_start_matches('\u{feff}').replace("\r\n", "\n").replace('\r', "\n").into())
+    Ok(text
+        .trim_start_matches('\u{feff}')
+        .replace("\r\n", "\n")
+        .replace('\r', "\n")
+        .into())
 }
 
 /// Reads one JSON value.

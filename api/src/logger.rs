@@ -40,7 +40,11 @@ fn settings() -> MutexGuard<'static, Settings> {
 
 /// Starts the log of the instance `id`, or changes it.
 pub fn configure(id: &str, config: &Logger) -> Result<(), Fault> {
-    let sink = config.log_path.as_deref().map(|path| Sink::open("log_path", path)).transpose()?;
+    let sink = config
+        .log_path
+        .as_deref()
+        .map(|path| Sink::open("log_path", path))
+        .transpose()?;
     let mut settings = settings();
     settings.id = id.into();
     settings.sink = sink.or(settings.sink.take());
@@ -80,17 +84,29 @@ impl Log for Global {
         }
         let time = humantime::format_rfc3339_nanos(SystemTime::now()).to_string();
         let thread = std::thread::current();
-        let mut line = format!("{} [{}:{}", time.trim_end_matches('Z'), settings.id, thread.name().unwrap_or("-"));
+        let mut line = format!(
+            "{} [{}:{}",
+            time.trim_end_matches('Z'),
+            settings.id,
+            thread.name().unwrap_or("-")
+        );
         if settings.show_level {
             _ = write!(line, ":{}", record.level());
         }
         if settings.show_origin {
-            _ = write!(line, ":{}:{}", record.file().unwrap_or("?"), record.line().unwrap_or(0));
+            _ = write!(
+                line,
+                ":{}:{}",
+                record.file().unwrap_or("?"),
+                record.line().unwrap_or(0)
+            );
         }
         _ = write!(line, "] {}", record.args());
         let written = match &mut settings.sink {
             Some(sink) => sink.write_line(line),
-            None => std::io::stderr().write_all((line + "\n").as_bytes()).is_ok(),
+            None => std::io::stderr()
+                .write_all((line + "\n").as_bytes())
+                .is_ok(),
         };
         MISSED.fetch_add((!written).into(), Ordering::Relaxed);
     }

@@ -38,16 +38,17 @@ impl Document {
         });
         match answer {
             Some(schema) => {
-                entry["responses"]["200"] = json!({ "description": "The answer.", "content": content(schema) })
+                entry["responses"]["200"] =
+                    json!({ "description": "The answer.", "content": content(schema) })
             }
             None => entry["responses"]["204"] = json!({ "description": "Done." }),
         }
         if let Some(schema) = body {
-            entry["requestBody"] = json!({ "required": schema.get("anyOf").is_none(), "content": content(schema) });
+            entry["requestBody"] =
+                json!({ "required": schema.get("anyOf").is_none(), "content": content(schema) });
         }
         if let Some((name, _)) = operation.parameter() {
-            entry["parameters"] =
-                json!([{ "name": name, "in": "path", "required": true, "schema": { "type": "string" } }]);
+            entry["parameters"] = json!([{ "name": name, "in": "path", "required": true, "schema": { "type": "string" } }]);
         }
         self.paths[operation.path][operation.method.to_lowercase()] = entry;
     }
@@ -55,9 +56,12 @@ impl Document {
 
 #[test]
 fn the_committed_document_is_current() {
-    let settings =
-        SchemaSettings::draft2020_12().with(|settings| settings.definitions_path = "/components/schemas".into());
-    let mut document = Document { generator: settings.into_generator(), paths: json!({}) };
+    let settings = SchemaSettings::draft2020_12()
+        .with(|settings| settings.definitions_path = "/components/schemas".into());
+    let mut document = Document {
+        generator: settings.into_generator(),
+        paths: json!({}),
+    };
     request::describe(&mut document);
     let whole = json!({
         "openapi": "3.1.0",
@@ -70,5 +74,8 @@ fn the_committed_document_is_current() {
     if std::env::var_os("UPDATE_OPENAPI").is_some() {
         std::fs::write(path, &text).unwrap();
     }
-    assert!(std::fs::read_to_string(path).unwrap() == text, "run `UPDATE_OPENAPI=1 cargo test -p vmm-api`");
+    assert!(
+        std::fs::read_to_string(path).unwrap() == text,
+        "run `UPDATE_OPENAPI=1 cargo test -p vmm-api`"
+    );
 }

@@ -153,23 +153,32 @@ impl Operation {
 
     /// The path's parameter, and what comes before it.
     pub(crate) fn parameter(&self) -> Option<(&'static str, &'static str)> {
-        self.path.split_once('{').map(|(prefix, name)| (name.trim_end_matches('}'), prefix))
+        self.path
+            .split_once('{')
+            .map(|(prefix, name)| (name.trim_end_matches('}'), prefix))
     }
 
     /// The operation for a method and a path, and the value of its parameter.
     pub(crate) fn find<'a>(method: &str, path: &'a str) -> Result<(&'static Self, &'a str), Fault> {
         let path = path.trim_matches('/');
-        let on_path = OPERATIONS.iter().filter_map(|operation| match operation.parameter() {
-            Some((_, prefix)) => Some((operation, path.strip_prefix(&prefix[1..])?)),
-            None => (operation.path[1..] == *path).then_some((operation, "")),
-        });
-        on_path.clone().find(|(operation, _)| operation.method == method).ok_or_else(|| {
-            let methods: Vec<_> = on_path.map(|(operation, _)| operation.method).collect();
-            match methods.join(", ") {
-                none if none.is_empty() => Fault::new(format!("there is no path /{path}")),
-                methods => Fault::new(format!("{method} is not offered on /{path}, only {methods}")),
-            }
-        })
+        let on_path = OPERATIONS
+            .iter()
+            .filter_map(|operation| match operation.parameter() {
+                Some((_, prefix)) => Some((operation, path.strip_prefix(&prefix[1..])?)),
+                None => (operation.path[1..] == *path).then_some((operation, "")),
+            });
+        on_path
+            .clone()
+            .find(|(operation, _)| operation.method == method)
+            .ok_or_else(|| {
+                let methods: Vec<_> = on_path.map(|(operation, _)| operation.method).collect();
+                match methods.join(", ") {
+                    none if none.is_empty() => Fault::new(format!("there is no path /{path}")),
+                    methods => Fault::new(format!(
+                        "{method} is not offered on /{path}, only {methods}"
+                    )),
+                }
+            })
     }
 
     /// Reads a request's body.
@@ -183,9 +192,19 @@ impl Operation {
         }
         let request = (self.parse)(&json::decode(body)?)?;
         if let (Some((name, _)), Some(own)) = (self.parameter(), request.id()) {
-            Fault::unless(own == id, name, format_args!("the body says {own:?} but the path says {id:?}"))?;
-            let valid = id.chars().all(|letter| letter.is_alphanumeric() || letter == '_');
-            Fault::unless(valid, name, format_args!("{id:?} may hold only letters, digits and underscores"))?;
+            Fault::unless(
+                own == id,
+                name,
+                format_args!("the body says {own:?} but the path says {id:?}"),
+            )?;
+            let valid = id
+                .chars()
+                .all(|letter| letter.is_alphanumeric() || letter == '_');
+            Fault::unless(
+                valid,
+                name,
+                format_args!("{id:?} may hold only letters, digits and underscores"),
+            )?;
         }
         Ok(request)
     }
@@ -200,7 +219,9 @@ impl Request {
             | Self::PutGuestPmemByID(Pmem { id, .. })
             | Self::PatchGuestPmemByID(PartialPmem { id, .. })
             | Self::PutGuestNetworkInterfaceByID(NetworkInterface { iface_id: id, .. })
-            | Self::PatchGuestNetworkInterfaceByID(PartialNetworkInterface { iface_id: id, .. }) => Some(id),
+            | Self::PatchGuestNetworkInterfaceByID(PartialNetworkInterface {
+                iface_id: id, ..
+            }) => Some(id),
             _ => None,
         }
     }

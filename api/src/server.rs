@@ -36,7 +36,9 @@ impl Reply {
 
     /// 200 OK, with this body.
     pub fn json(body: &impl serde::Serialize) -> Result<Self, Fault> {
-        serde_json::to_string(body).map(|text| Self(Some(text))).map_err(Fault::new)
+        serde_json::to_string(body)
+            .map(|text| Self(Some(text)))
+            .map_err(Fault::new)
     }
 }
 
@@ -74,7 +76,9 @@ impl Server {
         server.listener.set_nonblocking(true)?;
         // By edge, so that a client who cannot be accepted for lack of descriptors does not make us spin.
         let event = EpollEvent::new(EventSet::IN | EventSet::EDGE_TRIGGERED, LISTENER);
-        server.epoll.ctl(ControlOperation::Add, server.listener.as_raw_fd(), event)?;
+        server
+            .epoll
+            .ctl(ControlOperation::Add, server.listener.as_raw_fd(), event)?;
         Ok(server)
     }
 
@@ -83,11 +87,19 @@ impl Server {
         let mut events = [EpollEvent::default(); MAX_CLIENTS + 1];
         let count = self.epoll.wait(0, &mut events).unwrap_or(0);
         for token in events[..count].iter().map(EpollEvent::data) {
-            let Some(client) = self.clients.get_mut(&token) else { continue };
+            let Some(client) = self.clients.get_mut(&token) else {
+                continue;
+            };
             let watch = |interest| EpollEvent::new(interest, token);
-            let served = client.serve(self.max_body, &mut handle).and_then(|interest| {
-                self.epoll.ctl(ControlOperation::Modify, client.stream.as_raw_fd(), watch(interest))
-            });
+            let served = client
+                .serve(self.max_body, &mut handle)
+                .and_then(|interest| {
+                    self.epoll.ctl(
+                        ControlOperation::Modify,
+                        client.stream.as_raw_fd(),
+                        watch(interest),
+                    )
+                });
             if served.is_err() {
                 self.clients.remove(&token);
             }
@@ -103,26 +115,41 @@ impl Server {
     fn accept(&mut self) {
         for _ in 0..MAX_CLIENTS / 2 {
             let accepted = self.listener.accept();
-            self.starved = accepted.as_ref().is_err_and(|error| error.kind() != ErrorKind::WouldBlock);
+            self.starved = accepted
+                .as_ref()
+                .is_err_and(|error| error.kind() != ErrorKind::WouldBlock);
             let Ok((stream, _)) = accepted else { return };
             if self.clients.len() == MAX_CLIENTS {
-                let idlest = self.clients.iter().min_by_key(|(_, client)| client.last_active).map(|(token, _)| *token);
+                let idlest = self
+                    .clients
+                    .iter()
+                    .min_by_key(|(_, client)| client.last_active)
+                    .map(|(token, _)| *token);
                 self.clients.retain(|token, _| Some(*token) != idlest);
             }
             self.last_token += 1;
             let event = EpollEvent::new(EventSet::IN, self.last_token);
             if stream
                 .set_nonblocking(true)
-                .and(self.epoll.ctl(ControlOperation::Add, stream.as_raw_fd(), event))
+                .and(
+                    self.epoll
+                        .ctl(ControlOperation::Add, stream.as_raw_fd(), event),
+                )
                 .is_ok()
             {
-                let client = Client { stream, exchange: Exchange::default(), last_active: Instant::now() };
+                let client = Client {
+                    stream,
+                    exchange: Exchange::default(),
+                    last_active: Instant::now(),
+                };
                 self.clients.insert(self.last_token, client);
             }
         }
         // More may be waiting. Arming the listener again brings us back once these have had their turn.
         let event = EpollEvent::new(EventSet::IN | EventSet::EDGE_TRIGGERED, LISTENER);
-        _ = self.epoll.ctl(ControlOperation::Modify, self.listener.as_raw_fd(), event);
+        _ = self
+            .epoll
+            .ctl(ControlOperation::Modify, self.listener.as_raw_fd(), event);
     }
 }
 
@@ -143,14 +170,21 @@ impl Client {
                 Err(error) => return Err(error),
             }
         }
-        while self.exchange.advance(max_body, |message| respond(handle(read_call(message)))) {
+        while self
+            .exchange
+            .advance(max_body, |message| respond(handle(read_call(message))))
+        {
             match self.stream.write(&self.exchange.output) {
                 Ok(size) => drop(self.exchange.output.drain(..size)),
                 Err(error) if is_transient(&error) => return Ok(EventSet::OUT),
                 Err(error) => return Err(error),
             }
         }
-        if self.exchange.closing { Err(ErrorKind::ConnectionAborted.into()) } else { Ok(EventSet::IN) }
+        if self.exchange.closing {
+            Err(ErrorKind::ConnectionAborted.into())
+        } else {
+            Ok(EventSet::IN)
+        }
     }
 }
 
@@ -159,9 +193,17 @@ fn is_transient(error: &io::Error) -> bool {
 }
 
 fn read_call(message: Result<Message<'_>, Fault>) -> Call {
-    match message.and_then(|message| Ok((Operation::find(message.method, message.path)?, message.body))) {
-        Ok(((operation, id), body)) => Call { operation: Some(operation), request: operation.request(id, body) },
-        Err(fault) => Call { operation: None, request: Err(fault) },
+    match message
+        .and_then(|message| Ok((Operation::find(message.method, message.path)?, message.body)))
+    {
+        Ok(((operation, id), body)) => Call {
+            operation: Some(operation),
+            request: operation.request(id, body),
+        },
+        Err(fault) => Call {
+            operation: None,
+            request: Err(fault),
+        },
     }
 }
 
@@ -170,7 +212,9 @@ fn respond(outcome: Result<Reply, Fault>) -> Response {
         Ok(Reply(None)) => Response::new(204, JSON, ""),
         Ok(Reply(Some(body))) => Response::new(200, JSON, body),
         Err(fault) => {
-            let body = serde_json::to_string(&types::Error { fault_message: fault.to_string() });
+            let body = serde_json::to_string(&types::Error {
+                fault_message: fault.to_string(),
+            });
             Response::new(fault.status, JSON, body.unwrap_or_default())
         }
     }

@@ -18,9 +18,19 @@ impl Sink {
     /// Opens or creates `path` to append to it. `field` is the path's name in the request.
     pub(crate) fn open(field: &str, path: &Path) -> Result<Self, Fault> {
         // Reading too lets a FIFO be opened before it has a reader, and outlive one.
-        let file = File::options().read(true).append(true).create(true).custom_flags(libc::O_NONBLOCK).open(path);
-        let file = file.map_err(|error| Fault::field(field, format!("cannot open {}: {error}", path.display())))?;
-        Ok(Self { file, unsent: Vec::new() })
+        let file = File::options()
+            .read(true)
+            .append(true)
+            .create(true)
+            .custom_flags(libc::O_NONBLOCK)
+            .open(path);
+        let file = file.map_err(|error| {
+            Fault::field(field, format!("cannot open {}: {error}", path.display()))
+        })?;
+        Ok(Self {
+            file,
+            unsent: Vec::new(),
+        })
     }
 
     /// Returns false if the line was dropped because the file is full.

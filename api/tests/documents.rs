@@ -15,49 +15,105 @@ const FILE: &str = r#"{
 
 fn requests(bytes: &[u8]) -> Result<Vec<Request>, Fault> {
     let text = vmm_api::json::decode(bytes)?;
-    Ok(config_file::read(&text, |_| unreachable!())?.into_iter().map(|step| step.request).collect())
+    Ok(config_file::read(&text, |_| unreachable!())?
+        .into_iter()
+        .map(|step| step.request)
+        .collect())
 }
 
 #[test]
 fn a_config_file_reads_the_same_however_it_was_saved() {
     let clean = requests(FILE.as_bytes()).unwrap();
     assert_eq!(clean.len(), 4);
-    for text in [FILE.into(), format!("\u{feff}{}", FILE.replace('\n', "\r\n"))] {
+    for text in [
+        FILE.into(),
+        format!("\u{feff}{}", FILE.replace('\n', "\r\n")),
+    ] {
         let encodings: [Vec<u8>; 4] = [
             text.clone().into(),
             text.encode_utf16().flat_map(u16::to_le_bytes).collect(),
             text.encode_utf16().flat_map(u16::to_be_bytes).collect(),
-            text.chars().flat_map(|letter| u32::from(letter).to_le_bytes()).collect(),
+            text.chars()
+                .flat_map(|letter| u32::from(letter).to_le_bytes())
+                .collect(),
         ];
-        encodings.iter().for_each(|bytes| assert_eq!(requests(bytes).as_ref(), Ok(&clean)));
+        encodings
+            .iter()
+            .for_each(|bytes| assert_eq!(requests(bytes).as_ref(), Ok(&clean)));
     }
-    let latin_1: Vec<_> = FILE.chars().map(|letter| u8::try_from(letter).unwrap()).collect();
-    assert_eq!(requests(&latin_1).unwrap_err().to_string(), "line 2 is not Unicode text; save the file as UTF-8");
+    let latin_1: Vec<_> = FILE
+        .chars()
+        .map(|letter| u8::try_from(letter).unwrap())
+        .collect();
+    assert_eq!(
+        requests(&latin_1).unwrap_err().to_string(),
+        "line 2 is not Unicode text; save the file as UTF-8"
+    );
 }
 
 #[test]
 fn a_mistake_is_reported_with_its_line_and_key() {
-    let message = requests(FILE.replace("\"path_on_host\": \"b\"", "\"path\": 1").as_bytes()).unwrap_err().to_string();
-    assert!(message.starts_with("drives[1].path: unknown field") && message.contains("at line 6"), "{message}");
+    let message = requests(
+        FILE.replace("\"path_on_host\": \"b\"", "\"path\": 1")
+            .as_bytes(),
+    )
+    .unwrap_err()
+    .to_string();
+    assert!(
+        message.starts_with("drives[1].path: unknown field") && message.contains("at line 6"),
+        "{message}"
+    );
     let steps = config_file::read(FILE, |_| unreachable!()).unwrap();
-    let explained = steps[3].origin.explain(Fault::field("path_on_host", "no such file"));
-    assert_eq!(explained.to_string(), "drives[1].path_on_host: no such file (line 6)");
+    let explained = steps[3]
+        .origin
+        .explain(Fault::field("path_on_host", "no such file"));
+    assert_eq!(
+        explained.to_string(),
+        "drives[1].path_on_host: no such file (line 6)"
+    );
 }
 
 #[test]
 fn metadata_is_patched_as_in_rfc_7396() {
     // From the RFC's appendix A.
     let cases: [[Value; 3]; 5] = [
-        [json!({"a": "b", "b": "c"}), json!({"a": null}), json!({"b": "c"})],
-        [json!({"a": [{"b": "c"}]}), json!({"a": [1]}), json!({"a": [1]})],
-        [json!({"e": null}), json!({"a": 1}), json!({"e": null, "a": 1})],
-        [json!([1, 2]), json!({"a": "b", "c": null}), json!({"a": "b"})],
-        [json!({}), json!({"a": {"bb": {"ccc": null}}}), json!({"a": {"bb": {}}})],
+        [
+            json!({"a": "b", "b": "c"}),
+            json!({"a": null}),
+            json!({"b": "c"}),
+        ],
+        [
+            json!({"a": [{"b": "c"}]}),
+            json!({"a": [1]}),
+            json!({"a": [1]}),
+        ],
+        [
+            json!({"e": null}),
+            json!({"a": 1}),
+            json!({"e": null, "a": 1}),
+        ],
+        [
+            json!([1, 2]),
+            json!({"a": "b", "c": null}),
+            json!({"a": "b"}),
+        ],
+        [
+            json!({}),
+            json!({"a": {"bb": {"ccc": null}}}),
+            json!({"a": {"bb": {}}}),
+        ],
     ];
     for [original, patch, result] in cases {
         let store = Store::new(30);
-        store.put(original).and_then(|()| store.patch(patch)).unwrap();
-        assert!(store.patch(json!({"past the limit": "of thirty bytes"})).is_err());
+        store
+            .put(original)
+            .and_then(|()| store.patch(patch))
+            .unwrap();
+        assert!(
+            store
+                .patch(json!({"past the limit": "of thirty bytes"}))
+                .is_err()
+        );
         assert_eq!(store.get(), result);
     }
 }
@@ -66,9 +122,18 @@ fn metadata_is_patched_as_in_rfc_7396() {
 fn the_devices_of_one_kind_are_limited_and_can_still_be_replaced() {
     let mut config = vmm_api::types::VmConfiguration::default();
     let mut put = |id: u32| {
-        let drive = json!({"drive_id": id.to_string(), "is_root_device": false, "path_on_host": "a"});
-        config.set_drive(serde_json::from_value(drive).unwrap()).map_err(|fault| fault.to_string())
+        let drive =
+            json!({"drive_id": id.to_string(), "is_root_device": false, "path_on_host": "a"});
+        config
+            .set_drive(serde_json::from_value(drive).unwrap())
+            .map_err(|fault| fault.to_string())
     };
     (0..256).try_for_each(&mut put).unwrap();
-    assert_eq!([put(256), put(0)], [Err("a machine has at most 256 devices of one kind".into()), Ok(())]);
+    assert_eq!(
+        [put(256), put(0)],
+        [
+            Err("a machine has at most 256 devices of one kind".into()),
+            Ok(())
+        ]
+    );
 }

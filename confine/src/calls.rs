@@ -4,8 +4,8 @@ use std::collections::BTreeMap;
 
 use libc::*;
 use seccompiler::{
-    BackendError, BpfProgram, SeccompAction, SeccompCmpArgLen, SeccompCmpOp, SeccompCondition, SeccompFilter,
-    SeccompRule, TargetArch, sock_filter,
+    BackendError, BpfProgram, SeccompAction, SeccompCmpArgLen, SeccompCmpOp, SeccompCondition,
+    SeccompFilter, SeccompRule, TargetArch, sock_filter,
 };
 
 use crate::Role;
@@ -23,8 +23,16 @@ const EVERYONE: &[c_long] = &[
 ];
 
 /// What the C library or a destructor may try and can do without. Unless the role has them, they fail.
-const REFUSED: &[c_long] =
-    &[SYS_clone3, SYS_open, SYS_openat, SYS_statx, SYS_newfstatat, SYS_readlink, SYS_getcwd, SYS_unlink];
+const REFUSED: &[c_long] = &[
+    SYS_clone3,
+    SYS_open,
+    SYS_openat,
+    SYS_statx,
+    SYS_newfstatat,
+    SYS_readlink,
+    SYS_getcwd,
+    SYS_unlink,
+];
 
 #[rustfmt::skip]
 const SHARE: &[c_long] = &[
@@ -35,7 +43,14 @@ const WRITABLE_SHARE: &[c_long] = &[
     SYS_mkdirat, SYS_mknodat, SYS_symlinkat, SYS_linkat, SYS_unlinkat, SYS_renameat, SYS_renameat2, SYS_ftruncate,
     SYS_chmod, SYS_fchmod, SYS_fchmodat, SYS_utimensat,
 ];
-const MONITOR: &[c_long] = &[SYS_statx, SYS_newfstatat, SYS_unlink, SYS_accept4, SYS_setsockopt, SYS_getpgrp];
+const MONITOR: &[c_long] = &[
+    SYS_statx,
+    SYS_newfstatat,
+    SYS_unlink,
+    SYS_accept4,
+    SYS_setsockopt,
+    SYS_getpgrp,
+];
 /// Drives that are replaced, and snapshots.
 #[rustfmt::skip]
 const API: &[c_long] = &[
@@ -49,7 +64,16 @@ const KVM_IOCTLS: u64 = 0xae00;
 const BLOCK_IOCTLS: u64 = 0x1200;
 const WHOLE: u64 = u32::MAX as u64;
 /// Any thread may have to restore the terminal.
-const IOCTLS: [Ioctl; 8] = [FIONBIO, FIONREAD, TCGETS, TCSETS, TCGETS2, TCSETS2, TIOCGWINSZ, TUNSETOFFLOAD];
+const IOCTLS: [Ioctl; 8] = [
+    FIONBIO,
+    FIONREAD,
+    TCGETS,
+    TCSETS,
+    TCGETS2,
+    TCSETS2,
+    TIOCGWINSZ,
+    TUNSETOFFLOAD,
+];
 
 #[derive(Default)]
 struct Rules(BTreeMap<c_long, Vec<SeccompRule>>);
@@ -68,8 +92,16 @@ impl Rules {
         value: impl TryInto<u64>,
     ) -> Result<(), BackendError> {
         let value = value.try_into().unwrap_or(u64::MAX);
-        let condition = SeccompCondition::new(argument, SeccompCmpArgLen::Dword, SeccompCmpOp::MaskedEq(mask), value)?;
-        self.0.entry(call).or_default().push(SeccompRule::new(vec![condition])?);
+        let condition = SeccompCondition::new(
+            argument,
+            SeccompCmpArgLen::Dword,
+            SeccompCmpOp::MaskedEq(mask),
+            value,
+        )?;
+        self.0
+            .entry(call)
+            .or_default()
+            .push(SeccompRule::new(vec![condition])?);
         Ok(())
     }
 
@@ -83,7 +115,9 @@ impl Rules {
         for command in [F_GETFD, F_GETFL, F_SETFL, F_DUPFD_CLOEXEC] {
             rules.allow_if(SYS_fcntl, 1, WHOLE, command)?;
         }
-        IOCTLS.into_iter().try_for_each(|request| rules.allow_if(SYS_ioctl, 1, WHOLE, request))?;
+        IOCTLS
+            .into_iter()
+            .try_for_each(|request| rules.allow_if(SYS_ioctl, 1, WHOLE, request))?;
         // Interrupts are raised from every thread.
         rules.allow_if(SYS_ioctl, 1, IOCTL_TYPE, KVM_IOCTLS)?;
         // Whichever thread first needs a timer starts the timers' thread, which restricts itself further.
@@ -100,7 +134,13 @@ impl Rules {
                 rules.allow_if(SYS_socketpair, 0, WHOLE, AF_UNIX)?;
             }
             Role::Network => {
-                rules.allow(&[SYS_accept4, SYS_connect, SYS_bind, SYS_setsockopt, SYS_getsockopt]);
+                rules.allow(&[
+                    SYS_accept4,
+                    SYS_connect,
+                    SYS_bind,
+                    SYS_setsockopt,
+                    SYS_getsockopt,
+                ]);
                 rules.allow(&[SYS_getsockname, SYS_getpeername]);
                 rules.allow_if(SYS_socket, 0, WHOLE, AF_INET)?;
                 // The host's name server may have an IPv6 address.
@@ -122,14 +162,37 @@ impl Rules {
 }
 
 pub fn filter(role: Role<'_>) -> Result<BpfProgram, BackendError> {
-    const LOAD_NUMBER: sock_filter = sock_filter { code: 0x20, jt: 0, jf: 0, k: 0 };
-    const FAIL: sock_filter = sock_filter { code: 0x06, jt: 0, jf: 0, k: SECCOMP_RET_ERRNO | ENOSYS as u32 };
-    let skip_unless = |call: c_long| sock_filter { code: 0x15, jt: 0, jf: 1, k: call.try_into().unwrap_or(u32::MAX) };
+    const LOAD_NUMBER: sock_filter = sock_filter {
+        code: 0x20,
+        jt: 0,
+        jf: 0,
+        k: 0,
+    };
+    const FAIL: sock_filter = sock_filter {
+        code: 0x06,
+        jt: 0,
+        jf: 0,
+        k: SECCOMP_RET_ERRNO | ENOSYS as u32,
+    };
+    let skip_unless = |call: c_long| sock_filter {
+        code: 0x15,
+        jt: 0,
+        jf: 1,
+        k: call.try_into().unwrap_or(u32::MAX),
+    };
     let rules = Rules::of(role)?.0;
     // The library's filters have one action for all their rules, so the calls that fail get a preamble.
-    let refusals = REFUSED.iter().filter(|call| !rules.contains_key(call)).flat_map(|&call| [skip_unless(call), FAIL]);
+    let refusals = REFUSED
+        .iter()
+        .filter(|call| !rules.contains_key(call))
+        .flat_map(|&call| [skip_unless(call), FAIL]);
     let mut program: BpfProgram = [LOAD_NUMBER].into_iter().chain(refusals).collect();
-    let filter = SeccompFilter::new(rules, SeccompAction::Trap, SeccompAction::Allow, TargetArch::x86_64)?;
+    let filter = SeccompFilter::new(
+        rules,
+        SeccompAction::Trap,
+        SeccompAction::Allow,
+        TargetArch::x86_64,
+    )?;
     program.extend(BpfProgram::try_from(filter)?);
     Ok(program)
 }

@@ -72,8 +72,13 @@ pub fn enter(role: Role<'_>) {
     // A guest can make a thread write to a peer that has gone, and a program that embeds us may not ignore the signal.
     _ = vmm_sys_util::signal::block_signal(libc::SIGPIPE);
     if let Err(error) = try_enter(role) {
-        let message = format!("vmm: cannot confine a thread: {error}; --no-seccomp runs without confinement\n");
-        report::die(message.as_bytes(), FAILURE_STATUS.get().copied().unwrap_or(1).into());
+        let message = format!(
+            "vmm: cannot confine a thread: {error}; --no-seccomp runs without confinement\n"
+        );
+        report::die(
+            message.as_bytes(),
+            FAILURE_STATUS.get().copied().unwrap_or(1).into(),
+        );
     }
 }
 
@@ -84,5 +89,9 @@ fn try_enter(role: Role<'_>) -> io::Result<()> {
         Some(Policy::Custom(filters)) => filters.of(role).clone(),
     };
     files::restrict(role).map_err(io::Error::other)?;
-    if filter.is_empty() { Ok(()) } else { seccompiler::apply_filter(&filter).map_err(io::Error::other) }
+    if filter.is_empty() {
+        Ok(())
+    } else {
+        seccompiler::apply_filter(&filter).map_err(io::Error::other)
+    }
 }

@@ -25,7 +25,10 @@ extern "C" fn on_violation(_: i32, information: *mut libc::siginfo_t, _: *mut li
     // SAFETY: the kernel passes a whole, aligned `siginfo_t`.
     let number = unsafe { information.cast::<i32>().add(NUMBER).read() };
     let mut message = std::io::Cursor::new([0; 128]);
-    _ = writeln!(message, "vmm: stopped by seccomp: a thread made system call {number}, which its filter forbids");
+    _ = writeln!(
+        message,
+        "vmm: stopped by seccomp: a thread made system call {number}, which its filter forbids"
+    );
     let length = usize::try_from(message.position()).unwrap_or(0);
     die(&message.get_ref()[..length], VIOLATION_STATUS)
 }

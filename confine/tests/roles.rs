@@ -27,8 +27,13 @@ fn attempt(role: &str, action: &str) -> ! {
         "vsock" => Role::Vsock,
         "network" => Role::Network,
         "api" => Role::Api,
-        "monitor" => Role::Monitor { socket_directory: None },
-        _ => Role::Share { directory: share.as_fd(), writable: role == "writable" },
+        "monitor" => Role::Monitor {
+            socket_directory: None,
+        },
+        _ => Role::Share {
+            directory: share.as_fd(),
+            writable: role == "writable",
+        },
     });
     let result = match action.split_once(' ').unwrap_or((action, "")) {
         ("read", path) => fs::read(path).map(drop),
@@ -37,7 +42,9 @@ fn attempt(role: &str, action: &str) -> ! {
         ("unix", _) => UnixDatagram::unbound().map(drop),
         ("inet", _) => UdpSocket::bind("127.0.0.1:0").map(drop),
         ("broken", _) => broken.write_all(b"nobody reads this"),
-        ("thread", _) => std::thread::Builder::new().spawn(|| {}).map(|thread| thread.join().unwrap()),
+        ("thread", _) => std::thread::Builder::new()
+            .spawn(|| {})
+            .map(|thread| thread.join().unwrap()),
         _ => Err(Command::new("/bin/true").exec()),
     };
     std::process::exit(if result.is_ok() { 0 } else { 3 })
@@ -73,18 +80,38 @@ fn a_role_has_what_its_job_needs_and_no_more() {
         ("monitor", "remove outside", REFUSED),
     ];
     use landlock::{AccessFs, CompatLevel, Compatible, Ruleset, RulesetAttr};
-    let has_landlock =
-        Ruleset::default().set_compatibility(CompatLevel::HardRequirement).handle_access(AccessFs::Refer).is_ok();
+    let has_landlock = Ruleset::default()
+        .set_compatibility(CompatLevel::HardRequirement)
+        .handle_access(AccessFs::Refer)
+        .is_ok();
     if !has_landlock {
         _ = std::io::stderr().write_all(b"SKIPPED Landlock's rules: this kernel lacks it\n");
     }
     let directory = tempfile::tempdir().unwrap();
     fs::create_dir(directory.path().join("share")).unwrap();
-    ["outside", "share/inside"].iter().for_each(|name| fs::write(directory.path().join(name), "text").unwrap());
-    for (role, action, status) in by_seccomp.into_iter().chain(by_landlock.into_iter().filter(|_| has_landlock)) {
+    ["outside", "share/inside"]
+        .iter()
+        .for_each(|name| fs::write(directory.path().join(name), "text").unwrap());
+    for (role, action, status) in by_seccomp
+        .into_iter()
+        .chain(by_landlock.into_iter().filter(|_| has_landlock))
+    {
         let mut test = Command::new(std::env::current_exe().unwrap());
-        let output = test.arg(TEST).env("ROLE", role).env("ACTION", action).current_dir(&directory).output().unwrap();
-        assert_eq!(output.status.code(), Some(status), "{role}, {action}: {output:?}");
-        assert_eq!(String::from_utf8_lossy(&output.stderr).contains("stopped by seccomp"), status == VIOLATION_STATUS);
+        let output = test
+            .arg(TEST)
+            .env("ROLE", role)
+            .env("ACTION", action)
+            .current_dir(&directory)
+            .output()
+            .unwrap();
+        assert_eq!(
+            output.status.code(),
+            Some(status),
+            "{role}, {action}: {output:?}"
+        );
+        assert_eq!(
+            String::from_utf8_lossy(&output.stderr).contains("stopped by seccomp"),
+            status == VIOLATION_STATUS
+        );
     }
 }

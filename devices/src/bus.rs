@@ -38,7 +38,9 @@ pub struct Window(MmapRegion);
 
 impl Window {
     pub(crate) fn new() -> io::Result<Self> {
-        MmapRegion::new(to_usize(PAGE_SIZE)).map(Self).map_err(io::Error::other)
+        MmapRegion::new(to_usize(PAGE_SIZE))
+            .map(Self)
+            .map_err(io::Error::other)
     }
 
     /// The page's address in this process.
@@ -56,7 +58,8 @@ impl Window {
     }
 
     pub(crate) fn set(&self, offset: u32, value: u32) {
-        self.register(offset).inspect(|register| register.store(value, SeqCst));
+        self.register(offset)
+            .inspect(|register| register.store(value, SeqCst));
     }
 }
 
@@ -79,7 +82,10 @@ impl Bus {
     pub fn insert(&self, range: Range<u64>, device: Arc<dyn BusDevice>) -> Result<(), Overlap> {
         let mut entries = self.entries.write();
         let index = entries.partition_point(|(other, _)| other.end <= range.start);
-        if entries.get(index).is_some_and(|(next, _)| next.start < range.end) {
+        if entries
+            .get(index)
+            .is_some_and(|(next, _)| next.start < range.end)
+        {
             return Err(Overlap(range));
         }
         entries.insert(index, (range, device));
@@ -87,31 +93,49 @@ impl Bus {
     }
 
     /// Gives a device the range that the platform's layout reserves for it.
-    pub(crate) fn insert_fixed(&self, start: impl Into<u64>, size: u64, device: Arc<dyn BusDevice>) {
+    pub(crate) fn insert_fixed(
+        &self,
+        start: impl Into<u64>,
+        size: u64,
+        device: Arc<dyn BusDevice>,
+    ) {
         let start = start.into();
-        self.insert(start..start + size, device).expect("the platform's fixed ranges are disjoint");
+        self.insert(start..start + size, device)
+            .expect("the platform's fixed ranges are disjoint");
     }
 
     /// Gives `count` ports to a device whose registers are a byte wide.
     pub(crate) fn insert_ports(&self, first: u16, count: u16, device: Arc<dyn PortDevice>) {
-        self.insert_fixed(first, count.into(), Arc::new(Bytewise { ports: first..first + count, device }));
+        self.insert_fixed(
+            first,
+            count.into(),
+            Arc::new(Bytewise {
+                ports: first..first + count,
+                device,
+            }),
+        );
     }
 
     fn find(&self, address: u64) -> Option<(u64, Arc<dyn BusDevice>)> {
         let entries = self.entries.read();
-        let (range, device) = entries.get(entries.partition_point(|(range, _)| range.end <= address))?;
+        let (range, device) =
+            entries.get(entries.partition_point(|(range, _)| range.end <= address))?;
         Some((address.checked_sub(range.start)?, device.clone()))
     }
 
     /// Reads, and returns whether a device answered. If none did, the data is all ones.
     pub fn read(&self, address: u64, data: &mut [u8]) -> bool {
         data.fill(0xff);
-        self.find(address).map(|(offset, device)| device.read(offset, data)).is_some()
+        self.find(address)
+            .map(|(offset, device)| device.read(offset, data))
+            .is_some()
     }
 
     /// Writes, and returns whether a device took the data.
     pub fn write(&self, address: u64, data: &[u8]) -> bool {
-        self.find(address).map(|(offset, device)| device.write(offset, data)).is_some()
+        self.find(address)
+            .map(|(offset, device)| device.write(offset, data))
+            .is_some()
     }
 }
 
@@ -142,7 +166,10 @@ impl BusDevice for Bytewise {
 
 /// The little-endian value of the first eight bytes.
 pub fn value_of(data: &[u8]) -> u64 {
-    data.iter().take(8).rev().fold(0, |value, &byte| value << 8 | u64::from(byte))
+    data.iter()
+        .take(8)
+        .rev()
+        .fold(0, |value, &byte| value << 8 | u64::from(byte))
 }
 
 /// Answers a read from an image of the registers. Zeros follow its end.
@@ -155,5 +182,9 @@ pub fn read_image(image: &[u8], offset: u64, data: &mut [u8]) {
 
 /// Applies a write to an image of the registers. What lies beyond its end is dropped.
 pub(crate) fn write_image(image: &mut [u8], offset: u64, data: &[u8]) {
-    image.iter_mut().skip(to_usize(offset)).zip(data).for_each(|(byte, &new)| *byte = new);
+    image
+        .iter_mut()
+        .skip(to_usize(offset))
+        .zip(data)
+        .for_each(|(byte, &new)| *byte = new);
 }

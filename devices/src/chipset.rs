@@ -59,7 +59,16 @@ pub struct Chipset {
 impl Chipset {
     /// The chipset in its reset state.
     pub fn new(config: ChipsetConfig) -> Arc<Self> {
-        let ChipsetConfig { memory, clock, apics, power, serial_output, ram_size, cpus, test_devices } = config;
+        let ChipsetConfig {
+            memory,
+            clock,
+            apics,
+            power,
+            serial_output,
+            ram_size,
+            cpus,
+            test_devices,
+        } = config;
         let (ports, mmio) = (Bus::default(), Bus::default());
         let interrupts = Interrupts::new(apics, &ports, &mmio);
         let line = |number: u8| interrupts.line(number.into());

@@ -17,16 +17,21 @@ const NEVER: u64 = u64::MAX;
 
 /// Computes `value * numerator / denominator`, rounded down and saturated.
 pub fn scale(value: u64, numerator: u64, denominator: u64) -> u64 {
-    u64::try_from(u128::from(value) * u128::from(numerator) / u128::from(denominator)).unwrap_or(u64::MAX)
+    u64::try_from(u128::from(value) * u128::from(numerator) / u128::from(denominator))
+        .unwrap_or(u64::MAX)
 }
 
 /// Like [`scale`], but rounded up.
 pub fn scale_up(value: u64, numerator: u64, denominator: u64) -> u64 {
-    u64::try_from((u128::from(value) * u128::from(numerator)).div_ceil(denominator.into())).unwrap_or(u64::MAX)
+    u64::try_from((u128::from(value) * u128::from(numerator)).div_ceil(denominator.into()))
+        .unwrap_or(u64::MAX)
 }
 
 fn nanoseconds(duration: Duration) -> u64 {
-    duration.as_secs().wrapping_mul(SECOND).wrapping_add(duration.subsec_nanos().into())
+    duration
+        .as_secs()
+        .wrapping_mul(SECOND)
+        .wrapping_add(duration.subsec_nanos().into())
 }
 
 struct Slot {
@@ -46,7 +51,11 @@ struct Timers {
 
 impl Timers {
     fn earliest(&mut self) -> Option<&mut Slot> {
-        self.slots.iter_mut().flatten().filter(|slot| slot.deadline != NEVER).min_by_key(|slot| slot.deadline)
+        self.slots
+            .iter_mut()
+            .flatten()
+            .filter(|slot| slot.deadline != NEVER)
+            .min_by_key(|slot| slot.deadline)
     }
 }
 
@@ -74,13 +83,18 @@ impl Shared {
     }
 
     fn run_from(&self, time: u64) {
-        self.offset.store(time.wrapping_sub(nanoseconds(self.origin.elapsed())), Release);
+        self.offset.store(
+            time.wrapping_sub(nanoseconds(self.origin.elapsed())),
+            Release,
+        );
         self.frozen.store(NEVER, Release);
     }
 
     /// Runs the earliest timer if it is due at `now`, and otherwise returns its deadline.
     fn fire_one(&self, timers: &mut MutexGuard<Timers>, now: u64) -> Option<u64> {
-        let Some(slot) = timers.earliest() else { return Some(NEVER) };
+        let Some(slot) = timers.earliest() else {
+            return Some(NEVER);
+        };
         if slot.deadline > now {
             return Some(slot.deadline);
         }
@@ -98,13 +112,18 @@ impl Shared {
         while !timers.closed {
             timers.wake_at = 0;
             let now = self.now();
-            let next = if self.is_running() { self.fire_one(&mut timers, now) } else { Some(NEVER) };
+            let next = if self.is_running() {
+                self.fire_one(&mut timers, now)
+            } else {
+                Some(NEVER)
+            };
             let Some(deadline) = next else { continue };
             timers.wake_at = deadline;
             if deadline == NEVER {
                 self.changed.wait(&mut timers);
             } else {
-                self.changed.wait_for(&mut timers, Duration::from_nanos(deadline - now));
+                self.changed
+                    .wait_for(&mut timers, Duration::from_nanos(deadline - now));
             }
         }
     }
@@ -133,7 +152,10 @@ impl Clock {
 
     /// The Unix time, in nanoseconds, at which a clock that had never paused would have read zero.
     pub fn wall_origin(&self) -> u64 {
-        SystemTime::UNIX_EPOCH.elapsed().map_or(0, nanoseconds).saturating_sub(self.now())
+        SystemTime::UNIX_EPOCH
+            .elapsed()
+            .map_or(0, nanoseconds)
+            .saturating_sub(self.now())
     }
 
     /// Whether time passes.
@@ -145,7 +167,9 @@ impl Clock {
     pub fn pause(&self) {
         let mut timers = self.0.timers.lock();
         self.0.frozen.store(self.now(), Release);
-        self.0.changed.wait_while(&mut timers, |timers| timers.firing);
+        self.0
+            .changed
+            .wait_while(&mut timers, |timers| timers.firing);
     }
 
     /// Lets time go on from where it stands.
@@ -183,12 +207,22 @@ impl Clock {
     /// A timer that is not armed. `callback` runs on the clock's thread and must not block.
     pub fn timer(&self, callback: impl Fn() + Send + Sync + 'static) -> Timer {
         let slots = &mut self.0.timers.lock().slots;
-        slots.push(Some(Slot { deadline: NEVER, callback: Arc::new(callback) }));
-        Timer { shared: self.0.clone(), index: slots.len() - 1 }
+        slots.push(Some(Slot {
+            deadline: NEVER,
+            callback: Arc::new(callback),
+        }));
+        Timer {
+            shared: self.0.clone(),
+            index: slots.len() - 1,
+        }
     }
 
     /// A timer that calls a method of the device that owns it.
-    pub(crate) fn timer_for<T: Send + Sync + 'static>(&self, device: &std::sync::Weak<T>, method: fn(&T)) -> Timer {
+    pub(crate) fn timer_for<T: Send + Sync + 'static>(
+        &self,
+        device: &std::sync::Weak<T>,
+        method: fn(&T),
+    ) -> Timer {
         let device = device.clone();
         self.timer(move || {
             if let Some(device) = device.upgrade() {
@@ -255,7 +289,10 @@ pub struct Tsc {
 impl Tsc {
     /// A counter that starts with the clock.
     pub fn new(khz: u32) -> Self {
-        Self { rate: scale_up(khz.max(1).into(), 1 << 32, 1_000_000), offset: 0 }
+        Self {
+            rate: scale_up(khz.max(1).into(), 1 << 32, 1_000_000),
+            offset: 0,
+        }
     }
 
     /// The counter's value at a time.
@@ -266,6 +303,10 @@ impl Tsc {
 
     /// The first time, from `now` on, at which the counter is at least `value`.
     pub fn reaches(self, value: u64, now: u64) -> u64 {
-        now.saturating_add(scale_up(value.saturating_sub(self.at(now)), 1 << 32, self.rate))
+        now.saturating_add(scale_up(
+            value.saturating_sub(self.at(now)),
+            1 << 32,
+            self.rate,
+        ))
     }
 }

@@ -13,7 +13,9 @@ use crate::input::Input;
 
 fn word(input: &mut Input) -> String {
     match input.below(8) {
-        0..6 => input.pick(&["sh", "A=b", "PATH=", "1:2", "/a", "", "A==", "é"]).into(),
+        0..6 => input
+            .pick(&["sh", "A=b", "PATH=", "1:2", "/a", "", "A==", "é"])
+            .into(),
         _ => String::from_utf8_lossy(input.bytes(12)).into(),
     }
 }
@@ -27,18 +29,43 @@ fn request(input: &mut Input) -> bool {
     let [user, directory, value] = [(); 3].map(|()| word(input));
     let arguments = [&entrypoint[..], if own.is_empty() { &cmd } else { &own }].concat();
     let (entrypoint, cmd, env) = (Some(entrypoint), Some(cmd), Some(env));
-    let image =
-        vmm_image::Settings { entrypoint, cmd, env, user: Some(user.clone()), working_dir: Some(directory.clone()) };
+    let image = vmm_image::Settings {
+        entrypoint,
+        cmd,
+        env,
+        user: Some(user.clone()),
+        working_dir: Some(directory.clone()),
+    };
     let mut command = Command::new(Root::Image(String::new()));
-    let Ok(mut bytes) = vmm::fuzzing::agent_request(command.args(own).env("A", &value), image) else { return false };
+    let Ok(mut bytes) = vmm::fuzzing::agent_request(command.args(own).env("A", &value), image)
+    else {
+        return false;
+    };
 
     let (length, request) = bytes.split_first_chunk().unwrap();
     assert_eq!(u32::from_le_bytes(*length) as usize, request.len());
-    let read = |key| Settings(request).all(key).map(|value| value.to_str().unwrap()).collect::<Vec<_>>();
+    let read = |key| {
+        Settings(request)
+            .all(key)
+            .map(|value| value.to_str().unwrap())
+            .collect::<Vec<_>>()
+    };
     assert_eq!(read(Key::Argument), arguments);
-    assert_eq!([read(Key::User).concat(), read(Key::Directory).concat()], [user, directory]);
-    assert_eq!(read(Key::Environment).iter().filter_map(|it| it.strip_prefix("A=")).collect::<Vec<_>>(), [value]);
-    assert_eq!([Key::Seed, Key::Time, Key::RootType, Key::RootOptions].map(|key| read(key).len()), [1; 4]);
+    assert_eq!(
+        [read(Key::User).concat(), read(Key::Directory).concat()],
+        [user, directory]
+    );
+    assert_eq!(
+        read(Key::Environment)
+            .iter()
+            .filter_map(|it| it.strip_prefix("A="))
+            .collect::<Vec<_>>(),
+        [value]
+    );
+    assert_eq!(
+        [Key::Seed, Key::Time, Key::RootType, Key::RootOptions].map(|key| read(key).len()),
+        [1; 4]
+    );
 
     input.damage(&mut bytes);
     Settings(&bytes).number(input.pick(&[Key::Rows, Key::Argument]));
@@ -51,7 +78,10 @@ fn answer(input: &mut Input) -> bool {
     let (sent, mut held) = ([4, 40, 40, 40].map(|most| input.bytes(most)), Vec::new());
     let ends = sent.map(|bytes| {
         let (ours, mut agents) = UnixStream::pair().unwrap();
-        agents.write_all(bytes).and(agents.shutdown(Shutdown::Write)).unwrap();
+        agents
+            .write_all(bytes)
+            .and(agents.shutdown(Shutdown::Write))
+            .unwrap();
         // One that is held never reads.
         held.extend(input.flag().then_some(agents));
         ours
@@ -60,7 +90,11 @@ fn answer(input: &mut Input) -> bool {
     assert_eq!(output.is_ok(), sent[0].len() >= 2);
     output.is_ok_and(|output| {
         assert_eq!([output.stdout, output.stderr], sent[2..]);
-        assert_ne!(output.status, ExitStatus::TimedOut, "only the host knows the time");
+        assert_ne!(
+            output.status,
+            ExitStatus::TimedOut,
+            "only the host knows the time"
+        );
         true
     })
 }
@@ -68,5 +102,9 @@ fn answer(input: &mut Input) -> bool {
 /// Returns whether there was a request or a status.
 pub fn run(data: &[u8]) -> bool {
     let input = &mut Input(data);
-    if input.one_in(8) { answer(input) } else { request(input) }
+    if input.one_in(8) {
+        answer(input)
+    } else {
+        request(input)
+    }
 }

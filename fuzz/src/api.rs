@@ -75,7 +75,10 @@ fn exchange(server: &mut Server, api: &mut Api, request: &[u8], split: usize) ->
     let (mut client, mut answer) = (UnixStream::connect("api").unwrap(), Vec::new());
     client.set_nonblocking(true).unwrap();
     server.serve(|call| api.answer(call));
-    for part in [&request[..split], &request[split..]].into_iter().flat_map(|half| half.chunks(16 << 10)) {
+    for part in [&request[..split], &request[split..]]
+        .into_iter()
+        .flat_map(|half| half.chunks(16 << 10))
+    {
         _ = client.write(part);
         server.serve(|call| api.answer(call));
         match client.read_to_end(&mut answer) {
@@ -90,35 +93,65 @@ fn text_of(input: &mut Input, mut document: Value) -> Vec<u8> {
     while input.one_in(4) {
         change(input, &mut document, &WORDS);
     }
-    let mut text = if document.is_null() { Vec::new() } else { serde_json::to_vec_pretty(&document).unwrap() };
+    let mut text = if document.is_null() {
+        Vec::new()
+    } else {
+        serde_json::to_vec_pretty(&document).unwrap()
+    };
     input.damage(&mut text);
     text
 }
 
 fn load_config_file(input: &mut Input, api: &mut Api) -> Result<(), Fault> {
     let mut file = json!({});
-    for (_, path, key, body) in examples().into_iter().filter(|example| !example.2.is_empty()) {
+    for (_, path, key, body) in examples()
+        .into_iter()
+        .filter(|example| !example.2.is_empty())
+    {
         match key {
             "cpu-config" if input.flag() => {
-                (file[key], _) = (json!("template"), fs::write("template", text_of(input, body)))
+                (file[key], _) = (
+                    json!("template"),
+                    fs::write("template", text_of(input, body)),
+                )
             }
             _ if key != "boot-source" && input.flag() => {}
-            _ => file[key] = if path.ends_with("/a") { json!([body]) } else { body },
+            _ => {
+                file[key] = if path.ends_with("/a") {
+                    json!([body])
+                } else {
+                    body
+                }
+            }
         }
     }
     let bytes = text_of(input, file);
     let text = vmm_api::json::decode(&bytes)?;
     let steps = config_file::read(&text, |path| fs::read(path).map_err(Fault::new))?;
-    steps.into_iter().try_for_each(|step| api.apply(step.request).map_err(|fault| step.origin.explain(fault)))
+    steps.into_iter().try_for_each(|step| {
+        api.apply(step.request)
+            .map_err(|fault| step.origin.explain(fault))
+    })
 }
 
 fn body(input: &mut Input) -> bool {
     const HALT: [u8; 3] = [0xf4, 0xeb, 0xfd];
-    fs::write("kernel", crate::kernel::multiboot(&mut Input(&[]), 1 << 16, &HALT)).unwrap();
+    fs::write(
+        "kernel",
+        crate::kernel::multiboot(&mut Input(&[]), 1 << 16, &HALT),
+    )
+    .unwrap();
     fs::write("disk", [0; 4096]).unwrap();
-    let quiet = Logger { log_path: Some("log".into()), level: Some(LogLevel::Off), ..Logger::default() };
+    let quiet = Logger {
+        log_path: Some("log".into()),
+        level: Some(LogLevel::Off),
+        ..Logger::default()
+    };
     logger::configure("fuzz", &quiet).unwrap();
-    let (server, mut api) = (&mut Server::bind(Path::new("api"), 51_200).unwrap(), Api::new(input.flag()));
+    let (server, mut api) = (
+        &mut Server::bind(Path::new("api"), 51_200).unwrap(),
+        Api::new(input.flag()),
+    );
     if input.one_in(4) {
         _ = load_config_file(input, &mut api);
     }
@@ -129,24 +162,44 @@ fn body(input: &mut Input) -> bool {
             0..3 if !["/boot-source", "/actions", "/vm"].contains(&path) => continue,
             3 => {
                 Operation { method, path, .. } = Operation::ALL[input.index(Operation::ALL.len())];
-                document = if method == "GET" { Value::Null } else { document };
+                document = if method == "GET" {
+                    Value::Null
+                } else {
+                    document
+                };
             }
             _ if path == "/snapshot/load" => api = Api::new(false),
             _ => {}
         }
         let text = text_of(input, document);
-        let extra =
-            input.pick(&["", "", "Expect: 100-continue\r\n", "Connection: close\r\n", "Transfer-Encoding: a\r\n"]);
-        let head = format!("{method} {path} HTTP/1.1\r\n{extra}Content-Length: {}\r\n\r\n", text.len());
+        let extra = input.pick(&[
+            "",
+            "",
+            "Expect: 100-continue\r\n",
+            "Connection: close\r\n",
+            "Transfer-Encoding: a\r\n",
+        ]);
+        let head = format!(
+            "{method} {path} HTTP/1.1\r\n{extra}Content-Length: {}\r\n\r\n",
+            text.len()
+        );
         let whole = [head.as_bytes(), &text].concat();
         let mut request = whole.clone();
         input.damage(&mut request);
-        let config = |server: &mut _, api: &mut _| exchange(server, api, b"GET /vm/config HTTP/1.1\r\n\r\n", 0);
+        let config = |server: &mut _, api: &mut _| {
+            exchange(server, api, b"GET /vm/config HTTP/1.1\r\n\r\n", 0)
+        };
         let before = config(server, &mut api);
         let answer = exchange(server, &mut api, &request, input.index(request.len() + 1));
-        assert!(answer.starts_with(b"HTTP/1.1 ") || answer.is_empty() && request != whole, "there is no answer");
+        assert!(
+            answer.starts_with(b"HTTP/1.1 ") || answer.is_empty() && request != whole,
+            "there is no answer"
+        );
         if request == whole && answer.starts_with(b"HTTP/1.1 4") {
-            assert!(config(server, &mut api) == before, "a refusal has changed the configuration");
+            assert!(
+                config(server, &mut api) == before,
+                "a refusal has changed the configuration"
+            );
         }
         started |= api.memory_size() != 0;
     }

@@ -14,7 +14,12 @@ pub(crate) const PORTS: [(u64, u64); 11] = [
     (0x20, 2), (0xa0, 2), (0x4d0, 2), (0x40, 4), (0x60, 5), (0x70, 2), (0x3f8, 8), (0x510, 12), (0x600, 16),
     (0x2000, 24), (0xe0, 24),
 ];
-const ADDRESSES: [(u64, u64); 4] = [(0xfec0_0000, 1), (0xfec0_0010, 1), (0xfec0_0000, 0x50), (0xff00_fff0, 16)];
+const ADDRESSES: [(u64, u64); 4] = [
+    (0xfec0_0000, 1),
+    (0xfec0_0010, 1),
+    (0xfec0_0000, 0x50),
+    (0xff00_fff0, 16),
+];
 
 /// Reads or writes in one of the ranges, which are starts and sizes.
 pub(crate) fn access(input: &mut Input, bus: &Bus, ranges: &[(u64, u64)]) {
@@ -29,16 +34,37 @@ pub(crate) fn access(input: &mut Input, bus: &Bus, ranges: &[(u64, u64)]) {
 
 /// Returns whether the APIC has delivered an interrupt.
 fn use_apic(input: &mut Input, apic: &LocalApic) -> bool {
-    let register = if input.flag() { input.below(0x48) } else { input.pick(&[0x30, 0x31, 0x32, 0x38, 0x3e, 0xb, 0x8]) };
+    let register = if input.flag() {
+        input.below(0x48)
+    } else {
+        input.pick(&[0x30, 0x31, 0x32, 0x38, 0x3e, 0xb, 0x8])
+    };
     match input.below(16) {
         0 => apic.read(register * 16 + input.pick(&[0, 0, 3, 15]), &mut [0; 4]),
         1..=5 => _ = apic.write(register * 16, &input.value().to_le_bytes()[..4]),
         6 => _ = apic.read_msr(0x800 + register as u32),
         7 | 8 => _ = apic.write_msr(0x800 + register as u32, input.value(), 40),
         9 => _ = apic.write_msr(0x6e0, input.value(), 40),
-        10 => _ = apic.write_msr(0x1b, input.mostly(0xfee0_0000) | input.pick(&[0xc00, 0x800, 0]), 40),
-        11 => _ = (apic.write(0xf0, &[0xff, 1, 0, 0]), apic.write(0x300, &[input.number(1) as u8, 0, 4, 0])),
-        12 => _ = (apic.take_restart(), apic.take_nmi(), apic.set_cr8(input.below(16) as u8)),
+        10 => {
+            _ = apic.write_msr(
+                0x1b,
+                input.mostly(0xfee0_0000) | input.pick(&[0xc00, 0x800, 0]),
+                40,
+            )
+        }
+        11 => {
+            _ = (
+                apic.write(0xf0, &[0xff, 1, 0, 0]),
+                apic.write(0x300, &[input.number(1) as u8, 0, 4, 0]),
+            )
+        }
+        12 => {
+            _ = (
+                apic.take_restart(),
+                apic.take_nmi(),
+                apic.set_cr8(input.below(16) as u8),
+            )
+        }
         13 => apic.restore(&corrupt(input, apic.save())),
         _ => return apic.acknowledge().is_some(),
     }
@@ -48,7 +74,10 @@ fn use_apic(input: &mut Input, apic: &LocalApic) -> bool {
 /// Returns whether an interrupt got through a local APIC or the I/O APIC.
 pub fn run(data: &[u8]) -> bool {
     crate::jail::abort_on_panic();
-    let (input, memory) = (&mut Input(data), Memory::new(vec![RegionSpec::ram(0, RAM)], 1).unwrap());
+    let (input, memory) = (
+        &mut Input(data),
+        Memory::new(vec![RegionSpec::ram(0, RAM)], 1).unwrap(),
+    );
     // The test device's state is large, so a machine that has one is not saved.
     let has_test_devices = input.one_in(8);
     let (mut rig, mut delivered) = (Rig::with(memory.clone(), has_test_devices), false);
@@ -67,15 +96,26 @@ pub fn run(data: &[u8]) -> bool {
                 delivered |= use_apic(input, &apic);
             }
             108..118 => {
-                let duration = if input.one_in(64) { SECOND } else { input.pick(&[1000, 100_000, MS]) };
-                [&clock, &chipset.clock].iter().for_each(|clock| clock.advance(duration));
+                let duration = if input.one_in(64) {
+                    SECOND
+                } else {
+                    input.pick(&[1000, 100_000, MS])
+                };
+                [&clock, &chipset.clock]
+                    .iter()
+                    .for_each(|clock| clock.advance(duration));
             }
             118 | 119 => _ = chipset.interrupts.acknowledge(),
             120 => chipset.interrupts.end_of_interrupt(input.number(1) as u8),
             121 | 122 => _ = chipset.serial.offer_input(input.bytes(40)),
             123 => chipset.serial.send_break(),
             124 => _ = (chipset.press_ctrl_alt_del(), chipset.press_power_button()),
-            125 => _ = rig.outputs.serial_full.fetch_not(std::sync::atomic::Ordering::SeqCst),
+            125 => {
+                _ = rig
+                    .outputs
+                    .serial_full
+                    .fetch_not(std::sync::atomic::Ordering::SeqCst)
+            }
             _ if has_test_devices => {}
             126 => chipset.restore(&corrupt(input, chipset.save())),
             _ => {

@@ -11,7 +11,9 @@ impl<'a> Input<'a> {
 
     /// The next bytes, as far as there are so many.
     pub fn take(&mut self, count: usize) -> &'a [u8] {
-        self.0.split_off(..count.min(self.0.len())).unwrap_or_default()
+        self.0
+            .split_off(..count.min(self.0.len()))
+            .unwrap_or_default()
     }
 
     /// Up to `most` bytes.
@@ -66,7 +68,10 @@ impl<'a> Input<'a> {
 
     /// Numbers of these sizes, one after another, each [mostly](Self::mostly) as given.
     pub fn fields(&mut self, fields: &[(usize, u64)]) -> Vec<u8> {
-        fields.iter().flat_map(|&(size, usual)| self.mostly(usual).to_le_bytes().into_iter().take(size)).collect()
+        fields
+            .iter()
+            .flat_map(|&(size, usual)| self.mostly(usual).to_le_bytes().into_iter().take(size))
+            .collect()
     }
 
     /// One time in eight, changes, inserts or cuts off some bytes.
@@ -76,7 +81,10 @@ impl<'a> Input<'a> {
             match self.below(8) {
                 0 => bytes.truncate(at),
                 1 | 2 => drop(bytes.splice(at..at, self.bytes(32).iter().copied())),
-                _ => bytes[at..].iter_mut().zip(self.bytes(8)).for_each(|(byte, new)| *byte = *new),
+                _ => bytes[at..]
+                    .iter_mut()
+                    .zip(self.bytes(8))
+                    .for_each(|(byte, new)| *byte = *new),
             }
         }
     }

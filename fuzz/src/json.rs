@@ -12,7 +12,11 @@ pub fn change(input: &mut Input, node: &mut Value, words: &[&str]) {
     match node {
         Value::Object(members) if descends && !members.is_empty() => {
             let index = input.index(members.len());
-            members.values_mut().nth(index).into_iter().for_each(|member| change(input, member, words));
+            members
+                .values_mut()
+                .nth(index)
+                .into_iter()
+                .for_each(|member| change(input, member, words));
         }
         Value::Array(items) if descends && !items.is_empty() => {
             let index = input.index(items.len());
@@ -20,7 +24,12 @@ pub fn change(input: &mut Input, node: &mut Value, words: &[&str]) {
         }
         Value::Object(members) if input.flag() => members.retain(|_, _| !input.one_in(4)),
         Value::Array(items) if input.flag() => {
-            *items = items.iter().cycle().take(input.pick(&[0, 1, 2, 3, 33, 300])).cloned().collect();
+            *items = items
+                .iter()
+                .cycle()
+                .take(input.pick(&[0, 1, 2, 3, 33, 300]))
+                .cloned()
+                .collect();
         }
         Value::Bool(flag) if descends => *flag = !*flag,
         Value::Number(old) if descends && input.flag() => {
@@ -28,13 +37,26 @@ pub fn change(input: &mut Input, node: &mut Value, words: &[&str]) {
             *node = (old ^ 1 << input.below(width)).into();
         }
         Value::Number(_) if descends => *node = input.value().into(),
-        Value::String(text) if descends && !words.is_empty() && input.flag() => *text = input.pick(words).into(),
+        Value::String(text) if descends && !words.is_empty() && input.flag() => {
+            *text = input.pick(words).into()
+        }
         Value::String(text) if descends => {
             let kept = text.floor_char_boundary(input.index(text.len() + 1));
-            text.replace_range(kept.., &String::from_utf8_lossy(input.bytes(16)).repeat(input.pick(&[1, 1, 1, 300])));
+            text.replace_range(
+                kept..,
+                &String::from_utf8_lossy(input.bytes(16)).repeat(input.pick(&[1, 1, 1, 300])),
+            );
         }
         _ => {
-            let kinds = [json!(input.value()), json!(null), json!(-1), json!(1e300), json!(""), json!([]), json!({})];
+            let kinds = [
+                json!(input.value()),
+                json!(null),
+                json!(-1),
+                json!(1e300),
+                json!(""),
+                json!([]),
+                json!({}),
+            ];
             *node = kinds[input.index(kinds.len())].clone();
         }
     }

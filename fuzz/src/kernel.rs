@@ -16,9 +16,17 @@ const ELF_SIZE: u64 = 0x200;
 /// `code` after a Multiboot header, and linked at 1 MiB unless `flags` leave that to an ELF header.
 pub(crate) fn multiboot(input: &mut Input, flags: u32, code: &[u8]) -> Vec<u8> {
     const MAGIC: u32 = 0x1bad_b002;
-    let (header, base) = ([MAGIC, flags, MAGIC.wrapping_add(flags).wrapping_neg()], input.pick(&[MIB, 0x1000]));
+    let (header, base) = (
+        [MAGIC, flags, MAGIC.wrapping_add(flags).wrapping_neg()],
+        input.pick(&[MIB, 0x1000]),
+    );
     let addresses = input.fields(&[(4, base), (4, base), (4, 0), (4, 0), (4, base + 32)]);
-    [header.map(u32::to_le_bytes).as_flattened(), &addresses, code].concat()
+    [
+        header.map(u32::to_le_bytes).as_flattened(),
+        &addresses,
+        code,
+    ]
+    .concat()
 }
 
 /// An ELF file with two segments of `contents`, and perhaps PVH's note.
@@ -26,13 +34,41 @@ fn elf(input: &mut Input, contents: &[u8]) -> Vec<u8> {
     let (wide, link) = (!input.one_in(4), input.pick(&[0, TEXT_MAPPING]));
     let (word, header_size, entry_size) = if wide { (8, 64, 56) } else { (4, 52, 32) };
     let mut file = [&b"\x7fELF"[..], &[1 + u8::from(wide), 1, 1], &[0; 9]].concat();
-    file.extend(input.fields(&[(2, 2), (2, 62), (4, 1), (word, LINKED_AT), (word, header_size), (word, 0), (4, 0)]));
-    file.extend(input.fields(&[(2, header_size), (2, entry_size), (2, 3), (2, 0), (2, 0), (2, 0)]));
-    let segments = [(1, 0x140, LINKED_AT, 0x80), (1, 0x1c0, LINKED_AT + 0x1000, 0x40), (4, 0x100, 0, 0x30)];
+    file.extend(input.fields(&[
+        (2, 2),
+        (2, 62),
+        (4, 1),
+        (word, LINKED_AT),
+        (word, header_size),
+        (word, 0),
+        (4, 0),
+    ]));
+    file.extend(input.fields(&[
+        (2, header_size),
+        (2, entry_size),
+        (2, 3),
+        (2, 0),
+        (2, 0),
+        (2, 0),
+    ]));
+    let segments = [
+        (1, 0x140, LINKED_AT, 0x80),
+        (1, 0x1c0, LINKED_AT + 0x1000, 0x40),
+        (4, 0x100, 0, 0x30),
+    ];
     for (kind, offset, address, size) in segments {
         let place = [offset, address + link, address, size, size].map(|value| (word, value));
         let [before, after] = if wide { [4, 0] } else { [0, 4] };
-        file.extend(input.fields(&[&[(4, kind), (before, 7)], &place[..], &[(after, 7), (word, 4)]].concat()));
+        file.extend(
+            input.fields(
+                &[
+                    &[(4, kind), (before, 7)],
+                    &place[..],
+                    &[(after, 7), (word, 4)],
+                ]
+                .concat(),
+            ),
+        );
     }
     file.resize(0x100, 0);
     for kind in [1, input.pick(&[18, 2])] {
@@ -56,7 +92,13 @@ fn bzimage(input: &mut Input) -> Vec<u8> {
     for _ in 0..input.pick(&[2, 3, 0, 1]) {
         unpacked.extend(input.fields(&[(4, 0), (4, TEXT_MAPPING + LINKED_AT + 8)]));
     }
-    let formats = [compress::lz4, compress::gzip, compress::zstd, compress::xz, compress::none];
+    let formats = [
+        compress::lz4,
+        compress::gzip,
+        compress::zstd,
+        compress::xz,
+        compress::none,
+    ];
     let mut payload = input.pick(&formats)(&unpacked);
     payload.extend(input.fields(&[(4, unpacked.len() as u64)]));
     input.damage(&mut payload);
@@ -87,17 +129,40 @@ fn body(input: &mut Input) -> bool {
     };
     input.damage(&mut kernel);
     // KASLR reads this, so the input decides where the kernel goes.
-    fs::create_dir("/dev").and(fs::write("/dev/urandom", input.number(8).to_le_bytes())).unwrap();
+    fs::create_dir("/dev")
+        .and(fs::write("/dev/urandom", input.number(8).to_le_bytes()))
+        .unwrap();
     fs::write("kernel", kernel).unwrap();
-    fs::File::create("initrd").and_then(|file| file.set_len(input.mostly(5) % (1 << 40))).unwrap();
-    let words = [" nokaslr", " mem=", " reboot=", "t", "panic_warm,", " -- ", "\"", " root=/dev/vda", " nomodule", "é"];
-    let mut cmdline: Vec<u8> = (0..input.below(6)).flat_map(|_| input.pick(&words).bytes()).collect();
+    fs::File::create("initrd")
+        .and_then(|file| file.set_len(input.mostly(5) % (1 << 40)))
+        .unwrap();
+    let words = [
+        " nokaslr",
+        " mem=",
+        " reboot=",
+        "t",
+        "panic_warm,",
+        " -- ",
+        "\"",
+        " root=/dev/vda",
+        " nomodule",
+        "é",
+    ];
+    let mut cmdline: Vec<u8> = (0..input.below(6))
+        .flat_map(|_| input.pick(&words).bytes())
+        .collect();
     input.damage(&mut cmdline);
     let config = KernelConfig {
         path: "kernel".into(),
         initrds: vec!["initrd".into(); input.pick(&[0, 1, 1, 2, 256])],
         cmdline: String::from_utf8_lossy(&cmdline).repeat(input.pick(&[1, 1, 1, 200])),
-        style: input.pick(&[BootStyle::Firecracker, BootStyle::Native, BootStyle::Agent { filesystem: "erofs" }]),
+        style: input.pick(&[
+            BootStyle::Firecracker,
+            BootStyle::Native,
+            BootStyle::Agent {
+                filesystem: "erofs",
+            },
+        ]),
         modules: None,
     };
     vmm::fuzzing::load_kernel(&config, input.pick(&[16, 16, 4, 2]) * MIB).is_ok()

@@ -3,7 +3,10 @@
 //! Each is a function of bytes that panics on a finding. It reads the bytes as a series of choices, builds something
 //! valid from them, and damages that, so it needs neither seeds nor a dictionary. It returns whether the input got
 //! past the outer checks, which lets the tests see a target that has stopped reaching anything.
-#![allow(clippy::cast_possible_truncation, reason = "any value is welcome, cut to any size")]
+#![allow(
+    clippy::cast_possible_truncation,
+    reason = "any value is welcome, cut to any size"
+)]
 
 pub mod agent;
 pub mod api;
@@ -36,7 +39,9 @@ macro_rules! program {
 
         #[cfg(not(fuzzing))]
         fn main() -> std::io::Result<()> {
-            std::env::args_os().skip(1).try_for_each(|path| std::fs::read(path).map(|it| _ = $crate::$target::run(&it)))
+            std::env::args_os()
+                .skip(1)
+                .try_for_each(|path| std::fs::read(path).map(|it| _ = $crate::$target::run(&it)))
         }
     };
 }

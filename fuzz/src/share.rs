@@ -39,13 +39,20 @@ struct Guest {
 impl Guest {
     fn argument(&self, input: &mut Input, letter: char, handle: u64) -> Vec<u8> {
         let field = match letter {
-            '$' if input.one_in(64) => return [vec![b'x'; input.pick(&[255, 256, 5000])], vec![0]].concat(),
+            '$' if input.one_in(64) => {
+                return [vec![b'x'; input.pick(&[255, 256, 5000])], vec![0]].concat();
+            }
             '$' => return [input.pick(&NAMES).as_bytes(), &[0]].concat(),
             'n' => (8, input.pick(&self.nodes)),
             'h' => (8, handle),
             'o' => (8, input.below(8)),
             's' => (4, input.pick(&[4096, 1, 40])),
-            'm' => (4, input.pick(&[0o100_644, 0o106_777, 0o010_600, 0o020_666, 0o060_666, 0o140_000])),
+            'm' => (
+                4,
+                input.pick(&[
+                    0o100_644, 0o106_777, 0o010_600, 0o020_666, 0o060_666, 0o140_000,
+                ]),
+            ),
             'f' => (4, input.pick(&[2, 0, 1, 3, 0o1002, 0o302])),
             'v' => (4, input.below(0x200)),
             '7' => (4, 7),
@@ -59,25 +66,49 @@ impl Guest {
         let bus = &self.driver.bus;
         bus.pause();
         let mut state = serde_json::to_value(bus.save()).unwrap();
-        (0..input.below(3)).for_each(|_| change(input, &mut state["devices"][0]["model"]["share"], &[]));
-        serde_json::from_value(state).iter().for_each(|state| bus.restore(state).unwrap());
+        (0..input.below(3))
+            .for_each(|_| change(input, &mut state["devices"][0]["model"]["share"], &[]));
+        serde_json::from_value(state)
+            .iter()
+            .for_each(|state| bus.restore(state).unwrap());
         bus.resume();
     }
 
     /// Returns false if the device needs a reset.
     fn request(&mut self, input: &mut Input) -> bool {
-        let ((opcode, arguments), (opened, handle)) = (input.pick(&REQUESTS), input.pick(&self.handles));
-        let node = if arguments.contains('h') && !input.one_in(4) { opened } else { input.pick(&self.nodes) };
+        let ((opcode, arguments), (opened, handle)) =
+            (input.pick(&REQUESTS), input.pick(&self.handles));
+        let node = if arguments.contains('h') && !input.one_in(4) {
+            opened
+        } else {
+            input.pick(&self.nodes)
+        };
         let mut request = input.fields(&[(4, 0), (4, opcode), (8, 1), (8, node), (8, 0), (8, 0)]);
-        arguments.chars().for_each(|letter| request.extend(self.argument(input, letter, handle)));
+        arguments
+            .chars()
+            .for_each(|letter| request.extend(self.argument(input, letter, handle)));
         input.damage(&mut request);
         let driver = &mut self.driver;
-        driver.submit(1, &[Part::Out(&request), Part::In(input.mostly(8192) as u32 % 0x4000)]);
-        let answer = eventually(|| driver.try_used(1).map(Some).or((!driver.device.is_active()).then_some(None)));
-        let Some((size, answer)) = answer else { return false };
+        driver.submit(
+            1,
+            &[
+                Part::Out(&request),
+                Part::In(input.mostly(8192) as u32 % 0x4000),
+            ],
+        );
+        let answer = eventually(|| {
+            driver
+                .try_used(1)
+                .map(Some)
+                .or((!driver.device.is_active()).then_some(None))
+        });
+        let Some((size, answer)) = answer else {
+            return false;
+        };
         let body = answer[..size].get(16..).unwrap_or_default();
         assert!(!body.starts_with(SECRET), "the secret is out");
-        let is_entry = [1, 6, 8, 9, 13, 35].contains(&opcode) && body.len() >= 128 && value_of(body) != 0;
+        let is_entry =
+            [1, 6, 8, 9, 13, 35].contains(&opcode) && body.len() >= 128 && value_of(body) != 0;
         self.nodes.extend(is_entry.then(|| value_of(body)));
         match (opcode, body.len()) {
             (14 | 27, 16) => self.handles.push((node, value_of(body))),
@@ -92,26 +123,60 @@ impl Guest {
 fn survey(path: &Path) -> Vec<(PathBuf, u32, u64, i64, i64)> {
     let it = path.symlink_metadata().unwrap();
     let is_set_id = it.mode() & 0o6000 != 0;
-    assert!(!is_set_id && !it.file_type().is_char_device() && !it.file_type().is_block_device(), "{path:?}: {it:?}");
-    let below = it.is_dir().then(|| fs::read_dir(path).unwrap()).into_iter().flatten();
-    let below = below.map(|entry| entry.unwrap().path()).filter(|path| path.as_os_str().len() < 2000);
-    let own = (path.into(), it.mode(), it.len(), it.mtime(), it.ctime_nsec());
+    assert!(
+        !is_set_id && !it.file_type().is_char_device() && !it.file_type().is_block_device(),
+        "{path:?}: {it:?}"
+    );
+    let below = it
+        .is_dir()
+        .then(|| fs::read_dir(path).unwrap())
+        .into_iter()
+        .flatten();
+    let below = below
+        .map(|entry| entry.unwrap().path())
+        .filter(|path| path.as_os_str().len() < 2000);
+    let own = (
+        path.into(),
+        it.mode(),
+        it.len(),
+        it.mtime(),
+        it.ctime_nsec(),
+    );
     below.flat_map(|path| survey(&path)).chain([own]).collect()
 }
 
 fn body(input: &mut Input) -> bool {
     let (share, outside, writable) = (Path::new("/share"), Path::new("/outside"), !input.one_in(4));
-    fs::create_dir_all("/share/dir").and(fs::create_dir(outside)).unwrap();
-    fs::write("/share/file", "shared").and(fs::write("/outside/secret", SECRET)).unwrap();
-    symlink("../outside", "/share/up").and(symlink("/outside/secret", "/share/link")).unwrap();
+    fs::create_dir_all("/share/dir")
+        .and(fs::create_dir(outside))
+        .unwrap();
+    fs::write("/share/file", "shared")
+        .and(fs::write("/outside/secret", SECRET))
+        .unwrap();
+    symlink("../outside", "/share/up")
+        .and(symlink("/outside/secret", "/share/link"))
+        .unwrap();
     let before = [share, outside].map(survey);
-    let model = Share::open(share, ShareOptions { writable, ..Default::default() }).unwrap();
-    let mut guest = Guest { driver: Driver::start(model, false), nodes: vec![1], handles: vec![(1, 0)] };
+    let model = Share::open(
+        share,
+        ShareOptions {
+            writable,
+            ..Default::default()
+        },
+    )
+    .unwrap();
+    let mut guest = Guest {
+        driver: Driver::start(model, false),
+        nodes: vec![1],
+        handles: vec![(1, 0)],
+    };
     for _ in 0..input.below(64) {
         match input.below(32) {
             30 => guest.restore(input),
             // Another writer turns a directory that the guest may know into a link that leads out.
-            31 if writable => _ = fs::rename("/share/dir", "/share/moved").and(symlink(outside, "/share/dir")),
+            31 if writable => {
+                _ = fs::rename("/share/dir", "/share/moved").and(symlink(outside, "/share/dir"))
+            }
             _ if guest.request(input) => {}
             _ => break,
         }
@@ -120,7 +185,10 @@ fn body(input: &mut Input) -> bool {
     drop(guest);
     let after = [share, outside].map(survey);
     assert_eq!(before[1], after[1]);
-    assert!(writable || before[0] == after[0], "a read-only share has changed: {after:?}");
+    assert!(
+        writable || before[0] == after[0],
+        "a read-only share has changed: {after:?}"
+    );
     opened
 }
 

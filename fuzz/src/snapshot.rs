@@ -24,8 +24,18 @@ const MSRS: [(u64, u64); 12] = [
     (0x10, 3), (0x1b, 1), (0x3a, 2), (0x174, 8), (0x200, 0x100), (0x6e0, 1), (0x800, 0x40), (0x830, 1), (0x4b56_4d00, 8),
     (0xc000_0080, 5), (0xc000_0100, 4), (0xc001_0000, 0x20),
 ];
-const WORDS: [&str; 10] =
-    ["", "disk", "state", "/", "2M", "Transparent", "halted", "waiting_for_sipi", "x86-64-v2", "ff"];
+const WORDS: [&str; 10] = [
+    "",
+    "disk",
+    "state",
+    "/",
+    "2M",
+    "Transparent",
+    "halted",
+    "waiting_for_sipi",
+    "x86-64-v2",
+    "ff",
+];
 
 /// A snapshot of a guest that stands at its first instruction.
 struct Original {
@@ -35,7 +45,9 @@ struct Original {
 }
 
 fn pause_and_save(api: &mut Api) -> Result<(), vmm_api::Fault> {
-    api.apply(Request::PatchVm(from_value(json!({"state": "Paused"})).unwrap()))?;
+    api.apply(Request::PatchVm(
+        from_value(json!({"state": "Paused"})).unwrap(),
+    ))?;
     api.apply(Request::CreateSnapshot(
         from_value(json!({"snapshot_path": "state", "mem_file_path": "memory"})).unwrap(),
     ))
@@ -43,7 +55,11 @@ fn pause_and_save(api: &mut Api) -> Result<(), vmm_api::Fault> {
 
 impl Original {
     fn new(pci: bool) -> Self {
-        fs::write("kernel", crate::kernel::multiboot(&mut Input(&[]), 1 << 16, &[0xeb, 0xfe])).unwrap();
+        fs::write(
+            "kernel",
+            crate::kernel::multiboot(&mut Input(&[]), 1 << 16, &[0xeb, 0xfe]),
+        )
+        .unwrap();
         let config = json!({
             "boot-source": {"kernel_image_path": "kernel"},
             "machine-config": {"vcpu_count": 1 + u8::from(pci), "mem_size_mib": 2},
@@ -53,25 +69,51 @@ impl Original {
         });
         let (mut api, config) = (Api::new(pci), config.to_string());
         let steps = vmm_api::config_file::read(&config, |_| unreachable!()).unwrap();
-        steps.into_iter().for_each(|step| api.apply(step.request).unwrap());
-        api.apply(Request::CreateSyncAction(from_value(json!({"action_type": "InstanceStart"})).unwrap())).unwrap();
+        steps
+            .into_iter()
+            .for_each(|step| api.apply(step.request).unwrap());
+        api.apply(Request::CreateSyncAction(
+            from_value(json!({"action_type": "InstanceStart"})).unwrap(),
+        ))
+        .unwrap();
         pause_and_save(&mut api).unwrap();
         let file = fs::read("state").unwrap();
         let state = serde_json::from_slice(&file[PREFIX + 8..]).unwrap();
-        Self { prefix: file[..PREFIX].into(), state, memory_size: fs::metadata("memory").unwrap().len() }
+        Self {
+            prefix: file[..PREFIX].into(),
+            state,
+            memory_size: fs::metadata("memory").unwrap().len(),
+        }
     }
 
     fn state_file(&self, input: &mut Input) -> Vec<u8> {
         let mut state = self.state.clone();
         for _ in 0..input.below(4) {
-            let vcpu =
-                ["", "/control", "/segments", "/apic", "/msrs", "/cpuid", "/fpu"].map(|it| format!("/vcpus/0{it}"));
-            let parts: Vec<_> =
-                ["", "/machine", "/virtio"].into_iter().chain(vcpu.iter().map(String::as_str)).collect();
-            state.pointer_mut(input.pick(&parts)).into_iter().for_each(|part| change(input, part, &WORDS));
+            let vcpu = [
+                "",
+                "/control",
+                "/segments",
+                "/apic",
+                "/msrs",
+                "/cpuid",
+                "/fpu",
+            ]
+            .map(|it| format!("/vcpus/0{it}"));
+            let parts: Vec<_> = ["", "/machine", "/virtio"]
+                .into_iter()
+                .chain(vcpu.iter().map(String::as_str))
+                .collect();
+            state
+                .pointer_mut(input.pick(&parts))
+                .into_iter()
+                .for_each(|part| change(input, part, &WORDS));
         }
-        if let Some(event) = state.pointer_mut("/vcpus/0/event").filter(|_| input.one_in(8)) {
-            let details = json!({"vector": input.number(1), "error_code": input.flag().then_some(1)});
+        if let Some(event) = state
+            .pointer_mut("/vcpus/0/event")
+            .filter(|_| input.one_in(8))
+        {
+            let details =
+                json!({"vector": input.number(1), "error_code": input.flag().then_some(1)});
             *event = json!({input.pick(&["exception", "interrupt"]): details});
         }
         let body = state.to_string();
@@ -86,18 +128,35 @@ impl Original {
 fn program(input: &mut Input) -> Vec<u8> {
     let mut code = Vec::new();
     for _ in 0..input.below(12) {
-        let (value, device) = (input.value(), input.pick(&[0xfee0_0000, 0xfec0_0000, 0xfec1_0000, 0xfed0_8000]));
+        let (value, device) = (
+            input.value(),
+            input.pick(&[0xfee0_0000, 0xfec0_0000, 0xfec1_0000, 0xfed0_8000]),
+        );
         let (ranges, operations): (&[_], &[&[u8]]) = match input.below(4) {
             // WRMSR and RDMSR
             0 | 1 => (&MSRS, &[&[0x0f, 0x30], &[0x0f, 0x30], &[0x0f, 0x32]]),
             // OUT and IN, with the port moved to DX
-            2 => (&PORTS, &[&[0x89, 0xca, 0xee], &[0x89, 0xca, 0xef], &[0x89, 0xca, 0xed]]),
+            2 => (
+                &PORTS,
+                &[
+                    &[0x89, 0xca, 0xee],
+                    &[0x89, 0xca, 0xef],
+                    &[0x89, 0xca, 0xed],
+                ],
+            ),
             // A store and a load
-            _ => (&[(device, 0x400)], &[&[0x83, 0xe1, 0xf0, 0x89, 0x01], &[0x8b, 0x01]]),
+            _ => (
+                &[(device, 0x400)],
+                &[&[0x83, 0xe1, 0xf0, 0x89, 0x01], &[0x8b, 0x01]],
+            ),
         };
         let (start, count) = input.pick(ranges);
         // EAX, EDX and ECX
-        for (opcode, value) in [(0xb8, value), (0xba, value >> 32), (0xb9, start + input.below(count))] {
+        for (opcode, value) in [
+            (0xb8, value),
+            (0xba, value >> 32),
+            (0xb9, start + input.below(count)),
+        ] {
             code.extend([opcode].into_iter().chain((value as u32).to_le_bytes()));
         }
         code.extend(input.pick(operations));
@@ -112,12 +171,17 @@ fn body(input: &mut Input) -> bool {
     let original = &ORIGINALS.get_or_init(|| [false, true].map(Original::new))[input.index(2)];
     fs::write("state", original.state_file(input)).unwrap();
     let memory = fs::File::create("memory").unwrap();
-    memory.set_len(original.memory_size).and(memory.write_all_at(&program(input), ENTRY)).unwrap();
+    memory
+        .set_len(original.memory_size)
+        .and(memory.write_all_at(&program(input), ENTRY))
+        .unwrap();
 
-    let load =
-        json!({"snapshot_path": "state", "mem_file_path": "memory", "resume_vm": true, "clock_realtime": input.flag()});
+    let load = json!({"snapshot_path": "state", "mem_file_path": "memory", "resume_vm": true, "clock_realtime": input.flag()});
     let mut api = Api::new(false);
-    if api.apply(Request::LoadSnapshot(from_value(load).unwrap())).is_err() {
+    if api
+        .apply(Request::LoadSnapshot(from_value(load).unwrap()))
+        .is_err()
+    {
         return false;
     }
     if api.poll(Duration::from_millis(3)).is_none() || input.one_in(8) {

@@ -9,12 +9,22 @@ use vmm_testkit::namespace::isolated;
 fn check(name: &str, target: fn(&[u8]) -> bool, count: u64) {
     // A process of its own, since a finding aborts it.
     isolated(|| {
-        let findings = Path::new(env!("CARGO_MANIFEST_DIR")).join("findings").join(name);
-        for path in fs::read_dir(findings).into_iter().flatten().map(|entry| entry.unwrap().path()) {
+        let findings = Path::new(env!("CARGO_MANIFEST_DIR"))
+            .join("findings")
+            .join(name);
+        for path in fs::read_dir(findings)
+            .into_iter()
+            .flatten()
+            .map(|entry| entry.unwrap().path())
+        {
             println!("{}", path.display());
             target(&fs::read(path).unwrap());
         }
-        let count = if std::env::var_os("VMM_TEST_FULL").is_some() { 10 * count } else { count };
+        let count = if std::env::var_os("VMM_TEST_FULL").is_some() {
+            10 * count
+        } else {
+            count
+        };
         let run = |seed: &u64| {
             let mut bytes = [0; 1024];
             fastrand::Rng::with_seed(*seed).fill(&mut bytes);

@@ -27,7 +27,10 @@ unsafe extern "C" fn start(stack: *const usize) -> ! {
     };
     // SAFETY: the kernel put the count there.
     let count = unsafe { *stack };
-    crate::main(strings(stack.wrapping_add(1).cast()), strings(stack.wrapping_add(count + 2).cast()))
+    crate::main(
+        strings(stack.wrapping_add(1).cast()),
+        strings(stack.wrapping_add(count + 2).cast()),
+    )
 }
 
 #[panic_handler]

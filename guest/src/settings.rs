@@ -69,7 +69,9 @@ impl<'a> Settings<'a> {
     /// Every value of a key, in order.
     pub fn all(self, key: Key) -> impl Iterator<Item = &'a CStr> {
         let entries = self.0.split_inclusive(|&byte| byte == 0);
-        entries.filter_map(move |entry| CStr::from_bytes_with_nul(entry.strip_prefix(&[key as u8])?).ok())
+        entries.filter_map(move |entry| {
+            CStr::from_bytes_with_nul(entry.strip_prefix(&[key as u8])?).ok()
+        })
     }
 
     /// The first value of a key.

@@ -36,7 +36,11 @@ pub unsafe fn call<const N: usize>(number: usize, given: [usize; N]) -> Result<u
         core::arch::asm!("syscall", inlateout("rax") number => result, in("rdi") a, in("rsi") b, in("rdx") c,
             in("r10") d, in("r8") e, lateout("rcx") _, lateout("r11") _, options(nostack));
     }
-    if result >= MAX_ERRNO.wrapping_neg() { Err(result.wrapping_neg()) } else { Ok(result) }
+    if result >= MAX_ERRNO.wrapping_neg() {
+        Err(result.wrapping_neg())
+    } else {
+        Ok(result)
+    }
 }
 
 /// Declares calls whose arguments are numbers, C strings, and references of the size that the call expects.
@@ -78,8 +82,14 @@ pub struct InterfaceRequest([u8; 40]);
 impl InterfaceRequest {
     pub fn new(name: &[u8], value: &[u8]) -> Self {
         let mut bytes = [0; 40];
-        bytes[..15].iter_mut().zip(name).for_each(|(byte, given)| *byte = *given);
-        bytes[16..].iter_mut().zip(value).for_each(|(byte, given)| *byte = *given);
+        bytes[..15]
+            .iter_mut()
+            .zip(name)
+            .for_each(|(byte, given)| *byte = *given);
+        bytes[16..]
+            .iter_mut()
+            .zip(value)
+            .for_each(|(byte, given)| *byte = *given);
         Self(bytes)
     }
 }
@@ -105,7 +115,10 @@ impl<'a> FromIterator<&'a CStr> for Strings<'a> {
         let mut list = [None; 80];
         let [slots @ .., _terminator] = &mut list;
         // SAFETY: a C string has at least its NUL.
-        slots.iter_mut().zip(strings).for_each(|(slot, string)| *slot = unsafe { string.as_ptr().as_ref() });
+        slots
+            .iter_mut()
+            .zip(strings)
+            .for_each(|(slot, string)| *slot = unsafe { string.as_ptr().as_ref() });
         Self(list)
     }
 }

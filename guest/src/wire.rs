@@ -50,7 +50,10 @@ impl Event {
     /// The event that these bytes stand for.
     pub fn from_bytes([signal, a, b, c, d]: [u8; 5]) -> Self {
         match signal {
-            0 => Self::Resize { rows: u16::from_le_bytes([a, b]), columns: u16::from_le_bytes([c, d]) },
+            0 => Self::Resize {
+                rows: u16::from_le_bytes([a, b]),
+                columns: u16::from_le_bytes([c, d]),
+            },
             number => Self::Signal(number),
         }
     }

@@ -26,34 +26,56 @@ fn seal(size: u64) -> SystemTime {
 }
 
 fn is_sealed(metadata: &Metadata) -> bool {
-    metadata.is_file() && metadata.modified().is_ok_and(|time| time == seal(metadata.len()))
+    metadata.is_file()
+        && metadata
+            .modified()
+            .is_ok_and(|time| time == seal(metadata.len()))
 }
 
 impl Cache {
     /// Opens or creates the cache. The entries used longest ago go when all together take more than `limit` bytes.
     pub fn open(directory: &Path, limit: u64) -> io::Result<Self> {
         let subject = || about(format!("the cache {}", directory.display()));
-        DirBuilder::new().recursive(true).mode(0o700).create(directory).map_err(subject())?;
+        DirBuilder::new()
+            .recursive(true)
+            .mode(0o700)
+            .create(directory)
+            .map_err(subject())?;
         let metadata = fs::metadata(directory).map_err(subject())?;
         if metadata.uid() != rustix::process::geteuid().as_raw() {
-            return Err(subject()(io::Error::other("it belongs to another user; set XDG_CACHE_HOME")));
+            return Err(subject()(io::Error::other(
+                "it belongs to another user; set XDG_CACHE_HOME",
+            )));
         }
         if metadata.mode() & 0o077 != 0 {
             fs::set_permissions(directory, fs::Permissions::from_mode(0o700)).map_err(subject())?;
         }
-        Ok(Self { directory: directory.into(), limit })
+        Ok(Self {
+            directory: directory.into(),
+            limit,
+        })
     }
 
     /// An entry, unless it is missing or has changed since it was made.
     pub fn get(&self, name: &str) -> Option<File> {
         let flags = libc::O_NOFOLLOW | libc::O_NONBLOCK;
-        let file = File::options().read(true).custom_flags(flags).open(self.directory.join(name)).ok()?;
+        let file = File::options()
+            .read(true)
+            .custom_flags(flags)
+            .open(self.directory.join(name))
+            .ok()?;
         _ = file.set_times(FileTimes::new().set_accessed(SystemTime::now()));
-        file.metadata().is_ok_and(|metadata| is_sealed(&metadata)).then_some(file)
+        file.metadata()
+            .is_ok_and(|metadata| is_sealed(&metadata))
+            .then_some(file)
     }
 
     /// An entry, which `make` writes if need be. Of several processes that miss it, one makes it and the rest wait.
-    pub fn get_or_make(&self, name: &str, make: impl FnOnce(&File) -> io::Result<()>) -> io::Result<File> {
+    pub fn get_or_make(
+        &self,
+        name: &str,
+        make: impl FnOnce(&File) -> io::Result<()>,
+    ) -> io::Result<File> {
         if let Some(file) = self.get(name) {
             return Ok(file);
         }
@@ -65,8 +87,11 @@ impl Cache {
     /// entry must not need another of its kind.
     pub fn lock(&self, name: &str) -> io::Result<File> {
         let kind = name.split('-').next().unwrap_or(name);
-        let lock =
-            File::options().create(true).append(true).mode(0o600).open(self.directory.join(format!(".{kind}")))?;
+        let lock = File::options()
+            .create(true)
+            .append(true)
+            .mode(0o600)
+            .open(self.directory.join(format!(".{kind}")))?;
         lock.lock().map(|()| lock)
     }
 
@@ -79,20 +104,37 @@ impl Cache {
 
     /// An empty file without a name, which vanishes unless it is [adopted](Self::adopt).
     pub fn scratch(&self) -> io::Result<File> {
-        let file =
-            File::options().read(true).write(true).custom_flags(libc::O_TMPFILE).mode(0o600).open(&self.directory);
-        file.map_err(about(format!("cannot write in the cache {}", self.directory.display())))
+        let file = File::options()
+            .read(true)
+            .write(true)
+            .custom_flags(libc::O_TMPFILE)
+            .mode(0o600)
+            .open(&self.directory);
+        file.map_err(about(format!(
+            "cannot write in the cache {}",
+            self.directory.display()
+        )))
     }
 
     /// Makes an entry of a [scratch](Self::scratch) file, and returns it open for reading.
     pub fn adopt(&self, name: &str, file: &File) -> io::Result<File> {
         file.sync_data()?;
         let metadata = file.metadata()?;
-        file.set_times(FileTimes::new().set_modified(seal(metadata.len())).set_accessed(SystemTime::now()))?;
+        file.set_times(
+            FileTimes::new()
+                .set_modified(seal(metadata.len()))
+                .set_accessed(SystemTime::now()),
+        )?;
         self.remove(name);
         self.evict(512 * metadata.blocks());
         let unnamed = format!("/proc/self/fd/{}", file.as_raw_fd());
-        match linkat(CWD, &unnamed, CWD, self.directory.join(name), AtFlags::SYMLINK_FOLLOW) {
+        match linkat(
+            CWD,
+            &unnamed,
+            CWD,
+            self.directory.join(name),
+            AtFlags::SYMLINK_FOLLOW,
+        ) {
             Ok(()) | Err(rustix::io::Errno::EXIST) => File::open(unnamed),
             Err(error) => Err(error.into()),
         }
@@ -111,15 +153,24 @@ impl Cache {
     }
 
     pub(crate) fn write(&self, name: &str, contents: &[u8]) -> io::Result<()> {
-        self.put(name, |file| file.write_all_at(contents, 0)).map(drop)
+        self.put(name, |file| file.write_all_at(contents, 0))
+            .map(drop)
     }
 
     /// Makes room for this many bytes.
     fn evict(&self, incoming: u64) {
-        let entries = fs::read_dir(&self.directory).into_iter().flatten().flatten();
-        let entries = entries.filter(|entry| !entry.file_name().as_encoded_bytes().starts_with(b"."));
-        let mut entries: Vec<_> = entries.filter_map(|entry| Some((entry.metadata().ok()?, entry.path()))).collect();
-        entries.sort_by_key(|(metadata, _)| std::cmp::Reverse((metadata.atime(), metadata.atime_nsec())));
+        let entries = fs::read_dir(&self.directory)
+            .into_iter()
+            .flatten()
+            .flatten();
+        let entries =
+            entries.filter(|entry| !entry.file_name().as_encoded_bytes().starts_with(b"."));
+        let mut entries: Vec<_> = entries
+            .filter_map(|entry| Some((entry.metadata().ok()?, entry.path())))
+            .collect();
+        entries.sort_by_key(|(metadata, _)| {
+            std::cmp::Reverse((metadata.atime(), metadata.atime_nsec()))
+        });
         let mut total = incoming;
         for (metadata, path) in entries {
             total = total.saturating_add(512 * metadata.blocks());

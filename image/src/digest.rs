@@ -30,8 +30,16 @@ impl Key {
     /// Makes the key depend on which file this is, and on when it last changed.
     pub fn add_file(&mut self, file: &std::fs::Metadata) {
         use std::os::unix::fs::MetadataExt;
-        self.add([file.dev(), file.ino(), file.size()].map(u64::to_le_bytes).as_flattened());
-        self.add([file.ctime(), file.ctime_nsec()].map(i64::to_le_bytes).as_flattened());
+        self.add(
+            [file.dev(), file.ino(), file.size()]
+                .map(u64::to_le_bytes)
+                .as_flattened(),
+        );
+        self.add(
+            [file.ctime(), file.ctime_nsec()]
+                .map(i64::to_le_bytes)
+                .as_flattened(),
+        );
     }
 
     /// The entry's name.
@@ -55,7 +63,13 @@ impl Digest {
     }
 
     pub fn check(&self, actual: &Self) -> io::Result<()> {
-        if self == actual { Ok(()) } else { Err(invalid(format!("it is damaged: its digest is {actual}, not {self}"))) }
+        if self == actual {
+            Ok(())
+        } else {
+            Err(invalid(format!(
+                "it is damaged: its digest is {actual}, not {self}"
+            )))
+        }
     }
 }
 
@@ -63,10 +77,16 @@ impl TryFrom<String> for Digest {
     type Error = io::Error;
 
     fn try_from(text: String) -> io::Result<Self> {
-        let is_hex =
-            |digits: &&str| digits.len() == 64 && digits.bytes().all(|it| matches!(it, b'0'..=b'9' | b'a'..=b'f'));
+        let is_hex = |digits: &&str| {
+            digits.len() == 64
+                && digits
+                    .bytes()
+                    .all(|it| matches!(it, b'0'..=b'9' | b'a'..=b'f'))
+        };
         let digits = text.strip_prefix("sha256:").filter(is_hex);
-        digits.map(|digits| Self(digits.into())).ok_or_else(|| invalid(format!("{text:?} is no SHA-256 digest")))
+        digits
+            .map(|digits| Self(digits.into()))
+            .ok_or_else(|| invalid(format!("{text:?} is no SHA-256 digest")))
     }
 }
 
@@ -87,7 +107,13 @@ pub(crate) struct Verifier<R, P> {
 
 impl<R: Read, P: FnMut(u64)> Verifier<R, P> {
     pub fn new(inner: R, expected: Digest, size: u64, progress: P) -> Self {
-        Self { inner: inner.take(size), size, expected, hash: Sha256::new(), progress }
+        Self {
+            inner: inner.take(size),
+            size,
+            expected,
+            hash: Sha256::new(),
+            progress,
+        }
     }
 
     /// Reads the rest, and checks the whole.
@@ -95,7 +121,10 @@ impl<R: Read, P: FnMut(u64)> Verifier<R, P> {
         io::copy(&mut self, &mut io::sink())?;
         match self.inner.limit() {
             0 => self.expected.check(&Digest(hex(self.hash))),
-            missing => Err(invalid(format!("it is damaged: {missing} of its {} bytes are missing", self.size))),
+            missing => Err(invalid(format!(
+                "it is damaged: {missing} of its {} bytes are missing",
+                self.size
+            ))),
         }
     }
 }

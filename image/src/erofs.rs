@@ -26,15 +26,23 @@ fn addresses(nodes: &[Node], order: &[Id]) -> Vec<u64> {
     for &id in order {
         addresses[id] = offset as u64 / 32;
         let extended = Some(nodes[id].extended.len()).filter(|&size| size != 0);
-        offset += INODE_SIZE + extended.map_or(0, |size| (EXTENDED_HEADER.len() + size).next_multiple_of(INODE_SIZE));
+        offset += INODE_SIZE
+            + extended.map_or(0, |size| {
+                (EXTENDED_HEADER.len() + size).next_multiple_of(INODE_SIZE)
+            });
     }
     addresses
 }
 
 fn file_type(mode: u32) -> u8 {
     use libc::{S_IFBLK, S_IFCHR, S_IFDIR, S_IFIFO, S_IFLNK, S_IFMT, S_IFREG, S_IFSOCK};
-    let kinds = [S_IFREG, S_IFDIR, S_IFCHR, S_IFBLK, S_IFIFO, S_IFSOCK, S_IFLNK];
-    (1..).zip(kinds).find(|&(_, kind)| kind == mode & S_IFMT).map_or(0, |(number, _)| number)
+    let kinds = [
+        S_IFREG, S_IFDIR, S_IFCHR, S_IFBLK, S_IFIFO, S_IFSOCK, S_IFLNK,
+    ];
+    (1..)
+        .zip(kinds)
+        .find(|&(_, kind)| kind == mode & S_IFMT)
+        .map_or(0, |(number, _)| number)
 }
 
 /// A directory's contents: in each block, as many sorted entries as fit, and then their names.
@@ -69,7 +77,9 @@ fn survey(tree: &Tree<'_>) -> (Vec<Id>, Vec<(u32, u32)>) {
     let (mut next, mut count) = (0, 1);
     while let Some(&node) = order.get(next) {
         next += 1;
-        let Content::Directory { entries, parent } = &tree.nodes[node].content else { continue };
+        let Content::Directory { entries, parent } = &tree.nodes[node].content else {
+            continue;
+        };
         inodes[node].1 += 1;
         inodes[*parent].1 += u32::from(node != ROOT);
         for entry in entries.values() {
@@ -89,28 +99,43 @@ pub(crate) fn finish(mut tree: Tree<'_>) -> io::Result<()> {
     let nodes = std::mem::take(&mut tree.nodes);
     let (nids, mut table) = (addresses(&nodes, &order), vec![0; INODE_SIZE]);
     for &id in &order {
-        let mut append = |bytes: &[u8]| io::Result::Ok((tree.append(bytes, bytes.len() as u64)?, bytes.len() as u64));
+        let mut append = |bytes: &[u8]| {
+            io::Result::Ok((tree.append(bytes, bytes.len() as u64)?, bytes.len() as u64))
+        };
         let (place, size) = match &nodes[id].content {
             Content::Data { block, size } => (*block, *size),
             Content::Link(target) => append(target)?,
-            Content::Special { major, minor } => (minor & 0xff | (major & 0xfff) << 8 | (minor & !0xff) << 12, 0),
+            Content::Special { major, minor } => (
+                minor & 0xff | (major & 0xfff) << 8 | (minor & !0xff) << 12,
+                0,
+            ),
             Content::Directory { parent, entries } => {
                 let names = entries
                     .iter()
                     .map(|(name, entry)| (&name[..], entry.node))
                     .chain([(&b"."[..], id), (b"..", *parent)]);
-                let entry = |(name, node): (_, Id)| (name, nids[node], file_type(nodes[node].attributes.mode));
+                let entry = |(name, node): (_, Id)| {
+                    (name, nids[node], file_type(nodes[node].attributes.mode))
+                };
                 append(&directory(names.map(entry).collect()))?
             }
         };
         let (attributes, (number, links)) = (nodes[id].attributes, inodes[id]);
         let extended = &nodes[id].extended;
         // They are counted in words, of which the header is one.
-        let words = if extended.is_empty() { 0 } else { 1 + extended.len() / 4 };
+        let words = if extended.is_empty() {
+            0
+        } else {
+            1 + extended.len() / 4
+        };
         table.extend(FORMAT.to_le_bytes().iter().chain(&words.to_le_bytes()[..2]));
         table.extend((attributes.mode & 0xffff).to_le_bytes());
         table.extend(size.to_le_bytes());
-        table.extend([place, number, attributes.uid, attributes.gid].map(u32::to_le_bytes).as_flattened());
+        table.extend(
+            [place, number, attributes.uid, attributes.gid]
+                .map(u32::to_le_bytes)
+                .as_flattened(),
+        );
         table.extend(attributes.mtime.to_le_bytes());
         table.extend([0, links, 0, 0, 0, 0].map(u32::to_le_bytes).as_flattened());
         if !extended.is_empty() {
@@ -126,6 +151,12 @@ pub(crate) fn finish(mut tree: Tree<'_>) -> io::Result<()> {
     superblock[12] = BLOCK_BITS;
     superblock[14..16].copy_from_slice(&nids[ROOT].to_le_bytes()[..2]);
     superblock[16..24].copy_from_slice(&order.len().to_le_bytes());
-    superblock[36..44].copy_from_slice([tree.blocks, inode_block].map(u32::to_le_bytes).as_flattened());
-    tree.output.get_ref().write_all_at(&superblock, SUPERBLOCK_OFFSET)
+    superblock[36..44].copy_from_slice(
+        [tree.blocks, inode_block]
+            .map(u32::to_le_bytes)
+            .as_flattened(),
+    );
+    tree.output
+        .get_ref()
+        .write_all_at(&superblock, SUPERBLOCK_OFFSET)
 }

@@ -17,7 +17,12 @@ struct Metered<'a, R>(R, &'a Cell<u64>);
 impl<R: Read> Read for Metered<'_, R> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         let size = self.0.read(buffer)?;
-        self.1.set(self.1.get().checked_sub(size as u64).ok_or_else(|| invalid("a member's headers are too large"))?);
+        self.1.set(
+            self.1
+                .get()
+                .checked_sub(size as u64)
+                .ok_or_else(|| invalid("a member's headers are too large"))?,
+        );
         Ok(size)
     }
 }
@@ -32,14 +37,16 @@ impl<R: BufRead> Read for Zstd<R> {
         let Self(input, frame) = self;
         while frame.can_collect() == 0 {
             if !frame.is_finished() {
-                frame.decode_blocks(&mut *input, BlockDecodingStrategy::UptoBlocks(1)).map_err(invalid)?;
+                frame
+                    .decode_blocks(&mut *input, BlockDecodingStrategy::UptoBlocks(1))
+                    .map_err(invalid)?;
             } else if input.fill_buf()?.is_empty() {
                 return Ok(0);
             } else {
                 match frame.reset(&mut *input) {
-                    Err(FrameDecoderError::ReadFrameHeaderError(ReadFrameHeaderError::SkipFrame {
-                        length, ..
-                    })) => {
+                    Err(FrameDecoderError::ReadFrameHeaderError(
+                        ReadFrameHeaderError::SkipFrame { length, .. },
+                    )) => {
                         io::copy(&mut input.take(length.into()), &mut io::sink())?;
                     }
                     result => result.map_err(invalid)?,
@@ -64,7 +71,10 @@ pub(crate) fn apply(blob: impl Read, tree: &mut Tree<'_>) -> io::Result<()> {
     for member in tar::Archive::new(Metered(archive, &allowance)).entries()? {
         let mut member = member?;
         let headers = MAX_HEADERS - allowance.replace(u64::MAX);
-        tree.unpacked = tree.unpacked.saturating_add(headers).saturating_add(member.size());
+        tree.unpacked = tree
+            .unpacked
+            .saturating_add(headers)
+            .saturating_add(member.size());
         if tree.unpacked > tree.max_size {
             return Err(tree::too_large(tree.max_size));
         }
@@ -88,7 +98,10 @@ fn add(member: &mut tar::Entry<'_, impl Read>, path: &[u8], tree: &mut Tree<'_>)
     };
     let target = member.link_name_bytes().unwrap_or_default().into_owned();
     let (parent, name) = tree::split(path);
-    if matches!(header.entry_type(), EntryType::XGlobalHeader | EntryType::XHeader) {
+    if matches!(
+        header.entry_type(),
+        EntryType::XGlobalHeader | EntryType::XHeader
+    ) {
         return Ok(());
     }
     let extended = extended::of(member)?;
@@ -105,7 +118,8 @@ fn add(member: &mut tar::Entry<'_, impl Read>, path: &[u8], tree: &mut Tree<'_>)
         return tree.white_out(directory, (hidden != b".wh..opq").then_some(hidden));
     }
     let special = || {
-        let [major, minor] = [header.device_major(), header.device_minor()].map(|it| it.ok().flatten().unwrap_or(0));
+        let [major, minor] =
+            [header.device_major(), header.device_minor()].map(|it| it.ok().flatten().unwrap_or(0));
         Content::Special { major, minor }
     };
     let (kind, content) = match header.entry_type() {
@@ -116,8 +130,11 @@ fn add(member: &mut tar::Entry<'_, impl Read>, path: &[u8], tree: &mut Tree<'_>)
         EntryType::Fifo => (libc::S_IFIFO, special()),
         EntryType::Link => {
             let (parent, original) = tree::split(&target);
-            let node = tree.directory(parent).and_then(|parent| tree.find(parent, original))?;
-            let node = node.filter(|&node| !matches!(tree.nodes[node].content, Content::Directory { .. }));
+            let node = tree
+                .directory(parent)
+                .and_then(|parent| tree.find(parent, original))?;
+            let node =
+                node.filter(|&node| !matches!(tree.nodes[node].content, Content::Directory { .. }));
             return tree.link(
                 directory,
                 name,
@@ -126,8 +143,15 @@ fn add(member: &mut tar::Entry<'_, impl Read>, path: &[u8], tree: &mut Tree<'_>)
         }
         _ => {
             let size = member.size();
-            (libc::S_IFREG, Content::Data { block: tree.append(member, size)?, size })
+            (
+                libc::S_IFREG,
+                Content::Data {
+                    block: tree.append(member, size)?,
+                    size,
+                },
+            )
         }
     };
-    tree.add(directory, name, attributes(kind), content).and_then(|node| tree.set_extended(node, extended))
+    tree.add(directory, name, attributes(kind), content)
+        .and_then(|node| tree.set_extended(node, extended))
 }

@@ -54,7 +54,11 @@ trait Source {
     fn manifest(&mut self, digest: &Digest) -> io::Result<Vec<u8>>;
 
     /// The contents of a blob, unverified.
-    fn blob(&mut self, blob: &Descriptor, options: &mut Options<'_>) -> io::Result<Box<dyn Read + '_>>;
+    fn blob(
+        &mut self,
+        blob: &Descriptor,
+        options: &mut Options<'_>,
+    ) -> io::Result<Box<dyn Read + '_>>;
 }
 
 fn invalid(problem: impl Display) -> io::Error {
@@ -76,31 +80,48 @@ impl Image {
         };
         let manifest = Manifest::resolve(&mut *source)?;
         let settings = manifest.settings(&mut *source, options)?;
-        if manifest.layers.iter().fold(0u64, |size, layer| size.saturating_add(layer.size)) > options.max_size {
+        if manifest
+            .layers
+            .iter()
+            .fold(0u64, |size, layer| size.saturating_add(layer.size))
+            > options.max_size
+        {
             return Err(tree::too_large(options.max_size));
         }
         let mut key = Key::new("root");
         key.add([erofs::REVISION]);
-        manifest.layers.iter().for_each(|layer| key.add(layer.digest.to_string()));
+        manifest
+            .layers
+            .iter()
+            .for_each(|layer| key.add(layer.digest.to_string()));
         key.add(options.max_size.to_le_bytes());
         let filesystem = cache.get_or_make(&key.name(), |file| {
             let mut tree = tree::Tree::new(file, options.max_size)?;
             for (number, layer) in (1..).zip(&manifest.layers) {
                 let action = format!("unpacking layer {number} of {}", manifest.layers.len());
                 let blob = source.blob(layer, options)?;
-                let mut blob = layer.verifier(blob, |done| (options.progress)(&action, done, layer.size));
+                let mut blob =
+                    layer.verifier(blob, |done| (options.progress)(&action, done, layer.size));
                 let unpacked = layer::apply(&mut blob, &mut tree);
                 // Damage explains any other error, so it is reported first.
-                blob.finish().and(unpacked).map_err(about(format_args!("layer {}", layer.digest)))?;
+                blob.finish()
+                    .and(unpacked)
+                    .map_err(about(format_args!("layer {}", layer.digest)))?;
             }
             erofs::finish(tree)
         })?;
-        Ok(Self { filesystem, settings })
+        Ok(Self {
+            filesystem,
+            settings,
+        })
     }
 
     /// A copy of a directory as it is now, without the filesystems that are mounted below it. What belongs to this
     /// user belongs to root in the copy.
     pub fn of_directory(path: &Path, cache: &Cache, options: &mut Options<'_>) -> io::Result<Self> {
-        Ok(Self { filesystem: directory::pack(path, cache, options)?, settings: Settings::default() })
+        Ok(Self {
+            filesystem: directory::pack(path, cache, options)?,
+            settings: Settings::default(),
+        })
     }
 }

@@ -19,11 +19,15 @@ pub(crate) const MANIFEST_TYPES: [&str; 4] = [
     "application/vnd.docker.distribution.manifest.list.v2+json",
     "application/vnd.docker.distribution.manifest.v2+json",
 ];
-const CONFIGURATION_TYPES: [&str; 2] =
-    ["application/vnd.oci.image.config.v1+json", "application/vnd.docker.container.image.v1+json"];
+const CONFIGURATION_TYPES: [&str; 2] = [
+    "application/vnd.oci.image.config.v1+json",
+    "application/vnd.docker.container.image.v1+json",
+];
 
 /// Go, in which most builders are written, saves an empty list or map as null.
-fn nullable<'de, D: Deserializer<'de>, T: Default + Deserialize<'de>>(deserializer: D) -> Result<T, D::Error> {
+fn nullable<'de, D: Deserializer<'de>, T: Default + Deserialize<'de>>(
+    deserializer: D,
+) -> Result<T, D::Error> {
     Option::deserialize(deserializer).map(Option::unwrap_or_default)
 }
 
@@ -31,7 +35,11 @@ fn nullable<'de, D: Deserializer<'de>, T: Default + Deserialize<'de>>(deserializ
 fn usable<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<Vec<Descriptor>>, D::Error> {
     let entries = nullable::<_, Vec<serde_json::Value>>(deserializer)?.into_iter();
     let entries = entries.filter_map(|entry| Descriptor::deserialize(entry).ok());
-    Ok(Some(entries.filter(|entry| entry.is_one_of(&MANIFEST_TYPES) && entry.can_be_image()).collect()))
+    Ok(Some(
+        entries
+            .filter(|entry| entry.is_one_of(&MANIFEST_TYPES) && entry.can_be_image())
+            .collect(),
+    ))
 }
 
 /// A reference to a blob or a manifest.
@@ -49,12 +57,16 @@ pub(crate) struct Descriptor {
 
 impl Descriptor {
     fn is_one_of(&self, types: &[&str]) -> bool {
-        self.media_type.as_deref().is_none_or(|own| types.contains(&own))
+        self.media_type
+            .as_deref()
+            .is_none_or(|own| types.contains(&own))
     }
 
     /// An image may give the type of its configuration as that of its artifact.
     fn can_be_image(&self) -> bool {
-        self.artifact_type.as_deref().is_none_or(|own| own.is_empty() || CONFIGURATION_TYPES.contains(&own))
+        self.artifact_type
+            .as_deref()
+            .is_none_or(|own| own.is_empty() || CONFIGURATION_TYPES.contains(&own))
     }
 
     pub fn verifier<R: Read, P: FnMut(u64)>(&self, blob: R, progress: P) -> Verifier<R, P> {
@@ -105,11 +117,16 @@ pub struct Settings {
 pub(crate) fn read_document(source: impl Read) -> io::Result<Vec<u8>> {
     let mut bytes = Vec::new();
     source.take(MAX_DOCUMENT + 1).read_to_end(&mut bytes)?;
-    if bytes.len() as u64 > MAX_DOCUMENT { Err(invalid("it is larger than 4 MiB")) } else { Ok(bytes) }
+    if bytes.len() as u64 > MAX_DOCUMENT {
+        Err(invalid("it is larger than 4 MiB"))
+    } else {
+        Ok(bytes)
+    }
 }
 
 pub(crate) fn parse<T: DeserializeOwned>(bytes: &[u8]) -> io::Result<T> {
-    serde_json::from_slice(bytes.strip_prefix("\u{feff}".as_bytes()).unwrap_or(bytes)).map_err(invalid)
+    serde_json::from_slice(bytes.strip_prefix("\u{feff}".as_bytes()).unwrap_or(bytes))
+        .map_err(invalid)
 }
 
 impl Manifest {
@@ -117,15 +134,23 @@ impl Manifest {
     pub fn resolve(source: &mut dyn Source) -> io::Result<Self> {
         let mut digest = source.root()?;
         for _ in 0..MAX_INDEX_DEPTH {
-            let read = source.manifest(&digest).and_then(|bytes| digest.check(&Digest::of(&bytes)).and(parse(&bytes)));
+            let read = source
+                .manifest(&digest)
+                .and_then(|bytes| digest.check(&Digest::of(&bytes)).and(parse(&bytes)));
             let manifest: Self = read.map_err(about(format_args!("manifest {digest}")))?;
-            let Some(choices) = manifest.manifests else { return Ok(manifest) };
+            let Some(choices) = manifest.manifests else {
+                return Ok(manifest);
+            };
             digest = for_our_platform(choices)?;
         }
         Err(invalid("its indexes are nested too deeply"))
     }
 
-    pub fn settings(&self, source: &mut dyn Source, options: &mut Options<'_>) -> io::Result<Settings> {
+    pub fn settings(
+        &self,
+        source: &mut dyn Source,
+        options: &mut Options<'_>,
+    ) -> io::Result<Settings> {
         #[derive(Deserialize)]
         struct Configuration {
             #[serde(flatten)]
@@ -137,8 +162,12 @@ impl Manifest {
         struct Filesystem {
             r#type: String,
         }
-        let blob = self.config.as_ref().filter(|blob| blob.size <= MAX_DOCUMENT);
-        let blob = blob.ok_or_else(|| invalid("its manifest names no configuration of at most 4 MiB"))?;
+        let blob = self
+            .config
+            .as_ref()
+            .filter(|blob| blob.size <= MAX_DOCUMENT);
+        let blob =
+            blob.ok_or_else(|| invalid("its manifest names no configuration of at most 4 MiB"))?;
         if !blob.is_one_of(&CONFIGURATION_TYPES) {
             return Err(invalid(format!(
                 "it is no container image, but {:?}",
@@ -146,9 +175,13 @@ impl Manifest {
             )));
         }
         let bytes = source.blob(blob, options).and_then(read_document);
-        let read = bytes.and_then(|bytes| blob.digest.check(&Digest::of(&bytes)).and(parse(&bytes)));
-        let Configuration { platform, config, rootfs } =
-            read.map_err(about(format_args!("configuration {}", blob.digest)))?;
+        let read =
+            bytes.and_then(|bytes| blob.digest.check(&Digest::of(&bytes)).and(parse(&bytes)));
+        let Configuration {
+            platform,
+            config,
+            rootfs,
+        } = read.map_err(about(format_args!("configuration {}", blob.digest)))?;
         if !platform.is_ours() {
             return Err(invalid(format!(
                 "it is for {:?} on {:?}, not linux on amd64",
@@ -156,7 +189,9 @@ impl Manifest {
             )));
         }
         if let Some(Filesystem { r#type }) = rootfs.filter(|rootfs| rootfs.r#type != "layers") {
-            return Err(invalid(format!("its root filesystem has the unknown type {type:?}")));
+            return Err(invalid(format!(
+                "its root filesystem has the unknown type {type:?}"
+            )));
         }
         Ok(config.unwrap_or_default())
     }
@@ -164,8 +199,17 @@ impl Manifest {
 
 /// The first choice of the lowest level of x86-64, which every guest's processor can run.
 pub(crate) fn for_our_platform(choices: Vec<Descriptor>) -> io::Result<Digest> {
-    let ours = choices.into_iter().filter(|choice| choice.platform.as_ref().is_none_or(Platform::is_ours));
-    let level = |choice: &Descriptor| choice.platform.as_ref()?.variant.clone().filter(|it| it.as_str() > "v1");
+    let ours = choices
+        .into_iter()
+        .filter(|choice| choice.platform.as_ref().is_none_or(Platform::is_ours));
+    let level = |choice: &Descriptor| {
+        choice
+            .platform
+            .as_ref()?
+            .variant
+            .clone()
+            .filter(|it| it.as_str() > "v1")
+    };
     let choice = ours.min_by_key(level).map(|choice| choice.digest);
     choice.ok_or_else(|| invalid("it has no variant for linux/amd64 with a SHA-256 digest"))
 }

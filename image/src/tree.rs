@@ -56,7 +56,10 @@ pub(crate) enum Content {
 
 impl Content {
     pub fn directory() -> Self {
-        Self::Directory { parent: ROOT, entries: BTreeMap::new() }
+        Self::Directory {
+            parent: ROOT,
+            entries: BTreeMap::new(),
+        }
     }
 }
 
@@ -80,33 +83,61 @@ pub(crate) struct Tree<'a> {
 }
 
 pub(crate) fn too_large(limit: u64) -> io::Error {
-    invalid(format!("it is larger than the limit of {} MiB; raise --max-image-size", limit >> 20))
+    invalid(format!(
+        "it is larger than the limit of {} MiB; raise --max-image-size",
+        limit >> 20
+    ))
 }
 
 pub(crate) fn too_many_files() -> io::Error {
     invalid("there are too many files; the limit is 4 million, and less if their names are long")
 }
 
-const IMPLIED: Attributes = Attributes { mode: libc::S_IFDIR | 0o755, uid: 0, gid: 0, mtime: 0 };
+const IMPLIED: Attributes = Attributes {
+    mode: libc::S_IFDIR | 0o755,
+    uid: 0,
+    gid: 0,
+    mtime: 0,
+};
 
 fn components(path: &[u8]) -> impl DoubleEndedIterator<Item = &[u8]> {
-    path.split(|&byte| byte == b'/').filter(|name| !matches!(*name, b"" | b"."))
+    path.split(|&byte| byte == b'/')
+        .filter(|name| !matches!(*name, b"" | b"."))
 }
 
 /// A path's directory and last name.
 pub(crate) fn split(path: &[u8]) -> (&[u8], &[u8]) {
-    let path = &path[..path.iter().rposition(|&byte| byte != b'/').map_or(0, |last| last + 1)];
-    path.split_at(path.iter().rposition(|&byte| byte == b'/').map_or(0, |slash| slash + 1))
+    let path = &path[..path
+        .iter()
+        .rposition(|&byte| byte != b'/')
+        .map_or(0, |last| last + 1)];
+    path.split_at(
+        path.iter()
+            .rposition(|&byte| byte == b'/')
+            .map_or(0, |slash| slash + 1),
+    )
 }
 
 impl<'a> Tree<'a> {
     pub fn new(image: &'a File, max_size: u64) -> io::Result<Self> {
         let (nodes, mut output) = (
-            vec![Node { attributes: IMPLIED, content: Content::directory(), extended: Box::default() }],
+            vec![Node {
+                attributes: IMPLIED,
+                content: Content::directory(),
+                extended: Box::default(),
+            }],
             BufWriter::with_capacity(1 << 18, image),
         );
         output.write_all(&[0; BLOCK])?;
-        Ok(Self { nodes, output, blocks: 1, max_size, unpacked: 0, memory: 0, layer: 0 })
+        Ok(Self {
+            nodes,
+            output,
+            blocks: 1,
+            max_size,
+            unpacked: 0,
+            memory: 0,
+            layer: 0,
+        })
     }
 
     /// Makes all that is there so far subject to whiteouts.
@@ -117,12 +148,17 @@ impl<'a> Tree<'a> {
     /// Appends `size` bytes to the image, in whole blocks. Returns the first block.
     pub fn append(&mut self, contents: impl Read, size: u64) -> io::Result<u32> {
         let end = u64::from(self.blocks) + size.div_ceil(BLOCK as u64);
-        let end = u32::try_from(end).ok().filter(|&end| u64::from(end) <= self.max_size / BLOCK as u64);
+        let end = u32::try_from(end)
+            .ok()
+            .filter(|&end| u64::from(end) <= self.max_size / BLOCK as u64);
         let end = end.ok_or_else(|| too_large(self.max_size))?;
         if io::copy(&mut contents.take(size), &mut self.output)? != size {
             return Err(invalid("it ends early"));
         }
-        io::copy(&mut io::repeat(0).take(size.wrapping_neg() % BLOCK as u64), &mut self.output)?;
+        io::copy(
+            &mut io::repeat(0).take(size.wrapping_neg() % BLOCK as u64),
+            &mut self.output,
+        )?;
         Ok(std::mem::replace(&mut self.blocks, end))
     }
 
@@ -130,7 +166,9 @@ impl<'a> Tree<'a> {
         self.memory += OVERHEAD + text.len();
         match text.len() {
             _ if self.memory > MAX_MEMORY => Err(too_many_files()),
-            length if length > longest || text.contains(&0) => Err(invalid("a name is too long, or has a NUL")),
+            length if length > longest || text.contains(&0) => {
+                Err(invalid("a name is too long, or has a NUL"))
+            }
             _ => Ok(()),
         }
     }
@@ -150,7 +188,8 @@ impl<'a> Tree<'a> {
         let mut rest: Vec<Vec<u8>> = components(path).rev().map(Vec::from).collect();
         let (mut at, mut followed, layer) = (ROOT, 0, self.layer);
         while let Some(name) = rest.pop() {
-            if let (b"..", Content::Directory { parent, .. }) = (&name[..], &self.nodes[at].content) {
+            if let (b"..", Content::Directory { parent, .. }) = (&name[..], &self.nodes[at].content)
+            {
                 at = *parent;
                 continue;
             }
@@ -181,7 +220,13 @@ impl<'a> Tree<'a> {
     }
 
     /// Adds or replaces a name. A directory that replaces a directory keeps what is in it.
-    pub fn add(&mut self, directory: Id, name: &[u8], attributes: Attributes, mut content: Content) -> io::Result<Id> {
+    pub fn add(
+        &mut self,
+        directory: Id,
+        name: &[u8],
+        attributes: Attributes,
+        mut content: Content,
+    ) -> io::Result<Id> {
         let is_directory = |content: &Content| matches!(content, Content::Directory { .. });
         let existing = self
             .find(directory, name)?
@@ -192,7 +237,11 @@ impl<'a> Tree<'a> {
             _ => {}
         }
         let node = existing.unwrap_or_else(|| {
-            self.nodes.push(Node { attributes, content, extended: Box::default() });
+            self.nodes.push(Node {
+                attributes,
+                content,
+                extended: Box::default(),
+            });
             self.nodes.len() - 1
         });
         self.nodes[node].attributes = attributes;
@@ -203,7 +252,11 @@ impl<'a> Tree<'a> {
     pub fn set_extended(&mut self, node: Id, extended: Box<[u8]>) -> io::Result<()> {
         self.memory += extended.len();
         self.nodes[node].extended = extended;
-        if self.memory > MAX_MEMORY { Err(too_many_files()) } else { Ok(()) }
+        if self.memory > MAX_MEMORY {
+            Err(too_many_files())
+        } else {
+            Ok(())
+        }
     }
 
     /// Gives a node a name. A directory must get only one.
@@ -213,7 +266,8 @@ impl<'a> Tree<'a> {
         }
         self.charge(name, MAX_NAME)?;
         let layer = self.layer;
-        self.entries(directory).map(|entries| _ = entries.insert(name.into(), Entry { node, layer }))
+        self.entries(directory)
+            .map(|entries| _ = entries.insert(name.into(), Entry { node, layer }))
     }
 
     /// Removes what earlier layers put at `name`, or with no name, in the whole directory.

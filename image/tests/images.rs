@@ -20,9 +20,15 @@ fn layer(members: &[(EntryType, &str, &str)]) -> Vec<u8> {
     let mut archive = tar::Builder::new(Vec::new());
     for &(kind, name, text) in members {
         let mut header = tar::Header::new_gnu();
-        let contents = if matches!(kind, Link | Symlink) { "" } else { text };
+        let contents = if matches!(kind, Link | Symlink) {
+            ""
+        } else {
+            text
+        };
         header.as_old_mut().name[..name.len()].copy_from_slice(name.as_bytes());
-        header.set_link_name_literal(&text[contents.len()..]).unwrap();
+        header
+            .set_link_name_literal(&text[contents.len()..])
+            .unwrap();
         header.set_entry_type(kind);
         header.set_mode(0o750);
         header.set_size(contents.len() as u64);
@@ -54,7 +60,11 @@ impl Folder {
 
     /// Opens the layout with these entries in its index.
     fn open_index(&self, entries: &[Value]) -> io::Result<Image> {
-        fs::write(self.path("layout/index.json"), json!({"manifests": entries}).to_string()).unwrap();
+        fs::write(
+            self.path("layout/index.json"),
+            json!({"manifests": entries}).to_string(),
+        )
+        .unwrap();
         self.open("layout")
     }
 
@@ -62,15 +72,24 @@ impl Folder {
         let folder = Self(TempDir::new().unwrap());
         fs::create_dir_all(folder.path("layout/blobs/sha256")).unwrap();
         let document = |value: Value| folder.store(value.to_string());
-        let config = document(json!({"os": "linux", "architecture": "amd64", "config": {"Cmd": ["sh"], "Env": null}}));
+        let config = document(
+            json!({"os": "linux", "architecture": "amd64", "config": {"Cmd": ["sh"], "Env": null}}),
+        );
         let layers: Vec<_> = layers.iter().map(|bytes| folder.store(bytes)).collect();
         let index = json!({"manifests": [document(json!({"config": config, "layers": layers}))]});
         fs::write(folder.path("layout/index.json"), index.to_string()).unwrap();
         folder
     }
 
-    fn get(&self, get: impl FnOnce(&Cache, &mut Options<'_>) -> io::Result<Image>) -> io::Result<Image> {
-        let mut options = Options { max_size: LIMIT, refresh: false, progress: &mut |_, _, _| {} };
+    fn get(
+        &self,
+        get: impl FnOnce(&Cache, &mut Options<'_>) -> io::Result<Image>,
+    ) -> io::Result<Image> {
+        let mut options = Options {
+            max_size: LIMIT,
+            refresh: false,
+            progress: &mut |_, _, _| {},
+        };
         get(&Cache::open(&self.path("cache"), 1 << 30)?, &mut options)
     }
 
@@ -83,7 +102,10 @@ impl Folder {
         let (file, root) = (self.path("image"), self.path("extracted"));
         _ = fs::remove_dir_all(&root);
         io::copy(&mut image.filesystem, &mut fs::File::create(&file).unwrap()).unwrap();
-        let fsck = Command::new("fsck.erofs").arg(format!("--extract={}", root.display())).arg(file).status();
+        let fsck = Command::new("fsck.erofs")
+            .arg(format!("--extract={}", root.display()))
+            .arg(file)
+            .status();
         assert!(fsck.expect("erofs-utils must be installed").success());
         let mut lines = Vec::new();
         describe(&root, &root, &mut lines);
@@ -93,7 +115,10 @@ impl Folder {
 }
 
 fn describe(root: &Path, directory: &Path, lines: &mut Vec<String>) {
-    for path in fs::read_dir(directory).unwrap().map(|entry| entry.unwrap().path()) {
+    for path in fs::read_dir(directory)
+        .unwrap()
+        .map(|entry| entry.unwrap().path())
+    {
         let name = path.strip_prefix(root).unwrap().display();
         match fs::read_link(&path) {
             Ok(target) => lines.push(format!("{name} -> {}", target.display())),
@@ -105,8 +130,22 @@ fn describe(root: &Path, directory: &Path, lines: &mut Vec<String>) {
 
 #[test]
 fn whiteouts_hide_only_what_earlier_layers_have() {
-    let files = ["./a/old", "a/sub/old", "b/kept", "b/gone", "c/x/y", "d/inside"].map(|name| (Regular, name, "1"));
-    let first = layer(&[&files[..], &[(Link, "b/twin", "b/gone"), (Symlink, "lib", "b")]].concat());
+    let files = [
+        "./a/old",
+        "a/sub/old",
+        "b/kept",
+        "b/gone",
+        "c/x/y",
+        "d/inside",
+    ]
+    .map(|name| (Regular, name, "1"));
+    let first = layer(
+        &[
+            &files[..],
+            &[(Link, "b/twin", "b/gone"), (Symlink, "lib", "b")],
+        ]
+        .concat(),
+    );
     let second = layer(&[
         (Regular, "a/sub/new", "2"),
         (Regular, "a/.wh..wh..opq", ""),
@@ -119,13 +158,32 @@ fn whiteouts_hide_only_what_earlier_layers_have() {
         (Regular, ".wh.e", ""),
     ]);
     let skippable = vec![0x5f, 0x2a, 0x4d, 0x18, 1, 0, 0, 0, 7];
-    let zstd = |bytes| ruzstd::encoding::compress_to_vec(bytes, ruzstd::encoding::CompressionLevel::Fastest);
-    let folder = Folder::with_layout(&[gzip(&first), [skippable, zstd(&second[..700]), zstd(&second[700..])].concat()]);
-    let expected = ["a/sub/new: 2", "b/kept: 1", "b/through: 2", "b/twin: 1", "d: 2", "e: 2", "lib -> b"];
+    let zstd = |bytes| {
+        ruzstd::encoding::compress_to_vec(bytes, ruzstd::encoding::CompressionLevel::Fastest)
+    };
+    let folder = Folder::with_layout(&[
+        gzip(&first),
+        [skippable, zstd(&second[..700]), zstd(&second[700..])].concat(),
+    ]);
+    let expected = [
+        "a/sub/new: 2",
+        "b/kept: 1",
+        "b/through: 2",
+        "b/twin: 1",
+        "d: 2",
+        "e: 2",
+        "lib -> b",
+    ];
     let image = folder.open("layout").unwrap();
     assert_eq!(image.settings.cmd, Some(vec!["sh".into()]));
     assert_eq!(folder.contents(image), expected);
-    assert_eq!(fs::metadata(folder.path("extracted/b/kept")).unwrap().mode() & 0o700, 0o700);
+    assert_eq!(
+        fs::metadata(folder.path("extracted/b/kept"))
+            .unwrap()
+            .mode()
+            & 0o700,
+        0o700
+    );
 
     let tar = Command::new("tar")
         .arg("-cf")
@@ -150,10 +208,17 @@ fn no_name_or_link_leads_outside_the_image() {
         (Regular, "out/planted", "2"),
         (Regular, "out/.wh.secret", ""),
     ])]);
-    let mut expected = [format!("out -> {place}"), format!("{}/planted: 2", &place[1..]), "up: 1".into()];
+    let mut expected = [
+        format!("out -> {place}"),
+        format!("{}/planted: 2", &place[1..]),
+        "up: 1".into(),
+    ];
     expected.sort();
     assert_eq!(folder.contents(folder.open("layout").unwrap()), expected);
-    let names: Vec<_> = fs::read_dir(place).unwrap().map(|entry| entry.unwrap().file_name()).collect();
+    let names: Vec<_> = fs::read_dir(place)
+        .unwrap()
+        .map(|entry| entry.unwrap().file_name())
+        .collect();
     assert_eq!(names, ["secret"]);
 
     let secret = format!("{place}/secret");
@@ -161,28 +226,69 @@ fn no_name_or_link_leads_outside_the_image() {
     let (zeros, long_name) = ("\0".repeat(9 << 20), "a".repeat(2 << 20));
     for (members, message) in [
         (&[(Link, "stolen", &*secret)][..], "hard link to no file"),
-        (&[(Directory, "a", ""), (Link, "a/loop", "a")], "hard link to no file"),
-        (&[(Symlink, "a", "a"), (Regular, "a/b", "")], "loop of links"),
-        (&[(Regular, "a", ""), (Regular, "a/b", "")], "not a directory"),
+        (
+            &[(Directory, "a", ""), (Link, "a/loop", "a")],
+            "hard link to no file",
+        ),
+        (
+            &[(Symlink, "a", "a"), (Regular, "a/b", "")],
+            "loop of links",
+        ),
+        (
+            &[(Regular, "a", ""), (Regular, "a/b", "")],
+            "not a directory",
+        ),
         (&[(Regular, "..", "")], "only a directory"),
         (&[(Regular, ".wh.", "")], "whiteout of no name"),
-        (&[(XHeader, "x", "22 GNU.sparse.major=1\n"), (Regular, "a", "")], "sparse file"),
-        (&[(XHeader, "x", &attribute), (Regular, "a", "")], "extended attributes exceed 64 KiB"),
-        (&[(Regular, "bomb", &zeros)], "larger than the limit of 8 MiB"),
-        (&[(Directory, "bomb", &zeros)], "larger than the limit of 8 MiB"),
-        (&[(GNULongName, "././@LongLink", &long_name), (Regular, "a", "")], "headers are too large"),
+        (
+            &[
+                (XHeader, "x", "22 GNU.sparse.major=1\n"),
+                (Regular, "a", ""),
+            ],
+            "sparse file",
+        ),
+        (
+            &[(XHeader, "x", &attribute), (Regular, "a", "")],
+            "extended attributes exceed 64 KiB",
+        ),
+        (
+            &[(Regular, "bomb", &zeros)],
+            "larger than the limit of 8 MiB",
+        ),
+        (
+            &[(Directory, "bomb", &zeros)],
+            "larger than the limit of 8 MiB",
+        ),
+        (
+            &[
+                (GNULongName, "././@LongLink", &long_name),
+                (Regular, "a", ""),
+            ],
+            "headers are too large",
+        ),
     ] {
         let folder = Folder::with_layout(&[gzip(&layer(members))]);
         let error = folder.open("layout").err().unwrap().to_string();
         assert!(error.contains(message), "{error}");
-        assert!(fs::read_dir(folder.path("cache")).unwrap().all(|it| it.unwrap().metadata().unwrap().len() == 0));
+        assert!(
+            fs::read_dir(folder.path("cache")).unwrap().all(|it| it
+                .unwrap()
+                .metadata()
+                .unwrap()
+                .len()
+                == 0)
+        );
     }
 }
 
 #[test]
 fn the_limit_on_size_holds_for_all_layers_together() {
     let filler = gzip(&layer(&[(Directory, "a", &"\0".repeat(5 << 20))]));
-    let error = Folder::with_layout(&[filler.clone(), filler]).open("layout").err().unwrap().to_string();
+    let error = Folder::with_layout(&[filler.clone(), filler])
+        .open("layout")
+        .err()
+        .unwrap()
+        .to_string();
     assert!(error.contains("larger than the limit of 8 MiB"), "{error}");
 }
 
@@ -202,14 +308,34 @@ fn an_index_may_hold_what_we_cannot_use() {
     let entries = [
         with(image("unknown"), "mediaType", "application/xml"),
         with(image("artifact"), "artifactType", "application/spdx+json"),
-        with(image("sha512"), "digest", format!("sha512:{}", "0".repeat(128))),
+        with(
+            image("sha512"),
+            "digest",
+            format!("sha512:{}", "0".repeat(128)),
+        ),
         with(image("v3"), "platform", level("v3")),
-        with(with(image("v1"), "platform", level("v1")), "annotations", Value::Null),
+        with(
+            with(image("v1"), "platform", level("v1")),
+            "annotations",
+            Value::Null,
+        ),
         image("later"),
     ];
-    let user = |entries| folder.open_index(entries).map(|image| image.settings.user.unwrap());
-    assert_eq!([user(&entries).unwrap(), user(&entries[..4]).unwrap()], ["v1", "v3"]);
-    assert!(user(&entries[..3]).unwrap_err().to_string().contains("no variant for linux/amd64"));
+    let user = |entries| {
+        folder
+            .open_index(entries)
+            .map(|image| image.settings.user.unwrap())
+    };
+    assert_eq!(
+        [user(&entries).unwrap(), user(&entries[..4]).unwrap()],
+        ["v1", "v3"]
+    );
+    assert!(
+        user(&entries[..3])
+            .unwrap_err()
+            .to_string()
+            .contains("no variant for linux/amd64")
+    );
 }
 
 #[test]
@@ -219,13 +345,26 @@ fn documents_that_describe_no_image_or_pass_a_limit_are_refused() {
     let index = |inner, _| folder.store(json!({"manifests": [inner]}).to_string());
     for (entry, message) in [
         (
-            image(with(folder.store("{}"), "mediaType", "application/vnd.cncf.helm.config.v1+json")),
+            image(with(
+                folder.store("{}"),
+                "mediaType",
+                "application/vnd.cncf.helm.config.v1+json",
+            )),
             "no container image",
         ),
-        (image(folder.store(r#"{"rootfs": {"type": "squashed"}}"#)), "unknown type \"squashed\""),
-        (image(with(folder.store("{}"), "size", 5 << 20)), "at most 4 MiB"),
+        (
+            image(folder.store(r#"{"rootfs": {"type": "squashed"}}"#)),
+            "unknown type \"squashed\"",
+        ),
+        (
+            image(with(folder.store("{}"), "size", 5 << 20)),
+            "at most 4 MiB",
+        ),
         (folder.store(" ".repeat((4 << 20) + 1)), "larger than 4 MiB"),
-        ((0..4).fold(image(folder.store("{}")), index), "nested too deeply"),
+        (
+            (0..4).fold(image(folder.store("{}")), index),
+            "nested too deeply",
+        ),
     ] {
         let error = folder.open_index(&[entry]).err().unwrap().to_string();
         assert!(error.contains(message), "{error}");
@@ -235,7 +374,10 @@ fn documents_that_describe_no_image_or_pass_a_limit_are_refused() {
 #[test]
 fn a_change_to_any_blob_is_refused() {
     let folder = Folder::with_layout(&[layer(&[(Regular, "a", "contents")])]);
-    for blob in fs::read_dir(folder.path("layout/blobs/sha256")).unwrap().map(|entry| entry.unwrap().path()) {
+    for blob in fs::read_dir(folder.path("layout/blobs/sha256"))
+        .unwrap()
+        .map(|entry| entry.unwrap().path())
+    {
         let original = fs::read(&blob).unwrap();
         let mut changed = original.clone();
         *changed.last_mut().unwrap() ^= 1;
@@ -246,22 +388,38 @@ fn a_change_to_any_blob_is_refused() {
         }
         fs::write(&blob, original).unwrap();
     }
-    assert_eq!(folder.contents(folder.open("layout").unwrap()), ["a: contents"]);
+    assert_eq!(
+        folder.contents(folder.open("layout").unwrap()),
+        ["a: contents"]
+    );
 }
 
 #[test]
 fn a_directory_is_packed_again_when_it_or_its_cached_image_changes() {
     let folder = Folder(TempDir::new().unwrap());
     fs::create_dir_all(folder.path("root/many")).unwrap();
-    let mut expected: Vec<_> = (0..500).map(|number| format!("many/+{number:03}: {number}")).collect();
-    (0..500).for_each(|it| fs::write(folder.path(&format!("root/many/+{it:03}")), it.to_string()).unwrap());
-    let pack = || folder.get(|cache, options| Image::of_directory(&folder.path("root"), cache, options)).unwrap();
+    let mut expected: Vec<_> = (0..500)
+        .map(|number| format!("many/+{number:03}: {number}"))
+        .collect();
+    (0..500).for_each(|it| {
+        fs::write(folder.path(&format!("root/many/+{it:03}")), it.to_string()).unwrap()
+    });
+    let pack = || {
+        folder
+            .get(|cache, options| Image::of_directory(&folder.path("root"), cache, options))
+            .unwrap()
+    };
     let identity = |image: &Image| image.filesystem.metadata().unwrap().ino();
     let first = pack();
     assert_eq!(identity(&pack()), identity(&first));
 
     for entry in fs::read_dir(folder.path("cache")).unwrap() {
-        fs::File::options().write(true).open(entry.unwrap().path()).unwrap().write_all_at(b"x", 4096).unwrap();
+        fs::File::options()
+            .write(true)
+            .open(entry.unwrap().path())
+            .unwrap()
+            .write_all_at(b"x", 4096)
+            .unwrap();
     }
     assert_eq!(folder.contents(pack()), expected);
     symlink("/etc", folder.path("root/z")).unwrap();
@@ -273,10 +431,20 @@ fn a_directory_is_packed_again_when_it_or_its_cached_image_changes() {
 fn the_cache_is_private_and_drops_what_was_used_longest_ago() {
     let folder = Folder(TempDir::new().unwrap());
     let cache = Cache::open(&folder.path("cache"), 5 << 19).unwrap();
-    let put = |name| cache.put(name, |mut file| file.write_all(&[1; 1 << 20])).unwrap();
+    let put = |name| {
+        cache
+            .put(name, |mut file| file.write_all(&[1; 1 << 20]))
+            .unwrap()
+    };
     _ = (put("a"), put("b"), cache.get("a"), put("c"));
-    assert_eq!(["a", "b", "c"].map(|name| cache.get(name).is_some()), [true, false, true]);
-    assert_eq!(fs::metadata(folder.path("cache")).unwrap().mode() & 0o777, 0o700);
+    assert_eq!(
+        ["a", "b", "c"].map(|name| cache.get(name).is_some()),
+        [true, false, true]
+    );
+    assert_eq!(
+        fs::metadata(folder.path("cache")).unwrap().mode() & 0o777,
+        0o700
+    );
 }
 
 /// A registry on the loopback that wants a token, redirects requests for blobs, and is busy for every other request.
@@ -284,23 +452,32 @@ fn the_cache_is_private_and_drops_what_was_used_longest_ago() {
 fn serve_with_tokens(layout: PathBuf) -> String {
     let listener = TcpListener::bind("127.0.0.1:0").unwrap();
     let address = listener.local_addr().unwrap();
-    let index: Value = serde_json::from_slice(&fs::read(layout.join("index.json")).unwrap()).unwrap();
-    let blob = move |digest: &str| fs::read(layout.join("blobs").join(digest.replace(':', "/"))).unwrap();
+    let index: Value =
+        serde_json::from_slice(&fs::read(layout.join("index.json")).unwrap()).unwrap();
+    let blob =
+        move |digest: &str| fs::read(layout.join("blobs").join(digest.replace(':', "/"))).unwrap();
     let answer = move |path: &str, has_token: bool| match path.rsplit_once('/').unwrap() {
-        ("", "token?scope=repository%3Aa%2Fb%3Apull&service=test") => {
-            ("200 OK".into(), br#"{"token": "", "access_token": "t"}"#.into())
-        }
+        ("", "token?scope=repository%3Aa%2Fb%3Apull&service=test") => (
+            "200 OK".into(),
+            br#"{"token": "", "access_token": "t"}"#.into(),
+        ),
         ("/v2/busy/manifests", _) => ("503 Busy\r\nRetry-After: 0".into(), Vec::new()),
         ("/v2/rationed/manifests", _) => ("429 Later\r\nRetry-After: 86400".into(), Vec::new()),
         ("/storage", digest) if !has_token => ("200 OK".into(), blob(digest)),
-        ("/v2/a/b/manifests", "latest") if has_token => {
-            ("200 OK".into(), blob(index["manifests"][0]["digest"].as_str().unwrap()))
-        }
-        ("/v2/a/b/blobs", digest) if has_token => (format!("307 Moved\r\nLocation: /storage/{digest}"), Vec::new()),
+        ("/v2/a/b/manifests", "latest") if has_token => (
+            "200 OK".into(),
+            blob(index["manifests"][0]["digest"].as_str().unwrap()),
+        ),
+        ("/v2/a/b/blobs", digest) if has_token => (
+            format!("307 Moved\r\nLocation: /storage/{digest}"),
+            Vec::new(),
+        ),
         _ => {
             let challenge = format!(r#"Bearer realm="http://{address}/token", Service=test"#);
             (
-                format!("401 Unauthorized\r\nWWW-Authenticate: Basic realm=a\r\nWWW-Authenticate: {challenge}"),
+                format!(
+                    "401 Unauthorized\r\nWWW-Authenticate: Basic realm=a\r\nWWW-Authenticate: {challenge}"
+                ),
                 Vec::new(),
             )
         }
@@ -310,13 +487,20 @@ fn serve_with_tokens(layout: PathBuf) -> String {
         for mut stream in listener.incoming().map(Result::unwrap) {
             let lines = io::BufReader::new(&stream).lines().map(Result::unwrap);
             let head: Vec<_> = lines.take_while(|line| !line.is_empty()).collect();
-            let has_token = head.iter().any(|line| line.eq_ignore_ascii_case("authorization: Bearer t"));
+            let has_token = head
+                .iter()
+                .any(|line| line.eq_ignore_ascii_case("authorization: Bearer t"));
             let (status, body): (String, Vec<u8>) = match busy {
                 true => ("429 Later\r\nRetry-After: 0".into(), Vec::new()),
                 false => answer(head[0].split(' ').nth(1).unwrap(), has_token),
             };
             busy = !busy && !status.starts_with("307");
-            write!(stream, "HTTP/1.1 {status}\r\nConnection: close\r\nContent-Length: {}\r\n\r\n", body.len()).unwrap();
+            write!(
+                stream,
+                "HTTP/1.1 {status}\r\nConnection: close\r\nContent-Length: {}\r\n\r\n",
+                body.len()
+            )
+            .unwrap();
             stream.write_all(&body).unwrap();
         }
     });
@@ -327,9 +511,15 @@ fn serve_with_tokens(layout: PathBuf) -> String {
 fn a_registry_gets_its_token_and_its_storage_does_not() {
     let folder = Folder::with_layout(&[gzip(&layer(&[(Regular, "a", "pulled")]))]);
     let address = serve_with_tokens(folder.path("layout"));
-    let pull = |name| folder.get(|cache, options| Image::open(&format!("{address}/{name}"), cache, options));
+    let pull = |name| {
+        folder.get(|cache, options| Image::open(&format!("{address}/{name}"), cache, options))
+    };
     assert_eq!(folder.contents(pull("a/b").unwrap()), ["a: pulled"]);
-    for (name, message) in [("other", "refuses access"), ("busy", "answers 503"), ("rationed", "answers 429")] {
+    for (name, message) in [
+        ("other", "refuses access"),
+        ("busy", "answers 503"),
+        ("rationed", "answers 429"),
+    ] {
         let error = pull(name).err().unwrap().to_string();
         assert!(error.contains(message), "{error}");
     }

@@ -22,7 +22,10 @@ pub const MAX_VCPUS: usize = 32;
 
 /// Converts a size or an offset. The host is always 64-bit, so nothing is lost.
 #[inline]
-#[allow(clippy::cast_possible_truncation, reason = "vm-memory builds only for 64-bit hosts")]
+#[allow(
+    clippy::cast_possible_truncation,
+    reason = "vm-memory builds only for 64-bit hosts"
+)]
 pub const fn to_usize(value: u64) -> usize {
     value as usize
 }

@@ -1,5 +1,8 @@
 //! The regions of guest memory and their host mappings.
-#![allow(unsafe_code, reason = "guest memory is mapped, and given back to the host")]
+#![allow(
+    unsafe_code,
+    reason = "guest memory is mapped, and given back to the host"
+)]
 
 use std::fs::File;
 use std::io;
@@ -88,12 +91,22 @@ pub struct RegionSpec {
 impl RegionSpec {
     /// Ordinary, zeroed RAM.
     pub fn ram(base: u64, size: u64) -> Self {
-        Self { base, size, kind: RegionKind::Ram, backing: Backing::Anonymous, read_only: false }
+        Self {
+            base,
+            size,
+            kind: RegionKind::Ram,
+            backing: Backing::Anonymous,
+            read_only: false,
+        }
     }
 
     /// A ROM, for the monitor to fill.
     pub fn rom(base: u64, size: u64) -> Self {
-        Self { kind: RegionKind::Device, read_only: true, ..Self::ram(base, size) }
+        Self {
+            kind: RegionKind::Device,
+            read_only: true,
+            ..Self::ram(base, size)
+        }
     }
 }
 
@@ -109,18 +122,39 @@ impl Region {
         let flags = libc::MAP_NORESERVE | libc::MAP_PRIVATE | libc::MAP_ANONYMOUS;
         // Huge pages are reserved at once, so that an empty pool is an error now and not a SIGBUS later.
         let (flags, slack) = match spec.backing {
-            Backing::HugePages => (flags & !libc::MAP_NORESERVE | libc::MAP_HUGETLB | libc::MAP_HUGE_2MB, 0),
+            Backing::HugePages => (
+                flags & !libc::MAP_NORESERVE | libc::MAP_HUGETLB | libc::MAP_HUGE_2MB,
+                0,
+            ),
             _ => (flags, LARGE_PAGE),
         };
         let prot = libc::PROT_READ | libc::PROT_WRITE;
         let whole = MmapRegion::build(None, size.saturating_add(slack), prot, flags)?;
-        let start = whole.as_ptr().wrapping_add(whole.as_ptr().align_offset(LARGE_PAGE).min(slack));
-        let builder = MmapRegionBuilder::new_with_bitmap(size, PageTracker::new(&spec, mailboxes, whole)?);
+        let start = whole
+            .as_ptr()
+            .wrapping_add(whole.as_ptr().align_offset(LARGE_PAGE).min(slack));
+        let builder =
+            MmapRegionBuilder::new_with_bitmap(size, PageTracker::new(&spec, mailboxes, whole)?);
         // SAFETY: the `size` bytes at `start` lie in `whole`, which the new region owns by way of its tracker.
         let builder = unsafe { builder.with_raw_mmap_pointer(start) };
-        let region = Self { mapping: Arc::new(builder.with_mmap_prot(prot).with_mmap_flags(flags).build()?), spec };
-        if let Backing::File { file, offset, shared } = &region.spec.backing {
-            region.map_file(&FileOffset::from_arc(file.clone(), *offset), *shared).map_err(MmapRegionError::Mmap)?;
+        let region = Self {
+            mapping: Arc::new(
+                builder
+                    .with_mmap_prot(prot)
+                    .with_mmap_flags(flags)
+                    .build()?,
+            ),
+            spec,
+        };
+        if let Backing::File {
+            file,
+            offset,
+            shared,
+        } = &region.spec.backing
+        {
+            region
+                .map_file(&FileOffset::from_arc(file.clone(), *offset), *shared)
+                .map_err(MmapRegionError::Mmap)?;
         }
         Ok(region)
     }
@@ -128,21 +162,48 @@ impl Region {
     /// Lays the file over the start of the region. Touching a mapping beyond a file's end would raise SIGBUS.
     fn map_file(&self, source: &FileOffset, shared: bool) -> io::Result<()> {
         use std::io::{Seek, SeekFrom};
-        let available = source.file().seek(SeekFrom::End(0))?.saturating_sub(source.start());
+        let available = source
+            .file()
+            .seek(SeekFrom::End(0))?
+            .saturating_sub(source.start());
         let size = available.next_multiple_of(PAGE_SIZE).min(self.spec.size);
-        let sharing = if shared { libc::MAP_SHARED } else { libc::MAP_PRIVATE };
+        let sharing = if shared {
+            libc::MAP_SHARED
+        } else {
+            libc::MAP_PRIVATE
+        };
         self.remap(0, size, sharing, Some(source))
     }
 
     /// Replaces the mapping of part of the region.
-    fn remap(&self, offset: u64, size: u64, flags: i32, source: Option<&FileOffset>) -> io::Result<()> {
+    fn remap(
+        &self,
+        offset: u64,
+        size: u64,
+        flags: i32,
+        source: Option<&FileOffset>,
+    ) -> io::Result<()> {
         use std::os::fd::AsRawFd;
         assert!(offset <= self.spec.size && size <= self.spec.size - offset);
-        let (fd, start) = source.map_or((-1, 0), |source| (source.file().as_raw_fd(), source.start()));
+        let (fd, start) = source.map_or((-1, 0), |source| {
+            (source.file().as_raw_fd(), source.start())
+        });
         let address = self.host().wrapping_add(to_usize(offset)).cast();
-        let (prot, flags) = (libc::PROT_READ | libc::PROT_WRITE, flags | libc::MAP_FIXED | libc::MAP_NORESERVE);
+        let (prot, flags) = (
+            libc::PROT_READ | libc::PROT_WRITE,
+            flags | libc::MAP_FIXED | libc::MAP_NORESERVE,
+        );
         // SAFETY: the range lies inside our own mapping, stays readable and writable, and holds no Rust object.
-        match unsafe { libc::mmap(address, to_usize(size), prot, flags, fd, start.cast_signed()) } {
+        match unsafe {
+            libc::mmap(
+                address,
+                to_usize(size),
+                prot,
+                flags,
+                fd,
+                start.cast_signed(),
+            )
+        } {
             libc::MAP_FAILED => Err(io::Error::last_os_error()),
             _ => Ok(()),
         }
@@ -169,8 +230,12 @@ impl Region {
 #[inline]
 pub fn touches_read_only(memory: &GuestMemory, address: u64, size: u64) -> bool {
     use vm_memory::{GuestMemoryBackend, GuestMemoryRegion};
-    let mut fixed = memory.iter().filter(|region| MmapRegion::bitmap(region).read_only);
-    fixed.any(|region| address <= region.last_addr().0 && region.start_addr().0 < address.saturating_add(size))
+    let mut fixed = memory
+        .iter()
+        .filter(|region| MmapRegion::bitmap(region).read_only);
+    fixed.any(|region| {
+        address <= region.last_addr().0 && region.start_addr().0 < address.saturating_add(size)
+    })
 }
 
 /// All the memory of one guest. Its regions never change, so pointers into them stay valid.
@@ -196,12 +261,21 @@ impl Memory {
             if size == 0 || !(base | size).is_multiple_of(PAGE_SIZE) {
                 return Err(Error::Layout);
             }
-            let region = Region::map(spec, mailboxes.clone()).map_err(|cause| Error::Map { size, cause })?;
-            views.push(GuestRegionMmap::with_arc(region.mapping.clone(), GuestAddress(base)).ok_or(Error::Layout)?);
+            let region =
+                Region::map(spec, mailboxes.clone()).map_err(|cause| Error::Map { size, cause })?;
+            views.push(
+                GuestRegionMmap::with_arc(region.mapping.clone(), GuestAddress(base))
+                    .ok_or(Error::Layout)?,
+            );
             regions.push(region);
         }
         let mmap = GuestMemory::from_regions(views).map_err(|_| Error::Layout)?;
-        Ok(Arc::new(Self { regions: regions.into(), mmap, mailboxes, remaps: 0.into() }))
+        Ok(Arc::new(Self {
+            regions: regions.into(),
+            mmap,
+            mailboxes,
+            remaps: 0.into(),
+        }))
     }
 
     /// The view through which devices and loaders read and write.
@@ -244,8 +318,13 @@ impl Memory {
     /// Returns and clears the dirty bits of each region, one bit to a page. The vCPUs must be paused.
     pub fn take_dirty(&self) -> Vec<Vec<u64>> {
         // A page is marked when it is claimed, so the vCPUs have to claim theirs afresh.
-        self.mailboxes.iter().for_each(|mailbox| mailbox.post(Mail::Everything, || ()));
-        self.regions.iter().map(|region| region.mapping.bitmap().take_dirty()).collect()
+        self.mailboxes
+            .iter()
+            .for_each(|mailbox| mailbox.post(Mail::Everything, || ()));
+        self.regions
+            .iter()
+            .map(|region| region.mapping.bitmap().take_dirty())
+            .collect()
     }
 
     /// Gives whole pages of RAM back to the host. They read as zeros afterwards, except that a private file's
@@ -253,13 +332,21 @@ impl Memory {
     pub fn discard(&self, address: u64, size: u64) -> io::Result<()> {
         let (region, offset) = self.find(address).ok_or(io::ErrorKind::InvalidInput)?;
         let is_ram = region.spec.kind != RegionKind::Device;
-        if !is_ram || !(address | size).is_multiple_of(PAGE_SIZE) || size > region.spec.size - offset {
+        if !is_ram
+            || !(address | size).is_multiple_of(PAGE_SIZE)
+            || size > region.spec.size - offset
+        {
             return Err(io::ErrorKind::InvalidInput.into());
         }
         let advise = |advice| {
             // SAFETY: the range lies inside our own mapping, which stays in place and holds no Rust object.
-            match unsafe { libc::madvise(region.host().wrapping_add(to_usize(offset)).cast(), to_usize(size), advice) }
-            {
+            match unsafe {
+                libc::madvise(
+                    region.host().wrapping_add(to_usize(offset)).cast(),
+                    to_usize(size),
+                    advice,
+                )
+            } {
                 0 => Ok(()),
                 _ => Err(io::Error::last_os_error()),
             }
@@ -271,9 +358,14 @@ impl Memory {
                 advise(libc::MADV_DONTNEED)?;
             }
             // Dropping only the private copy would leave the file's old contents, for every later snapshot to keep.
-            Backing::File { .. } => region.remap(offset, size, libc::MAP_PRIVATE | libc::MAP_ANONYMOUS, None)?,
+            Backing::File { .. } => {
+                region.remap(offset, size, libc::MAP_PRIVATE | libc::MAP_ANONYMOUS, None)?
+            }
         }
-        region.mapping.bitmap().mark_dirty(to_usize(offset), to_usize(size));
+        region
+            .mapping
+            .bitmap()
+            .mark_dirty(to_usize(offset), to_usize(size));
         Ok(())
     }
 }

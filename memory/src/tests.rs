@@ -8,26 +8,50 @@ use super::*;
 const HIGH: u64 = 1 << 32;
 
 fn memory() -> Arc<Memory> {
-    Memory::new(vec![RegionSpec::ram(HIGH, 1 << 20), RegionSpec::ram(0, 4 << 20)], 3).unwrap()
+    Memory::new(
+        vec![RegionSpec::ram(HIGH, 1 << 20), RegionSpec::ram(0, 4 << 20)],
+        3,
+    )
+    .unwrap()
 }
 
 #[test]
 fn bad_layouts_are_refused() {
     let overlap = vec![RegionSpec::ram(0, 8192), RegionSpec::ram(4096, 4096)];
-    for specs in [overlap, vec![RegionSpec::ram(0, 100)], vec![RegionSpec::ram(0, 0)], vec![]] {
+    for specs in [
+        overlap,
+        vec![RegionSpec::ram(0, 100)],
+        vec![RegionSpec::ram(0, 0)],
+        vec![],
+    ] {
         assert!(matches!(Memory::new(specs, 1), Err(Error::Layout)));
     }
-    assert!(matches!(Memory::new(vec![RegionSpec::ram(0, 1 << 62)], 1), Err(Error::Map { .. })));
-    assert!(matches!(Memory::new(vec![RegionSpec::ram(0, 4096)], 33), Err(Error::Vcpus(33))));
+    assert!(matches!(
+        Memory::new(vec![RegionSpec::ram(0, 1 << 62)], 1),
+        Err(Error::Map { .. })
+    ));
+    assert!(matches!(
+        Memory::new(vec![RegionSpec::ram(0, 4096)], 33),
+        Err(Error::Vcpus(33))
+    ));
 }
 
 #[test]
 fn a_device_write_dirties_and_invalidates_each_page_it_touches() {
     let memory = memory();
     assert!(memory.page(HIGH + 0x2345).unwrap().claim_code(1));
-    memory.mmap().write_obj(1u64, GuestAddress(HIGH + 0x1ffc)).unwrap();
-    assert_eq!(memory.mailbox(1).take(), [Mail::InvalidateCode(HIGH + 0x2000)]);
-    memory.mmap().write_obj(2u64, GuestAddress(HIGH + 0x2000)).unwrap();
+    memory
+        .mmap()
+        .write_obj(1u64, GuestAddress(HIGH + 0x1ffc))
+        .unwrap();
+    assert_eq!(
+        memory.mailbox(1).take(),
+        [Mail::InvalidateCode(HIGH + 0x2000)]
+    );
+    memory
+        .mmap()
+        .write_obj(2u64, GuestAddress(HIGH + 0x2000))
+        .unwrap();
     assert!(!memory.mailbox(0).has_mail() && !memory.mailbox(1).has_mail());
     assert_eq!(memory.take_dirty()[1], [0b110, 0, 0, 0]);
     assert_eq!(memory.take_dirty()[1], [0; 4]);
@@ -61,9 +85,25 @@ fn a_full_mailbox_asks_for_everything() {
 #[test]
 fn discarded_pages_of_a_private_file_read_as_zeros() {
     let file = Arc::new(std::fs::File::open("/proc/self/exe").unwrap());
-    let backing = Backing::File { file, offset: 0, shared: false };
-    let memory = Memory::new(vec![RegionSpec { backing, ..RegionSpec::ram(0, 1 << 30) }], 1).unwrap();
-    let read = |address| memory.mmap().read_obj::<[u8; 4]>(GuestAddress(address)).unwrap();
+    let backing = Backing::File {
+        file,
+        offset: 0,
+        shared: false,
+    };
+    let memory = Memory::new(
+        vec![RegionSpec {
+            backing,
+            ..RegionSpec::ram(0, 1 << 30)
+        }],
+        1,
+    )
+    .unwrap();
+    let read = |address| {
+        memory
+            .mmap()
+            .read_obj::<[u8; 4]>(GuestAddress(address))
+            .unwrap()
+    };
     assert_eq!((&read(0), read((1 << 30) - 4)), (b"\x7fELF", [0; 4]));
     memory.discard(0, PAGE_SIZE).unwrap();
     assert_eq!(read(0), [0; 4]);
@@ -74,25 +114,49 @@ fn discarded_pages_of_a_private_file_read_as_zeros() {
 fn scattered_discards_in_a_private_file_do_not_use_up_the_hosts_mappings() {
     const DISCARDS: u64 = 3 * map::MAX_REMAPS;
     const SIZE: u64 = 2 * DISCARDS * PAGE_SIZE;
-    let file = tempfile::tempfile().and_then(|file| file.set_len(SIZE).map(|()| Arc::new(file))).unwrap();
-    let backing = Backing::File { file, offset: 0, shared: false };
-    let memory = Memory::new(vec![RegionSpec { backing, ..RegionSpec::ram(0, SIZE) }], 1).unwrap();
+    let file = tempfile::tempfile()
+        .and_then(|file| file.set_len(SIZE).map(|()| Arc::new(file)))
+        .unwrap();
+    let backing = Backing::File {
+        file,
+        offset: 0,
+        shared: false,
+    };
+    let memory = Memory::new(
+        vec![RegionSpec {
+            backing,
+            ..RegionSpec::ram(0, SIZE)
+        }],
+        1,
+    )
+    .unwrap();
     let last = GuestAddress(SIZE - 2 * PAGE_SIZE);
     memory.mmap().write_obj(1u8, last).unwrap();
     (0..DISCARDS).for_each(|index| memory.discard(2 * index * PAGE_SIZE, PAGE_SIZE).unwrap());
     assert_eq!(memory.mmap().read_obj::<u8>(last).unwrap(), 0);
-    let mappings = std::fs::read_to_string("/proc/self/maps").unwrap().lines().count();
+    let mappings = std::fs::read_to_string("/proc/self/maps")
+        .unwrap()
+        .lines()
+        .count();
     assert!(mappings < 20_000, "{mappings}");
 }
 
 /// As `KVM_SET_USER_MEMORY_REGION` recommends.
 #[test]
 fn regions_of_any_size_start_on_a_large_page_of_the_host() {
-    let specs = (1..8).map(|index| RegionSpec::ram(index << 30, index << 20)).collect();
+    let specs = (1..8)
+        .map(|index| RegionSpec::ram(index << 30, index << 20))
+        .collect();
     let memory = Memory::new(specs, 1).unwrap();
     for region in memory.regions() {
         assert_eq!(region.host().addr() % (2 << 20), 0);
-        memory.mmap().write_obj(1u8, GuestAddress(region.spec().base + region.spec().size - 1)).unwrap();
+        memory
+            .mmap()
+            .write_obj(
+                1u8,
+                GuestAddress(region.spec().base + region.spec().size - 1),
+            )
+            .unwrap();
     }
 }
 

@@ -1,5 +1,8 @@
 //! Per-page records: the dirty bit, and which vCPUs write to a page or cache code from it.
-#![allow(unsafe_code, reason = "the records live in an anonymous mapping, so that untouched ones cost nothing")]
+#![allow(
+    unsafe_code,
+    reason = "the records live in an anonymous mapping, so that untouched ones cost nothing"
+)]
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
@@ -44,7 +47,9 @@ impl LazyWords {
     fn get(&self) -> &[AtomicU64] {
         // SAFETY: the mapping is page-aligned, readable, writable and zero-filled. It lives as long as `self`, and
         // is reached only through this slice of atomics.
-        unsafe { std::slice::from_raw_parts(self.0.as_ptr().cast(), self.0.size() / size_of::<u64>()) }
+        unsafe {
+            std::slice::from_raw_parts(self.0.as_ptr().cast(), self.0.size() / size_of::<u64>())
+        }
     }
 }
 
@@ -67,7 +72,14 @@ impl PageTracker {
     ) -> Result<Self, MmapRegionError> {
         let pages = to_usize(spec.size).div_ceil(PAGE);
         let (dirty, claims) = (LazyWords::new(pages.div_ceil(64))?, LazyWords::new(pages)?);
-        Ok(Self { base: spec.base, read_only: spec.read_only, dirty, claims, mailboxes, _memory: memory })
+        Ok(Self {
+            base: spec.base,
+            read_only: spec.read_only,
+            dirty,
+            claims,
+            mailboxes,
+            _memory: memory,
+        })
     }
 
     #[inline]
@@ -79,11 +91,27 @@ impl PageTracker {
     }
 
     pub(crate) fn take_dirty(&self) -> Vec<u64> {
-        self.dirty.get().iter().map(|word| if word.load(SeqCst) == 0 { 0 } else { word.swap(0, SeqCst) }).collect()
+        self.dirty
+            .get()
+            .iter()
+            .map(|word| {
+                if word.load(SeqCst) == 0 {
+                    0
+                } else {
+                    word.swap(0, SeqCst)
+                }
+            })
+            .collect()
     }
 
     pub(crate) fn merge_dirty(&self, bitmap: &[u64]) {
-        for (word, &bits) in self.dirty.get().iter().zip(bitmap).filter(|(_, bits)| **bits != 0) {
+        for (word, &bits) in self
+            .dirty
+            .get()
+            .iter()
+            .zip(bitmap)
+            .filter(|(_, bits)| **bits != 0)
+        {
             word.fetch_or(bits, SeqCst);
         }
     }
@@ -127,7 +155,10 @@ impl Bitmap for PageTracker {
 
     fn dirty_at(&self, offset: usize) -> bool {
         let index = offset / PAGE;
-        self.dirty.get().get(index / 64).is_some_and(|word| word.load(SeqCst) & (1 << (index % 64)) != 0)
+        self.dirty
+            .get()
+            .get(index / 64)
+            .is_some_and(|word| word.load(SeqCst) & (1 << (index % 64)) != 0)
     }
 
     fn slice_at(&self, offset: usize) -> RefSlice<'_, Self> {
@@ -196,7 +227,9 @@ impl Page<'_> {
     pub fn claim_code(&self, vcpu: usize) -> bool {
         let writers = |claims: u64| claims & WRITER_BITS & !writer_bit(vcpu);
         let claim = |claims| (writers(claims) == 0).then_some(claims | code_bit(vcpu));
-        let Err(claims) = self.claims().fetch_update(SeqCst, SeqCst, claim) else { return true };
+        let Err(claims) = self.claims().fetch_update(SeqCst, SeqCst, claim) else {
+            return true;
+        };
         let mail = Mail::RevokeWrite(self.tracker.base + (self.index * PAGE) as u64);
         ones(writers(claims)).for_each(|writer| self.tracker.mailboxes[writer].post(mail, || ()));
         false

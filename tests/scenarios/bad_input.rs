@@ -14,44 +14,192 @@ fn each_mistake_gets_a_line_with_the_way_out() {
         head -c 3000000 kernel >cut; head -c 600 kernel >stub; head -c 3000000 elf >cut-elf; head -c 40 elf >stub-elf
         cp kernel corrupt; dd if=/dev/zero of=corrupt bs=4096 seek=100 count=100 conv=notrunc
         truncate -s 600M large; truncate -s 3G huge"#;
-    output(shell(files).arg(&kernel).arg(assets::vmlinux(&kernel)).current_dir(&directory));
+    output(
+        shell(files)
+            .arg(&kernel)
+            .arg(assets::vmlinux(&kernel))
+            .current_dir(&directory),
+    );
     for (arguments, status, thing, way_out) in [
-        ("--kernel missing", 1, "kernel missing: there is no such file", "check the path"),
-        ("--kernel folder", 1, "kernel folder: it is a directory", "name a file"),
-        ("--kernel fifo", 1, "kernel fifo: it is not a regular file", "copy"),
-        ("--kernel empty", 1, "kernel empty: it is empty", "whole copy"),
-        ("--kernel text", 1, "kernel text: it is not a kernel", "bzImage"),
-        ("--kernel text.gz", 1, "kernel text.gz: it is a compressed file", "unpack"),
-        ("--kernel /bin/sh", 1, "kernel /bin/sh: it is an ordinary program", "bzImage"),
-        ("--kernel cut", 1, "kernel cut: it is truncated", "whole copy"),
-        ("--kernel stub", 1, "kernel stub: it is truncated", "whole copy"),
-        ("--kernel cut-elf", 1, "kernel cut-elf: it is truncated", "whole copy"),
-        ("--kernel stub-elf", 1, "kernel stub-elf: it is truncated", "bzImage"),
-        ("--kernel corrupt", 1, "kernel corrupt: it is corrupt", "whole copy"),
-        ("--kernel kernel --mem 16M", 1, "the guest has 16 MiB", "more memory"),
-        ("--kernel elf --mem 16M", 1, "the guest has 16 MiB", "more memory"),
-        ("--kernel kernel --mem 0", 2, "0 MiB", "choose from 2 MiB to 512 GiB"),
-        ("--kernel kernel --mem 100T", 2, "104857600 MiB", "choose from 2 MiB to 512 GiB"),
-        ("--kernel kernel --mem 512G --accel soft --cpu x86-64-v2", 2, "its processor has 39", "less RAM"),
-        (&format!("--kernel kernel --share .:{}", "/a".repeat(8192)), 2, "init's 16 KiB", "shorten"),
-        ("--kernel kernel --mem 99999999999999G", 2, "99999999999999G", "like 512M"),
+        (
+            "--kernel missing",
+            1,
+            "kernel missing: there is no such file",
+            "check the path",
+        ),
+        (
+            "--kernel folder",
+            1,
+            "kernel folder: it is a directory",
+            "name a file",
+        ),
+        (
+            "--kernel fifo",
+            1,
+            "kernel fifo: it is not a regular file",
+            "copy",
+        ),
+        (
+            "--kernel empty",
+            1,
+            "kernel empty: it is empty",
+            "whole copy",
+        ),
+        (
+            "--kernel text",
+            1,
+            "kernel text: it is not a kernel",
+            "bzImage",
+        ),
+        (
+            "--kernel text.gz",
+            1,
+            "kernel text.gz: it is a compressed file",
+            "unpack",
+        ),
+        (
+            "--kernel /bin/sh",
+            1,
+            "kernel /bin/sh: it is an ordinary program",
+            "bzImage",
+        ),
+        (
+            "--kernel cut",
+            1,
+            "kernel cut: it is truncated",
+            "whole copy",
+        ),
+        (
+            "--kernel stub",
+            1,
+            "kernel stub: it is truncated",
+            "whole copy",
+        ),
+        (
+            "--kernel cut-elf",
+            1,
+            "kernel cut-elf: it is truncated",
+            "whole copy",
+        ),
+        (
+            "--kernel stub-elf",
+            1,
+            "kernel stub-elf: it is truncated",
+            "bzImage",
+        ),
+        (
+            "--kernel corrupt",
+            1,
+            "kernel corrupt: it is corrupt",
+            "whole copy",
+        ),
+        (
+            "--kernel kernel --mem 16M",
+            1,
+            "the guest has 16 MiB",
+            "more memory",
+        ),
+        (
+            "--kernel elf --mem 16M",
+            1,
+            "the guest has 16 MiB",
+            "more memory",
+        ),
+        (
+            "--kernel kernel --mem 0",
+            2,
+            "0 MiB",
+            "choose from 2 MiB to 512 GiB",
+        ),
+        (
+            "--kernel kernel --mem 100T",
+            2,
+            "104857600 MiB",
+            "choose from 2 MiB to 512 GiB",
+        ),
+        (
+            "--kernel kernel --mem 512G --accel soft --cpu x86-64-v2",
+            2,
+            "its processor has 39",
+            "less RAM",
+        ),
+        (
+            &format!("--kernel kernel --share .:{}", "/a".repeat(8192)),
+            2,
+            "init's 16 KiB",
+            "shorten",
+        ),
+        (
+            "--kernel kernel --mem 99999999999999G",
+            2,
+            "99999999999999G",
+            "like 512M",
+        ),
         ("--kernel kernel --mem lots", 2, "'lots'", "like 512M"),
         ("--kernel kernel --cpus 0", 2, "'0' for '--cpus", "1..=32"),
         ("--kernel kernel --cpus 33", 2, "'33' for '--cpus", "1..=32"),
-        ("--kernel kernel --accel xen", 2, "'xen'", "auto, kvm or soft"),
+        (
+            "--kernel kernel --accel xen",
+            2,
+            "'xen'",
+            "auto, kvm or soft",
+        ),
         ("--kernel kernel --cpu i386", 2, "i386", "x86-64-v2"),
-        (&format!("--kernel kernel --cmdline {}", "x".repeat(2048)), 2, "limit is 2047", "shorten it"),
-        ("--kernel kernel --initrd missing", 1, "initrd missing: there is no such file", "check the path"),
-        ("--kernel kernel --initrd large", 1, "initrd large", "more memory"),
-        ("--kernel kernel --initrd huge --mem 8G", 1, "initrd huge", "use a disk"),
-        ("--kernel kernel --modules folder", 1, "module directory folder", "lib/modules/"),
-        ("--kernel kernel --gdb nowhere", 1, "gdb at nowhere", "HOST:PORT"),
+        (
+            &format!("--kernel kernel --cmdline {}", "x".repeat(2048)),
+            2,
+            "limit is 2047",
+            "shorten it",
+        ),
+        (
+            "--kernel kernel --initrd missing",
+            1,
+            "initrd missing: there is no such file",
+            "check the path",
+        ),
+        (
+            "--kernel kernel --initrd large",
+            1,
+            "initrd large",
+            "more memory",
+        ),
+        (
+            "--kernel kernel --initrd huge --mem 8G",
+            1,
+            "initrd huge",
+            "use a disk",
+        ),
+        (
+            "--kernel kernel --modules folder",
+            1,
+            "module directory folder",
+            "lib/modules/",
+        ),
+        (
+            "--kernel kernel --gdb nowhere",
+            1,
+            "gdb at nowhere",
+            "HOST:PORT",
+        ),
         ("--firmware large", 1, "firmware large", "ROM image"),
-        ("--no-api --config-file large", 1, "config file large", "larger than 64 MiB"),
+        (
+            "--no-api --config-file large",
+            1,
+            "config file large",
+            "larger than 64 MiB",
+        ),
         ("--mem 1G", 2, "nothing to run", "--kernel"),
     ] {
-        let finished = Process::run(program().args(arguments.split(' ')).current_dir(&directory), "");
-        let line = finished.expect_status(status).stderr.lines().next().unwrap();
+        let finished = Process::run(
+            program().args(arguments.split(' ')).current_dir(&directory),
+            "",
+        );
+        let line = finished
+            .expect_status(status)
+            .stderr
+            .lines()
+            .next()
+            .unwrap();
         assert!(
             line.contains(thing) && line.contains(way_out) && finished.stdout.is_empty(),
             "{arguments}: {finished}"
@@ -65,7 +213,11 @@ fn no_damaged_header_panics_a_loader() {
     let (cloud, directory) = (assets::cloud_kernel(), tempdir().unwrap());
     let path = directory.path().join("kernel");
     let multiboot = assets::guest("multiboot", &["END=halt"]);
-    for (image, fields) in [(cloud.clone(), 0x1f0..0x268), (assets::vmlinux(&cloud), 4..0x158), (multiboot, 12..32)] {
+    for (image, fields) in [
+        (cloud.clone(), 0x1f0..0x268),
+        (assets::vmlinux(&cloud), 4..0x158),
+        (multiboot, 12..32),
+    ] {
         let original = fs::read(image).unwrap();
         fs::write(&path, &original).unwrap();
         let file = fs::File::options().write(true).open(&path).unwrap();
@@ -77,7 +229,9 @@ fn no_damaged_header_panics_a_loader() {
                 write(damage, offset);
                 // The missing KVM device ends the run once the kernel is loaded.
                 let mut command = without_kvm("");
-                command.args(["--accel", "kvm", "--initrd", "/bin/sh", "--kernel"]).arg(&path);
+                command
+                    .args(["--accel", "kvm", "--initrd", "/bin/sh", "--kernel"])
+                    .arg(&path);
                 let finished = Process::run(&mut command, "");
                 assert!(
                     matches!(finished.code, Some(1 | 2)) && finished.stderr.starts_with("vmm: "),
@@ -91,8 +245,9 @@ fn no_damaged_header_panics_a_loader() {
 
 /// The program without privileges, with a `/dev` of its own that `preparation` may add to.
 fn without_kvm(preparation: &str) -> std::process::Command {
-    let script =
-        format!(r#"mount -t tmpfs dev /dev; echo 12345678 >/dev/urandom; {preparation} exec unshare --user "$@""#);
+    let script = format!(
+        r#"mount -t tmpfs dev /dev; echo 12345678 >/dev/urandom; {preparation} exec unshare --user "$@""#
+    );
     let mut command = std::process::Command::new("unshare");
     command
         .args(["--map-root-user", "--mount", "sh", "-ec", &script, "sh"])
@@ -109,15 +264,32 @@ fn kvm_never_falls_back_and_auto_says_why_it_does() {
         ("touch /dev/kvm; chmod 0 /dev/kvm;", "join the kvm group"),
         ("touch /dev/kvm;", "/dev/kvm is not KVM's device"),
     ] {
-        let run =
-            |accel| Process::run(without_kvm(preparation).env("VMM_ACCEL", accel).arg("--kernel").arg(&guest), "");
-        run("kvm").expect_status(1).expect_stderr(reason).expect_stderr("--accel soft");
+        let run = |accel| {
+            Process::run(
+                without_kvm(preparation)
+                    .env("VMM_ACCEL", accel)
+                    .arg("--kernel")
+                    .arg(&guest),
+                "",
+            )
+        };
+        run("kvm")
+            .expect_status(1)
+            .expect_stderr(reason)
+            .expect_stderr("--accel soft");
         let automatic = run("auto");
-        automatic.expect_status(0).expect_stdout("2badb002").expect_stderr("software engine").expect_stderr(reason);
+        automatic
+            .expect_status(0)
+            .expect_stdout("2badb002")
+            .expect_stderr("software engine")
+            .expect_stderr(reason);
         assert_eq!(automatic.stderr.lines().count(), 1);
         assert_eq!(run("soft").expect_status(0).stderr, "");
         let doctor = Process::run(without_kvm(preparation).arg("doctor"), "");
-        doctor.expect_status(0).expect_stdout(reason).expect_stdout("auto uses the software engine");
+        doctor
+            .expect_status(0)
+            .expect_stdout(reason)
+            .expect_stdout("auto uses the software engine");
     }
 }
 
@@ -125,14 +297,31 @@ fn kvm_never_falls_back_and_auto_says_why_it_does() {
 fn auto_takes_a_kvm_that_has_hardware_behind_it() {
     let guest = assets::guest("rescue", &[]);
     Engine::Kvm.host(|| {
-        let finished = Process::run(program().arg("--test-devices").arg("--kernel").arg(&guest), "");
-        assert!(!finished.expect_status(0).expect_stderr("KVM gave up on").stderr.contains("software engine"));
-        Process::run(program().arg("doctor"), "").expect_status(0).expect_stdout("auto uses KVM");
+        let finished = Process::run(
+            program().arg("--test-devices").arg("--kernel").arg(&guest),
+            "",
+        );
+        assert!(
+            !finished
+                .expect_status(0)
+                .expect_stderr("KVM gave up on")
+                .stderr
+                .contains("software engine")
+        );
+        Process::run(program().arg("doctor"), "")
+            .expect_status(0)
+            .expect_stdout("auto uses KVM");
     });
 }
 
 #[test]
 fn a_kernel_that_runs_out_of_memory_says_so() {
-    let finished = Process::run(vmm(Engine::Soft, &assets::cloud_kernel()).args(["--cmdline", "mem=48M"]), "");
-    finished.expect_status(1).expect_stdout("Kernel panic").expect_stderr("panicked");
+    let finished = Process::run(
+        vmm(Engine::Soft, &assets::cloud_kernel()).args(["--cmdline", "mem=48M"]),
+        "",
+    );
+    finished
+        .expect_status(1)
+        .expect_stdout("Kernel panic")
+        .expect_stderr("panicked");
 }

@@ -4,11 +4,19 @@ use std::fs;
 use std::process::Command;
 
 use vmm_testkit::engine::has_hardware_kvm;
-use vmm_testkit::{Engine, Finished, Process, assets, on_engines, on_every_engine, skipped, tempdir};
+use vmm_testkit::{
+    Engine, Finished, Process, assets, on_engines, on_every_engine, skipped, tempdir,
+};
 
 use crate::{program, vmm};
 
-on_every_engine!(multiboot, dead_ends, rescue, real_mode_firmware, sigterm_stops_a_halted_guest);
+on_every_engine!(
+    multiboot,
+    dead_ends,
+    rescue,
+    real_mode_firmware,
+    sigterm_stops_a_halted_guest
+);
 on_engines!(vcpus_stop_whatever_the_launcher_did_to_signals: host_kvm = HostKvm);
 
 fn multiboot(engine: Engine) {
@@ -16,36 +24,75 @@ fn multiboot(engine: Engine) {
     engine.host(|| {
         let directory = tempdir().unwrap();
         fs::write(directory.path().join("a"), "first\0").unwrap();
-        fs::write(directory.path().join("b"), [&b"second"[..], &[0; 0x1000]].concat()).unwrap();
+        fs::write(
+            directory.path().join("b"),
+            [&b"second"[..], &[0; 0x1000]].concat(),
+        )
+        .unwrap();
         let mut command = vmm(engine, &guest);
-        command.args(["--mem", "9", "--cmdline", "one two", "--initrd", "a", "--initrd", "b"]).current_dir(&directory);
+        command
+            .args([
+                "--mem",
+                "9",
+                "--cmdline",
+                "one two",
+                "--initrd",
+                "a",
+                "--initrd",
+                "b",
+            ])
+            .current_dir(&directory);
         let expected = "magic 000000002badb002\nupper memory 0000000000002000\nmultiboot one two\n\
             first 0000000000000006\nsecond 0000000000001006\n";
-        assert_eq!(Process::run(&mut command, "").expect_status(0).stdout, expected);
+        assert_eq!(
+            Process::run(&mut command, "").expect_status(0).stdout,
+            expected
+        );
     });
 }
 
 #[test]
 fn the_interpreter_runs_where_the_host_refuses_the_code_cache() {
-    let mut inner = vmm(Engine::Soft, &assets::guest("multiboot", &["END=power_off"]));
+    let mut inner = vmm(
+        Engine::Soft,
+        &assets::guest("multiboot", &["END=power_off"]),
+    );
     let mut strace = Command::new("strace");
-    strace.args(["-f", "-o", "/dev/null", "-e", "inject=mremap:error=EACCES"]).arg(inner.get_program());
+    strace
+        .args(["-f", "-o", "/dev/null", "-e", "inject=mremap:error=EACCES"])
+        .arg(inner.get_program());
     let finished = Process::run(strace.args(inner.args(["--cpus", "2"]).get_args()), "");
-    finished.expect_status(0).expect_stdout("magic 000000002badb002");
-    assert_eq!(finished.stderr.matches("interpreting all guest code").count(), 1, "{finished}");
+    finished
+        .expect_status(0)
+        .expect_stdout("magic 000000002badb002");
+    assert_eq!(
+        finished
+            .stderr
+            .matches("interpreting all guest code")
+            .count(),
+        1,
+        "{finished}"
+    );
 }
 
 fn dead_ends(engine: Engine) {
-    let [triple_fault, wild_jump] = ["END=triple_fault", "END=wild_jump"].map(|end| assets::guest("multiboot", &[end]));
+    let [triple_fault, wild_jump] =
+        ["END=triple_fault", "END=wild_jump"].map(|end| assets::guest("multiboot", &[end]));
     engine.host(|| {
         let finished = Process::run(&mut vmm(engine, &triple_fault), "");
         finished.expect_status(1).expect_stderr("triple fault");
         // AMD-V leaves no state after a shutdown, and KVM resets the processor.
         if !finished.stderr.contains("the processor kept no registers") {
-            finished.expect_stderr("64-bit mode").expect_stderr("0f 0b  ud2").expect_stderr("R12=0000123456789abc");
+            finished
+                .expect_stderr("64-bit mode")
+                .expect_stderr("0f 0b  ud2")
+                .expect_stderr("R12=0000123456789abc");
         }
         let finished = Process::run(&mut vmm(engine, &wild_jump), "");
-        finished.expect_status(1).expect_stderr("64-bit mode, CPL 0, RIP 0xd0000000").expect_stderr("has no memory");
+        finished
+            .expect_status(1)
+            .expect_stderr("64-bit mode, CPL 0, RIP 0xd0000000")
+            .expect_stderr("has no memory");
     });
 }
 
@@ -66,16 +113,31 @@ fn vcpus_stop_whatever_the_launcher_did_to_signals(engine: Engine) {
     engine.host(|| {
         for (launcher, option) in [("env", "--block-signal"), ("prlimit", "--sigpending=0")] {
             let mut command = Command::new(launcher);
-            Process::run(command.arg(option).arg(inner.get_program()).args(inner.get_args()), "").expect_status(0);
+            Process::run(
+                command
+                    .arg(option)
+                    .arg(inner.get_program())
+                    .args(inner.get_args()),
+                "",
+            )
+            .expect_status(0);
         }
     });
 }
 
 /// Checks that our emulator ran each of these instructions, so that KVM did not.
 fn expect_rescued(finished: &Finished, mnemonics: &str) {
-    let report = finished.stderr.split_once("gave up on: ").map_or("", |(_, counts)| counts);
+    let report = finished
+        .stderr
+        .split_once("gave up on: ")
+        .map_or("", |(_, counts)| counts);
     for mnemonic in mnemonics.split(' ') {
-        assert!(report.split(", ").any(|count| count.starts_with(&format!("{mnemonic} "))), "{mnemonic}: {finished}");
+        assert!(
+            report
+                .split(", ")
+                .any(|count| count.starts_with(&format!("{mnemonic} "))),
+            "{mnemonic}: {finished}"
+        );
     }
 }
 
@@ -106,10 +168,15 @@ kept 0000000000003333 0000000000001111
         let mut expected = String::from(EXPECTED);
         for (mnemonic, values) in [
             ("vmovdqu", "400000003f800000 4100000040e00000"),
-            ("vmovdqu32", "400000003f800000 4040000040000000 40c0000040a00000"),
+            (
+                "vmovdqu32",
+                "400000003f800000 4040000040000000 40c0000040a00000",
+            ),
         ] {
             if !finished.stdout.contains(&format!("{mnemonic} ")) {
-                skipped(&format!("{mnemonic} alone: the guest's CPUID does not offer it"));
+                skipped(&format!(
+                    "{mnemonic} alone: the guest's CPUID does not offer it"
+                ));
                 continue;
             }
             expected += &format!("{mnemonic} {values}\n");
@@ -118,9 +185,15 @@ kept 0000000000003333 0000000000001111
                 expect_rescued(&finished, mnemonic);
             }
         }
-        assert_eq!(finished.expect_status(0).stdout, expected + "pinsrw 0000000000000003 0000000000000100\n");
+        assert_eq!(
+            finished.expect_status(0).stdout,
+            expected + "pinsrw 0000000000000003 0000000000000100\n"
+        );
         if engine != Engine::Soft {
-            expect_rescued(&finished, "addps popcnt fld cmpxchg16b lddqu fstp ldmxcsr pinsrw");
+            expect_rescued(
+                &finished,
+                "addps popcnt fld cmpxchg16b lddqu fstp ldmxcsr pinsrw",
+            );
         }
         if emulates_ring_0(engine) {
             expect_rescued(&finished, "int3");
@@ -131,11 +204,22 @@ kept 0000000000003333 0000000000001111
 fn real_mode_firmware(engine: Engine) {
     let rom = assets::guest("rom", &[]);
     engine.host(|| {
-        let finished =
-            Process::run(program().args(["--accel", engine.accel(), "--test-devices", "--firmware"]).arg(rom), "");
+        let finished = Process::run(
+            program()
+                .args(["--accel", engine.accel(), "--test-devices", "--firmware"])
+                .arg(rom),
+            "",
+        );
         assert_eq!(finished.expect_status(21 << 1 | 1).stdout, "mmx 15  rom\n");
         if engine != Engine::Soft {
-            expect_rescued(&finished, if emulates_ring_0(engine) { "fistp movd aaa" } else { "fistp" });
+            expect_rescued(
+                &finished,
+                if emulates_ring_0(engine) {
+                    "fistp movd aaa"
+                } else {
+                    "fistp"
+                },
+            );
         }
     });
 }

@@ -25,7 +25,10 @@ use vmm_testkit::{Engine, Process, assets, on_both_engines, output, shell, tempd
 use crate::api::{BOOT_ARGS, shell_disk};
 use crate::program;
 
-on_both_engines!(fctools_drives_a_machine, firecracker_python_drives_a_machine);
+on_both_engines!(
+    fctools_drives_a_machine,
+    firecracker_python_drives_a_machine
+);
 
 fn fctools_drives_a_machine(engine: Engine) {
     let (kernel, disk) = (assets::cloud_kernel(), shell_disk());
@@ -33,17 +36,34 @@ fn fctools_drives_a_machine(engine: Engine) {
         let directory = tempdir().unwrap();
         let path = |name: &str| directory.path().join(name);
         symlink(program().get_program(), path("firecracker")).unwrap();
-        assert_eq!(output(Command::new(path("firecracker")).arg("--version")), "Firecracker v1.17.0\n");
-        let launcher =
-            r#"printf '#!/bin/sh\nexec %s/firecracker --accel %s "$@"\n' "$PWD" "$1" >launch; chmod +x launch"#;
+        assert_eq!(
+            output(Command::new(path("firecracker")).arg("--version")),
+            "Firecracker v1.17.0\n"
+        );
+        let launcher = r#"printf '#!/bin/sh\nexec %s/firecracker --accel %s "$@"\n' "$PWD" "$1" >launch; chmod +x launch"#;
         output(shell(launcher).arg(engine.accel()).current_dir(&directory));
 
-        let mut resources = ResourceSystem::new(DirectProcessSpawner, TokioRuntime, VmmOwnershipModel::Shared);
-        let mut given = |path| resources.create_resource(path, ResourceType::Moved(MovedResourceType::Copied)).unwrap();
+        let mut resources = ResourceSystem::new(
+            DirectProcessSpawner,
+            TokioRuntime,
+            VmmOwnershipModel::Shared,
+        );
+        let mut given = |path| {
+            resources
+                .create_resource(path, ResourceType::Moved(MovedResourceType::Copied))
+                .unwrap()
+        };
         let (kernel_image, block) = (given(&kernel), Some(given(&disk)));
-        let metrics = resources.create_resource(path("metrics"), ResourceType::Created(CreatedResourceType::File));
+        let metrics = resources.create_resource(
+            path("metrics"),
+            ResourceType::Created(CreatedResourceType::File),
+        );
         let data = VmConfigurationData {
-            boot_source: BootSource { kernel_image, boot_args: Some(BOOT_ARGS.into()), initrd: None },
+            boot_source: BootSource {
+                kernel_image,
+                boot_args: Some(BOOT_ARGS.into()),
+                initrd: None,
+            },
             drives: vec![Drive {
                 drive_id: "root".into(),
                 is_root_device: true,
@@ -68,42 +88,78 @@ fn fctools_drives_a_machine(engine: Engine) {
             balloon_device: None,
             vsock_device: None,
             logger_system: None,
-            metrics_system: Some(MetricsSystem { metrics: metrics.unwrap() }),
+            metrics_system: Some(MetricsSystem {
+                metrics: metrics.unwrap(),
+            }),
             memory_hotplug_configuration: None,
             mmds_configuration: None,
             entropy_device: Some(EntropyDevice { rate_limiter: None }),
         };
-        let executor = UnrestrictedVmmExecutor::new(VmmArguments::new(VmmApiSocket::Enabled(path("api"))));
-        let installation = VmmInstallation::new(path("launch"), path("jailer"), path("snapshot-editor"));
-        let configuration = VmConfiguration::New { init_method: InitMethod::ViaApiCalls, data };
-        let mut vm = Vm::prepare(executor, resources, installation, configuration).await.unwrap();
+        let executor =
+            UnrestrictedVmmExecutor::new(VmmArguments::new(VmmApiSocket::Enabled(path("api"))));
+        let installation =
+            VmmInstallation::new(path("launch"), path("jailer"), path("snapshot-editor"));
+        let configuration = VmConfiguration::New {
+            init_method: InitMethod::ViaApiCalls,
+            data,
+        };
+        let mut vm = Vm::prepare(executor, resources, installation, configuration)
+            .await
+            .unwrap();
         let patience = Duration::from_secs(300);
         vm.start(patience).await.unwrap();
         let mut pipes = vm.take_pipes().unwrap();
         let mut lines = futures_util::io::BufReader::new(&mut pipes.stdout).lines();
-        while !tokio::time::timeout(patience, lines.next()).await.unwrap().unwrap().unwrap().contains("ready") {}
+        while !tokio::time::timeout(patience, lines.next())
+            .await
+            .unwrap()
+            .unwrap()
+            .unwrap()
+            .contains("ready")
+        {}
 
         vm.pause().await.unwrap();
         assert!(vm.get_info().await.unwrap().is_paused);
         vm.resume().await.unwrap();
         assert!(!vm.get_info().await.unwrap().is_paused);
-        assert_eq!(vm.get_machine_configuration().await.unwrap().mem_size_mib, 256);
+        assert_eq!(
+            vm.get_machine_configuration().await.unwrap().mem_size_mib,
+            256
+        );
         vm.flush_metrics().await.unwrap();
         let text = fs::read_to_string(path("metrics")).unwrap();
         let parse = |line: &str| vmm_api::json::parse::<Metrics>(line).unwrap();
-        assert!(text.lines().map(|line| parse(line).block.read_bytes).sum::<u64>() > 0);
+        assert!(
+            text.lines()
+                .map(|line| parse(line).block.read_bytes)
+                .sum::<u64>()
+                > 0
+        );
 
-        let stop = VmShutdownAction { method: VmShutdownMethod::CtrlAltDel, timeout: Some(patience), graceful: true };
+        let stop = VmShutdownAction {
+            method: VmShutdownMethod::CtrlAltDel,
+            timeout: Some(patience),
+            graceful: true,
+        };
         assert!(vm.shutdown([stop]).await.unwrap().exit_status.success());
         vm.cleanup().await.unwrap();
     };
-    engine.host(|| tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap().block_on(scenario()));
+    engine.host(|| {
+        tokio::runtime::Builder::new_current_thread()
+            .enable_all()
+            .build()
+            .unwrap()
+            .block_on(scenario())
+    });
 }
 
 fn firecracker_python_drives_a_machine(engine: Engine) {
     let install = "/usr/bin/python3 -m pip install --quiet --target . firecracker-python==0.0.5";
-    let (kernel, disk, packages) =
-        (assets::cloud_kernel(), shell_disk(), assets::cached("firecracker-python", install, &[]));
+    let (kernel, disk, packages) = (
+        assets::cloud_kernel(),
+        shell_disk(),
+        assets::cached("firecracker-python", install, &[]),
+    );
     // The package's `__init__` makes directories of the system, so only its client is imported.
     let script = "import sys, types
 package = sys.modules['firecracker'] = types.ModuleType('firecracker')
@@ -124,16 +180,32 @@ api.actions.put(action_type='SendCtrlAltDel')";
     engine.host(|| {
         let directory = tempdir().unwrap();
         let socket = directory.path().join("api");
-        let mut guest = Process::start(program().args(["--accel", engine.accel(), "--api-sock"]).arg(&socket));
+        let mut guest = Process::start(
+            program()
+                .args(["--accel", engine.accel(), "--api-sock"])
+                .arg(&socket),
+        );
         vmm_testkit::api::Client::connect(&socket);
         let mut python = Command::new("/usr/bin/python3");
-        python.env_clear().env("PYTHONPATH", &packages).args(["-B", "-c", script]);
-        let mut client = Process::start(python.current_dir(&directory).arg(&kernel).arg(BOOT_ARGS).arg(&disk));
+        python
+            .env_clear()
+            .env("PYTHONPATH", &packages)
+            .args(["-B", "-c", script]);
+        let mut client = Process::start(
+            python
+                .current_dir(&directory)
+                .arg(&kernel)
+                .arg(BOOT_ARGS)
+                .arg(&disk),
+        );
         client.expect("started");
         guest.expect("ready");
         assert_eq!(guest.ask("nproc"), "2");
         client.send("\n");
-        client.finish().expect_status(0).expect_stdout("Paused\nRunning\n");
+        client
+            .finish()
+            .expect_status(0)
+            .expect_stdout("Paused\nRunning\n");
         guest.finish().expect_status(0);
     });
 }
@@ -141,13 +213,18 @@ api.actions.put(action_type='SendCtrlAltDel')";
 #[test]
 fn the_readmes_curl_example_boots_a_machine() {
     let readme = fs::read_to_string(assets::repository().join("README.md")).unwrap();
-    let example =
-        readme.split("```sh\n").filter_map(|rest| rest.split("```").next()).find(|block| block.contains("curl"));
+    let example = readme
+        .split("```sh\n")
+        .filter_map(|rest| rest.split("```").next())
+        .find(|block| block.contains("curl"));
     let directory = tempdir().unwrap();
     symlink(program().get_program(), directory.path().join("vmm")).unwrap();
     symlink(assets::cloud_kernel(), directory.path().join("vmlinuz")).unwrap();
     assets::copy(&shell_disk(), directory.path());
-    let script = format!("PATH=$PWD:$PATH\n{}\nread line\nkill $!\nwait", example.expect("the README has the example"));
+    let script = format!(
+        "PATH=$PWD:$PATH\n{}\nread line\nkill $!\nwait",
+        example.expect("the README has the example")
+    );
     let mut session = Process::start(shell(&script).current_dir(&directory));
     session.expect("ready");
     session.send("\n");

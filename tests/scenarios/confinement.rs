@@ -15,19 +15,37 @@ fn every_thread_has_a_filter_unless_that_is_switched_off(engine: Engine) {
     let kernel = assets::any_kernel();
     let filters = |status: &Path| {
         let status = fs::read_to_string(status).unwrap();
-        status.lines().find_map(|line| line.strip_prefix("Seccomp_filters:")?.trim().parse::<u32>().ok()).unwrap()
+        status
+            .lines()
+            .find_map(|line| {
+                line.strip_prefix("Seccomp_filters:")?
+                    .trim()
+                    .parse::<u32>()
+                    .ok()
+            })
+            .unwrap()
     };
     engine.host(|| {
-        let (directory, inherited) = (tempdir().unwrap(), filters("/proc/thread-self/status".as_ref()));
+        let (directory, inherited) = (
+            tempdir().unwrap(),
+            filters("/proc/thread-self/status".as_ref()),
+        );
         for flags in ["", " --no-seccomp"] {
             let flags = format!("--cpus 2 --net user --vsock vsock --share .:/share{flags}");
-            let mut guest = Process::start(vmm(engine, &kernel).args(flags.split(' ')).current_dir(&directory));
+            let mut guest = Process::start(
+                vmm(engine, &kernel)
+                    .args(flags.split(' '))
+                    .current_dir(&directory),
+            );
             assert_eq!(guest.ask("ls /share"), "vsock");
-            let threads =
-                fs::read_dir(format!("/proc/{}/task", guest.id())).unwrap().map(|entry| entry.unwrap().path());
+            let threads = fs::read_dir(format!("/proc/{}/task", guest.id()))
+                .unwrap()
+                .map(|entry| entry.unwrap().path());
             // KVM adds workers of its own, which never run our code.
             let name = |thread: &Path| fs::read_to_string(thread.join("comm")).unwrap();
-            let ours: Vec<_> = threads.filter(|thread| !name(thread).starts_with("kvm")).collect();
+            let ours: Vec<_> = threads
+                .filter(|thread| !name(thread).starts_with("kvm"))
+                .collect();
             assert!(ours.len() >= 8, "{ours:?}");
             for thread in ours {
                 assert_eq!(
@@ -49,16 +67,39 @@ fn a_call_that_the_users_filter_forbids_ends_the_monitor() {
     let boot = |filters: &[u8]| {
         fs::write(directory.path().join("filters"), filters).unwrap();
         let mut command = vmm(Engine::Soft, &assets::any_kernel());
-        Process::run(command.args(["--seccomp-filter", "filters"]).current_dir(&directory), "echo alive")
+        Process::run(
+            command
+                .args(["--seccomp-filter", "filters"])
+                .current_dir(&directory),
+            "echo alive",
+        )
     };
     // Load the call's number, trap if it is `call`, and allow it otherwise.
-    let forbid = |call: u64| vec![0x20, call << 32 | 0x0100_0015, 0x0003_0000 << 32 | 6, 0x7fff_0000 << 32 | 6];
-    let file = |vcpu: Vec<u64>| {
-        bitcode::serialize(&HashMap::from([("vcpu", vcpu), ("api", vec![]), ("vmm", vec![])])).unwrap()
+    let forbid = |call: u64| {
+        vec![
+            0x20,
+            call << 32 | 0x0100_0015,
+            0x0003_0000 << 32 | 6,
+            0x7fff_0000 << 32 | 6,
+        ]
     };
-    boot(&file(forbid(libc::SYS_execve as u64))).expect_status(0).expect_stdout("alive");
-    boot(&file(forbid(libc::SYS_futex as u64))).expect_status(148).expect_stderr("system call 202");
-    boot(b"{}").expect_status(1).expect_stderr("seccompiler-bin");
+    let file = |vcpu: Vec<u64>| {
+        bitcode::serialize(&HashMap::from([
+            ("vcpu", vcpu),
+            ("api", vec![]),
+            ("vmm", vec![]),
+        ]))
+        .unwrap()
+    };
+    boot(&file(forbid(libc::SYS_execve as u64)))
+        .expect_status(0)
+        .expect_stdout("alive");
+    boot(&file(forbid(libc::SYS_futex as u64)))
+        .expect_status(148)
+        .expect_stderr("system call 202");
+    boot(b"{}")
+        .expect_status(1)
+        .expect_stderr("seccompiler-bin");
 }
 
 /// Only a guest lets a test be root and own the cgroups.
@@ -66,8 +107,16 @@ fn a_call_that_the_users_filter_forbids_ends_the_monitor() {
 fn the_jailer_sets_up_its_root_namespaces_cgroups_and_limits() {
     let sandbox = Sandbox::new(Engine::Soft, &assets::cloud_kernel());
     fs::create_dir(sandbox.directory.path().join("tools")).unwrap();
-    fs::copy(program().get_program(), sandbox.directory.path().join("tools/firecracker")).unwrap();
-    fs::copy(assets::guest("multiboot", &["END=halt"]), sandbox.directory.path().join("tools/kernel")).unwrap();
+    fs::copy(
+        program().get_program(),
+        sandbox.directory.path().join("tools/firecracker"),
+    )
+    .unwrap();
+    fs::copy(
+        assets::guest("multiboot", &["END=halt"]),
+        sandbox.directory.path().join("tools/kernel"),
+    )
+    .unwrap();
     let script = r#"
         mkdir /jails /v1 /v2 /outside
         mount -t cgroup -o cpuset none /v1
@@ -123,6 +172,10 @@ fn the_jailer_sets_up_its_root_namespaces_cgroups_and_limits() {
         {\"id\":\"two\"
         cannot make /dev/urandom there
         outside:";
-    let lines = |text: &str| text.lines().map(|line| line.trim().to_owned()).collect::<Vec<_>>();
+    let lines = |text: &str| {
+        text.lines()
+            .map(|line| line.trim().to_owned())
+            .collect::<Vec<_>>()
+    };
     assert_eq!(lines(&finished.expect_status(0).stdout), lines(expected));
 }

@@ -16,12 +16,27 @@ struct Terminal(TempDir);
 impl Terminal {
     fn new() -> Self {
         let terminal = Self(tempdir().unwrap());
-        terminal.tmux(&["-f", "/dev/null", "new-session", "-d", "-x", "100", "-y", "50", "PS1='host> ' exec sh"]);
+        terminal.tmux(&[
+            "-f",
+            "/dev/null",
+            "new-session",
+            "-d",
+            "-x",
+            "100",
+            "-y",
+            "50",
+            "PS1='host> ' exec sh",
+        ]);
         terminal
     }
 
     fn tmux(&self, arguments: &[&str]) -> String {
-        output(Command::new("tmux").arg("-S").arg(self.0.path().join("socket")).args(arguments))
+        output(
+            Command::new("tmux")
+                .arg("-S")
+                .arg(self.0.path().join("socket"))
+                .args(arguments),
+        )
     }
 
     /// Types keys, by tmux's names for them, and waits until a line of the screen ends with `expected`.
@@ -29,8 +44,16 @@ impl Terminal {
     fn press(&self, keys: &[&str], expected: &str) {
         self.tmux(&[&["send-keys"], keys].concat());
         let start = Instant::now();
-        while !self.tmux(&["capture-pane", "-p"]).lines().any(|line| line.trim_end().ends_with(expected)) {
-            assert!(start.elapsed().as_secs() < 300, "no {expected:?} in:\n{}", self.tmux(&["capture-pane", "-p"]));
+        while !self
+            .tmux(&["capture-pane", "-p"])
+            .lines()
+            .any(|line| line.trim_end().ends_with(expected))
+        {
+            assert!(
+                start.elapsed().as_secs() < 300,
+                "no {expected:?} in:\n{}",
+                self.tmux(&["capture-pane", "-p"])
+            );
             std::thread::sleep(Duration::from_millis(50));
         }
     }
@@ -55,7 +78,20 @@ fn a_terminal_edits_lines_interrupts_and_is_restored() {
         kernel.display()
     );
     terminal.press(&[&start, "Enter"], "#");
-    terminal.press(&["cho $((6*8))x", "BSpace", "Left", "Left", "BSpace", "7", "C-a", "e", "Enter"], "42");
+    terminal.press(
+        &[
+            "cho $((6*8))x",
+            "BSpace",
+            "Left",
+            "Left",
+            "BSpace",
+            "7",
+            "C-a",
+            "e",
+            "Enter",
+        ],
+        "42",
+    );
     terminal.press(&["stty size; sleep 1000", "Enter"], "50 100");
     terminal.press(&["C-c"], "^C");
     terminal.press(&["echo $((7*9))", "Enter"], "63");
@@ -64,8 +100,14 @@ fn a_terminal_edits_lines_interrupts_and_is_restored() {
     for (signal, status) in [("TERM", 143), ("USR1", 138)] {
         terminal.press(&["clear; echo $((8*9))", "Enter"], "72");
         terminal.press(&[&start, "Enter"], "quit");
-        let raw = "until stty -F \"$1\" | grep -q -- -icanon; do sleep 0.1; done; kill -$2 $(cat \"$3\")";
-        output(shell(raw).arg(terminal.tmux(&["display", "-p", "#{pane_tty}"]).trim()).arg(signal).arg(&pid_file));
+        let raw =
+            "until stty -F \"$1\" | grep -q -- -icanon; do sleep 0.1; done; kill -$2 $(cat \"$3\")";
+        output(
+            shell(raw)
+                .arg(terminal.tmux(&["display", "-p", "#{pane_tty}"]).trim())
+                .arg(signal)
+                .arg(&pid_file),
+        );
         terminal.press(&[], &format!("restored with {status}"));
     }
 }
@@ -80,9 +122,20 @@ impl Drop for Guest {
 
 fn start(script: &str) -> (Guest, impl Iterator<Item = String> + use<>) {
     let mut command = vmm(Engine::Soft, &assets::cloud_kernel());
-    let mut child = command.stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().unwrap();
-    child.stdin.take().unwrap().write_all(script.as_bytes()).unwrap();
-    let mut lines = BufReader::new(child.stdout.take().unwrap()).lines().map(|line| line.unwrap().trim().to_owned());
+    let mut child = command
+        .stdin(Stdio::piped())
+        .stdout(Stdio::piped())
+        .spawn()
+        .unwrap();
+    child
+        .stdin
+        .take()
+        .unwrap()
+        .write_all(script.as_bytes())
+        .unwrap();
+    let mut lines = BufReader::new(child.stdout.take().unwrap())
+        .lines()
+        .map(|line| line.unwrap().trim().to_owned());
     assert!(lines.any(|line| line == "1"));
     (Guest(child), lines)
 }
@@ -91,7 +144,12 @@ fn start(script: &str) -> (Guest, impl Iterator<Item = String> + use<>) {
 fn a_stalled_reader_loses_nothing_and_does_not_keep_sigterm_out() {
     let (mut guest, mut lines) = start("seq 1000000000\n");
     await_rest(guest.0.id());
-    assert!(lines.by_ref().take(40_000).eq((2..40_002).map(|number| number.to_string())));
+    assert!(
+        lines
+            .by_ref()
+            .take(40_000)
+            .eq((2..40_002).map(|number| number.to_string()))
+    );
     await_rest(guest.0.id());
     output(shell("kill $1").arg(guest.0.id().to_string()));
     assert_eq!(guest.0.wait().unwrap().signal(), Some(libc::SIGTERM));
@@ -102,6 +160,9 @@ fn the_guest_runs_to_its_end_when_the_reader_goes_away() {
     let (mut guest, lines) = start("seq 1000000000 & sleep 20; kill $!\n");
     drop(lines);
     await_rest(guest.0.id());
-    assert!(guest.0.try_wait().unwrap().is_none(), "the monitor rested only once the guest had stopped writing");
+    assert!(
+        guest.0.try_wait().unwrap().is_none(),
+        "the monitor rested only once the guest had stopped writing"
+    );
     assert_eq!(guest.0.wait().unwrap().code(), Some(0));
 }

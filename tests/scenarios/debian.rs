@@ -38,7 +38,15 @@ fn systemd_downloads_a_file_and_leaves_a_clean_disk(engine: Engine) {
 fn stress_ng_verifies_on_four_software_vcpus() {
     let seconds = if vmm_testkit::full_run() { 300 } else { 10 };
     let mut command = vmm(Engine::Soft, &assets::cloud_kernel());
-    command.args(["--cpus", "4", "--mem", "1G", "--cmdline", "init=/none", "--disk"]);
+    command.args([
+        "--cpus",
+        "4",
+        "--mem",
+        "1G",
+        "--cmdline",
+        "init=/none",
+        "--disk",
+    ]);
     let guest = Process::start(command.arg(format!("{},ro", assets::debian_disk().display())));
     let mut guest = guest.with_patience(Duration::from_secs(seconds + 600));
     let report = guest.ask(&format!(
@@ -48,7 +56,9 @@ fn stress_ng_verifies_on_four_software_vcpus() {
     ));
     println!("{report}");
     assert!(
-        report.contains("successful run completed") && report.ends_with("status 0") && !report.contains("fail:"),
+        report.contains("successful run completed")
+            && report.ends_with("status 0")
+            && !report.contains("fail:"),
         "{report}"
     );
     crate::linux::check_log_and_power_off(guest);

@@ -13,15 +13,24 @@ fn a_full_host_disk_is_an_io_error_and_flushed_data_survives_sigkill() {
     let kernel = assets::cloud_kernel();
     isolated(|| {
         let directory = tempdir().unwrap();
-        output(shell(r#"mount -t tmpfs -o size=2M small "$1"; truncate -s 16M "$1/disk""#).arg(directory.path()));
+        output(
+            shell(r#"mount -t tmpfs -o size=2M small "$1"; truncate -s 16M "$1/disk""#)
+                .arg(directory.path()),
+        );
         let disk = directory.path().join("disk");
         let mut guest = Process::start(vmm(Engine::Soft, &kernel).arg("--disk").arg(&disk));
         guest.ask("");
-        assert_eq!(guest.ask("cat /sys/block/vda/queue/write_cache"), "write back");
-        Process::run(vmm(Engine::Soft, &kernel).arg("--disk").arg(&disk), "").expect_status(1).expect_stderr("in use");
+        assert_eq!(
+            guest.ask("cat /sys/block/vda/queue/write_cache"),
+            "write back"
+        );
+        Process::run(vmm(Engine::Soft, &kernel).arg("--disk").arg(&disk), "")
+            .expect_status(1)
+            .expect_stderr("in use");
         let written = guest
             .ask("head -c 1048576 /dev/urandom >f; dd if=f of=/dev/vda bs=64k conv=fsync 2>/dev/null && sha256sum <f");
-        let refused = guest.ask("dd if=/dev/zero of=/dev/vda bs=1M seek=1 count=4 oflag=direct 2>&1");
+        let refused =
+            guest.ask("dd if=/dev/zero of=/dev/vda bs=1M seek=1 count=4 oflag=direct 2>&1");
         assert!(refused.contains("Input/output error"), "{refused}");
         assert_eq!(guest.kill().signal, Some(libc::SIGKILL));
         assert_eq!(sha256(&fs::read(&disk).unwrap()[..1 << 20]), written);
@@ -37,29 +46,70 @@ fn a_bad_device_is_named_with_the_way_out() {
         output(shell("mkfifo fifo; touch file").current_dir(&directory));
         for (arguments, status, message) in [
             ("--disk missing", 1, "disk missing: No such file"),
-            ("--disk fifo,ro", 1, "neither a regular file nor a block device"),
-            ("--disk .,ro", 1, "neither a regular file nor a block device"),
+            (
+                "--disk fifo,ro",
+                1,
+                "neither a regular file nor a block device",
+            ),
+            (
+                "--disk .,ro",
+                1,
+                "neither a regular file nor a block device",
+            ),
             ("--disk ,ro", 2, "name a file"),
-            (&"--disk file ".repeat(18), 2, "room for 17 devices; remove some, or use --enable-pci"),
-            (&("--disk file ".repeat(32) + "--enable-pci"), 2, "room for 31 devices"),
-            ("--disk file --disk file,ro", 1, "disk file: it is in use; give each guest a copy"),
+            (
+                &"--disk file ".repeat(18),
+                2,
+                "room for 17 devices; remove some, or use --enable-pci",
+            ),
+            (
+                &("--disk file ".repeat(32) + "--enable-pci"),
+                2,
+                "room for 31 devices",
+            ),
+            (
+                "--disk file --disk file,ro",
+                1,
+                "disk file: it is in use; give each guest a copy",
+            ),
             ("--disk file,ro --disk file", 1, "disk file: it is in use"),
-            ("--disk file,ro --disk file,ro --net tap=lo", 1, "must be a TAP device"),
+            (
+                "--disk file,ro --disk file,ro --net tap=lo",
+                1,
+                "must be a TAP device",
+            ),
             ("--net eth0", 2, "write user or tap=NAME"),
             ("--net tap=lo", 1, "must be a TAP device"),
             ("--net tap=a-name-that-is-too-long", 1, "1 to 15 bytes"),
             ("--vsock file", 1, "it exists already; remove it"),
-            ("--vsock socket --share file:/a", 1, "shared directory file: Not a directory"),
+            (
+                "--vsock socket --share file:/a",
+                1,
+                "shared directory file: Not a directory",
+            ),
             ("--share .:relative", 2, "an absolute path"),
             ("--publish 80:80", 2, "add --net user"),
-            ("--net user --publish 80:80 --publish 80:81", 1, "cannot publish a port at 127.0.0.1:80"),
+            (
+                "--net user --publish 80:80 --publish 80:81",
+                1,
+                "cannot publish a port at 127.0.0.1:80",
+            ),
             ("--net user --allow example.com", 2, "write an IPv4 address"),
         ] {
             let mut command = vmm(Engine::Soft, &kernel);
-            Process::run(command.args(arguments.split_whitespace()).current_dir(&directory), "")
-                .expect_status(status)
-                .expect_stderr(message);
+            Process::run(
+                command
+                    .args(arguments.split_whitespace())
+                    .current_dir(&directory),
+                "",
+            )
+            .expect_status(status)
+            .expect_stderr(message);
         }
-        assert_eq!(output(shell("ls").current_dir(&directory)), "fifo\nfile\n", "a socket is left behind");
+        assert_eq!(
+            output(shell("ls").current_dir(&directory)),
+            "fifo\nfile\n",
+            "a socket is left behind"
+        );
     });
 }

@@ -4,7 +4,9 @@ use std::path::Path;
 use std::process::Command;
 
 use vmm_testkit::engine::has_hardware_kvm;
-use vmm_testkit::{Engine, Finished, Process, assets, on_both_engines, on_engines, skipped, tempdir};
+use vmm_testkit::{
+    Engine, Finished, Process, assets, on_both_engines, on_engines, skipped, tempdir,
+};
 
 use crate::vmm;
 
@@ -22,7 +24,12 @@ const STEP: &str = r#"stepi
 
 fn debug(symbols: Option<&Path>, directory: &Path, commands: &str) -> Finished {
     let mut gdb = Command::new("gdb");
-    gdb.args(["-nx", "-batch", "-ex", "shell until test -S gdb; do sleep 0.1; done"]);
+    gdb.args([
+        "-nx",
+        "-batch",
+        "-ex",
+        "shell until test -S gdb; do sleep 0.1; done",
+    ]);
     gdb.args(["-ex", "set remotetimeout 100", "-ex", "target remote ./gdb"]);
     gdb.args(commands.lines().flat_map(|command| ["-ex", command.trim()]));
     Process::run(gdb.args(symbols).current_dir(directory), "")
@@ -35,7 +42,11 @@ fn stops_early_in_the_boot(engine: Engine) {
     let kernel = assets::small_kernel().join("vmlinux");
     engine.host(|| {
         let directory = tempdir().unwrap();
-        let guest = Process::start(vmm(engine, &kernel).args(["--gdb", "./gdb"]).current_dir(&directory));
+        let guest = Process::start(
+            vmm(engine, &kernel)
+                .args(["--gdb", "./gdb"])
+                .current_dir(&directory),
+        );
         let commands = format!(
             r#"break *x86_64_start_kernel
             continue
@@ -60,10 +71,18 @@ fn a_step_ends_after_a_write_to_a_device(engine: Engine) {
     let kernel = assets::guest("steps", &[]);
     engine.host(|| {
         let directory = tempdir().unwrap();
-        let guest = Process::start(vmm(engine, &kernel).args(["--gdb", "./gdb"]).current_dir(&directory));
+        let guest = Process::start(
+            vmm(engine, &kernel)
+                .args(["--gdb", "./gdb"])
+                .current_dir(&directory),
+        );
         let commands = "stepi\nprintf \"count %d\\n\", $rbx\n".repeat(9) + "kill";
         let finished = debug(None, directory.path(), &commands);
-        let counts: String = finished.stdout.lines().filter_map(|line| line.strip_prefix("count ")).collect();
+        let counts: String = finished
+            .stdout
+            .lines()
+            .filter_map(|line| line.strip_prefix("count "))
+            .collect();
         assert_eq!(counts, "001122334", "{finished}");
         guest.finish().expect_status(0);
     });
@@ -71,7 +90,9 @@ fn a_step_ends_after_a_write_to_a_device(engine: Engine) {
 
 fn stops_a_running_kernel_and_changes_it(engine: Engine) {
     if engine == Engine::Kvm && !has_hardware_kvm() {
-        return skipped("it needs VT-x or AMD-V: in the nested rig, a guest does not stop at KVM's breakpoints");
+        return skipped(
+            "it needs VT-x or AMD-V: in the nested rig, a guest does not stop at KVM's breakpoints",
+        );
     }
     if assets::skips_small_kernel() {
         return;

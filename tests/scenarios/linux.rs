@@ -8,19 +8,36 @@ use vmm_testkit::{Engine, Process, assets, on_both_engines, output, shell, tempd
 
 use crate::{program, vmm};
 
-on_both_engines!(cloud_kernel, other_kernel_formats, resets_and_panics, many_vcpus);
+on_both_engines!(
+    cloud_kernel,
+    other_kernel_formats,
+    resets_and_panics,
+    many_vcpus
+);
 
 /// The release of a kernel, by the name of its modules' directory.
 pub fn release(kernel: &Path) -> String {
-    output(shell("ls boot | sed -n s/^vmlinuz-//p").current_dir(kernel.parent().unwrap())).trim().into()
+    output(shell("ls boot | sed -n s/^vmlinuz-//p").current_dir(kernel.parent().unwrap()))
+        .trim()
+        .into()
 }
 
 /// Checks the log of a guest with the built-in shell, powers it off, and returns the log.
 pub fn check_log_and_power_off(mut guest: Process) -> String {
     let log = guest.ask("dmesg");
     assert!(log.contains("Hypervisor detected: KVM"), "{log}");
-    for trouble in ["WARNING: CPU", "Call Trace", "Oops", "BUG", "unchecked MSR", "Firmware Bug", "ACPI Error"] {
-        let found = log.find(trouble).map(|at| log[at..].lines().take(30).collect::<Vec<_>>().join("\n"));
+    for trouble in [
+        "WARNING: CPU",
+        "Call Trace",
+        "Oops",
+        "BUG",
+        "unchecked MSR",
+        "Firmware Bug",
+        "ACPI Error",
+    ] {
+        let found = log
+            .find(trouble)
+            .map(|at| log[at..].lines().take(30).collect::<Vec<_>>().join("\n"));
         assert!(found.is_none(), "{}", found.unwrap());
     }
     guest.send("poweroff\nsleep 1000\n");
@@ -31,12 +48,29 @@ pub fn check_log_and_power_off(mut guest: Process) -> String {
 #[test]
 fn answers_a_piped_script_with_and_without_busybox() {
     let kernel = assets::cloud_kernel();
-    for (path, has_busybox) in [(std::env::var("PATH").unwrap(), true), (String::new(), false)] {
+    for (path, has_busybox) in [
+        (std::env::var("PATH").unwrap(), true),
+        (String::new(), false),
+    ] {
         let mut command = program();
-        command.env("PATH", path).arg("--kernel").arg(&kernel).args(["--mem", "512M"]);
-        let finished = Process::run(&mut command, "uname -a\nls /bin\npoweroff -f\necho not reached\n");
-        finished.expect_status(0).expect_stdout(&format!("Linux vmm {} ", release(&kernel))).expect_stdout("dmesg");
-        assert_eq!(finished.stdout.contains("busybox"), has_busybox, "{finished}");
+        command
+            .env("PATH", path)
+            .arg("--kernel")
+            .arg(&kernel)
+            .args(["--mem", "512M"]);
+        let finished = Process::run(
+            &mut command,
+            "uname -a\nls /bin\npoweroff -f\necho not reached\n",
+        );
+        finished
+            .expect_status(0)
+            .expect_stdout(&format!("Linux vmm {} ", release(&kernel)))
+            .expect_stdout("dmesg");
+        assert_eq!(
+            finished.stdout.contains("busybox"),
+            has_busybox,
+            "{finished}"
+        );
         assert!(!finished.stdout.contains("not reached"), "{finished}");
     }
 }
@@ -62,20 +96,45 @@ fn cloud_kernel(engine: Engine) {
 /// Each of the guest's readings must lie between the host's before the question and after the answer.
 fn check_clock(guest: &mut Process) {
     let unix_time = || SystemTime::UNIX_EPOCH.elapsed().unwrap().as_secs();
-    let (before, date, after) = (unix_time(), guest.ask("date +%s").parse().unwrap(), unix_time());
-    assert!((before - 2..=after + 1).contains(&date), "{date} is not from {before} to {after}");
-    let mut read = || (Instant::now(), guest.ask("cut -d' ' -f1 /proc/uptime").parse::<f64>().unwrap(), Instant::now());
+    let (before, date, after) = (
+        unix_time(),
+        guest.ask("date +%s").parse().unwrap(),
+        unix_time(),
+    );
+    assert!(
+        (before - 2..=after + 1).contains(&date),
+        "{date} is not from {before} to {after}"
+    );
+    let mut read = || {
+        (
+            Instant::now(),
+            guest
+                .ask("cut -d' ' -f1 /proc/uptime")
+                .parse::<f64>()
+                .unwrap(),
+            Instant::now(),
+        )
+    };
     let first = read();
     std::thread::sleep(Duration::from_secs(2));
     let last = read();
     let bounds = (last.0 - first.2).as_secs_f64() - 0.02..(last.2 - first.0).as_secs_f64() + 0.02;
-    assert!(bounds.contains(&(last.1 - first.1)), "{} is not in {bounds:?}", last.1 - first.1);
+    assert!(
+        bounds.contains(&(last.1 - first.1)),
+        "{} is not in {bounds:?}",
+        last.1 - first.1
+    );
 }
 
 /// A copy of `kernel` whose PVH note has a type that means nothing.
 fn without_pvh_note(kernel: &Path, directory: &Path) -> PathBuf {
     let mut bytes = fs::read(kernel).unwrap();
-    let note = bytes.as_chunks::<4>().0.windows(2).position(|words| words == [[18, 0, 0, 0], *b"Xen\0"]).unwrap();
+    let note = bytes
+        .as_chunks::<4>()
+        .0
+        .windows(2)
+        .position(|words| words == [[18, 0, 0, 0], *b"Xen\0"])
+        .unwrap();
     bytes[note * 4] = 99;
     fs::write(directory.join("vmlinux"), bytes).unwrap();
     directory.join("vmlinux")
@@ -120,22 +179,36 @@ fn many_vcpus(engine: Engine) {
 fn resets_and_panics(engine: Engine) {
     let kernel = assets::cloud_kernel();
     engine.host(|| {
-        let run = |cmdline, script| Process::run(vmm(engine, &kernel).args(["--cmdline", cmdline]), script);
-        run("", "reboot\nsleep 1000\n").expect_status(0).expect_stdout("Restarting system");
-        run("reboot=t", "reboot -f\n").expect_status(0).expect_stdout("Restarting system");
+        let run = |cmdline, script| {
+            Process::run(vmm(engine, &kernel).args(["--cmdline", cmdline]), script)
+        };
+        run("", "reboot\nsleep 1000\n")
+            .expect_status(0)
+            .expect_stdout("Restarting system");
+        run("reboot=t", "reboot -f\n")
+            .expect_status(0)
+            .expect_stdout("Restarting system");
         let crashed = run("", "echo c >/proc/sysrq-trigger\n");
-        crashed.expect_status(1).expect_stdout("Kernel panic - not syncing: sysrq").expect_stderr("panicked");
+        crashed
+            .expect_status(1)
+            .expect_stdout("Kernel panic - not syncing: sysrq")
+            .expect_stderr("panicked");
     });
 }
 
 #[test]
 fn piped_input_loses_no_byte_and_its_end_closes_the_shell() {
     // Every byte that a shell can hold, in more than any buffer on the way takes.
-    let line: Vec<u8> = (1..=255).filter(|&byte| byte != b'\n').chain([b'\n']).collect();
+    let line: Vec<u8> = (1..=255)
+        .filter(|&byte| byte != b'\n')
+        .chain([b'\n'])
+        .collect();
     let data = line.repeat(400);
     let script = [b"sha256sum <<'END'\n", &data[..], b"END\n"].concat();
     let expected = Process::run(&mut shell("sha256sum"), &data).stdout;
-    Process::run(&mut vmm(Engine::Soft, &assets::cloud_kernel()), script).expect_status(0).expect_stdout(&expected);
+    Process::run(&mut vmm(Engine::Soft, &assets::cloud_kernel()), script)
+        .expect_status(0)
+        .expect_stdout(&expected);
 }
 
 /// A copy of a bzImage whose payload is `compressor`'s, or that no loader but the kernel's own recognizes.
@@ -146,9 +219,15 @@ fn repacked(bzimage: &Path, compressor: Option<&str>, directory: &Path) -> PathB
     let word = |length: usize| u32::try_from(length).unwrap().to_le_bytes();
     if let Some(compressor) = compressor {
         let vmlinux = assets::vmlinux(bzimage);
-        let payload =
-            fs::read(assets::cached("payload", &format!("{compressor} <\"$1\" >payload"), &[&vmlinux]).join("payload"))
-                .unwrap();
+        let payload = fs::read(
+            assets::cached(
+                "payload",
+                &format!("{compressor} <\"$1\" >payload"),
+                &[&vmlinux],
+            )
+            .join("payload"),
+        )
+        .unwrap();
         let size = word(fs::metadata(vmlinux).unwrap().len().try_into().unwrap());
         let offset = word(bytes.len() - (usize::from(bytes[0x1f1]) + 1) * 512);
         bytes[PAYLOAD_OFFSET..][..8].copy_from_slice(&[offset, word(payload.len() + 4)].concat());
@@ -174,5 +253,8 @@ fn every_payload_boots_at_a_random_address() {
     let [gzip, zstd, own] = [Some("gzip -1"), Some("zstd -1"), None]
         .map(|compressor| text(&repacked(&kernel, compressor, directory.path()), ""));
     // Each lands on one of about 480 places.
-    assert!(gzip != LINKED_AT || zstd != LINKED_AT, "{gzip} {zstd} {own}");
+    assert!(
+        gzip != LINKED_AT || zstd != LINKED_AT,
+        "{gzip} {zstd} {own}"
+    );
 }

@@ -36,6 +36,8 @@ fn program() -> Command {
 /// The program, told to boot `kernel` on `engine`.
 fn vmm(engine: Engine, kernel: &Path) -> Command {
     let mut command = program();
-    command.args(["--accel", engine.accel(), "--kernel"]).arg(kernel);
+    command
+        .args(["--accel", engine.accel(), "--kernel"])
+        .arg(kernel);
     command
 }

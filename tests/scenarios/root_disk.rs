@@ -26,11 +26,18 @@ print(zlib.crc32(repr(sorted(str(n * 7919 % 10007) for n in range(5000))).encode
     );
     engine.host(|| {
         let mut command = vmm(engine, &kernel);
-        let mut guest =
-            Process::start(command.args(["--cmdline", "init=/none", "--disk", &format!("{},ro", disk.display())]));
+        let mut guest = Process::start(command.args([
+            "--cmdline",
+            "init=/none",
+            "--disk",
+            &format!("{},ro", disk.display()),
+        ]));
         guest.expect("/dev/vda has no init; it is mounted on /mnt");
         let results = guest.ask(&format!("chroot /mnt /bin/sh -c '{SCRIPT}'"));
-        assert_eq!(results, fs::read_to_string(expected.join("results")).unwrap().trim());
+        assert_eq!(
+            results,
+            fs::read_to_string(expected.join("results")).unwrap().trim()
+        );
         check_log_and_power_off(guest);
     });
 }
@@ -56,19 +63,32 @@ fn compressed_modules_load_from_a_named_directory_and_a_disk_without_init_gives_
     output(shell(copy).arg(&generic).current_dir(&directory));
     let run = |arguments: &[&str], script| {
         Process::run(
-            vmm(Engine::Soft, "kernel".as_ref()).args(["--disk", "disk"]).args(arguments).current_dir(&directory),
+            vmm(Engine::Soft, "kernel".as_ref())
+                .args(["--disk", "disk"])
+                .args(arguments)
+                .current_dir(&directory),
             script,
         )
     };
-    run(&["--modules", "modules"], "cat /mnt/old; echo from the guest >/mnt/new")
-        .expect_status(0)
-        .expect_stdout("from the host");
-    let read = output(shell("e2fsck -fn disk >&2; debugfs -R 'cat new' disk").current_dir(&directory));
+    run(
+        &["--modules", "modules"],
+        "cat /mnt/old; echo from the guest >/mnt/new",
+    )
+    .expect_status(0)
+    .expect_stdout("from the host");
+    let read =
+        output(shell("e2fsck -fn disk >&2; debugfs -R 'cat new' disk").current_dir(&directory));
     assert_eq!(read, "from the guest\n");
 
     // The host's own modules serve where it runs this very kernel.
-    if !Path::new("/lib/modules").join(crate::linux::release(&generic)).exists() {
-        run(&[], "echo in the shell").expect_status(0).expect_stdout("--modules DIR").expect_stdout("in the shell");
+    if !Path::new("/lib/modules")
+        .join(crate::linux::release(&generic))
+        .exists()
+    {
+        run(&[], "echo in the shell")
+            .expect_status(0)
+            .expect_stdout("--modules DIR")
+            .expect_stdout("in the shell");
     }
 }
 
@@ -81,12 +101,20 @@ fn an_init_behind_an_absolute_link_on_a_partition_gets_its_arguments() {
     make_disk(directory.path(), FIRST_SECTOR * 512, files);
     let mut image = fs::read(directory.path().join("disk")).unwrap();
     image[446..462].copy_from_slice(
-        [[0; 4], [0x83, 0, 0, 0], FIRST_SECTOR.to_le_bytes(), (7 * FIRST_SECTOR).to_le_bytes()].as_flattened(),
+        [
+            [0; 4],
+            [0x83, 0, 0, 0],
+            FIRST_SECTOR.to_le_bytes(),
+            (7 * FIRST_SECTOR).to_le_bytes(),
+        ]
+        .as_flattened(),
     );
     image[510..512].copy_from_slice(&[0x55, 0xaa]);
     fs::write(directory.path().join("disk"), image).unwrap();
     let mut command = vmm(Engine::Soft, &assets::cloud_kernel());
-    command.args(["--disk", "disk", "--cmdline", "-- one two"]).current_dir(&directory);
+    command
+        .args(["--disk", "disk", "--cmdline", "-- one two"])
+        .current_dir(&directory);
     Process::start(&mut command)
         .finish()
         .expect_status(0)
@@ -116,10 +144,17 @@ fn a_root_is_found_by_its_uuid_or_its_label() {
         ("PARTUUID=1234abcd-02".into(), "/dev/vdb2 has no init"),
         (format!("UUID={UUID}"), "/dev/vdb2 has no init"),
         (format!("UUID={PARTUUID}"), "/dev/vdc has no init"),
-        ("LABEL=sys".into(), "found no filesystem to start on LABEL=sys"),
+        (
+            "LABEL=sys".into(),
+            "found no filesystem to start on LABEL=sys",
+        ),
     ] {
         let mut command = vmm(Engine::Soft, &kernel);
         command.args("--mem 128M --disk gpt,ro --disk mbr,ro --disk erofs,ro --cmdline".split(' '));
-        Process::run(command.arg(format!("root={root}")).current_dir(&directory), "").expect_stdout(message);
+        Process::run(
+            command.arg(format!("root={root}")).current_dir(&directory),
+            "",
+        )
+        .expect_stdout(message);
     }
 }

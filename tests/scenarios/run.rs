@@ -7,11 +7,17 @@ use std::process::{Command, Stdio};
 use std::time::SystemTime;
 
 use vmm::sandbox::{self, ExitStatus, Root};
-use vmm_testkit::{Engine, Finished, Process, TempDir, assets, namespace, on_both_engines, output, shell, tempdir};
+use vmm_testkit::{
+    Engine, Finished, Process, TempDir, assets, namespace, on_both_engines, output, shell, tempdir,
+};
 
 use crate::program;
 
-on_both_engines!(behaves_as_a_local_command, hostile_commands_end_in_time, runs_python_from_a_registry);
+on_both_engines!(
+    behaves_as_a_local_command,
+    hostile_commands_end_in_time,
+    runs_python_from_a_registry
+);
 
 /// A directory with BusyBox and two users.
 pub fn busybox_root() -> PathBuf {
@@ -35,7 +41,11 @@ pub struct Sandbox {
 
 impl Sandbox {
     pub fn new(engine: Engine, kernel: &Path) -> Self {
-        Self { directory: tempdir().unwrap(), engine, kernel: kernel.into() }
+        Self {
+            directory: tempdir().unwrap(),
+            engine,
+            kernel: kernel.into(),
+        }
     }
 
     pub fn soft() -> Self {
@@ -43,8 +53,13 @@ impl Sandbox {
     }
 
     fn prepare<'a>(&self, command: &'a mut Command) -> &'a mut Command {
-        command.current_dir(&self.directory).env("TMPDIR", self.directory.path()).env("VMM_CACHE", "cache");
-        command.env("VMM_ACCEL", self.engine.accel()).env("VMM_KERNEL", &self.kernel)
+        command
+            .current_dir(&self.directory)
+            .env("TMPDIR", self.directory.path())
+            .env("VMM_CACHE", "cache");
+        command
+            .env("VMM_ACCEL", self.engine.accel())
+            .env("VMM_KERNEL", &self.kernel)
     }
 
     /// `vmm run` with these flags and the BusyBox root, up to the command.
@@ -65,14 +80,18 @@ impl Sandbox {
     /// A script of the host, in which `$vmm` is the program and `$root` the BusyBox root.
     pub fn on_host(&self, script: &str) -> Command {
         let mut command = shell(script);
-        self.prepare(&mut command).env("vmm", program().get_program()).env("root", busybox_root());
+        self.prepare(&mut command)
+            .env("vmm", program().get_program())
+            .env("root", busybox_root());
         command
     }
 
     /// A script that runs with the host's `/usr` as its own.
     pub fn with_hosts_programs(&self, flags: &str, script: &str) -> Finished {
         let setup = "mkdir bare; for name in bin sbin lib lib64; do ln -s usr/$name bare; done";
-        let run = format!(r#"{setup}; exec "$vmm" run --rootfs bare --share /usr:/usr {flags} -- sh -ec "$1""#);
+        let run = format!(
+            r#"{setup}; exec "$vmm" run --rootfs bare --share /usr:/usr {flags} -- sh -ec "$1""#
+        );
         Process::run(self.on_host(&run).arg(script), "")
     }
 }
@@ -121,21 +140,40 @@ fn hostile_commands_end_in_time(engine: Engine) {
         let run = |flags: &str, script| sandbox.script(&format!("--mem 128M {flags}"), script);
         run("--timeout 1s", "trap '' TERM; while :; do :; done").expect_status(124);
         // Either the time runs out, or the memory does and the kernel picks the shell.
-        let bomb = run("--timeout 3s", "bomb() { bomb | bomb & }; bomb 2>/dev/null; while :; do :; done");
+        let bomb = run(
+            "--timeout 3s",
+            "bomb() { bomb | bomb & }; bomb 2>/dev/null; while :; do :; done",
+        );
         assert!(matches!(bomb.code, Some(124 | 137)), "{bomb}");
         run("", "exec tail /dev/zero").expect_status(137);
-        run("", "reboot -f").expect_status(125).expect_stderr("the guest shut itself down");
+        run("", "reboot -f")
+            .expect_status(125)
+            .expect_stderr("the guest shut itself down");
         let panic = run("", "echo 1 >/proc/sys/vm/panic_on_oom; exec tail /dev/zero");
-        assert_eq!(panic.expect_status(125).expect_stderr("kernel panicked").stdout, "");
+        assert_eq!(
+            panic
+                .expect_status(125)
+                .expect_stderr("kernel panicked")
+                .stdout,
+            ""
+        );
 
         let mut unread = sandbox.command("--mem 128M --timeout 1s");
-        let mut unread = unread.arg("yes").stdin(Stdio::null()).stdout(Stdio::piped()).spawn().unwrap();
+        let mut unread = unread
+            .arg("yes")
+            .stdin(Stdio::null())
+            .stdout(Stdio::piped())
+            .spawn()
+            .unwrap();
         assert_eq!(unread.wait().unwrap().code(), Some(124));
         let left = output(
             shell("find . ! -type d ! -name .template ! -name .root | cut -c-16 | sort")
                 .current_dir(&sandbox.directory),
         );
-        assert_eq!(left, "./cache/run/root\n./cache/run/temp\n./cache/run/temp\n");
+        assert_eq!(
+            left,
+            "./cache/run/root\n./cache/run/temp\n./cache/run/temp\n"
+        );
     });
 }
 
@@ -146,22 +184,36 @@ fn our_own_failures_have_status_125() {
         ("--rootfs missing true", "root missing"),
         ("--image ./missing true", "image ./missing"),
         ("--rootfs $root --timeout soon true", "soon"),
-        ("--rootfs $root --kernel $root/etc/passwd true", "etc/passwd"),
-        ("--rootfs $root --max-image-size 1M true", "--max-image-size"),
+        (
+            "--rootfs $root --kernel $root/etc/passwd true",
+            "etc/passwd",
+        ),
+        (
+            "--rootfs $root --max-image-size 1M true",
+            "--max-image-size",
+        ),
         ("--rootfs $root --share missing:/a true", "missing"),
-        ("--rootfs $root --share .:/etc/passwd true", "cannot mount a share"),
+        (
+            "--rootfs $root --share .:/etc/passwd true",
+            "cannot mount a share",
+        ),
         ("--rootfs $root/etc/passwd true", "cannot mount the root"),
         ("--rootfs $root", "no command"),
         ("true", "--rootfs"),
     ] {
-        Process::run(&mut sandbox.on_host(&format!("$vmm run {flags}")), "").expect_status(125).expect_stderr(message);
+        Process::run(&mut sandbox.on_host(&format!("$vmm run {flags}")), "")
+            .expect_status(125)
+            .expect_stderr(message);
     }
 }
 
 #[test]
 fn directories_of_the_root_can_be_renamed_and_removed() {
     let script = "mv /etc /moved && cat /moved/group && rm -r /moved && mkdir /etc && ls -A /etc";
-    assert_eq!(Sandbox::soft().script("", script).expect_status(0).stdout, "users:x:100:\nstaff:x:50:bob,ann\n");
+    assert_eq!(
+        Sandbox::soft().script("", script).expect_status(0).stdout,
+        "users:x:100:\nstaff:x:50:bob,ann\n"
+    );
 }
 
 #[test]
@@ -191,10 +243,14 @@ fn runs_share_nothing_but_a_template_that_is_mended_when_damaged() {
         let script = "ls /mark /tmp/mark; touch /mark /tmp/mark; rm /bin/ls; od -An -N16 -tx8 /dev/urandom; date +%s";
         let now = || SystemTime::UNIX_EPOCH.elapsed().unwrap().as_secs();
         let (before, finished, after) = (now(), sandbox.script("", script), now());
-        let [random, time] = finished.expect_status(0).stdout.lines().collect::<Vec<_>>()[..] else {
+        let [random, time] = finished.expect_status(0).stdout.lines().collect::<Vec<_>>()[..]
+        else {
             panic!("{finished}")
         };
-        assert!((before..=after).contains(&time.parse().unwrap()), "{finished}");
+        assert!(
+            (before..=after).contains(&time.parse().unwrap()),
+            "{finished}"
+        );
         random.to_owned()
     };
     let inodes = || output(shell("ls -i cache/run").current_dir(&sandbox.directory));
@@ -203,20 +259,26 @@ fn runs_share_nothing_but_a_template_that_is_mended_when_damaged() {
     assert_ne!(run(), first);
     assert_eq!(inodes(), made);
     for entry in fs::read_dir(sandbox.directory.path().join("cache/run")).unwrap() {
-        fs::File::options().write(true).open(entry.unwrap().path()).unwrap().write_all_at(&[7; 4096], 1024).unwrap();
+        fs::File::options()
+            .write(true)
+            .open(entry.unwrap().path())
+            .unwrap()
+            .write_all_at(&[7; 4096], 1024)
+            .unwrap();
     }
     assert_ne!(run(), first);
 
     let disk = busybox_root().with_extension("ext4");
-    let script =
-        r#"cp "$1" disk; "$vmm" run --rootfs disk sh -c 'echo new >/etc/passwd; cat /etc/passwd'; cmp "$1" disk"#;
+    let script = r#"cp "$1" disk; "$vmm" run --rootfs disk sh -c 'echo new >/etc/passwd; cat /etc/passwd'; cmp "$1" disk"#;
     assert_eq!(output(sandbox.on_host(script).arg(disk)), "new\n");
 }
 
 #[test]
 fn two_hundred_runs_twenty_at_a_time_each_return_their_own_output() {
     let script = r#"seq 200 | xargs -P20 -I{} sh -c 'echo {} $(echo {} | "$vmm" run --rootfs "$root" cat)' | sort -n"#;
-    let expected: String = (1..=200).map(|number| format!("{number} {number}\n")).collect();
+    let expected: String = (1..=200)
+        .map(|number| format!("{number} {number}\n"))
+        .collect();
     assert_eq!(output(&mut Sandbox::soft().on_host(script)), expected);
 }
 
@@ -242,11 +304,21 @@ fn make_and_gcc_build_in_a_writable_share() {
     let sandbox = Sandbox::soft();
     let source = sandbox.directory.path().join("source");
     fs::create_dir(&source).unwrap();
-    fs::write(source.join("hello.c"), "#include <stdio.h>\nint main(void) { printf(\"%d\\n\", 6 * 7); }\n").unwrap();
+    fs::write(
+        source.join("hello.c"),
+        "#include <stdio.h>\nint main(void) { printf(\"%d\\n\", 6 * 7); }\n",
+    )
+    .unwrap();
     fs::write(source.join("Makefile"), "CC = gcc\nhello: hello.o\n").unwrap();
-    sandbox.with_hosts_programs("--share source:/source:rw --workdir /source", "make").expect_status(0);
+    sandbox
+        .with_hosts_programs("--share source:/source:rw --workdir /source", "make")
+        .expect_status(0);
     assert_eq!(
-        output(shell("ls; ./hello; make -q").current_dir(&source).env("LC_ALL", "C")),
+        output(
+            shell("ls; ./hello; make -q")
+                .current_dir(&source)
+                .env("LC_ALL", "C")
+        ),
         "Makefile\nhello\nhello.c\nhello.o\n42\n"
     );
 }
@@ -301,9 +373,16 @@ fn runs_python_from_a_registry(engine: Engine) {
     let handler = "import json, os, sys; print(json.load(sys.stdin)['n'] * int(os.environ['FACTOR']), os.getuid(), os.getgid(), os.getcwd())";
     engine.host(|| {
         namespace::isolated(|| {
-            let printed =
-                output(Sandbox::new(engine, &kernel).on_host(&format!("{REGISTRY}{script}")).arg(&layout).arg(handler));
-            assert!(printed.ends_with("`docker login`\nstatus 125\n42 12 34 /usr\ndefault\n"), "{printed}");
+            let printed = output(
+                Sandbox::new(engine, &kernel)
+                    .on_host(&format!("{REGISTRY}{script}"))
+                    .arg(&layout)
+                    .arg(handler),
+            );
+            assert!(
+                printed.ends_with("`docker login`\nstatus 125\n42 12 34 /usr\ndefault\n"),
+                "{printed}"
+            );
         });
     });
 }
@@ -311,7 +390,9 @@ fn runs_python_from_a_registry(engine: Engine) {
 #[test]
 fn a_root_disk_past_the_limit_is_refused() {
     let script = r#"truncate -s $(((1 << 40) + 512)) huge; exec "$vmm" run --rootfs huge -- true"#;
-    Process::run(&mut Sandbox::soft().on_host(script), "").expect_status(125).expect_stderr("larger than 1 TiB");
+    Process::run(&mut Sandbox::soft().on_host(script), "")
+        .expect_status(125)
+        .expect_stderr("larger than 1 TiB");
 }
 
 /// The guest's kernel finds the capability behind attributes of several sizes, on this file and on those before it.
@@ -334,7 +415,10 @@ END
         umoci init --layout layout; umoci new --image layout:1; umoci raw add-layer --image layout:1 layer
         exec "$vmm" run --image ./layout:1 -u 1000 -- /grep CapEff /proc/self/status"#
     );
-    assert_eq!(output(&mut Sandbox::soft().on_host(&script)), format!("CapEff:\t{CAP_NET_RAW:016x}\n"));
+    assert_eq!(
+        output(&mut Sandbox::soft().on_host(&script)),
+        format!("CapEff:\t{CAP_NET_RAW:016x}\n")
+    );
 }
 
 #[test]
@@ -358,20 +442,30 @@ fn a_registry_elsewhere_needs_a_trusted_certificate_and_gets_a_helpers_login() {
         SSL_CERT_FILE=cert "$vmm" run --image 192.0.2.1:5000/tools echo trusted"#;
     namespace::isolated(|| {
         let printed = output(&mut sandbox.on_host(&format!("{REGISTRY}{script}")));
-        assert!(printed.contains("certificate") && printed.ends_with("status 125\ntrusted\n"), "{printed}");
+        assert!(
+            printed.contains("certificate") && printed.ends_with("status 125\ntrusted\n"),
+            "{printed}"
+        );
     });
 }
 
 #[test]
 fn the_library_runs_commands_from_several_threads() {
     let mut command = sandbox::Command::new(Root::Path(busybox_root()));
-    command.kernel(assets::any_kernel()).args(["sh", "-c", "cat; echo $A >&2; exit 3"]).env("A", "b");
+    command
+        .kernel(assets::any_kernel())
+        .args(["sh", "-c", "cat; echo $A >&2; exit 3"])
+        .env("A", "b");
     std::thread::scope(|scope| {
         for input in [b"one".to_vec(), vec![0xff; 3 << 20]] {
             let command = &command;
             scope.spawn(move || {
                 let output = command.output(&input).unwrap();
-                assert!(output.status == ExitStatus::Code(3) && output.stdout == input && output.stderr == b"b\n");
+                assert!(
+                    output.status == ExitStatus::Code(3)
+                        && output.stdout == input
+                        && output.stderr == b"b\n"
+                );
             });
         }
     });

@@ -20,7 +20,11 @@ const PATIENCE: Option<Duration> = Some(Duration::from_secs(300));
 
 fn connect(port: u16) -> TcpStream {
     let stream = TcpStream::connect(("127.0.0.1", port)).unwrap();
-    stream.set_read_timeout(PATIENCE).and(stream.set_write_timeout(PATIENCE)).map(|()| stream).unwrap()
+    stream
+        .set_read_timeout(PATIENCE)
+        .and(stream.set_write_timeout(PATIENCE))
+        .map(|()| stream)
+        .unwrap()
 }
 
 /// Answers every question for an IPv4 address with [`PRIVATE`], and all others with nothing.

@@ -41,9 +41,22 @@ fn check_all(engine: Engine, pci: bool) {
     engine.host(|| {
         isolated(|| {
             let mut vm = Vm::start(engine, pci, &kernel, &debian);
-            let (bus, interrupts) = if pci { ("pci0000:00", "PCI-MSI") } else { ("LNRO0005", "IO-APIC") };
-            assert_eq!(vm.guest.ask(&format!("ls -l /sys/bus/virtio/devices | grep -c {bus}")), "8");
-            assert_eq!(vm.guest.ask(&format!("grep virtio /proc/interrupts | grep -vc {interrupts}")), "0");
+            let (bus, interrupts) = if pci {
+                ("pci0000:00", "PCI-MSI")
+            } else {
+                ("LNRO0005", "IO-APIC")
+            };
+            assert_eq!(
+                vm.guest
+                    .ask(&format!("ls -l /sys/bus/virtio/devices | grep -c {bus}")),
+                "8"
+            );
+            assert_eq!(
+                vm.guest.ask(&format!(
+                    "grep virtio /proc/interrupts | grep -vc {interrupts}"
+                )),
+                "0"
+            );
             vm.check_block();
             vm.check_pmem();
             vm.check_net();
@@ -52,8 +65,13 @@ fn check_all(engine: Engine, pci: bool) {
             vm.check_entropy();
             vm.check_balloon();
             vm.check_hotplug();
-            assert_eq!(vm.guest.ask("dmesg | grep -E 'WARNING: CPU|Call Trace|Oops|BUG'"), "");
-            vm.api.call("PUT", "/actions", &json!({"action_type": "SendCtrlAltDel"}));
+            assert_eq!(
+                vm.guest
+                    .ask("dmesg | grep -E 'WARNING: CPU|Call Trace|Oops|BUG'"),
+                ""
+            );
+            vm.api
+                .call("PUT", "/actions", &json!({"action_type": "SendCtrlAltDel"}));
             vm.guest.expect("Restarting system");
             vm.guest.finish().expect_status(0);
             assert!(!vm.directory.path().join("vsock").exists());
@@ -64,18 +82,30 @@ fn check_all(engine: Engine, pci: bool) {
 impl Vm {
     fn start(engine: Engine, pci: bool, kernel: &Path, debian: &Path) -> Self {
         let (directory, data) = (tempdir().unwrap(), random_bytes(2 * MIB));
-        ["disk", "pmem"].iter().for_each(|name| fs::write(directory.path().join(name), &data).unwrap());
+        ["disk", "pmem"]
+            .iter()
+            .for_each(|name| fs::write(directory.path().join(name), &data).unwrap());
         net::make_tap();
         let mut command = program();
-        command.env("VMM_ACCEL", engine.accel()).args(["--api-sock", "api"]).args(pci.then_some("--enable-pci"));
+        command
+            .env("VMM_ACCEL", engine.accel())
+            .args(["--api-sock", "api"])
+            .args(pci.then_some("--enable-pci"));
         let mut guest = Process::start(command.current_dir(&directory));
         let mut api = Client::connect(&directory.path().join("api"));
         // Without its init, Debian is mounted on /mnt, and lends the built-in shell its Python.
-        let boot_args = "console=ttyS0 quiet reboot=k panic=-1 init=/none memhp_default_state=online_movable";
+        let boot_args =
+            "console=ttyS0 quiet reboot=k panic=-1 init=/none memhp_default_state=online_movable";
         let version = if pci { "V2" } else { "V1" };
         for (path, body) in [
-            ("/boot-source", json!({"kernel_image_path": kernel, "boot_args": boot_args})),
-            ("/machine-config", json!({"vcpu_count": 2, "mem_size_mib": 512})),
+            (
+                "/boot-source",
+                json!({"kernel_image_path": kernel, "boot_args": boot_args}),
+            ),
+            (
+                "/machine-config",
+                json!({"vcpu_count": 2, "mem_size_mib": 512}),
+            ),
             (
                 "/drives/data",
                 json!({"drive_id": "data", "path_on_host": "disk", "is_root_device": false, "cache_type": "Writeback"}),
@@ -89,7 +119,10 @@ impl Vm {
                 "/network-interfaces/n",
                 json!({"iface_id": "n", "host_dev_name": net::TAP, "guest_mac": "06:00:00:00:00:07"}),
             ),
-            ("/mmds/config", json!({"network_interfaces": ["n"], "ipv4_address": METADATA, "version": version})),
+            (
+                "/mmds/config",
+                json!({"network_interfaces": ["n"], "ipv4_address": METADATA, "version": version}),
+            ),
             ("/mmds", json!({"name": "seven"})),
             ("/vsock", json!({"guest_cid": 9, "uds_path": "vsock"})),
             ("/entropy", json!({})),
@@ -103,7 +136,12 @@ impl Vm {
             api.call("PUT", path, &body);
         }
         guest.ask("dmesg -n 1; mount -t devtmpfs dev /mnt/dev");
-        Self { guest, api, directory, data }
+        Self {
+            guest,
+            api,
+            directory,
+            data,
+        }
     }
 
     fn path(&self, name: &str) -> PathBuf {
@@ -113,7 +151,10 @@ impl Vm {
     #[track_caller]
     fn until(&mut self, what: &str, mut done: impl FnMut(&mut Self) -> bool) {
         let pause = || std::thread::sleep(Duration::from_millis(200));
-        assert!((0..1500).any(|_| done(self) || (pause(), false).1), "{what} never happened");
+        assert!(
+            (0..1500).any(|_| done(self) || (pause(), false).1),
+            "{what} never happened"
+        );
     }
 
     fn get(&mut self, path: &str) -> Value {
@@ -121,17 +162,35 @@ impl Vm {
     }
 
     fn check_block(&mut self) {
-        assert_eq!(self.guest.ask("cat /dev/vdb >/data; sha256sum </data"), sha256(&self.data));
-        assert_eq!(self.guest.ask("cat /sys/block/vda/ro /sys/block/vdb/ro /sys/block/vdb/serial"), "1\n0\ndata");
-        self.guest.ask("dd if=/data of=/dev/vdb bs=1M skip=1 conv=fsync");
+        assert_eq!(
+            self.guest.ask("cat /dev/vdb >/data; sha256sum </data"),
+            sha256(&self.data)
+        );
+        assert_eq!(
+            self.guest
+                .ask("cat /sys/block/vda/ro /sys/block/vdb/ro /sys/block/vdb/serial"),
+            "1\n0\ndata"
+        );
+        self.guest
+            .ask("dd if=/data of=/dev/vdb bs=1M skip=1 conv=fsync");
         assert!(fs::read(self.path("disk")).unwrap() == self.data[MIB..].repeat(2));
         self.guest.ask("blkdiscard -l 1048576 /dev/vdb");
-        assert_eq!(fs::metadata(self.path("disk")).unwrap().blocks() * 512, MIB as u64);
-        fs::write(self.path("larger"), self.data.repeat(2)).unwrap();
-        self.api.call("PATCH", "/drives/data", &json!({"drive_id": "data", "path_on_host": "larger"}));
-        self.until("the resize", |vm| vm.guest.ask("cat /sys/block/vdb/size") == "8192");
         assert_eq!(
-            self.guest.ask("dd if=/dev/vdb bs=1M skip=2 iflag=direct 2>/dev/null | sha256sum"),
+            fs::metadata(self.path("disk")).unwrap().blocks() * 512,
+            MIB as u64
+        );
+        fs::write(self.path("larger"), self.data.repeat(2)).unwrap();
+        self.api.call(
+            "PATCH",
+            "/drives/data",
+            &json!({"drive_id": "data", "path_on_host": "larger"}),
+        );
+        self.until("the resize", |vm| {
+            vm.guest.ask("cat /sys/block/vdb/size") == "8192"
+        });
+        assert_eq!(
+            self.guest
+                .ask("dd if=/dev/vdb bs=1M skip=2 iflag=direct 2>/dev/null | sha256sum"),
             sha256(&self.data)
         );
     }
@@ -146,13 +205,22 @@ impl Vm {
     }
 
     fn check_net(&mut self) {
-        let (web, digests) = (net::serve_http(HOST, self.data.clone()), net::serve_digests(HOST));
+        let (web, digests) = (
+            net::serve_http(HOST, self.data.clone()),
+            net::serve_digests(HOST),
+        );
         assert_eq!(
-            self.guest.ask(&format!("{}; cat /sys/class/net/eth0/address", net::GUEST_SETUP)),
+            self.guest.ask(&format!(
+                "{}; cat /sys/class/net/eth0/address",
+                net::GUEST_SETUP
+            )),
             "06:00:00:00:00:07"
         );
         assert_eq!(
-            self.move_in_large_frames("rx", &format!("wget -qO- http://{HOST}:{web}/ | cmp - /data; echo $?")),
+            self.move_in_large_frames(
+                "rx",
+                &format!("wget -qO- http://{HOST}:{web}/ | cmp - /data; echo $?")
+            ),
             "0"
         );
         let upload = format!(
@@ -171,23 +239,45 @@ print(out.makefile().read())"
     fn move_in_large_frames(&mut self, direction: &str, script: &str) -> String {
         let count = |guest: &mut Process| {
             ["bytes", "packets"].map(|unit| {
-                guest.ask(&format!("cat /sys/class/net/eth0/statistics/{direction}_{unit}")).parse::<u64>().unwrap()
+                guest
+                    .ask(&format!(
+                        "cat /sys/class/net/eth0/statistics/{direction}_{unit}"
+                    ))
+                    .parse::<u64>()
+                    .unwrap()
             })
         };
-        let (before, output, after) = (count(&mut self.guest), self.guest.ask(script), count(&mut self.guest));
+        let (before, output, after) = (
+            count(&mut self.guest),
+            self.guest.ask(script),
+            count(&mut self.guest),
+        );
         let mean = (after[0] - before[0]) / (after[1] - before[1]);
-        assert!(mean > 1514, "the mean {direction} frame has {mean} bytes; {output}");
+        assert!(
+            mean > 1514,
+            "the mean {direction} frame has {mean} bytes; {output}"
+        );
         output
     }
 
     fn check_metadata(&mut self, needs_token: bool) {
         let get = |header: &str| format!("wget -qO- {header} http://{METADATA}/name 2>&1");
-        let plain = self.guest.ask(&format!("ip route add {METADATA} dev eth0; {}", get("")));
-        assert!(plain.contains(if needs_token { "401" } else { "seven" }), "{plain}");
-        let request =
-            r"PUT /latest/api/token HTTP/1.1\r\nConnection: close\r\nX-metadata-token-ttl-seconds: 600\r\n\r\n";
-        let token = self.guest.ask(&format!("printf '{request}' | nc {METADATA} 80 | tail -n 1"));
-        assert_eq!(self.guest.ask(&get(&format!("--header 'X-metadata-token: {token}'"))), "seven");
+        let plain = self
+            .guest
+            .ask(&format!("ip route add {METADATA} dev eth0; {}", get("")));
+        assert!(
+            plain.contains(if needs_token { "401" } else { "seven" }),
+            "{plain}"
+        );
+        let request = r"PUT /latest/api/token HTTP/1.1\r\nConnection: close\r\nX-metadata-token-ttl-seconds: 600\r\n\r\n";
+        let token = self.guest.ask(&format!(
+            "printf '{request}' | nc {METADATA} 80 | tail -n 1"
+        ));
+        assert_eq!(
+            self.guest
+                .ask(&get(&format!("--header 'X-metadata-token: {token}'"))),
+            "seven"
+        );
     }
 
     /// Each side sends all it has and shuts its direction down before the other answers.
@@ -199,25 +289,39 @@ out = socket.socket(socket.AF_VSOCK); out.connect((2, 52)); out.sendall(sys.stdi
 server = socket.socket(socket.AF_VSOCK); server.bind((9, 53)); server.listen()
 print(out.makefile().read() + \"listening\", flush=True)
 client = server.accept()[0]; client.sendall(client.makefile(\"rb\").read()[::-1])";
-        self.guest.send(format!("chroot /mnt python3 -Sc '{program}' </data\n"));
+        self.guest
+            .send(format!("chroot /mnt python3 -Sc '{program}' </data\n"));
         assert_eq!(self.guest.expect("listening").trim(), sha256(&self.data));
         let connect = |port: u32| {
             let mut stream = BufReader::new(UnixStream::connect(self.path("vsock")).unwrap());
             let mut answer = String::new();
-            writeln!(stream.get_mut(), "CONNECT {port}").and_then(|()| stream.read_line(&mut answer)).unwrap();
+            writeln!(stream.get_mut(), "CONNECT {port}")
+                .and_then(|()| stream.read_line(&mut answer))
+                .unwrap();
             (stream, answer)
         };
         assert_eq!(connect(54).1, "", "nothing listens there");
         let ((mut stream, answer), mut reversed) = (connect(53), Vec::new());
         assert!(answer.starts_with("OK "), "{answer}");
-        stream.get_mut().write_all(&self.data).and_then(|()| stream.get_ref().shutdown(Shutdown::Write)).unwrap();
+        stream
+            .get_mut()
+            .write_all(&self.data)
+            .and_then(|()| stream.get_ref().shutdown(Shutdown::Write))
+            .unwrap();
         stream.read_to_end(&mut reversed).unwrap();
         assert!(reversed.iter().eq(self.data.iter().rev()));
     }
 
     fn check_entropy(&mut self) {
-        assert_eq!(self.guest.ask("cat /sys/class/misc/hw_random/rng_current"), "virtio_rng.0");
-        let packed: usize = self.guest.ask("head -c 8192 /dev/hwrng | gzip | wc -c").parse().unwrap();
+        assert_eq!(
+            self.guest.ask("cat /sys/class/misc/hw_random/rng_current"),
+            "virtio_rng.0"
+        );
+        let packed: usize = self
+            .guest
+            .ask("head -c 8192 /dev/hwrng | gzip | wc -c")
+            .parse()
+            .unwrap();
         assert!(packed > 8192, "8192 random bytes were packed into {packed}");
     }
 
@@ -227,7 +331,8 @@ client = server.accept()[0]; client.sendall(client.makefile(\"rb\").read()[::-1]
             let pages = fs::read_to_string(format!("/proc/{}/statm", vm.guest.id())).unwrap();
             pages.split(' ').nth(1).unwrap().parse::<usize>().unwrap() * 4096
         };
-        self.guest.ask("dd if=/dev/zero of=/tmp/fill bs=1M count=128");
+        self.guest
+            .ask("dd if=/dev/zero of=/tmp/fill bs=1M count=128");
         let before = resident(self);
         self.guest.ask("rm /tmp/fill");
         action(self);
@@ -235,38 +340,65 @@ client = server.accept()[0]; client.sendall(client.makefile(\"rb\").read()[::-1]
     }
 
     fn check_balloon(&mut self) {
-        let total: u64 = self.guest.ask("awk '/MemTotal/ { print $2 }' /proc/meminfo").parse().unwrap();
-        self.until("a report", |vm| vm.get("/balloon/statistics")["total_memory"] == total * 1024);
+        let total: u64 = self
+            .guest
+            .ask("awk '/MemTotal/ { print $2 }' /proc/meminfo")
+            .parse()
+            .unwrap();
+        self.until("a report", |vm| {
+            vm.get("/balloon/statistics")["total_memory"] == total * 1024
+        });
         if self.get("/balloon")["free_page_reporting"] == true {
             self.expect_release("free-page reporting", |_| ());
         } else {
             self.expect_release("free-page hinting", |vm| {
                 _ = vm.api.call("PATCH", "/balloon/hinting/start", &json!({}))
             });
-            self.until("the end of hinting", |vm| vm.get("/balloon/hinting/status")["host_cmd"] == 1);
+            self.until("the end of hinting", |vm| {
+                vm.get("/balloon/hinting/status")["host_cmd"] == 1
+            });
         }
         for size in [320, 0] {
             let resize = |vm: &mut Self| {
-                vm.api.call("PATCH", "/balloon", &json!({"amount_mib": size}));
-                vm.until("the balloon's new size", |vm| vm.get("/balloon/statistics")["actual_mib"] == size);
+                vm.api
+                    .call("PATCH", "/balloon", &json!({"amount_mib": size}));
+                vm.until("the balloon's new size", |vm| {
+                    vm.get("/balloon/statistics")["actual_mib"] == size
+                });
             };
-            if size == 0 { resize(self) } else { self.expect_release("inflation", resize) }
+            if size == 0 {
+                resize(self)
+            } else {
+                self.expect_release("inflation", resize)
+            }
         }
         assert_eq!(self.guest.ask("sha256sum </data"), sha256(&self.data));
     }
 
     fn check_hotplug(&mut self) {
         let total = |vm: &mut Self| {
-            vm.guest.ask("awk '/MemTotal/ { print $2 }' /proc/meminfo").parse::<usize>().unwrap() / 1024
+            vm.guest
+                .ask("awk '/MemTotal/ { print $2 }' /proc/meminfo")
+                .parse::<usize>()
+                .unwrap()
+                / 1024
         };
         let base = total(self);
         for size in [130, 0] {
-            self.api.call("PATCH", "/hotplug/memory", &json!({"requested_size_mib": size}));
+            self.api.call(
+                "PATCH",
+                "/hotplug/memory",
+                &json!({"requested_size_mib": size}),
+            );
             self.until("the new size", |vm| {
                 vm.get("/hotplug/memory")["plugged_size_mib"] == size && total(vm) == base + size
             });
             // Pages of files go to movable memory first, and must be moved out of it when it is unplugged.
-            assert_eq!(self.guest.ask("cp -n /data /tmp/moved; sha256sum </tmp/moved"), sha256(&self.data));
+            assert_eq!(
+                self.guest
+                    .ask("cp -n /data /tmp/moved; sha256sum </tmp/moved"),
+                sha256(&self.data)
+            );
         }
     }
 }

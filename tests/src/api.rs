@@ -19,7 +19,11 @@ impl Client {
         let stream = loop {
             match UnixStream::connect(socket) {
                 Ok(stream) => break stream,
-                Err(error) => assert!(Instant::now() < deadline, "cannot connect to {}: {error}", socket.display()),
+                Err(error) => assert!(
+                    Instant::now() < deadline,
+                    "cannot connect to {}: {error}",
+                    socket.display()
+                ),
             }
             std::thread::sleep(Duration::from_micros(200));
         };
@@ -29,8 +33,15 @@ impl Client {
 
     /// Sends a request, and does not wait for its answer. A null `body` is left out.
     pub fn send(&mut self, method: &str, path: &str, body: &Value) {
-        let body = if body.is_null() { String::new() } else { body.to_string() };
-        let request = format!("{method} {path} HTTP/1.1\r\nContent-Length: {}\r\n\r\n{body}", body.len());
+        let body = if body.is_null() {
+            String::new()
+        } else {
+            body.to_string()
+        };
+        let request = format!(
+            "{method} {path} HTTP/1.1\r\nContent-Length: {}\r\n\r\n{body}",
+            body.len()
+        );
         self.0.get_mut().write_all(request.as_bytes()).unwrap();
     }
 
@@ -42,13 +53,27 @@ impl Client {
 
     /// The status and the body of the next answer.
     pub fn answer(&mut self) -> (u16, Value) {
-        let head: Vec<_> = (&mut self.0).lines().map(Result::unwrap).take_while(|line| !line.is_empty()).collect();
-        let status = head.first().and_then(|line| line.split(' ').nth(1)?.parse().ok());
-        let length =
-            head.iter().find_map(|line| line.to_lowercase().strip_prefix("content-length:")?.trim().parse().ok());
+        let head: Vec<_> = (&mut self.0)
+            .lines()
+            .map(Result::unwrap)
+            .take_while(|line| !line.is_empty())
+            .collect();
+        let status = head
+            .first()
+            .and_then(|line| line.split(' ').nth(1)?.parse().ok());
+        let length = head.iter().find_map(|line| {
+            line.to_lowercase()
+                .strip_prefix("content-length:")?
+                .trim()
+                .parse()
+                .ok()
+        });
         let mut body = vec![0; length.unwrap_or(0)];
         self.0.read_exact(&mut body).unwrap();
-        (status.expect("an answer"), serde_json::from_slice(&body).unwrap_or_default())
+        (
+            status.expect("an answer"),
+            serde_json::from_slice(&body).unwrap_or_default(),
+        )
     }
 
     /// Makes a request that must succeed, and returns the answer's body.

@@ -13,7 +13,11 @@ pub fn repository() -> &'static Path {
 
 /// `$VMM_CACHE`, or else `~/.cache/vmm`.
 pub fn cache() -> PathBuf {
-    let default = || std::env::home_dir().expect("HOME or VMM_CACHE is set").join(".cache/vmm");
+    let default = || {
+        std::env::home_dir()
+            .expect("HOME or VMM_CACHE is set")
+            .join(".cache/vmm")
+    };
     std::env::var_os("VMM_CACHE").map_or_else(default, PathBuf::from)
 }
 
@@ -45,7 +49,12 @@ rm *.deb
 "#;
 
 fn debian_kernel(package: &str) -> PathBuf {
-    cached(package, &format!("{UNPACK_DEPENDENCY} cp boot/vmlinuz-* vmlinuz"), &[Path::new(package)]).join("vmlinuz")
+    cached(
+        package,
+        &format!("{UNPACK_DEPENDENCY} cp boot/vmlinuz-* vmlinuz"),
+        &[Path::new(package)],
+    )
+    .join("vmlinuz")
 }
 
 /// Debian's cloud kernel, with its modules beside it.
@@ -109,7 +118,11 @@ pub fn shell_initrd() -> PathBuf {
 /// A bzImage for tests that do not care which: the small kernel in a full run, and otherwise the cloud kernel, which
 /// boots more slowly but need not be built.
 pub fn any_kernel() -> PathBuf {
-    if full_run() { small_kernel().join("bzImage") } else { cloud_kernel() }
+    if full_run() {
+        small_kernel().join("bzImage")
+    } else {
+        cloud_kernel()
+    }
 }
 
 /// A [`shell_initrd`] in which [`any_kernel`] has drivers for disks, networks and vsock on the MMIO transport.
@@ -124,7 +137,12 @@ pub fn any_kernels_initrd() -> PathBuf {
     if full_run() {
         return shell_initrd();
     }
-    cached("drivers-initrd", script, &[&shell_initrd(), &cloud_kernel()]).join("initrd")
+    cached(
+        "drivers-initrd",
+        script,
+        &[&shell_initrd(), &cloud_kernel()],
+    )
+    .join("initrd")
 }
 
 /// Whether a test that cannot do without the [`small_kernel`] is to be skipped, which this then says.
@@ -154,7 +172,11 @@ pub fn debian_disk() -> PathBuf {
 /// A copy of an image in `directory`, with its holes kept.
 pub fn copy(image: &Path, directory: &Path) -> PathBuf {
     let copy = directory.join(image.file_name().unwrap());
-    output(shell(r#"cp --sparse=always --reflink=auto "$1" "$2""#).arg(image).arg(&copy));
+    output(
+        shell(r#"cp --sparse=always --reflink=auto "$1" "$2""#)
+            .arg(image)
+            .arg(&copy),
+    );
     copy
 }
 
@@ -162,8 +184,14 @@ pub fn copy(image: &Path, directory: &Path) -> PathBuf {
 pub fn guest(name: &str, definitions: &[&str]) -> PathBuf {
     let directory = repository().join("tests/guests");
     let read = |file: &str| fs::read_to_string(directory.join(file)).unwrap();
-    let source = read(&format!("{name}.asm")).replace("%include \"runtime.inc\"", &read("runtime.inc"));
-    let options: String = definitions.iter().map(|definition| format!(" '-D{definition}'")).collect();
-    let script = format!("cat >source.asm <<'END'\n{source}END\nnasm -Werror -f bin{options} -o {name} source.asm");
+    let source =
+        read(&format!("{name}.asm")).replace("%include \"runtime.inc\"", &read("runtime.inc"));
+    let options: String = definitions
+        .iter()
+        .map(|definition| format!(" '-D{definition}'"))
+        .collect();
+    let script = format!(
+        "cat >source.asm <<'END'\n{source}END\nnasm -Werror -f bin{options} -o {name} source.asm"
+    );
     cached(&format!("guest-{name}"), &script, &[]).join(name)
 }

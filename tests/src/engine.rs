@@ -18,13 +18,20 @@ pub enum Engine {
 
 /// Whether this process can open `/dev/kvm`.
 pub fn has_kvm() -> bool {
-    std::fs::File::options().read(true).write(true).open("/dev/kvm").is_ok()
+    std::fs::File::options()
+        .read(true)
+        .write(true)
+        .open("/dev/kvm")
+        .is_ok()
 }
 
 /// Whether this process can use KVM on VT-x or AMD-V.
 pub fn has_hardware_kvm() -> bool {
     let information = std::fs::read_to_string("/proc/cpuinfo").unwrap();
-    has_kvm() && information.split_whitespace().any(|flag| flag == "vmx" || flag == "svm")
+    has_kvm()
+        && information
+            .split_whitespace()
+            .any(|flag| flag == "vmx" || flag == "svm")
 }
 
 impl Engine {
@@ -51,9 +58,17 @@ impl Engine {
             Self::Kvm if !has_hardware_kvm() => {
                 assert!(!rig::is_inside(), "the rig has no KVM");
                 let mut test = Command::new(std::env::current_exe().unwrap());
-                test.args(["--exact", std::thread::current().name().unwrap(), "--nocapture", "--color=never"]);
+                test.args([
+                    "--exact",
+                    std::thread::current().name().unwrap(),
+                    "--nocapture",
+                    "--color=never",
+                ]);
                 let finished = rig::run_on(cpu, &test, RIG_TIMEOUT);
-                assert!(finished.code == Some(0) && finished.stdout.contains(" 1 passed"), "in the rig: {finished}");
+                assert!(
+                    finished.code == Some(0) && finished.stdout.contains(" 1 passed"),
+                    "in the rig: {finished}"
+                );
                 print!("{}", finished.stdout);
             }
             _ => body(),

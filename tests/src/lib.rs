@@ -24,7 +24,10 @@ pub fn full_run() -> bool {
 
 /// Says that the current test is skipped, where the test harness does not hide it.
 pub fn skipped(why: &str) {
-    let line = format!("SKIPPED {}: {why}\n", std::thread::current().name().unwrap_or("a test"));
+    let line = format!(
+        "SKIPPED {}: {why}\n",
+        std::thread::current().name().unwrap_or("a test")
+    );
     _ = std::io::Write::write_all(&mut std::io::stderr(), line.as_bytes());
 }
 
@@ -41,16 +44,26 @@ pub fn until(what: &str, mut condition: impl FnMut() -> bool) {
 /// Runs a command that must succeed, and returns its output.
 pub fn output(command: &mut Command) -> String {
     let result = command.stdin(Stdio::null()).output();
-    let output =
-        result.unwrap_or_else(|error| panic!("cannot start {command:?}: {error}; `cargo xtask setup` installs it"));
-    let [stdout, stderr] = [output.stdout, output.stderr].map(|bytes| String::from_utf8_lossy(&bytes).into_owned());
-    assert!(output.status.success(), "{command:?} ended with {}:\n{stdout}{stderr}", output.status);
+    let output = result.unwrap_or_else(|error| {
+        panic!("cannot start {command:?}: {error}; `cargo xtask setup` installs it")
+    });
+    let [stdout, stderr] =
+        [output.stdout, output.stderr].map(|bytes| String::from_utf8_lossy(&bytes).into_owned());
+    assert!(
+        output.status.success(),
+        "{command:?} ended with {}:\n{stdout}{stderr}",
+        output.status
+    );
     stdout
 }
 
 /// A shell that runs `script`, stops at its first failure, and finds the administrator's tools too.
 pub fn shell(script: &str) -> Command {
     let mut command = Command::new("sh");
-    command.args(["-ec", &format!("PATH=$PATH:/usr/sbin:/sbin\n{script}"), "sh"]);
+    command.args([
+        "-ec",
+        &format!("PATH=$PATH:/usr/sbin:/sbin\n{script}"),
+        "sh",
+    ]);
     command
 }

@@ -18,9 +18,12 @@ pub struct Monitor {
 /// The body of a request to save to, or load from, the files `<name>.state` and `<name>.memory`.
 pub fn snapshot_files(name: &str, more: Value) -> Value {
     let mut body = json!({"snapshot_path": format!("{name}.state"), "mem_file_path": format!("{name}.memory")});
-    body.as_object_mut()
-        .unwrap()
-        .extend(more.as_object().into_iter().flatten().map(|(key, value)| (key.clone(), value.clone())));
+    body.as_object_mut().unwrap().extend(
+        more.as_object()
+            .into_iter()
+            .flatten()
+            .map(|(key, value)| (key.clone(), value.clone())),
+    );
     body
 }
 
@@ -29,8 +32,17 @@ impl Monitor {
     pub fn start(command: &mut Command, directory: &Path) -> Self {
         let socket_directory = tempdir().unwrap();
         let socket = socket_directory.path().join("api");
-        let process = Process::start(command.arg("--api-sock").arg(&socket).current_dir(directory));
-        Self { process, api: Client::connect(&socket), socket_directory }
+        let process = Process::start(
+            command
+                .arg("--api-sock")
+                .arg(&socket)
+                .current_dir(directory),
+        );
+        Self {
+            process,
+            api: Client::connect(&socket),
+            socket_directory,
+        }
     }
 
     /// Where more clients can connect.
@@ -42,7 +54,8 @@ impl Monitor {
     pub fn boot(&mut self, source: &Value, machine: &Value) {
         self.api.call("PUT", "/boot-source", source);
         self.api.call("PUT", "/machine-config", machine);
-        self.api.call("PUT", "/actions", &json!({"action_type": "InstanceStart"}));
+        self.api
+            .call("PUT", "/actions", &json!({"action_type": "InstanceStart"}));
     }
 
     /// Pauses the guest.
@@ -58,7 +71,11 @@ impl Monitor {
     /// Pauses the guest and saves it as [`snapshot_files`]. `kind` is `Full` or `Diff`.
     pub fn save(&mut self, name: &str, kind: &str) {
         self.pause();
-        self.api.call("PUT", "/snapshot/create", &snapshot_files(name, json!({"snapshot_type": kind})));
+        self.api.call(
+            "PUT",
+            "/snapshot/create",
+            &snapshot_files(name, json!({"snapshot_type": kind})),
+        );
     }
 
     /// Restores [`snapshot_files`], and lets the guest go on, with its written pages tracked or not.

@@ -14,19 +14,27 @@ pub const GUEST_SETUP: &str = "ip addr add 192.168.77.2/24 dev eth0; ip link set
 
 /// Makes the TAP device.
 pub fn make_tap() {
-    output(&mut shell(&format!("ip tuntap add {TAP} mode tap; ip addr add {HOST}/24 dev {TAP}; ip link set {TAP} up")));
+    output(&mut shell(&format!(
+        "ip tuntap add {TAP} mode tap; ip addr add {HOST}/24 dev {TAP}; ip link set {TAP} up"
+    )));
 }
 
 /// Bytes that no two calls have in common.
 pub fn random_bytes(size: usize) -> Vec<u8> {
     let mut bytes = vec![0; size];
-    std::fs::File::open("/dev/urandom").unwrap().read_exact(&mut bytes).unwrap();
+    std::fs::File::open("/dev/urandom")
+        .unwrap()
+        .read_exact(&mut bytes)
+        .unwrap();
     bytes
 }
 
 /// What `sha256sum` prints of these bytes on its standard input.
 pub fn sha256(bytes: &[u8]) -> String {
-    Process::run(&mut shell("sha256sum"), bytes).stdout.trim().into()
+    Process::run(&mut shell("sha256sum"), bytes)
+        .stdout
+        .trim()
+        .into()
 }
 
 /// Answers every HTTP request to a port of `address` with `body`. Returns the port.
@@ -35,9 +43,17 @@ pub fn serve_http(address: &str, body: Vec<u8>) -> u16 {
     let port = listener.local_addr().unwrap().port();
     std::thread::spawn(move || {
         for mut client in listener.incoming().flatten() {
-            BufReader::new(&client).lines().map_while(Result::ok).take_while(|line| !line.is_empty()).count();
-            _ = write!(client, "HTTP/1.0 200 OK\r\nContent-Length: {}\r\n\r\n", body.len())
-                .and_then(|()| client.write_all(&body));
+            BufReader::new(&client)
+                .lines()
+                .map_while(Result::ok)
+                .take_while(|line| !line.is_empty())
+                .count();
+            _ = write!(
+                client,
+                "HTTP/1.0 200 OK\r\nContent-Length: {}\r\n\r\n",
+                body.len()
+            )
+            .and_then(|()| client.write_all(&body));
         }
     });
     port
@@ -54,5 +70,7 @@ pub fn serve_digests(address: &str) -> u16 {
 /// Reads a stream to its end, and answers with its [`sha256`].
 pub fn answer_with_digest(mut stream: impl Read + Write) {
     let mut bytes = Vec::new();
-    _ = stream.read_to_end(&mut bytes).and_then(|_| writeln!(stream, "{}", sha256(&bytes)));
+    _ = stream
+        .read_to_end(&mut bytes)
+        .and_then(|_| writeln!(stream, "{}", sha256(&bytes)));
 }

@@ -44,12 +44,23 @@ fn text(bytes: &[u8]) -> String {
 impl Process {
     /// Starts `command`.
     pub fn start(command: &mut Command) -> Self {
-        let child = command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn();
+        let child = command
+            .stdin(Stdio::piped())
+            .stdout(Stdio::piped())
+            .stderr(Stdio::piped())
+            .spawn();
         let mut child = child.unwrap_or_else(|error| panic!("cannot start {command:?}: {error}"));
-        let (mut stdin, mut stdout, mut stderr) =
-            (child.stdin.take().unwrap(), child.stdout.take().unwrap(), child.stderr.take().unwrap());
+        let (mut stdin, mut stdout, mut stderr) = (
+            child.stdin.take().unwrap(),
+            child.stdout.take().unwrap(),
+            child.stderr.take().unwrap(),
+        );
         let ((input, to_write), (was_read, output)) = (mpsc::channel::<Vec<u8>>(), mpsc::channel());
-        std::thread::spawn(move || to_write.iter().try_for_each(|bytes| stdin.write_all(&bytes)));
+        std::thread::spawn(move || {
+            to_write
+                .iter()
+                .try_for_each(|bytes| stdin.write_all(&bytes))
+        });
         std::thread::spawn(move || {
             let mut buffer = [0; 4096];
             while let Ok(count @ 1..) = stdout.read(&mut buffer) {
@@ -113,12 +124,19 @@ impl Process {
 
     /// Takes more output. Returns false at its end.
     fn receive(&mut self, deadline: Instant, awaited: &str) -> bool {
-        match self.output.recv_timeout(deadline.saturating_duration_since(Instant::now())) {
+        match self
+            .output
+            .recv_timeout(deadline.saturating_duration_since(Instant::now()))
+        {
             Ok(bytes) if Instant::now() < deadline => self.stdout.extend(bytes),
             Err(RecvTimeoutError::Disconnected) => return false,
             _ => {
                 _ = self.child.kill();
-                panic!("waited {:?} for {awaited:?}; {}", { self.patience }, self.collect());
+                panic!(
+                    "waited {:?} for {awaited:?}; {}",
+                    { self.patience },
+                    self.collect()
+                );
             }
         }
         true
@@ -129,14 +147,19 @@ impl Process {
         let deadline = Instant::now() + self.patience;
         let mut from = self.seen;
         loop {
-            if let Some(offset) =
-                self.stdout[from..].windows(marker.len()).position(|window| window == marker.as_bytes())
+            if let Some(offset) = self.stdout[from..]
+                .windows(marker.len())
+                .position(|window| window == marker.as_bytes())
             {
                 let start = std::mem::replace(&mut self.seen, from + offset + marker.len());
                 return text(&self.stdout[start..from + offset]);
             }
             from = self.stdout.len().saturating_sub(marker.len()).max(from);
-            assert!(self.receive(deadline, marker), "{marker:?} never came; {}", self.collect());
+            assert!(
+                self.receive(deadline, marker),
+                "{marker:?} never came; {}",
+                self.collect()
+            );
         }
     }
 
@@ -169,7 +192,12 @@ impl Process {
     fn collect(&mut self) -> Finished {
         let status = self.child.wait().unwrap();
         let stderr = text(&self.errors.take().unwrap().join().unwrap());
-        Finished { code: status.code(), signal: status.signal(), stdout: text(&self.stdout), stderr }
+        Finished {
+            code: status.code(),
+            signal: status.signal(),
+            stdout: text(&self.stdout),
+            stderr,
+        }
     }
 }
 
@@ -184,21 +212,30 @@ impl Finished {
     /// Checks the exit status.
     #[track_caller]
     pub fn expect_status(&self, code: i32) -> &Self {
-        assert!(self.code == Some(code), "expected exit status {code}; {self}");
+        assert!(
+            self.code == Some(code),
+            "expected exit status {code}; {self}"
+        );
         self
     }
 
     /// Checks that standard output has `text`.
     #[track_caller]
     pub fn expect_stdout(&self, text: &str) -> &Self {
-        assert!(self.stdout.contains(text), "expected {text:?} on standard output; {self}");
+        assert!(
+            self.stdout.contains(text),
+            "expected {text:?} on standard output; {self}"
+        );
         self
     }
 
     /// Checks that standard error has `text`.
     #[track_caller]
     pub fn expect_stderr(&self, text: &str) -> &Self {
-        assert!(self.stderr.contains(text), "expected {text:?} on standard error; {self}");
+        assert!(
+            self.stderr.contains(text),
+            "expected {text:?} on standard error; {self}"
+        );
         self
     }
 }
@@ -206,7 +243,13 @@ impl Finished {
 impl fmt::Display for Finished {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         const TAIL: usize = 8000;
-        let stdout = &self.stdout[self.stdout.floor_char_boundary(self.stdout.len().saturating_sub(TAIL))..];
-        write!(f, "status {:?}, signal {:?}\n--- stdout\n{stdout}\n--- stderr\n{}", self.code, self.signal, self.stderr)
+        let stdout = &self.stdout[self
+            .stdout
+            .floor_char_boundary(self.stdout.len().saturating_sub(TAIL))..];
+        write!(
+            f,
+            "status {:?}, signal {:?}\n--- stdout\n{stdout}\n--- stderr\n{}",
+            self.code, self.signal, self.stderr
+        )
     }
 }

@@ -9,7 +9,8 @@ use crate::{Finished, Process, assets, tempdir};
 /// The variable that is set for a program in the rig.
 const MARKER: &str = "VMM_IN_RIG";
 /// QEMU 7.2 lets a nested guest's XSETBV through without an exit, so that KVM has the wrong XCR0 and Linux warns.
-pub(crate) const WITHOUT_XSAVE: &str = "max,-xsave,-xsaveopt,-xgetbv1,-avx,-avx2,-fma,-f16c,-vaes,-pku,-mpx";
+pub(crate) const WITHOUT_XSAVE: &str =
+    "max,-xsave,-xsaveopt,-xgetbv1,-avx,-avx2,-fma,-f16c,-vaes,-pku,-mpx";
 /// At VMRUN, QEMU 7.2 changes the processor's pending interrupts without its lock, and so can lose the notice of
 /// a timer that expires just then. The rig would never be scheduled again. Any later interrupt makes QEMU look at the
 /// APIC anew, so the rig's serial port gets a byte this often.
@@ -67,11 +68,23 @@ pub fn run(command: &Command, timeout: Duration) -> Finished {
 
 /// Like [`run`], on the processor that QEMU calls `cpu`.
 pub fn run_on(cpu: &str, command: &Command, timeout: Duration) -> Finished {
-    let inherited =
-        ["PATH", "CI", "VMM_TEST_FULL"].into_iter().filter_map(|name| Some((name, std::env::var_os(name)?)));
-    let own = [(MARKER, "1".into()), ("TMPDIR", "/dev/shm".into()), ("VMM_CACHE", assets::cache().into())];
-    let variables: Vec<_> = inherited.chain(own).map(|(name, value)| format!("{name}={}", quote(&value))).collect();
-    let words: Vec<_> = [command.get_program()].into_iter().chain(command.get_args()).map(quote).collect();
+    let inherited = ["PATH", "CI", "VMM_TEST_FULL"]
+        .into_iter()
+        .filter_map(|name| Some((name, std::env::var_os(name)?)));
+    let own = [
+        (MARKER, "1".into()),
+        ("TMPDIR", "/dev/shm".into()),
+        ("VMM_CACHE", assets::cache().into()),
+    ];
+    let variables: Vec<_> = inherited
+        .chain(own)
+        .map(|(name, value)| format!("{name}={}", quote(&value)))
+        .collect();
+    let words: Vec<_> = [command.get_program()]
+        .into_iter()
+        .chain(command.get_args())
+        .map(quote)
+        .collect();
     let directory = quote(std::env::current_dir().unwrap().as_os_str());
     let share = tempdir().unwrap();
     let script = format!(
@@ -82,7 +95,9 @@ pub fn run_on(cpu: &str, command: &Command, timeout: Duration) -> Finished {
     std::fs::write(share.path().join("script"), script).unwrap();
 
     let mut qemu = Command::new("qemu-system-x86_64");
-    qemu.args("-M q35 -accel tcg -m 4096 -nodefaults -serial stdio -display none -no-reboot".split(' '));
+    qemu.args(
+        "-M q35 -accel tcg -m 4096 -nodefaults -serial stdio -display none -no-reboot".split(' '),
+    );
     qemu.args(["-cpu", cpu])
         .arg("-kernel")
         .arg(assets::vmlinux(&assets::generic_kernel()))
@@ -93,14 +108,20 @@ pub fn run_on(cpu: &str, command: &Command, timeout: Duration) -> Finished {
         "console=ttyS0 quiet panic=-1 mitigations=off cryptomgr.notests no_timer_check tsc=reliable",
     ]);
     for (tag, path) in [("host", "/"), ("share", share.path().to_str().unwrap())] {
-        qemu.arg("-virtfs")
-            .arg(format!("local,path={path},mount_tag={tag},security_model=none,readonly=on,multidevs=remap"));
+        qemu.arg("-virtfs").arg(format!(
+            "local,path={path},mount_tag={tag},security_model=none,readonly=on,multidevs=remap"
+        ));
     }
     let process = Process::start(&mut qemu).with_patience(timeout);
     process.keep_sending(b' ', NUDGE_PERIOD);
     let mut finished = process.finish();
-    let Some((stdout, status)) = finished.stdout.rsplit_once(STATUS) else { panic!("the rig failed: {finished}") };
-    finished.code = status.split_whitespace().next().and_then(|status| status.parse().ok());
+    let Some((stdout, status)) = finished.stdout.rsplit_once(STATUS) else {
+        panic!("the rig failed: {finished}")
+    };
+    finished.code = status
+        .split_whitespace()
+        .next()
+        .and_then(|status| status.parse().ok());
     finished.stdout = stdout.into();
     finished
 }

@@ -18,16 +18,37 @@ pub struct Usage {
 
 fn numbers_in(pid: u32, directory: &str) -> Vec<u64> {
     let entries = fs::read_dir(format!("/proc/{pid}/{directory}")).unwrap();
-    entries.map(|entry| entry.unwrap().file_name().to_str().unwrap().parse().unwrap()).collect()
+    entries
+        .map(|entry| {
+            entry
+                .unwrap()
+                .file_name()
+                .to_str()
+                .unwrap()
+                .parse()
+                .unwrap()
+        })
+        .collect()
 }
 
 impl Usage {
     /// Takes a reading of a process.
     pub fn of(pid: u32) -> Self {
         let rollup = fs::read_to_string(format!("/proc/{pid}/smaps_rollup")).unwrap();
-        let memory = rollup.lines().find_map(|line| line.strip_prefix("Rss:")?.split_whitespace().next()?.parse().ok());
-        let [threads, descriptors] = ["task", "fd"].map(|directory| numbers_in(pid, directory).len() as u64);
-        Self { memory: memory.unwrap(), threads, descriptors }
+        let memory = rollup.lines().find_map(|line| {
+            line.strip_prefix("Rss:")?
+                .split_whitespace()
+                .next()?
+                .parse()
+                .ok()
+        });
+        let [threads, descriptors] =
+            ["task", "fd"].map(|directory| numbers_in(pid, directory).len() as u64);
+        Self {
+            memory: memory.unwrap(),
+            threads,
+            descriptors,
+        }
     }
 
     /// Waits until the process holds no more threads and descriptors than at this reading.
@@ -49,7 +70,11 @@ pub fn cpu_time(pid: u32) -> Duration {
     const TICK: Duration = Duration::from_millis(10);
     let status = fs::read_to_string(format!("/proc/{pid}/stat")).unwrap();
     let fields = status.rsplit_once(") ").unwrap().1.split(' ');
-    fields.skip(11).take(2).map(|ticks| TICK * ticks.parse().unwrap()).sum()
+    fields
+        .skip(11)
+        .take(2)
+        .map(|ticks| TICK * ticks.parse().unwrap())
+        .sum()
 }
 
 /// Waits until a process takes no more than a tenth of a core, which one that spins never does.
@@ -68,6 +93,14 @@ pub fn await_rest(pid: u32) {
 pub fn limit_descriptors(pid: u32, spare: Option<usize>) {
     let (open, ours) = (numbers_in(pid, "fd"), getrlimit(Resource::Nofile));
     let limit = spare.and_then(|spare| (0..).filter(|number| !open.contains(number)).nth(spare));
-    let limit = Rlimit { current: limit.or(ours.maximum), ..ours };
-    prlimit(Pid::from_raw(pid.try_into().unwrap()), Resource::Nofile, limit).unwrap();
+    let limit = Rlimit {
+        current: limit.or(ours.maximum),
+        ..ours
+    };
+    prlimit(
+        Pid::from_raw(pid.try_into().unwrap()),
+        Resource::Nofile,
+        limit,
+    )
+    .unwrap();
 }

@@ -35,7 +35,9 @@ impl FromStr for Allow {
         let parse = || {
             let (range, port) = text
                 .split_once(':')
-                .map_or(Some((text, None)), |(range, number)| Some((range, Some(port(number)?))))?;
+                .map_or(Some((text, None)), |(range, number)| {
+                    Some((range, Some(port(number)?)))
+                })?;
             let (network, prefix) = range.split_once('/').unwrap_or((range, "32"));
             Some(Self {
                 network: network.parse().ok()?,
@@ -78,9 +80,22 @@ impl FromStr for Publish {
                 Some(_) => return None,
             };
             let (host, guest) = ports.rsplit_once(':')?;
-            let on_loopback = || Some(SocketAddr::new(IpAddr::V4(Ipv4Addr::LOCALHOST), port(host)?));
-            let host = host.parse().ok().filter(|host: &SocketAddr| host.port() != 0).or_else(on_loopback)?;
-            Some(Self { host, guest_port: port(guest)?, protocol })
+            let on_loopback = || {
+                Some(SocketAddr::new(
+                    IpAddr::V4(Ipv4Addr::LOCALHOST),
+                    port(host)?,
+                ))
+            };
+            let host = host
+                .parse()
+                .ok()
+                .filter(|host: &SocketAddr| host.port() != 0)
+                .or_else(on_loopback)?;
+            Some(Self {
+                host,
+                guest_port: port(guest)?,
+                protocol,
+            })
         };
         parse().ok_or("write the host's port, then the guest's, such as 8080:80, 0.0.0.0:8080:80 or 5353:53/udp")
     }

@@ -58,10 +58,17 @@ impl UserNet {
             socket2::SockRef::from(socket).set_send_buffer_size(1 << 20)?;
         }
         let stack = stack::Stack::new(config, ours)?;
-        std::thread::Builder::new().name("user net".into()).spawn(move || {
-            vmm_confine::enter(vmm_confine::Role::Network);
-            stack.run(&watched);
-        })?;
-        Ok((Self { _lifeline: lifeline }, theirs))
+        std::thread::Builder::new()
+            .name("user net".into())
+            .spawn(move || {
+                vmm_confine::enter(vmm_confine::Role::Network);
+                stack.run(&watched);
+            })?;
+        Ok((
+            Self {
+                _lifeline: lifeline,
+            },
+            theirs,
+        ))
     }
 }

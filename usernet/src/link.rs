@@ -8,8 +8,8 @@ use std::os::unix::net::UnixDatagram;
 use smoltcp::phy::{self, Checksum, ChecksumCapabilities, DeviceCapabilities, Medium};
 use smoltcp::time::Instant;
 use smoltcp::wire::{
-    ETHERNET_HEADER_LEN, EthernetAddress, EthernetFrame, EthernetProtocol, IPV4_HEADER_LEN, IpProtocol, Ipv4Packet,
-    Ipv4Repr, UDP_HEADER_LEN, UdpPacket, UdpRepr,
+    ETHERNET_HEADER_LEN, EthernetAddress, EthernetFrame, EthernetProtocol, IPV4_HEADER_LEN,
+    IpProtocol, Ipv4Packet, Ipv4Repr, UDP_HEADER_LEN, UdpPacket, UdpRepr,
 };
 
 use crate::{GUEST_MAC, MTU};
@@ -32,7 +32,12 @@ pub struct Link {
 
 impl Link {
     pub fn new(socket: UnixDatagram) -> Self {
-        Self { socket, peer: EthernetAddress(GUEST_MAC), incoming: None, queued: VecDeque::new() }
+        Self {
+            socket,
+            peer: EthernetAddress(GUEST_MAC),
+            incoming: None,
+            queued: VecDeque::new(),
+        }
     }
 
     pub fn has_room(&self) -> bool {
@@ -47,13 +52,22 @@ impl Link {
         let socket = &self.socket;
         while self
             .queued
-            .pop_front_if(|frame| !socket.send(frame).is_err_and(|error| error.kind() == ErrorKind::WouldBlock))
+            .pop_front_if(|frame| {
+                !socket
+                    .send(frame)
+                    .is_err_and(|error| error.kind() == ErrorKind::WouldBlock)
+            })
             .is_some()
         {}
     }
 
     /// Sends a frame whose payload of `size` bytes `fill` writes.
-    pub fn send<R>(&mut self, protocol: EthernetProtocol, size: usize, fill: impl FnOnce(&mut [u8]) -> R) -> R {
+    pub fn send<R>(
+        &mut self,
+        protocol: EthernetProtocol,
+        size: usize,
+        fill: impl FnOnce(&mut [u8]) -> R,
+    ) -> R {
         let mut bytes = vec![0; VIRTIO_HEADER_LEN + ETHERNET_HEADER_LEN + size];
         bytes[0] = DATA_VALID;
         let mut frame = EthernetFrame::new_unchecked(&mut bytes[VIRTIO_HEADER_LEN..]);
@@ -77,29 +91,49 @@ impl Link {
         fill: impl FnOnce(&mut [u8]),
     ) {
         if IPV4_HEADER_LEN + payload_len <= MTU.into() {
-            self.send(EthernetProtocol::Ipv4, IPV4_HEADER_LEN + payload_len, |bytes| {
-                let mut packet = Ipv4Packet::new_unchecked(bytes);
-                Ipv4Repr { src_addr, dst_addr, next_header, payload_len, hop_limit: 64 }
+            self.send(
+                EthernetProtocol::Ipv4,
+                IPV4_HEADER_LEN + payload_len,
+                |bytes| {
+                    let mut packet = Ipv4Packet::new_unchecked(bytes);
+                    Ipv4Repr {
+                        src_addr,
+                        dst_addr,
+                        next_header,
+                        payload_len,
+                        hop_limit: 64,
+                    }
                     .emit(&mut packet, &ChecksumCapabilities::default());
-                fill(packet.payload_mut());
-            });
+                    fill(packet.payload_mut());
+                },
+            );
         }
     }
 
     pub fn send_udp(&mut self, from: SocketAddrV4, to: SocketAddrV4, data: &[u8]) {
-        self.send_ip([*from.ip(), *to.ip()], IpProtocol::Udp, UDP_HEADER_LEN + data.len(), |bytes| {
-            let (source, destination) = ((*from.ip()).into(), (*to.ip()).into());
-            let (header, fill) =
-                (UdpRepr { src_port: from.port(), dst_port: to.port() }, |room: &mut [u8]| room.copy_from_slice(data));
-            header.emit(
-                &mut UdpPacket::new_unchecked(bytes),
-                &source,
-                &destination,
-                data.len(),
-                fill,
-                &ChecksumCapabilities::default(),
-            );
-        });
+        self.send_ip(
+            [*from.ip(), *to.ip()],
+            IpProtocol::Udp,
+            UDP_HEADER_LEN + data.len(),
+            |bytes| {
+                let (source, destination) = ((*from.ip()).into(), (*to.ip()).into());
+                let (header, fill) = (
+                    UdpRepr {
+                        src_port: from.port(),
+                        dst_port: to.port(),
+                    },
+                    |room: &mut [u8]| room.copy_from_slice(data),
+                );
+                header.emit(
+                    &mut UdpPacket::new_unchecked(bytes),
+                    &source,
+                    &destination,
+                    data.len(),
+                    fill,
+                    &ChecksumCapabilities::default(),
+                );
+            },
+        );
     }
 }
 
@@ -132,8 +166,11 @@ impl phy::Device for Link {
     fn capabilities(&self) -> DeviceCapabilities {
         let mut capabilities = DeviceCapabilities::default();
         // The guest leaves its checksums to us, and nothing on this link corrupts a byte.
-        (capabilities.medium, capabilities.max_transmission_unit, capabilities.checksum.tcp) =
-            (Medium::Ip, MTU.into(), Checksum::Tx);
+        (
+            capabilities.medium,
+            capabilities.max_transmission_unit,
+            capabilities.checksum.tcp,
+        ) = (Medium::Ip, MTU.into(), Checksum::Tx);
         capabilities
     }
 }

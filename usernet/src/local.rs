@@ -4,8 +4,8 @@ use std::net::{Ipv4Addr, SocketAddrV4};
 
 use smoltcp::phy::ChecksumCapabilities;
 use smoltcp::wire::{
-    ArpOperation, ArpPacket, ArpRepr, DHCP_CLIENT_PORT, DHCP_SERVER_PORT, DhcpMessageType, DhcpPacket, DhcpRepr,
-    EthernetProtocol, Icmpv4Packet, Icmpv4Repr, IpProtocol, Result,
+    ArpOperation, ArpPacket, ArpRepr, DHCP_CLIENT_PORT, DHCP_SERVER_PORT, DhcpMessageType,
+    DhcpPacket, DhcpRepr, EthernetProtocol, Icmpv4Packet, Icmpv4Repr, IpProtocol, Result,
 };
 
 use crate::link::{Link, OWN_MAC};
@@ -33,20 +33,34 @@ pub fn answer_arp(link: &mut Link, packet: &[u8]) -> Result<()> {
             target_hardware_addr: source_hardware_addr,
             target_protocol_addr: source_protocol_addr,
         };
-        link.send(EthernetProtocol::Arp, reply.buffer_len(), |bytes| reply.emit(&mut ArpPacket::new_unchecked(bytes)));
+        link.send(EthernetProtocol::Arp, reply.buffer_len(), |bytes| {
+            reply.emit(&mut ArpPacket::new_unchecked(bytes))
+        });
     }
     Ok(())
 }
 
 pub fn answer_ping(link: &mut Link, packet: &[u8]) -> Result<()> {
     let checksums = ChecksumCapabilities::default();
-    if let Icmpv4Repr::EchoRequest { ident, seq_no, data } =
-        Icmpv4Repr::parse(&Icmpv4Packet::new_checked(packet)?, &checksums)?
+    if let Icmpv4Repr::EchoRequest {
+        ident,
+        seq_no,
+        data,
+    } = Icmpv4Repr::parse(&Icmpv4Packet::new_checked(packet)?, &checksums)?
     {
-        let reply = Icmpv4Repr::EchoReply { ident, seq_no, data };
-        link.send_ip([GATEWAY, GUEST], IpProtocol::Icmp, reply.buffer_len(), |bytes| {
-            reply.emit(&mut Icmpv4Packet::new_unchecked(bytes), &checksums);
-        });
+        let reply = Icmpv4Repr::EchoReply {
+            ident,
+            seq_no,
+            data,
+        };
+        link.send_ip(
+            [GATEWAY, GUEST],
+            IpProtocol::Icmp,
+            reply.buffer_len(),
+            |bytes| {
+                reply.emit(&mut Icmpv4Packet::new_unchecked(bytes), &checksums);
+            },
+        );
     }
     Ok(())
 }
@@ -56,13 +70,19 @@ pub fn answer_dhcp(link: &mut Link, packet: &[u8]) -> Result<()> {
     let request = DhcpRepr::parse(&packet)?;
     let message_type = match request.message_type {
         DhcpMessageType::Discover => DhcpMessageType::Offer,
-        DhcpMessageType::Request if request.requested_ip.unwrap_or(request.client_ip) == GUEST => DhcpMessageType::Ack,
+        DhcpMessageType::Request if request.requested_ip.unwrap_or(request.client_ip) == GUEST => {
+            DhcpMessageType::Ack
+        }
         DhcpMessageType::Request => DhcpMessageType::Nak,
         _ => return Ok(()),
     };
     let reply = DhcpRepr {
         message_type,
-        your_ip: if message_type == DhcpMessageType::Nak { Ipv4Addr::UNSPECIFIED } else { GUEST },
+        your_ip: if message_type == DhcpMessageType::Nak {
+            Ipv4Addr::UNSPECIFIED
+        } else {
+            GUEST
+        },
         server_ip: GATEWAY,
         router: Some(GATEWAY),
         subnet_mask: Some(NETMASK),

@@ -35,7 +35,11 @@ pub struct Policy {
 
 impl Policy {
     /// Where traffic for `destination` goes, unless it is refused. `is_own` says whether an address is the host's.
-    pub fn route(&self, destination: SocketAddrV4, is_own: impl FnOnce(Ipv4Addr) -> bool) -> Option<SocketAddr> {
+    pub fn route(
+        &self,
+        destination: SocketAddrV4,
+        is_own: impl FnOnce(Ipv4Addr) -> bool,
+    ) -> Option<SocketAddr> {
         let port = destination.port();
         let address = match *destination.ip() {
             RESOLVER => return self.resolver.filter(|_| port == DNS_PORT),
@@ -43,14 +47,19 @@ impl Policy {
             address => address,
         };
         let opens = |rule: &Allow| {
-            let named =
-                [address, *destination.ip()].into_iter().any(|address| contains(rule.network, rule.prefix, address));
+            let named = [address, *destination.ip()]
+                .into_iter()
+                .any(|address| contains(rule.network, rule.prefix, address));
             // A range such as 10.0.0.0/8 covers the gateway by chance, and must not open the host's loopback.
             let meant = contains(rule.network, rule.prefix, address) || rule.prefix == 32;
             named && meant && rule.port.is_none_or(|allowed| allowed == port)
         };
-        let is_closed =
-            || CLOSED.iter().any(|&(network, prefix)| contains(network.into(), prefix, address)) || is_own(address);
+        let is_closed = || {
+            CLOSED
+                .iter()
+                .any(|&(network, prefix)| contains(network.into(), prefix, address))
+                || is_own(address)
+        };
         (self.allow.iter().any(opens) || !is_closed()).then_some((address, port).into())
     }
 }
@@ -63,21 +72,36 @@ mod tests {
     /// The host's own public address is 203.0.113.7, and its name server is 192.168.1.1.
     fn route(allow: &[&str], destination: &str) -> Option<String> {
         let allow = allow.iter().map(|rule| rule.parse().unwrap()).collect();
-        let policy = Policy { allow, resolver: "192.168.1.1:53".parse().ok() };
+        let policy = Policy {
+            allow,
+            resolver: "192.168.1.1:53".parse().ok(),
+        };
         let is_own = |address| address == Ipv4Addr::new(203, 0, 113, 7);
-        policy.route(destination.parse().unwrap(), is_own).map(|target| target.to_string())
+        policy
+            .route(destination.parse().unwrap(), is_own)
+            .map(|target| target.to_string())
     }
 
     #[test]
     fn only_public_addresses_are_open_by_default() {
         let closed = "0.0.0.0 10.0.2.2 10.0.2.3 10.255.255.255 100.64.0.0 100.127.255.255 127.0.0.1 127.255.0.1 \
             169.254.0.1 172.16.0.0 172.31.255.255 192.168.1.1 203.0.113.7 224.0.0.1 255.255.255.255";
-        closed.split(' ').for_each(|address| assert_eq!(route(&[], &format!("{address}:80")), None, "{address}"));
-        for address in "9.255.255.255 11.0.0.0 100.128.0.0 172.15.255.255 172.32.0.0 203.0.113.8".split(' ') {
-            assert_eq!(route(&[], &format!("{address}:80")), Some(format!("{address}:80")));
+        closed.split(' ').for_each(|address| {
+            assert_eq!(route(&[], &format!("{address}:80")), None, "{address}")
+        });
+        for address in
+            "9.255.255.255 11.0.0.0 100.128.0.0 172.15.255.255 172.32.0.0 203.0.113.8".split(' ')
+        {
+            assert_eq!(
+                route(&[], &format!("{address}:80")),
+                Some(format!("{address}:80"))
+            );
         }
         assert_eq!(
-            (route(&[], "10.0.2.3:53").as_deref(), route(&[], "192.168.1.1:53")),
+            (
+                route(&[], "10.0.2.3:53").as_deref(),
+                route(&[], "192.168.1.1:53")
+            ),
             (Some("192.168.1.1:53"), None)
         );
     }
@@ -94,19 +118,32 @@ mod tests {
             ("203.0.113.7", "203.0.113.7:22", Some("203.0.113.7:22")),
             ("0.0.0.0/0:443", "172.16.0.1:443", Some("172.16.0.1:443")),
         ] {
-            assert_eq!(route(&[rule], destination).as_deref(), target, "{rule} {destination}");
+            assert_eq!(
+                route(&[rule], destination).as_deref(),
+                target,
+                "{rule} {destination}"
+            );
         }
     }
 
     #[test]
     fn malformed_rules_are_refused() {
-        for rule in ["", "example.com", "10.0.0.0/33", "10.0.0.1:0", "10.0.0.1:65536", "::1", "10.0.0/8"] {
+        for rule in [
+            "",
+            "example.com",
+            "10.0.0.0/33",
+            "10.0.0.1:0",
+            "10.0.0.1:65536",
+            "::1",
+            "10.0.0/8",
+        ] {
             assert!(rule.parse::<Allow>().is_err(), "{rule}");
         }
         for rule in ["80", "0:80", "80:0", "80:80/sctp", "host:80:80"] {
             assert!(rule.parse::<Publish>().is_err(), "{rule}");
         }
-        let hosts = ["8080:80", "[::]:1:2/udp"].map(|rule| rule.parse::<Publish>().unwrap().host.to_string());
+        let hosts = ["8080:80", "[::]:1:2/udp"]
+            .map(|rule| rule.parse::<Publish>().unwrap().host.to_string());
         assert_eq!(hosts, ["127.0.0.1:8080", "[::]:1"]);
     }
 }

@@ -9,7 +9,8 @@ use std::time::Duration;
 
 use rustix::event::{PollFd, PollFlags, Timespec};
 use smoltcp::wire::{
-    self, DHCP_SERVER_PORT, EthernetFrame, EthernetProtocol, IpProtocol, Ipv4Packet, TcpPacket, UdpPacket,
+    self, DHCP_SERVER_PORT, EthernetFrame, EthernetProtocol, IpProtocol, Ipv4Packet, TcpPacket,
+    UdpPacket,
 };
 
 use crate::link::{Link, VIRTIO_HEADER_LEN};
@@ -33,7 +34,10 @@ pub struct FlowId {
 pub fn next_gateway_port<T>(last: &mut u16, guest_port: u16, flows: &HashMap<FlowId, T>) -> FlowId {
     loop {
         *last = last.wrapping_add(1).max(49_152);
-        let id = FlowId { guest_port, remote: SocketAddrV4::new(GATEWAY, *last) };
+        let id = FlowId {
+            guest_port,
+            remote: SocketAddrV4::new(GATEWAY, *last),
+        };
         if !flows.contains_key(&id) {
             return id;
         }
@@ -42,9 +46,13 @@ pub fn next_gateway_port<T>(last: &mut u16, guest_port: u16, flows: &HashMap<Flo
 
 fn host_resolver() -> Option<SocketAddr> {
     let text = std::fs::read_to_string("/etc/resolv.conf").ok()?;
-    let address = text
-        .lines()
-        .find_map(|line| line.strip_prefix("nameserver")?.split_whitespace().next()?.parse::<IpAddr>().ok());
+    let address = text.lines().find_map(|line| {
+        line.strip_prefix("nameserver")?
+            .split_whitespace()
+            .next()?
+            .parse::<IpAddr>()
+            .ok()
+    });
     address.map(|address| (address, 53).into())
 }
 
@@ -52,9 +60,14 @@ fn host_resolver() -> Option<SocketAddr> {
 /// UDP socket sends nothing, and a failure to find out counts as a yes.
 fn is_hosts(address: Ipv4Addr) -> bool {
     let is_foreign = |error: std::io::Error| {
-        matches!(error.kind(), ErrorKind::AddrNotAvailable | ErrorKind::NetworkUnreachable | ErrorKind::InvalidInput)
+        matches!(
+            error.kind(),
+            ErrorKind::AddrNotAvailable | ErrorKind::NetworkUnreachable | ErrorKind::InvalidInput
+        )
     };
-    !UdpSocket::bind((address, 0)).and_then(|socket| socket.connect((address, 9))).is_err_and(is_foreign)
+    !UdpSocket::bind((address, 0))
+        .and_then(|socket| socket.connect((address, 9)))
+        .is_err_and(is_foreign)
 }
 
 #[derive(Clone, Copy)]
@@ -92,29 +105,71 @@ impl Stack {
                 udp.published.push((socket.into(), rule.guest_port));
             }
         }
-        let policy = Policy { allow: config.allow.clone(), resolver: config.resolver.or_else(host_resolver) };
-        Ok(Self { tcp: Tcp::new(&mut link), link, policy, udp, listeners })
+        let policy = Policy {
+            allow: config.allow.clone(),
+            resolver: config.resolver.or_else(host_resolver),
+        };
+        Ok(Self {
+            tcp: Tcp::new(&mut link),
+            link,
+            policy,
+            udp,
+            listeners,
+        })
     }
 
     fn wait(&self, lifeline: &UnixStream, timeout: Option<Duration>) -> Vec<Source> {
-        let guest = PollFlags::IN | if self.link.has_queued() { PollFlags::OUT } else { PollFlags::empty() };
-        let mut wanted =
-            vec![(Source::Lifeline, lifeline.as_fd(), PollFlags::IN), (Source::Guest, self.link.socket.as_fd(), guest)];
-        wanted.extend(self.tcp.interests().map(|(id, stream, flags)| (Source::Tcp(id), stream.as_fd(), flags)));
-        let listeners =
-            self.listeners.iter().enumerate().map(|(index, (socket, _))| (Source::Listener(index), socket.as_fd()));
+        let guest = PollFlags::IN
+            | if self.link.has_queued() {
+                PollFlags::OUT
+            } else {
+                PollFlags::empty()
+            };
+        let mut wanted = vec![
+            (Source::Lifeline, lifeline.as_fd(), PollFlags::IN),
+            (Source::Guest, self.link.socket.as_fd(), guest),
+        ];
+        wanted.extend(
+            self.tcp
+                .interests()
+                .map(|(id, stream, flags)| (Source::Tcp(id), stream.as_fd(), flags)),
+        );
+        let listeners = self
+            .listeners
+            .iter()
+            .enumerate()
+            .map(|(index, (socket, _))| (Source::Listener(index), socket.as_fd()));
         let published = self
             .udp
             .published
             .iter()
             .enumerate()
             .map(|(index, (socket, _))| (Source::PublishedUdp(index), socket.as_fd()));
-        let outgoing = self.udp.outgoing().map(|(id, socket)| (Source::Udp(id), socket.as_fd()));
-        let readers = listeners.chain(published).chain(outgoing).filter(|_| self.link.has_room());
+        let outgoing = self
+            .udp
+            .outgoing()
+            .map(|(id, socket)| (Source::Udp(id), socket.as_fd()));
+        let readers = listeners
+            .chain(published)
+            .chain(outgoing)
+            .filter(|_| self.link.has_room());
         wanted.extend(readers.map(|(source, fd)| (source, fd, PollFlags::IN)));
-        let mut fds: Vec<_> = wanted.iter().map(|&(_, fd, flags)| PollFd::from_borrowed_fd(fd, flags)).collect();
-        _ = rustix::event::poll(&mut fds, timeout.and_then(|timeout| Timespec::try_from(timeout).ok()).as_ref());
-        wanted.iter().zip(fds).filter(|(_, fd)| !fd.revents().is_empty()).map(|((source, ..), _)| *source).collect()
+        let mut fds: Vec<_> = wanted
+            .iter()
+            .map(|&(_, fd, flags)| PollFd::from_borrowed_fd(fd, flags))
+            .collect();
+        _ = rustix::event::poll(
+            &mut fds,
+            timeout
+                .and_then(|timeout| Timespec::try_from(timeout).ok())
+                .as_ref(),
+        );
+        wanted
+            .iter()
+            .zip(fds)
+            .filter(|(_, fd)| !fd.revents().is_empty())
+            .map(|((source, ..), _)| *source)
+            .collect()
     }
 
     /// Runs until the other end of `lifeline` is closed.
@@ -130,7 +185,10 @@ impl Stack {
                         Ok((stream, _)) => self.tcp.accept(stream, self.listeners[index].1),
                         Err(_) => std::thread::sleep(BACKOFF),
                     },
-                    Source::PublishedUdp(index) => self.udp.receive_published(index, &mut self.link, &mut buffer),
+                    Source::PublishedUdp(index) => {
+                        self.udp
+                            .receive_published(index, &mut self.link, &mut buffer)
+                    }
                     Source::Tcp(id) => self.tcp.serve(id, true, &mut self.link),
                     Source::Udp(id) => self.udp.receive_answers(id, &mut self.link, &mut buffer),
                 }
@@ -141,9 +199,13 @@ impl Stack {
     fn serve_guest(&mut self, buffer: &mut [u8]) {
         self.link.flush();
         for _ in 0..BATCH {
-            let Ok(size) = self.link.socket.recv(buffer) else { return };
+            let Ok(size) = self.link.socket.recv(buffer) else {
+                return;
+            };
             // A malformed frame is dropped.
-            _ = buffer[..size].get(VIRTIO_HEADER_LEN..).map(|frame| self.take_frame(frame));
+            _ = buffer[..size]
+                .get(VIRTIO_HEADER_LEN..)
+                .map(|frame| self.take_frame(frame));
         }
     }
 
@@ -160,7 +222,10 @@ impl Stack {
     fn take_packet(&mut self, bytes: &[u8]) -> wire::Result<()> {
         let packet = Ipv4Packet::new_checked(bytes)?;
         let (destination, payload, policy) = (packet.dst_addr(), packet.payload(), &self.policy);
-        let flow = |guest_port, port| FlowId { guest_port, remote: SocketAddrV4::new(destination, port) };
+        let flow = |guest_port, port| FlowId {
+            guest_port,
+            remote: SocketAddrV4::new(destination, port),
+        };
         let route = |id: FlowId| {
             let target = policy.route(id.remote, is_hosts);
             if target.is_none() {
@@ -173,7 +238,9 @@ impl Stack {
             IpProtocol::Udp => {
                 let datagram = UdpPacket::new_checked(payload)?;
                 let id = flow(datagram.src_port(), datagram.dst_port());
-                if datagram.dst_port() == DHCP_SERVER_PORT && [GATEWAY, Ipv4Addr::BROADCAST].contains(&destination) {
+                if datagram.dst_port() == DHCP_SERVER_PORT
+                    && [GATEWAY, Ipv4Addr::BROADCAST].contains(&destination)
+                {
                     return local::answer_dhcp(&mut self.link, datagram.payload());
                 } else if packet.src_addr() == GUEST {
                     self.udp.send(id, datagram.payload(), || route(id));
@@ -186,10 +253,18 @@ impl Stack {
             IpProtocol::Tcp => {
                 let segment = TcpPacket::new_checked(payload)?;
                 let id = flow(segment.src_port(), segment.dst_port());
-                self.tcp.receive(id, segment.syn() && !segment.ack(), bytes, &mut self.link, || route(id));
+                self.tcp.receive(
+                    id,
+                    segment.syn() && !segment.ack(),
+                    bytes,
+                    &mut self.link,
+                    || route(id),
+                );
                 self.tcp.serve(id, false, &mut self.link);
             }
-            IpProtocol::Icmp if destination == GATEWAY => return local::answer_ping(&mut self.link, payload),
+            IpProtocol::Icmp if destination == GATEWAY => {
+                return local::answer_ping(&mut self.link, payload);
+            }
             _ => {}
         }
         Ok(())
@@ -212,7 +287,11 @@ mod tests {
                 std::fs::write("/proc/sys/net/ipv4/ip_nonlocal_bind", setting).unwrap();
                 // The primary address, a secondary one, the broadcast address, and a neighbour.
                 let own = [7, 8, 255, 9].map(|last| super::is_hosts([203, 0, 113, last].into()));
-                assert_eq!(own, [true, true, true, false], "ip_nonlocal_bind is {setting}");
+                assert_eq!(
+                    own,
+                    [true, true, true, false],
+                    "ip_nonlocal_bind is {setting}"
+                );
             }
         });
     }

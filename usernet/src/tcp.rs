@@ -75,7 +75,10 @@ impl Flow {
         while !self.host_done && socket.can_send() {
             let read = |room: &mut [u8]| {
                 let outcome = blocked_is_nothing(self.stream.read(room));
-                (*outcome.as_ref().unwrap_or(&None).as_ref().unwrap_or(&0), outcome)
+                (
+                    *outcome.as_ref().unwrap_or(&None).as_ref().unwrap_or(&0),
+                    outcome,
+                )
             };
             match socket.send(read).map_err(io::Error::other)?? {
                 None => break,
@@ -95,13 +98,18 @@ impl Flow {
 
 fn blocked_is_nothing(outcome: io::Result<usize>) -> io::Result<Option<usize>> {
     match outcome {
-        Err(error) if matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::Interrupted) => Ok(None),
+        Err(error) if matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::Interrupted) => {
+            Ok(None)
+        }
         outcome => outcome.map(Some),
     }
 }
 
 fn new_socket() -> Socket<'static> {
-    let mut socket = Socket::new(SocketBuffer::new(vec![0; BUFFER_SIZE]), SocketBuffer::new(vec![0; BUFFER_SIZE]));
+    let mut socket = Socket::new(
+        SocketBuffer::new(vec![0; BUFFER_SIZE]),
+        SocketBuffer::new(vec![0; BUFFER_SIZE]),
+    );
     // The real ends have made those decisions already.
     socket.set_nagle_enabled(false);
     socket.set_ack_delay(None);
@@ -149,13 +157,23 @@ impl Tcp {
 
     fn add(&mut self, id: FlowId, stream: TcpStream, phase: Phase) {
         _ = stream.set_nodelay(true);
-        self.flows.insert(id, Flow { stream, phase, to_host: Vec::new(), host_done: false, guest_done: false });
+        self.flows.insert(
+            id,
+            Flow {
+                stream,
+                phase,
+                to_host: Vec::new(),
+                host_done: false,
+                guest_done: false,
+            },
+        );
     }
 
     /// Shows a packet to the stack, which resets a connection that it does not know.
     fn feed(&mut self, packet: Vec<u8>, link: &mut Link) {
         link.incoming = Some(packet);
-        self.interface.poll_ingress_single(self.now(), link, &mut self.sockets);
+        self.interface
+            .poll_ingress_single(self.now(), link, &mut self.sockets);
     }
 
     /// Takes the guest's packet. `route` is asked about a new connection.
@@ -181,9 +199,16 @@ impl Tcp {
 
     /// Connects a client of a published port to the guest, which sees it as a port of the gateway.
     pub fn accept(&mut self, stream: TcpStream, guest_port: u16) {
-        let (id, mut socket) = (next_gateway_port(&mut self.last_port, guest_port, &self.flows), new_socket());
+        let (id, mut socket) = (
+            next_gateway_port(&mut self.last_port, guest_port, &self.flows),
+            new_socket(),
+        );
         let usable = self.flows.len() < MAX_FLOWS && stream.set_nonblocking(true).is_ok();
-        if usable && socket.connect(self.interface.context(), (GUEST, guest_port), id.remote).is_ok() {
+        if usable
+            && socket
+                .connect(self.interface.context(), (GUEST, guest_port), id.remote)
+                .is_ok()
+        {
             let phase = Phase::Relaying(self.sockets.add(socket));
             self.add(id, stream, phase);
         }
@@ -193,9 +218,15 @@ impl Tcp {
     pub fn interests(&self) -> impl Iterator<Item = (FlowId, &TcpStream, PollFlags)> {
         self.flows.iter().filter_map(|(id, flow)| {
             let mut flags = PollFlags::empty();
-            flags.set(PollFlags::OUT, matches!(flow.phase, Phase::Dialing(_)) || !flow.to_host.is_empty());
+            flags.set(
+                PollFlags::OUT,
+                matches!(flow.phase, Phase::Dialing(_)) || !flow.to_host.is_empty(),
+            );
             if let Phase::Relaying(handle) = flow.phase {
-                flags.set(PollFlags::IN, !flow.host_done && self.sockets.get::<Socket>(handle).can_send());
+                flags.set(
+                    PollFlags::IN,
+                    !flow.host_done && self.sockets.get::<Socket>(handle).can_send(),
+                );
             }
             (!flags.is_empty()).then_some((*id, &flow.stream, flags))
         })
@@ -203,7 +234,9 @@ impl Tcp {
 
     /// Serves a flow that has news from either side.
     pub fn serve(&mut self, id: FlowId, host_ready: bool, link: &mut Link) {
-        let Some(mut flow) = self.flows.remove(&id) else { return };
+        let Some(mut flow) = self.flows.remove(&id) else {
+            return;
+        };
         if let Phase::Dialing(syn) = &mut flow.phase
             && host_ready
         {
@@ -224,12 +257,15 @@ impl Tcp {
             }
             if !socket.is_open() {
                 // This sends the reset, or acknowledges the guest's FIN.
-                self.interface.poll_egress(self.now(), link, &mut self.sockets);
+                self.interface
+                    .poll_egress(self.now(), link, &mut self.sockets);
                 self.sockets.remove(handle);
                 flow.phase = Phase::Draining;
             }
         }
-        if !matches!(flow.phase, Phase::Draining) || flow.flush().is_ok() && !flow.to_host.is_empty() {
+        if !matches!(flow.phase, Phase::Draining)
+            || flow.flush().is_ok() && !flow.to_host.is_empty()
+        {
             self.flows.insert(id, flow);
         }
     }
@@ -238,9 +274,18 @@ impl Tcp {
     pub fn transmit(&mut self, link: &mut Link) -> Option<Duration> {
         self.interface.poll(self.now(), link, &mut self.sockets);
         let timed_out = |flow: &Flow| matches!(flow.phase, Phase::Relaying(handle) if !self.sockets.get::<Socket>(handle).is_open());
-        for id in self.flows.iter().filter(|(_, flow)| timed_out(flow)).map(|(id, _)| *id).collect::<Vec<_>>() {
+        for id in self
+            .flows
+            .iter()
+            .filter(|(_, flow)| timed_out(flow))
+            .map(|(id, _)| *id)
+            .collect::<Vec<_>>()
+        {
             self.serve(id, false, link);
         }
-        self.interface.poll_delay(self.now(), &self.sockets).filter(|_| link.has_room()).map(Duration::from)
+        self.interface
+            .poll_delay(self.now(), &self.sockets)
+            .filter(|_| link.has_room())
+            .map(Duration::from)
     }
 }

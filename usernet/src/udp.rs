@@ -34,7 +34,11 @@ pub struct Udp {
 /// A socket that hears from `peer` alone.
 fn connect(peer: SocketAddr) -> io::Result<UdpSocket> {
     let socket = UdpSocket::bind(SocketAddr::new(
-        if peer.is_ipv4() { Ipv4Addr::UNSPECIFIED.into() } else { Ipv6Addr::UNSPECIFIED.into() },
+        if peer.is_ipv4() {
+            Ipv4Addr::UNSPECIFIED.into()
+        } else {
+            Ipv6Addr::UNSPECIFIED.into()
+        },
         0,
     ))?;
     socket.set_nonblocking(true)?;
@@ -43,11 +47,23 @@ fn connect(peer: SocketAddr) -> io::Result<UdpSocket> {
 
 impl Udp {
     fn add(&mut self, id: FlowId, socket: Arc<UdpSocket>, peer: SocketAddr, published: bool) {
-        let oldest = self.flows.iter().min_by_key(|(_, flow)| flow.used).map(|(id, _)| *id);
+        let oldest = self
+            .flows
+            .iter()
+            .min_by_key(|(_, flow)| flow.used)
+            .map(|(id, _)| *id);
         if let Some(oldest) = oldest.filter(|_| self.flows.len() >= MAX_FLOWS) {
             self.flows.remove(&oldest);
         }
-        self.flows.insert(id, Flow { socket, peer, published, used: Instant::now() });
+        self.flows.insert(
+            id,
+            Flow {
+                socket,
+                peer,
+                published,
+                used: Instant::now(),
+            },
+        );
     }
 
     /// Passes on the guest's datagram. `route` is asked about a new flow.
@@ -65,15 +81,26 @@ impl Udp {
 
     /// The sockets that the guest's own datagrams have opened.
     pub fn outgoing(&self) -> impl Iterator<Item = (FlowId, &UdpSocket)> {
-        self.flows.iter().filter(|(_, flow)| !flow.published).map(|(id, flow)| (*id, &*flow.socket))
+        self.flows
+            .iter()
+            .filter(|(_, flow)| !flow.published)
+            .map(|(id, flow)| (*id, &*flow.socket))
     }
 
     pub fn receive_answers(&mut self, id: FlowId, link: &mut Link, buffer: &mut [u8]) {
-        let Some(flow) = self.flows.get_mut(&id) else { return };
+        let Some(flow) = self.flows.get_mut(&id) else {
+            return;
+        };
         for _ in 0..BATCH {
-            let Ok(size) = flow.socket.recv(buffer) else { return };
+            let Ok(size) = flow.socket.recv(buffer) else {
+                return;
+            };
             flow.used = Instant::now();
-            link.send_udp(id.remote, SocketAddrV4::new(GUEST, id.guest_port), &buffer[..size]);
+            link.send_udp(
+                id.remote,
+                SocketAddrV4::new(GUEST, id.guest_port),
+                &buffer[..size],
+            );
         }
     }
 
@@ -81,14 +108,23 @@ impl Udp {
     pub fn receive_published(&mut self, index: usize, link: &mut Link, buffer: &mut [u8]) {
         let (socket, guest_port) = self.published[index].clone();
         for _ in 0..BATCH {
-            let Ok((size, peer)) = socket.recv_from(buffer) else { return };
-            let known = self.flows.iter().find(|(_, flow)| flow.peer == peer && Arc::ptr_eq(&flow.socket, &socket));
+            let Ok((size, peer)) = socket.recv_from(buffer) else {
+                return;
+            };
+            let known = self
+                .flows
+                .iter()
+                .find(|(_, flow)| flow.peer == peer && Arc::ptr_eq(&flow.socket, &socket));
             let id = known
                 .map(|(id, _)| *id)
                 .unwrap_or_else(|| next_gateway_port(&mut self.last_port, guest_port, &self.flows));
             self.flows.remove(&id);
             self.add(id, socket.clone(), peer, true);
-            link.send_udp(id.remote, SocketAddrV4::new(GUEST, guest_port), &buffer[..size]);
+            link.send_udp(
+                id.remote,
+                SocketAddrV4::new(GUEST, guest_port),
+                &buffer[..size],
+            );
         }
     }
 }

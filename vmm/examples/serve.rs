@@ -14,10 +14,22 @@ const MAX_REQUEST: u64 = 1 << 20;
 const TIMEOUT: Duration = Duration::from_secs(60);
 
 fn answer(mut stream: &TcpStream, command: &Command) -> io::Result<()> {
-    stream.set_read_timeout(Some(TIMEOUT)).and(stream.set_write_timeout(Some(TIMEOUT)))?;
+    stream
+        .set_read_timeout(Some(TIMEOUT))
+        .and(stream.set_write_timeout(Some(TIMEOUT)))?;
     let mut request = BufReader::new(stream.take(MAX_REQUEST));
-    let head: Vec<_> = (&mut request).lines().map_while(Result::ok).take_while(|line| !line.is_empty()).collect();
-    let length = head.iter().find_map(|line| line.to_lowercase().strip_prefix("content-length:")?.trim().parse().ok());
+    let head: Vec<_> = (&mut request)
+        .lines()
+        .map_while(Result::ok)
+        .take_while(|line| !line.is_empty())
+        .collect();
+    let length = head.iter().find_map(|line| {
+        line.to_lowercase()
+            .strip_prefix("content-length:")?
+            .trim()
+            .parse()
+            .ok()
+    });
     let mut body = Vec::new();
     request.take(length.unwrap_or(0)).read_to_end(&mut body)?;
 
@@ -26,7 +38,11 @@ fn answer(mut stream: &TcpStream, command: &Command) -> io::Result<()> {
         Ok(output) => ("422 Unprocessable Content", output.stderr),
         Err(error) => ("500 Internal Server Error", error.to_string().into()),
     };
-    write!(stream, "HTTP/1.1 {status}\r\nContent-Length: {}\r\nConnection: close\r\n\r\n", body.len())?;
+    write!(
+        stream,
+        "HTTP/1.1 {status}\r\nContent-Length: {}\r\nConnection: close\r\n\r\n",
+        body.len()
+    )?;
     stream.write_all(&body)
 }
 
@@ -41,7 +57,12 @@ fn main() -> io::Result<()> {
     println!("listening on {}", listener.local_addr()?);
     std::thread::scope(|scope| {
         for _ in 0..WORKERS {
-            scope.spawn(|| listener.incoming().flatten().for_each(|stream| _ = answer(&stream, &command)));
+            scope.spawn(|| {
+                listener
+                    .incoming()
+                    .flatten()
+                    .for_each(|stream| _ = answer(&stream, &command))
+            });
         }
     });
     Ok(())

@@ -40,12 +40,19 @@ pub enum Error {
 
 impl Error {
     pub(crate) fn file(role: &'static str, path: &Path, problem: impl Display) -> Self {
-        Self::File { role, path: path.into(), problem: problem.to_string() }
+        Self::File {
+            role,
+            path: path.into(),
+            problem: problem.to_string(),
+        }
     }
 
     /// For `map_err`: the host refused `action`.
     pub(crate) fn host<E: Into<io::Error>>(action: &'static str) -> impl FnOnce(E) -> Self {
-        move |source| Self::Host { action, source: source.into() }
+        move |source| Self::Host {
+            action,
+            source: source.into(),
+        }
     }
 }
 

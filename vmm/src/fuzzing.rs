@@ -13,7 +13,15 @@ use crate::{Error, Outcome, boot};
 /// Loads a kernel into RAM of this size, which no machine will run.
 pub fn load_kernel(config: &KernelConfig, ram_size: u64) -> Result<(), Error> {
     let memory = Memory::new(vec![RegionSpec::ram(0, ram_size)], 1)?;
-    boot::load_kernel(config, &boot::Target { memory: &memory, ram_size, needs: &Default::default() }).map(drop)
+    boot::load_kernel(
+        config,
+        &boot::Target {
+            memory: &memory,
+            ram_size,
+            needs: &Default::default(),
+        },
+    )
+    .map(drop)
 }
 
 /// What stands behind the API's socket, on the software engine.
@@ -44,6 +52,11 @@ impl Api {
 
     /// The bytes of all the machine's memory.
     pub fn memory_size(&self) -> u64 {
-        self.0.machine.iter().flat_map(|machine| machine.chipset.memory.regions()).map(|it| it.spec().size).sum()
+        self.0
+            .machine
+            .iter()
+            .flat_map(|machine| machine.chipset.memory.regions())
+            .map(|it| it.spec().size)
+            .sum()
     }
 }

@@ -24,17 +24,29 @@ impl Input {
     pub fn open(role: &'static str, path: &Path) -> Result<Self, Error> {
         let fail = |problem: &dyn Display| Error::file(role, path, problem);
         // Without O_NONBLOCK, opening a FIFO would wait for a writer.
-        let file = File::options().read(true).custom_flags(libc::O_NONBLOCK).open(path);
+        let file = File::options()
+            .read(true)
+            .custom_flags(libc::O_NONBLOCK)
+            .open(path);
         let file = file.map_err(|error| match error.kind() {
             io::ErrorKind::NotFound => fail(&"there is no such file; check the path"),
-            io::ErrorKind::PermissionDenied => fail(&"permission denied; make it readable, or use a copy that is"),
+            io::ErrorKind::PermissionDenied => {
+                fail(&"permission denied; make it readable, or use a copy that is")
+            }
             _ => fail(&error),
         })?;
         match file.metadata().map_err(|error| fail(&error))? {
             metadata if metadata.is_dir() => Err(fail(&"it is a directory; name a file")),
-            metadata if !metadata.is_file() => Err(fail(&"it is not a regular file; copy its contents to one")),
+            metadata if !metadata.is_file() => {
+                Err(fail(&"it is not a regular file; copy its contents to one"))
+            }
             metadata if metadata.len() == 0 => Err(fail(&"it is empty; get a whole copy")),
-            metadata => Ok(Self { role, path: path.into(), file, size: metadata.len() }),
+            metadata => Ok(Self {
+                role,
+                path: path.into(),
+                file,
+                size: metadata.len(),
+            }),
         }
     }
 
@@ -47,7 +59,10 @@ impl Input {
     pub fn require(&self, offset: u64, length: u64) -> Result<(), Error> {
         match offset.saturating_add(length) {
             end if end <= self.size => Ok(()),
-            end => Err(self.error(format!("it is truncated, with {} of {end} bytes; get a whole copy", self.size))),
+            end => Err(self.error(format!(
+                "it is truncated, with {} of {end} bytes; get a whole copy",
+                self.size
+            ))),
         }
     }
 
@@ -55,16 +70,29 @@ impl Input {
     pub fn read(&self, offset: u64, length: u64) -> Result<Vec<u8>, Error> {
         self.require(offset, length)?;
         let mut bytes = vec![0; to_usize(length)];
-        self.file.read_exact_at(&mut bytes, offset).map_err(|error| self.error(error))?;
+        self.file
+            .read_exact_at(&mut bytes, offset)
+            .map_err(|error| self.error(error))?;
         Ok(bytes)
     }
 
     /// Copies `length` bytes at `offset` to a guest-physical address.
-    pub fn load(&self, offset: u64, length: u64, memory: &Memory, address: u64) -> Result<(), Error> {
+    pub fn load(
+        &self,
+        offset: u64,
+        length: u64,
+        memory: &Memory,
+        address: u64,
+    ) -> Result<(), Error> {
         self.require(offset, length)?;
         let mut file = &self.file;
-        file.seek(io::SeekFrom::Start(offset)).map_err(|error| self.error(error))?;
-        let read = memory.mmap().read_exact_volatile_from(GuestAddress(address), &mut file, to_usize(length));
+        file.seek(io::SeekFrom::Start(offset))
+            .map_err(|error| self.error(error))?;
+        let read = memory.mmap().read_exact_volatile_from(
+            GuestAddress(address),
+            &mut file,
+            to_usize(length),
+        );
         read.map_err(|error| self.error(error))
     }
 }

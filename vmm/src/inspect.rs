@@ -11,7 +11,11 @@ use vmm_x86::state::CpuState;
 /// The physical address that `linear` is mapped to.
 pub fn translate(state: &CpuState, memory: &Memory, linear: u64) -> Option<u64> {
     let long = state.efer & efer::LMA != 0;
-    if if long { !is_canonical(linear) } else { linear >> 32 != 0 } {
+    if if long {
+        !is_canonical(linear)
+    } else {
+        linear >> 32 != 0
+    } {
         return None;
     }
     if state.cr0 & cr0::PG == 0 {
@@ -28,11 +32,15 @@ pub fn translate(state: &CpuState, memory: &Memory, linear: u64) -> Option<u64> 
         (current & entry::PRESENT != 0).then_some(())?;
         shift = PAGE_SHIFT + level * index_bits;
         let place = GuestAddress(
-            (current & entry::ADDRESS) + (linear >> shift) % (1 << index_bits) * (PAGE_SIZE >> index_bits),
+            (current & entry::ADDRESS)
+                + (linear >> shift) % (1 << index_bits) * (PAGE_SIZE >> index_bits),
         );
-        current =
-            if wide { memory.mmap().read_obj(place) } else { memory.mmap().read_obj::<u32>(place).map(u64::from) }
-                .ok()?;
+        current = if wide {
+            memory.mmap().read_obj(place)
+        } else {
+            memory.mmap().read_obj::<u32>(place).map(u64::from)
+        }
+        .ok()?;
         if current & entry::PAGE_SIZE != 0 && (wide || state.cr4 & cr4::PSE != 0) {
             break;
         }
@@ -53,7 +61,9 @@ fn by_page(
     while done < length {
         let address = linear.wrapping_add(done as u64);
         let end = length.min(done + to_usize(PAGE_SIZE - (address & PAGE_OFFSET)));
-        if !translate(state, memory, address).is_some_and(|physical| access(GuestAddress(physical), done..end)) {
+        if !translate(state, memory, address)
+            .is_some_and(|physical| access(GuestAddress(physical), done..end))
+        {
             break;
         }
         done = end;

@@ -53,5 +53,8 @@ pub fn run_unconfined() {
 
 /// Tells the user something, on standard error, which may be closed.
 fn say(message: impl std::fmt::Display) {
-    _ = std::io::Write::write_all(&mut std::io::stderr(), format!("vmm: {message}\n").as_bytes());
+    _ = std::io::Write::write_all(
+        &mut std::io::stderr(),
+        format!("vmm: {message}\n").as_bytes(),
+    );
 }

@@ -6,7 +6,10 @@ use vmm_x86::layout::MIB;
 pub fn parse(text: &str) -> Result<u64, String> {
     let invalid = || "write a size like 512M or 1.5G".to_string();
     let text = text.trim().to_ascii_lowercase();
-    let (number, unit) = text.split_at(text.find(|c: char| !c.is_ascii_digit() && c != '.').unwrap_or(text.len()));
+    let (number, unit) = text.split_at(
+        text.find(|c: char| !c.is_ascii_digit() && c != '.')
+            .unwrap_or(text.len()),
+    );
     let shift = match unit.trim_start() {
         "k" | "kb" | "kib" => 10,
         "" | "m" | "mb" | "mib" => 20,
@@ -16,10 +19,16 @@ pub fn parse(text: &str) -> Result<u64, String> {
     };
     let (whole, fraction) = number.split_once('.').unwrap_or((number, ""));
     let digits: u128 = [whole, fraction].concat().parse().map_err(|_| invalid())?;
-    let divisor =
-        u32::try_from(fraction.len()).ok().and_then(|places| 10u128.checked_pow(places)).ok_or_else(invalid)?;
-    let bytes = digits.checked_mul(1 << shift).and_then(|bytes| u64::try_from(bytes.div_ceil(divisor)).ok());
-    bytes.and_then(|bytes| bytes.checked_next_multiple_of(MIB)).ok_or_else(|| format!("it is too large; {}", invalid()))
+    let divisor = u32::try_from(fraction.len())
+        .ok()
+        .and_then(|places| 10u128.checked_pow(places))
+        .ok_or_else(invalid)?;
+    let bytes = digits
+        .checked_mul(1 << shift)
+        .and_then(|bytes| u64::try_from(bytes.div_ceil(divisor)).ok());
+    bytes
+        .and_then(|bytes| bytes.checked_next_multiple_of(MIB))
+        .ok_or_else(|| format!("it is too large; {}", invalid()))
 }
 
 #[cfg(test)]
@@ -41,9 +50,17 @@ mod tests {
         ] {
             assert_eq!(parse(text), Ok(mib * MIB), "{text}");
         }
-        for text in
-            ["", "M", ".", "-1G", "1.2.3G", "12X", "1e9", "99999999999T", "999999999999999999999999999999999999999999"]
-        {
+        for text in [
+            "",
+            "M",
+            ".",
+            "-1G",
+            "1.2.3G",
+            "12X",
+            "1e9",
+            "99999999999T",
+            "999999999999999999999999999999999999999999",
+        ] {
             assert!(parse(text).is_err(), "{text}");
         }
     }

@@ -62,19 +62,44 @@ const TRY_OUT: &str = r#"
 
 /// The crates that are linked into the program, each with the license files that it comes with.
 fn crate_licenses() -> Result<String> {
-    let tree =
-        ["tree", "--locked", "--package=vmm", "--edges=normal,no-proc-macro", "--prefix=none", "--target", TARGET];
+    let tree = [
+        "tree",
+        "--locked",
+        "--package=vmm",
+        "--edges=normal,no-proc-macro",
+        "--prefix=none",
+        "--target",
+        TARGET,
+    ];
     let tree = output(cargo().args(tree));
-    let linked: BTreeSet<_> = tree.lines().map(|line| line.split(' ').take(2).collect::<Vec<_>>().join(" ")).collect();
-    let metadata = output(cargo().args(["metadata", "--locked", "--format-version=1", "--filter-platform", TARGET]));
-    let metadata: Value = metadata.parse().map_err(|error| format!("cannot read Cargo's metadata: {error}"))?;
+    let linked: BTreeSet<_> = tree
+        .lines()
+        .map(|line| line.split(' ').take(2).collect::<Vec<_>>().join(" "))
+        .collect();
+    let metadata = output(cargo().args([
+        "metadata",
+        "--locked",
+        "--format-version=1",
+        "--filter-platform",
+        TARGET,
+    ]));
+    let metadata: Value = metadata
+        .parse()
+        .map_err(|error| format!("cannot read Cargo's metadata: {error}"))?;
     let mut text = String::new();
-    for package in metadata["packages"].as_array().into_iter().flatten().filter(|it| !it["source"].is_null()) {
+    for package in metadata["packages"]
+        .as_array()
+        .into_iter()
+        .flatten()
+        .filter(|it| !it["source"].is_null())
+    {
         let field = |name: &str| package[name].as_str().unwrap_or_default();
         let name = format!("{} v{}", field("name"), field("version"));
         if linked.contains(&name) {
             _ = writeln!(text, "==== {name}: {}\n", field("license"));
-            text.extend(license_files(&Path::new(field("manifest_path")).with_file_name("")));
+            text.extend(license_files(
+                &Path::new(field("manifest_path")).with_file_name(""),
+            ));
         }
     }
     Ok(text)
@@ -83,29 +108,44 @@ fn crate_licenses() -> Result<String> {
 fn license_files(directory: &Path) -> impl Iterator<Item = String> + use<> {
     let is_license = |entry: &fs::DirEntry| {
         let name = entry.file_name().to_string_lossy().to_uppercase();
-        ["LICEN", "UNLICEN", "COPY", "NOTICE"].iter().any(|start| name.starts_with(start))
+        ["LICEN", "UNLICEN", "COPY", "NOTICE"]
+            .iter()
+            .any(|start| name.starts_with(start))
     };
-    let entries = fs::read_dir(directory).into_iter().flatten().flatten().filter(is_license);
+    let entries = fs::read_dir(directory)
+        .into_iter()
+        .flatten()
+        .flatten()
+        .filter(is_license);
     let paths: BTreeSet<_> = entries.map(|entry| entry.path()).collect();
-    paths.into_iter().filter_map(|path| Some(fs::read_to_string(path).ok()? + "\n"))
+    paths
+        .into_iter()
+        .filter_map(|path| Some(fs::read_to_string(path).ok()? + "\n"))
 }
 
 impl Dist {
     pub fn run(self) -> Result {
         setup::install(&[setup::KERNEL, "busybox-static"])?;
         let vmm = self.vmm.map_or_else(release::build, Ok)?;
-        let vmm = vmm.canonicalize().map_err(|error| format!("cannot find {}: {error}", vmm.display()))?;
+        let vmm = vmm
+            .canonicalize()
+            .map_err(|error| format!("cannot find {}: {error}", vmm.display()))?;
         let work = tempdir().map_err(|error| format!("cannot make a directory: {error}"))?;
         let written = fs::write(work.path().join("crates.txt"), crate_licenses()?);
         written.map_err(|error| format!("cannot write the crates' licenses: {error}"))?;
         let sources = [assets::repository().into(), vmm, assets::small_kernel()];
-        run(shell(LAY_OUT).args(sources).arg(VERSION).current_dir(&work)).or(Err("cannot make the package"))?;
-        run(shell(TRY_OUT).current_dir(&work))
-            .or(Err("the packed monitor does not run a command on the packed kernel"))?;
+        run(shell(LAY_OUT).args(sources).arg(VERSION).current_dir(&work))
+            .or(Err("cannot make the package"))?;
+        run(shell(TRY_OUT).current_dir(&work)).or(Err(
+            "the packed monitor does not run a command on the packed kernel",
+        ))?;
 
-        let directory = self.output.unwrap_or_else(|| assets::repository().join("target/dist"));
+        let directory = self
+            .output
+            .unwrap_or_else(|| assets::repository().join("target/dist"));
         let package = directory.join(format!("vmm_{VERSION}_amd64.deb"));
-        let copied = fs::create_dir_all(directory).and_then(|()| fs::copy(work.path().join("package.deb"), &package));
+        let copied = fs::create_dir_all(directory)
+            .and_then(|()| fs::copy(work.path().join("package.deb"), &package));
         copied.map_err(|error| format!("cannot write {}: {error}", package.display()))?;
         println!("{}", package.display());
         Ok(())

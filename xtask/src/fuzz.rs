@@ -30,22 +30,41 @@ impl Fuzz {
     pub fn run(mut self) -> Result {
         let home = repository().join("target/fuzz");
         if self.targets.is_empty() {
-            let files = fs::read_dir(repository().join("fuzz/targets")).map_err(|error| error.to_string())?;
-            self.targets = files.flatten().filter_map(|file| Some(file.path().file_stem()?.to_str()?.into())).collect();
+            let files = fs::read_dir(repository().join("fuzz/targets"))
+                .map_err(|error| error.to_string())?;
+            self.targets = files
+                .flatten()
+                .filter_map(|file| Some(file.path().file_stem()?.to_str()?.into()))
+                .collect();
             self.targets.sort();
         }
         let mut failed = Vec::new();
         for name in &self.targets {
-            let build = ["fuzz", "build", "--dev", "--codegen-units", "16", "--sanitizer", &self.sanitizer, name];
+            let build = [
+                "fuzz",
+                "build",
+                "--dev",
+                "--codegen-units",
+                "16",
+                "--sanitizer",
+                &self.sanitizer,
+                name,
+            ];
             run(cargo().args(build).arg("--target-dir").arg(&home))?;
-            if !self.fuzz(name, &home).map_err(|error| format!("cannot run the target {name}: {error}"))? {
+            if !self
+                .fuzz(name, &home)
+                .map_err(|error| format!("cannot run the target {name}: {error}"))?
+            {
                 failed.push(home.join(name).display().to_string());
             }
         }
         if failed.is_empty() {
             Ok(())
         } else {
-            Err(format!("there are findings, with a log, in {}", failed.join(", ")))
+            Err(format!(
+                "there are findings, with a log, in {}",
+                failed.join(", ")
+            ))
         }
     }
 
@@ -54,7 +73,13 @@ impl Fuzz {
         let folder = home.join(name);
         fs::create_dir_all(folder.join("corpus"))?;
         let mut fuzzer = unshared(home.join(TRIPLE).join("debug").join(name));
-        fuzzer.args(["corpus", "-max_len=1024", "-len_control=0", "-timeout=120", "-print_final_stats=1"]);
+        fuzzer.args([
+            "corpus",
+            "-max_len=1024",
+            "-len_control=0",
+            "-timeout=120",
+            "-print_final_stats=1",
+        ]);
         fuzzer.arg("-entropic_scale_per_exec_time=1");
         fuzzer
             .current_dir(&folder)
@@ -66,16 +91,26 @@ impl Fuzz {
             seconds = processor_seconds(&fuzzer).unwrap_or(seconds);
             if seconds >= self.seconds {
                 // libFuzzer ends after the input at hand.
-                std::process::Command::new("sh").args(["-c", &format!("kill -USR1 {}", fuzzer.id())]).status()?;
+                std::process::Command::new("sh")
+                    .args(["-c", &format!("kill -USR1 {}", fuzzer.id())])
+                    .status()?;
                 break;
             }
             std::thread::sleep(Duration::from_millis(500));
         }
         let (status, log) = (fuzzer.wait()?, fs::read(folder.join("log"))?);
         let log = String::from_utf8_lossy(&log);
-        let last = |label| log.rsplit_once(label).and_then(|(_, rest)| rest.split_whitespace().next()).unwrap_or("?");
+        let last = |label| {
+            log.rsplit_once(label)
+                .and_then(|(_, rest)| rest.split_whitespace().next())
+                .unwrap_or("?")
+        };
         let (runs, edges) = (last("number_of_executed_units:"), last(" cov:"));
-        let verdict = if status.success() { "no finding".into() } else { format!("A FINDING ({status})") };
+        let verdict = if status.success() {
+            "no finding".into()
+        } else {
+            format!("A FINDING ({status})")
+        };
         println!("{name}: {seconds} s, {runs} inputs, {edges} edges, {verdict}");
         Ok(status.success())
     }
@@ -84,6 +119,12 @@ impl Fuzz {
 /// The time of all its threads, in user and kernel mode.
 fn processor_seconds(process: &Child) -> Option<u64> {
     let stat = fs::read_to_string(format!("/proc/{}/stat", process.id())).ok()?;
-    let ticks = stat.rsplit_once(") ")?.1.split(' ').skip(11).take(2).map(|field| field.parse::<u64>().ok());
+    let ticks = stat
+        .rsplit_once(") ")?
+        .1
+        .split(' ')
+        .skip(11)
+        .take(2)
+        .map(|field| field.parse::<u64>().ok());
     Some(ticks.sum::<Option<u64>>()? / TICKS)
 }

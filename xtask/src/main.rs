@@ -78,8 +78,16 @@ fn main() -> ExitCode {
 
 fn demo(arguments: &[String]) -> Result {
     // Either of Debian's two BusyBoxes gives the shell line editing, and each displaces the other.
-    setup::install(if Command::new("busybox").output().is_ok() { &[] } else { &["busybox-static"] })?;
-    let error = Command::new(release::build()?).arg("--kernel").arg(assets::cloud_kernel()).args(arguments).exec();
+    setup::install(if Command::new("busybox").output().is_ok() {
+        &[]
+    } else {
+        &["busybox-static"]
+    })?;
+    let error = Command::new(release::build()?)
+        .arg("--kernel")
+        .arg(assets::cloud_kernel())
+        .args(arguments)
+        .exec();
     Err(format!("cannot start the monitor: {error}"))
 }
 
@@ -93,7 +101,15 @@ fn kernel() -> Result {
 fn test(full: bool) -> Result {
     setup::install(&[setup::TESTS, setup::KERNEL])?;
     run(cargo().args(["fmt", "--all", "--check"]))?;
-    run(cargo().args(["clippy", "--workspace", "--all-targets", "--locked", "--", "-D", "warnings"]))?;
+    run(cargo().args([
+        "clippy",
+        "--workspace",
+        "--all-targets",
+        "--locked",
+        "--",
+        "-D",
+        "warnings",
+    ]))?;
     run(cargo()
         .args(["test", "--workspace", "--locked", "--no-fail-fast"])
         .envs(full.then_some(("VMM_TEST_FULL", "1"))))?;
@@ -101,8 +117,20 @@ fn test(full: bool) -> Result {
         return Ok(());
     }
     // The software engine's scenarios again, with every instruction translated at its first execution.
-    let scenarios = ["test", "--workspace", "--locked", "--test", "scenarios", "--", "::soft", "stress_ng"];
-    run(cargo().args(scenarios).env("VMM_TEST_FULL", "1").env("VMM_TRANSLATOR", "threshold=0"))
+    let scenarios = [
+        "test",
+        "--workspace",
+        "--locked",
+        "--test",
+        "scenarios",
+        "--",
+        "::soft",
+        "stress_ng",
+    ];
+    run(cargo()
+        .args(scenarios)
+        .env("VMM_TEST_FULL", "1")
+        .env("VMM_TRANSLATOR", "threshold=0"))
 }
 
 fn cargo() -> Command {
@@ -112,6 +140,12 @@ fn cargo() -> Command {
 }
 
 fn run(command: &mut Command) -> Result {
-    let status = command.status().map_err(|error| format!("cannot start {command:?}: {error}"))?;
-    if status.success() { Ok(()) } else { Err(format!("{command:?} ended with {status}")) }
+    let status = command
+        .status()
+        .map_err(|error| format!("cannot start {command:?}: {error}"))?;
+    if status.success() {
+        Ok(())
+    } else {
+        Err(format!("{command:?} ended with {status}"))
+    }
 }

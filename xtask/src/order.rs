@@ -25,23 +25,34 @@ pub struct Order {
 /// Code that a start runs only for its confinement, which Valgrind cannot work under.
 const CONFINEMENT: &str = "*(.text.*vmm_confine* .text.*seccompiler* .text.*landlock*)";
 /// The C library picks among the variants of these by the processor.
-const VARIANTS: &str = "*libc.a:mem*-avx*(.text*) *libc.a:mem*-evex*(.text*) *libc.a:strlen-*(.text*)";
+const VARIANTS: &str =
+    "*libc.a:mem*-avx*(.text*) *libc.a:mem*-evex*(.text*) *libc.a:strlen-*(.text*)";
 
 impl Order {
     pub fn run(self) -> Result {
         setup::install(&[setup::TESTS, setup::KERNEL, "binutils valgrind"])?;
-        let vmm = self.vmm.map_or_else(release::build, Ok)?.canonicalize().map_err(|error| error.to_string())?;
+        let vmm = self
+            .vmm
+            .map_or_else(release::build, Ok)?
+            .canonicalize()
+            .map_err(|error| error.to_string())?;
         let members = members_of_libc();
-        let mut script = String::from("/* Written by `cargo xtask order`. */\nSECTIONS {\n.text.start : {\n");
+        let mut script =
+            String::from("/* Written by `cargo xtask order`. */\nSECTIONS {\n.text.start : {\n");
         _ = writeln!(script, "*crt*.o(.text)\n{VARIANTS}\n{CONFINEMENT}");
         let mut placed = BTreeSet::new();
         for profile in profiles(&vmm) {
-            let patterns: BTreeSet<_> = functions(&profile).filter_map(|name| pattern(name, &members)).collect();
-            patterns.difference(&placed).for_each(|pattern| _ = writeln!(script, "{pattern}"));
+            let patterns: BTreeSet<_> = functions(&profile)
+                .filter_map(|name| pattern(name, &members))
+                .collect();
+            patterns
+                .difference(&placed)
+                .for_each(|pattern| _ = writeln!(script, "{pattern}"));
             placed.extend(patterns);
         }
         script.push_str("}\n} INSERT BEFORE .text;\n");
-        fs::write(release::linker_script(), script).map_err(|error| format!("cannot write the script: {error}"))
+        fs::write(release::linker_script(), script)
+            .map_err(|error| format!("cannot write the script: {error}"))
     }
 }
 
@@ -57,7 +68,11 @@ fn profiles(vmm: &Path) -> [String; 3] {
             "--compress-strings=no",
             "--callgrind-out-file=calls",
         ]);
-        command.arg(vmm).arg("--no-seccomp").args(arguments).env("VMM_ACCEL", "kvm");
+        command
+            .arg(vmm)
+            .arg("--no-seccomp")
+            .args(arguments)
+            .env("VMM_ACCEL", "kvm");
         let mut monitor = Monitor::start(&mut command, directory.path());
         work(&mut monitor);
         monitor.process.terminate();
@@ -73,7 +88,9 @@ fn profiles(vmm: &Path) -> [String; 3] {
     fs::write(directory.path().join("config"), config.to_string()).unwrap();
     fs::write(directory.path().join("disk"), [0; 4096]).unwrap();
     [
-        watch(&["--config-file", "config"], &|monitor| _ = monitor.api.call("GET", "/", &json!(null))),
+        watch(&["--config-file", "config"], &|monitor| {
+            _ = monitor.api.call("GET", "/", &json!(null))
+        }),
         watch(&[], &|monitor| {
             let source = json!({"kernel_image_path": assets::guest("echo", &[])});
             monitor.boot(&source, &json!({"vcpu_count": 1, "mem_size_mib": 128}));
@@ -90,14 +107,20 @@ fn profiles(vmm: &Path) -> [String; 3] {
 
 fn functions(profile: &str) -> impl Iterator<Item = &str> {
     // Callgrind marks a recursive call with a quote and its depth.
-    profile.lines().filter_map(|line| line.strip_prefix("fn=")?.split('\'').next())
+    profile
+        .lines()
+        .filter_map(|line| line.strip_prefix("fn=")?.split('\'').next())
 }
 
 /// The object file that holds each function of the static C library.
 fn members_of_libc() -> HashMap<String, String> {
-    let symbols = output(&mut shell("nm -A --defined-only --quiet \"$(cc -print-file-name=libc.a)\""));
+    let symbols = output(&mut shell(
+        "nm -A --defined-only --quiet \"$(cc -print-file-name=libc.a)\"",
+    ));
     let entry = |line: &str| {
-        let [place, "T" | "t" | "W", name] = line.split(' ').collect::<Vec<_>>()[..] else { return None };
+        let [place, "T" | "t" | "W", name] = line.split(' ').collect::<Vec<_>>()[..] else {
+            return None;
+        };
         Some((name.to_owned(), place.split(':').nth(1)?.to_owned()))
     };
     symbols.lines().filter_map(entry).collect()
@@ -112,9 +135,21 @@ fn pattern(name: &str, members_of_libc: &HashMap<String, String>) -> Option<Stri
         // A crate's hash stands between `Cs` and an underscore.
         let mut parts = name.split("Cs");
         let first = parts.next()?.to_owned();
-        let rest = parts.map(|part| part.split_once('_').map_or(part.into(), |(_, rest)| format!("*_{rest}")));
-        Some(format!("*(.text*.{}*)", [first].into_iter().chain(rest).collect::<Vec<_>>().join("Cs")))
+        let rest = parts.map(|part| {
+            part.split_once('_')
+                .map_or(part.into(), |(_, rest)| format!("*_{rest}"))
+        });
+        Some(format!(
+            "*(.text*.{}*)",
+            [first]
+                .into_iter()
+                .chain(rest)
+                .collect::<Vec<_>>()
+                .join("Cs")
+        ))
     } else {
-        members_of_libc.get(name).map(|member| format!("*libc.a:{member}(.text*)"))
+        members_of_libc
+            .get(name)
+            .map(|member| format!("*libc.a:{member}(.text*)"))
     }
 }

@@ -16,10 +16,28 @@ pub fn linker_script() -> PathBuf {
 /// Builds the monitor, and returns its path.
 pub fn build() -> Result<PathBuf> {
     let mut build = cargo();
-    build.args(["rustc", "--release", "--locked", "--package", "vmm", "--bin", "vmm", "--target", TARGET]);
-    build.arg("--config").arg(format!("target.{TARGET}.rustflags=['-Ctarget-feature=+crt-static']"));
+    build.args([
+        "rustc",
+        "--release",
+        "--locked",
+        "--package",
+        "vmm",
+        "--bin",
+        "vmm",
+        "--target",
+        TARGET,
+    ]);
+    build.arg("--config").arg(format!(
+        "target.{TARGET}.rustflags=['-Ctarget-feature=+crt-static']"
+    ));
     build.args(["--", "-Clink-arg=-Wl,-z,pack-relative-relocs"]);
     run(build.arg(format!("-Clink-arg=-T{}", linker_script().display())))?;
-    let this = std::env::current_exe().map_err(|error| format!("cannot find the target directory: {error}"))?;
-    Ok(this.ancestors().nth(2).unwrap_or(&this).join(TARGET).join("release/vmm"))
+    let this = std::env::current_exe()
+        .map_err(|error| format!("cannot find the target directory: {error}"))?;
+    Ok(this
+        .ancestors()
+        .nth(2)
+        .unwrap_or(&this)
+        .join(TARGET)
+        .join("release/vmm"))
 }

@@ -10,8 +10,8 @@ use smoltcp::phy::{self, Checksum, DeviceCapabilities, Medium};
 use smoltcp::socket::tcp::{Socket, SocketBuffer, State};
 use smoltcp::time::Instant;
 use smoltcp::wire::{
-    ArpOperation, ArpPacket, ArpRepr, ETHERNET_HEADER_LEN, EthernetAddress, EthernetFrame, EthernetProtocol,
-    HardwareAddress, IpCidr, IpProtocol, Ipv4Packet, TcpPacket,
+    ArpOperation, ArpPacket, ArpRepr, ETHERNET_HEADER_LEN, EthernetAddress, EthernetFrame,
+    EthernetProtocol, HardwareAddress, IpCidr, IpProtocol, Ipv4Packet, TcpPacket,
 };
 
 use super::Service;
@@ -74,7 +74,8 @@ impl phy::Device for Link {
     }
 
     fn transmit(&mut self, _: Instant) -> Option<Sender<'_>> {
-        self.has_room().then_some(Sender(self, EthernetProtocol::Ipv4))
+        self.has_room()
+            .then_some(Sender(self, EthernetProtocol::Ipv4))
     }
 
     fn capabilities(&self) -> DeviceCapabilities {
@@ -102,12 +103,23 @@ impl Endpoint {
     /// An endpoint without connections, which holds no buffers until the guest calls.
     pub fn new(service: Arc<Service>) -> Self {
         let address = service.config.ipv4_address.unwrap_or(Ipv4Addr::UNSPECIFIED);
-        let mut link = Link { incoming: None, outgoing: VecDeque::new(), peer: EthernetAddress::BROADCAST };
+        let mut link = Link {
+            incoming: None,
+            outgoing: VecDeque::new(),
+            peer: EthernetAddress::BROADCAST,
+        };
         let mut config = Config::new(HardwareAddress::Ip);
         config.random_seed = getrandom::u64().unwrap_or_default();
         let mut interface = Interface::new(config, &mut link, Instant::ZERO);
         interface.update_ip_addrs(|addresses| _ = addresses.push(IpCidr::new(address.into(), 32)));
-        Self { service, address, link, interface, sockets: SocketSet::new(Vec::new()), connections: Vec::new() }
+        Self {
+            service,
+            address,
+            link,
+            interface,
+            sockets: SocketSet::new(Vec::new()),
+            connections: Vec::new(),
+        }
     }
 
     /// Whether a frame is for the service. Its first 64 bytes are enough to tell.
@@ -124,14 +136,20 @@ impl Endpoint {
 
     /// Takes a whole frame that it [wants](Self::wants).
     pub fn receive(&mut self, frame: &[u8]) {
-        let Ok(frame) = EthernetFrame::new_checked(frame) else { return };
+        let Ok(frame) = EthernetFrame::new_checked(frame) else {
+            return;
+        };
         count(&self.service.counters.rx_accepted, 1);
         self.link.peer = frame.src_addr();
         if frame.ethertype() == EthernetProtocol::Arp {
             return self.answer_arp(frame.payload());
         }
-        let Ok(packet) = Ipv4Packet::new_checked(frame.payload()) else { return };
-        let segment = TcpPacket::new_checked(packet.payload()).ok().filter(|_| packet.next_header() == IpProtocol::Tcp);
+        let Ok(packet) = Ipv4Packet::new_checked(frame.payload()) else {
+            return;
+        };
+        let segment = TcpPacket::new_checked(packet.payload())
+            .ok()
+            .filter(|_| packet.next_header() == IpProtocol::Tcp);
         let Some(segment) = segment else { return };
         if segment.syn() && segment.dst_port() == PORT {
             self.listen();
@@ -153,7 +171,9 @@ impl Endpoint {
 
     /// How long until [`transmit`](Self::transmit) may have a frame to send again, if any is unacknowledged.
     pub fn next_timeout(&mut self) -> Option<Duration> {
-        self.interface.poll_delay(self.now(), &self.sockets).map(Duration::from)
+        self.interface
+            .poll_delay(self.now(), &self.sockets)
+            .map(Duration::from)
     }
 
     fn now(&self) -> Instant {
@@ -178,7 +198,9 @@ impl Endpoint {
                 target_protocol_addr: source_protocol_addr,
             };
             let sender = Sender(&mut self.link, EthernetProtocol::Arp);
-            phy::TxToken::consume(sender, reply.buffer_len(), |bytes| reply.emit(&mut ArpPacket::new_unchecked(bytes)));
+            phy::TxToken::consume(sender, reply.buffer_len(), |bytes| {
+                reply.emit(&mut ArpPacket::new_unchecked(bytes))
+            });
         }
     }
 
@@ -195,7 +217,8 @@ impl Endpoint {
         socket.set_ack_delay(None);
         socket.set_nagle_enabled(false);
         if socket.listen(PORT).is_ok() {
-            self.connections.push((self.sockets.add(socket), Exchange::default()));
+            self.connections
+                .push((self.sockets.add(socket), Exchange::default()));
             count(&self.service.counters.connections_created, 1);
         }
     }
@@ -208,8 +231,10 @@ impl Endpoint {
         }
         self.interface.poll(now, &mut self.link, &mut self.sockets);
         self.connections.retain(|&(handle, _)| {
-            let is_over =
-                matches!(self.sockets.get::<Socket>(handle).state(), State::Closed | State::Listen | State::TimeWait);
+            let is_over = matches!(
+                self.sockets.get::<Socket>(handle).state(),
+                State::Closed | State::Listen | State::TimeWait
+            );
             if is_over {
                 self.sockets.remove(handle);
                 count(&self.service.counters.connections_destroyed, 1);

@@ -15,7 +15,10 @@ pub struct Store {
 impl Store {
     /// An empty store that holds at most `limit` bytes of JSON.
     pub fn new(limit: usize) -> Self {
-        Self { document: Mutex::new(None), limit }
+        Self {
+            document: Mutex::new(None),
+            limit,
+        }
     }
 
     pub(super) fn lock(&self) -> MutexGuard<'_, Option<Value>> {
@@ -24,15 +27,22 @@ impl Store {
 
     /// The document, or an empty object.
     pub fn get(&self) -> Value {
-        self.lock().clone().filter(|document| !document.is_null()).unwrap_or_else(|| Map::new().into())
+        self.lock()
+            .clone()
+            .filter(|document| !document.is_null())
+            .unwrap_or_else(|| Map::new().into())
     }
 
     /// Replaces the document.
     pub fn put(&self, document: Value) -> Result<(), Fault> {
         let (size, limit) = (document.to_string().len(), self.limit);
         if size > limit {
-            let reason = format!("the metadata would take {size} bytes, and --mmds-size-limit is {limit}");
-            return Err(Fault { status: 413, ..Fault::new(reason) });
+            let reason =
+                format!("the metadata would take {size} bytes, and --mmds-size-limit is {limit}");
+            return Err(Fault {
+                status: 413,
+                ..Fault::new(reason)
+            });
         }
         *self.lock() = Some(document);
         Ok(())
@@ -40,15 +50,23 @@ impl Store {
 
     /// Applies a merge patch (RFC 7396).
     pub fn patch(&self, patch: Value) -> Result<(), Fault> {
-        let document =
-            self.lock().clone().ok_or_else(|| Fault::new("there is no metadata to change; PUT /mmds first"))?;
+        let document = self
+            .lock()
+            .clone()
+            .ok_or_else(|| Fault::new("there is no metadata to change; PUT /mmds first"))?;
         self.put(merged(document, patch))
     }
 }
 
 fn merged(target: Value, patch: Value) -> Value {
-    let Value::Object(changes) = patch else { return patch };
-    let mut members = if let Value::Object(members) = target { members } else { Map::new() };
+    let Value::Object(changes) = patch else {
+        return patch;
+    };
+    let mut members = if let Value::Object(members) = target {
+        members
+    } else {
+        Map::new()
+    };
     for (name, change) in changes {
         let old = members.remove(&name).unwrap_or_default();
         if !change.is_null() {

@@ -104,7 +104,9 @@ impl FromStr for Number {
             _ => (text, 10),
         };
         let number = u32::from_str_radix(digits, radix);
-        number.map(Self).map_err(|_| format!("{text:?} is no 32-bit number; write one like \"0x80000001\""))
+        number
+            .map(Self)
+            .map_err(|_| format!("{text:?} is no 32-bit number; write one like \"0x80000001\""))
     }
 }
 
@@ -133,10 +135,17 @@ impl<const BITS: u32> FromStr for Bitmap<BITS> {
 
     fn from_str(text: &str) -> Result<Self, String> {
         let mut bitmap = Self { mask: 0, value: 0 };
-        let digits = text.strip_prefix("0b").unwrap_or(text).chars().rev().filter(|&digit| digit != '_');
+        let digits = text
+            .strip_prefix("0b")
+            .unwrap_or(text)
+            .chars()
+            .rev()
+            .filter(|&digit| digit != '_');
         for (bit, digit) in (0..).zip(digits) {
             if bit >= BITS || !"01x".contains(digit) {
-                return Err(format!("{text:?} is no bitmap; write 0b and up to {BITS} of 0, 1 and x"));
+                return Err(format!(
+                    "{text:?} is no bitmap; write 0b and up to {BITS} of 0, 1 and x"
+                ));
             }
             bitmap.mask |= u64::from(digit != 'x') << bit;
             bitmap.value |= u64::from(digit == '1') << bit;
@@ -148,10 +157,12 @@ impl<const BITS: u32> FromStr for Bitmap<BITS> {
 impl<const BITS: u32> fmt::Display for Bitmap<BITS> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str("0b")?;
-        (0..BITS).rev().try_for_each(|bit| match self.mask >> bit & 1 {
-            0 => f.write_str("x"),
-            _ => write!(f, "{}", self.value >> bit & 1),
-        })
+        (0..BITS)
+            .rev()
+            .try_for_each(|bit| match self.mask >> bit & 1 {
+                0 => f.write_str("x"),
+                _ => write!(f, "{}", self.value >> bit & 1),
+            })
     }
 }
 
@@ -169,8 +180,12 @@ impl FromStr for KvmCapability {
 
     fn from_str(text: &str) -> Result<Self, String> {
         let number = text.strip_prefix('!').unwrap_or(text).parse();
-        let number = number.map_err(|_| format!("{text:?} is no capability; write one like \"56\" or \"!56\""))?;
-        Ok(Self { number, required: !text.starts_with('!') })
+        let number = number
+            .map_err(|_| format!("{text:?} is no capability; write one like \"56\" or \"!56\""))?;
+        Ok(Self {
+            number,
+            required: !text.starts_with('!'),
+        })
     }
 }
 

@@ -181,11 +181,16 @@ impl FromStr for MacAddress {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
-        let is_byte = |part: &str| part.len() == 2 && part.bytes().all(|digit| digit.is_ascii_hexdigit());
-        let bytes: Option<Vec<_>> =
-            text.split(':').map(|part| u8::from_str_radix(part, 16).ok().filter(|_| is_byte(part))).collect();
+        let is_byte =
+            |part: &str| part.len() == 2 && part.bytes().all(|digit| digit.is_ascii_hexdigit());
+        let bytes: Option<Vec<_>> = text
+            .split(':')
+            .map(|part| u8::from_str_radix(part, 16).ok().filter(|_| is_byte(part)))
+            .collect();
         let address = bytes.and_then(|bytes| bytes.try_into().ok());
-        address.map(Self).ok_or_else(|| format!("{text:?} is no MAC address; write one like 06:00:ac:10:00:02"))
+        address
+            .map(Self)
+            .ok_or_else(|| format!("{text:?} is no MAC address; write one like 06:00:ac:10:00:02"))
     }
 }
 

@@ -108,7 +108,11 @@ impl FromStr for LogLevel {
             "info" => Self::Info,
             "debug" => Self::Debug,
             "trace" => Self::Trace,
-            _ => return Err(format!("{text:?} is no level; choose Off, Error, Warning, Info, Debug or Trace")),
+            _ => {
+                return Err(format!(
+                    "{text:?} is no level; choose Off, Error, Warning, Info, Debug or Trace"
+                ));
+            }
         })
     }
 }

@@ -93,10 +93,19 @@ choices! {
 impl Default for MachineConfiguration {
     fn default() -> Self {
         let huge_pages = HugePages::None;
-        Self { vcpu_count: 1, mem_size_mib: 128, smt: false, cpu_template: None, track_dirty_pages: false, huge_pages }
+        Self {
+            vcpu_count: 1,
+            mem_size_mib: 128,
+            smt: false,
+            cpu_template: None,
+            track_dirty_pages: false,
+            huge_pages,
+        }
     }
 }
 
-fn default_if_null<'de, D: serde::Deserializer<'de>>(deserializer: D) -> Result<MachineConfiguration, D::Error> {
+fn default_if_null<'de, D: serde::Deserializer<'de>>(
+    deserializer: D,
+) -> Result<MachineConfiguration, D::Error> {
     serde::Deserialize::deserialize(deserializer).map(Option::unwrap_or_default)
 }

@@ -99,7 +99,9 @@ objects! {
 
 impl Default for BalloonStartCmd {
     fn default() -> Self {
-        Self { acknowledge_on_stop: true }
+        Self {
+            acknowledge_on_stop: true,
+        }
     }
 }
 

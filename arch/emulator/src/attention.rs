@@ -18,7 +18,10 @@ pub struct Attention(LowMapping<AtomicU64>);
 
 impl Attention {
     /// A flag that is not raised.
-    #[allow(unsafe_code, reason = "the word must lie where translated code can address it")]
+    #[allow(
+        unsafe_code,
+        reason = "the word must lie where translated code can address it"
+    )]
     pub fn new() -> io::Result<Arc<Self>> {
         // SAFETY: zero is a valid `AtomicU64`.
         let attention = Self(unsafe { LowMapping::zeroed() }?);

@@ -29,7 +29,11 @@ pub(crate) struct Derived {
 
 impl Derived {
     fn of(state: &CpuState) -> Self {
-        let (mode, user, ac) = (state.mode(), state.cpl() == 3, state.rflags & rflags::AC != 0);
+        let (mode, user, ac) = (
+            state.mode(),
+            state.cpl() == 3,
+            state.rflags & rflags::AC != 0,
+        );
         let check_alignment = user && ac && state.cr0 & cr0::AM != 0;
         let privilege = match user {
             true => Privilege::User,
@@ -37,7 +41,13 @@ impl Derived {
             false => Privilege::Supervisor,
         };
         let plain = mode == Mode::Long && !check_alignment;
-        Self { mode, code_bits: state.code_bits() as u8, plain, check_alignment, privilege }
+        Self {
+            mode,
+            code_bits: state.code_bits() as u8,
+            plain,
+            check_alignment,
+            privilege,
+        }
     }
 }
 
@@ -69,7 +79,11 @@ pub struct Cpu {
 
 impl Cpu {
     /// A processor in the reset state that has the features of `cpuid`.
-    pub fn new(cpuid: Cpuid, platform: Box<dyn Platform>, attention: Arc<Attention>) -> io::Result<Self> {
+    pub fn new(
+        cpuid: Cpuid,
+        platform: Box<dyn Platform>,
+        attention: Arc<Attention>,
+    ) -> io::Result<Self> {
         let state = CpuState::reset(cpuid.signature());
         Ok(Self {
             derived: Derived::of(&state),
@@ -136,7 +150,9 @@ impl Cpu {
     /// If it is not a `P`.
     pub fn platform_mut<P: Platform>(&mut self) -> &mut P {
         let platform: &mut dyn Any = &mut *self.platform;
-        platform.downcast_mut().expect("the caller knows the platform that it gave")
+        platform
+            .downcast_mut()
+            .expect("the caller knows the platform that it gave")
     }
 
     /// Whether the processor waits after HLT.
@@ -218,6 +234,10 @@ impl Cpu {
     /// Raises #GP(0) outside ring 0.
     #[inline]
     pub(crate) fn require_ring0(&self) -> Result<(), Fault> {
-        if self.state.cpl() == 0 { Ok(()) } else { Err(Fault::GP0) }
+        if self.state.cpl() == 0 {
+            Ok(())
+        } else {
+            Err(Fault::GP0)
+        }
     }
 }

@@ -75,7 +75,11 @@ impl Cpu {
     /// Delivers the event that is due between two instructions. Returns a reason not to run the next one.
     #[inline]
     pub fn poll(&mut self) -> Option<Stop> {
-        if self.has_event() { self.take_event() } else { self.attention.is_raised().then_some(Stop::Attention) }
+        if self.has_event() {
+            self.take_event()
+        } else {
+            self.attention.is_raised().then_some(Stop::Attention)
+        }
     }
 
     /// Whether [`poll`](Self::poll) has anything to look at, apart from the attention flag.
@@ -97,7 +101,9 @@ impl Cpu {
         if self.stop.is_none() && self.attention.is_raised() {
             return Some(Stop::Attention);
         }
-        if self.stop.is_none() && (self.state.interrupt_shadow == InterruptShadow::None || self.halted) {
+        if self.stop.is_none()
+            && (self.state.interrupt_shadow == InterruptShadow::None || self.halted)
+        {
             if self.nmi_pending && !self.state.nmi_blocked {
                 (self.nmi_pending, self.state.nmi_blocked) = (false, true);
                 self.interrupt(Event::external(exception::NMI));
@@ -149,11 +155,17 @@ impl Cpu {
         let start = self.state.rip;
         self.stepping = self.flag(rflags::TF);
         self.state.rflags &= !rflags::RF;
-        let result = decoded.map_or_else(|| self.fetch(), |insn| Ok(*insn)).and_then(|insn| {
-            let next = start.wrapping_add(insn.length.into());
-            self.state.rip = if self.is_long() { next } else { next & 0xffff_ffff };
-            (insn.handler)(self, &insn)
-        });
+        let result = decoded
+            .map_or_else(|| self.fetch(), |insn| Ok(*insn))
+            .and_then(|insn| {
+                let next = start.wrapping_add(insn.length.into());
+                self.state.rip = if self.is_long() {
+                    next
+                } else {
+                    next & 0xffff_ffff
+                };
+                (insn.handler)(self, &insn)
+            });
         // Of two instructions in a row that would cast a shadow, only the first does.
         if shadow != InterruptShadow::None {
             self.state.interrupt_shadow = InterruptShadow::None;

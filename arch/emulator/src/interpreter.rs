@@ -52,7 +52,13 @@ impl Default for Interpreter {
 impl Interpreter {
     /// An interpreter that keeps about this many decoded instructions.
     pub fn with_capacity(capacity: usize) -> Self {
-        Self { blocks: FxHashMap::default(), insns: Vec::new(), capacity, filling: 0, generation: 0 }
+        Self {
+            blocks: FxHashMap::default(),
+            insns: Vec::new(),
+            capacity,
+            filling: 0,
+            generation: 0,
+        }
     }
 
     /// Runs guest code until there is a reason to stop.
@@ -90,14 +96,21 @@ impl Interpreter {
             Some(block) => {
                 block.runs = (block.runs + 1).min(u32::MAX - 1);
                 let block = *block;
-                if block.filling == self.filling { block } else { self.decode(cpu, at, key, block.runs) }
+                if block.filling == self.filling {
+                    block
+                } else {
+                    self.decode(cpu, at, key, block.runs)
+                }
             }
             None => self.decode(cpu, at, key, 1),
         };
         let insns = &self.insns[block.first as usize..][..block.count.into()];
         let end = cpu.state.rip.wrapping_add(block.bytes.into());
         match insns.first() {
-            Some(first) if cpu.is_long() || end <= cpu.state[SegReg::Cs].limit.into() && cpu.state.rip < end => {
+            Some(first)
+                if cpu.is_long()
+                    || end <= cpu.state[SegReg::Cs].limit.into() && cpu.state.rip < end =>
+            {
                 if cpu.needs_single_step() {
                     cpu.step_decoded(first);
                 } else {
@@ -129,15 +142,21 @@ impl Interpreter {
             self.insns.clear();
             self.filling += 1;
         }
-        self.insns.reserve_exact(self.capacity.saturating_sub(self.insns.len()));
+        self.insns
+            .reserve_exact(self.capacity.saturating_sub(self.insns.len()));
         let (first, mut bytes) = (self.insns.len(), 0);
         cpu.decode_cached(at, |insn| {
             bytes += u16::from(insn.length);
             self.insns.push(*insn);
             !insn.may_jump() && self.insns.len() - first < MAX_BLOCK
         });
-        let block =
-            Block { first: first as u32, count: (self.insns.len() - first) as u16, bytes, filling: self.filling, runs };
+        let block = Block {
+            first: first as u32,
+            count: (self.insns.len() - first) as u16,
+            bytes,
+            filling: self.filling,
+            runs,
+        };
         self.blocks.insert(key, block);
         block
     }

@@ -5,7 +5,10 @@
 //! builds on [`internals`].
 //!
 //! "SDM" in comments is the Intel 64 and IA-32 Architectures Software Developer's Manual.
-#![allow(clippy::cast_possible_truncation, reason = "cutting values down to operand sizes is an emulator's trade")]
+#![allow(
+    clippy::cast_possible_truncation,
+    reason = "cutting values down to operand sizes is an emulator's trade"
+)]
 
 mod attention;
 mod cpu;

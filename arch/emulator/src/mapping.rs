@@ -22,8 +22,19 @@ impl<T> LowMapping<T> {
             let flags = libc::MAP_PRIVATE | libc::MAP_ANONYMOUS | libc::MAP_NORESERVE | place;
             let protection = libc::PROT_READ | libc::PROT_WRITE;
             // SAFETY: a new anonymous mapping at an address of the kernel's choice aliases nothing.
-            let start = unsafe { libc::mmap(std::ptr::null_mut(), size_of::<T>(), protection, flags, -1, 0) };
-            if let Some(start) = NonNull::new(start).filter(|start| start.as_ptr() != libc::MAP_FAILED) {
+            let start = unsafe {
+                libc::mmap(
+                    std::ptr::null_mut(),
+                    size_of::<T>(),
+                    protection,
+                    flags,
+                    -1,
+                    0,
+                )
+            };
+            if let Some(start) =
+                NonNull::new(start).filter(|start| start.as_ptr() != libc::MAP_FAILED)
+            {
                 return Ok(Self(start.cast()));
             }
         }

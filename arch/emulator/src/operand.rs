@@ -27,7 +27,11 @@ impl Cpu {
     pub(crate) fn register(&self, number: impl Into<usize>, size: usize) -> u64 {
         let number = number.into();
         let value = self.state.gpr[number % 16];
-        if size == 1 && number & usize::from(HIGH_BYTE) != 0 { value >> 8 & 0xff } else { value & mask(size) }
+        if size == 1 && number & usize::from(HIGH_BYTE) != 0 {
+            value >> 8 & 0xff
+        } else {
+            value & mask(size)
+        }
     }
 
     /// Writes a general-purpose register. A 32-bit write clears the upper half.
@@ -45,16 +49,31 @@ impl Cpu {
     /// The effective address of the memory operand.
     #[inline(always)]
     pub(crate) fn offset(&self, insn: &Insn) -> u64 {
-        let unusual = if insn.base == RIP_BASE { self.state.rip } else { 0 };
-        let base =
-            std::hint::select_unpredictable(insn.base < NO_BASE, self.state.gpr[usize::from(insn.base % 16)], unusual);
+        let unusual = if insn.base == RIP_BASE {
+            self.state.rip
+        } else {
+            0
+        };
+        let base = std::hint::select_unpredictable(
+            insn.base < NO_BASE,
+            self.state.gpr[usize::from(insn.base % 16)],
+            unusual,
+        );
         let index = self.state.gpr[usize::from(insn.index % 16)].wrapping_mul(insn.scale.into());
-        base.wrapping_add(index).wrapping_add(insn.raw.memory_displacement64()) & insn.address_mask()
+        base.wrapping_add(index)
+            .wrapping_add(insn.raw.memory_displacement64())
+            & insn.address_mask()
     }
 
     /// Reads operand number `operand`, whose kind is known.
     #[inline(always)]
-    pub(crate) fn get_as(&mut self, kind: Kind, insn: &Insn, operand: usize, size: usize) -> Result<u64, Fault> {
+    pub(crate) fn get_as(
+        &mut self,
+        kind: Kind,
+        insn: &Insn,
+        operand: usize,
+        size: usize,
+    ) -> Result<u64, Fault> {
         match kind {
             MEMORY => self.load(insn.segment, self.offset(insn), size),
             IMMEDIATE => Ok(i64::from(insn.immediate) as u64 & mask(size)),
@@ -70,7 +89,13 @@ impl Cpu {
 
     /// Writes the first operand, whose kind is known.
     #[inline(always)]
-    pub(crate) fn set_as(&mut self, kind: Kind, insn: &Insn, size: usize, value: u64) -> Result<(), Fault> {
+    pub(crate) fn set_as(
+        &mut self,
+        kind: Kind,
+        insn: &Insn,
+        size: usize,
+        value: u64,
+    ) -> Result<(), Fault> {
         if kind == MEMORY {
             return self.store(insn.segment, self.offset(insn), size, value);
         }
@@ -95,7 +120,13 @@ impl Cpu {
         change: impl Fn(u64) -> (u64, R),
     ) -> Result<R, Fault> {
         if kind == MEMORY {
-            return self.update(insn.segment, self.offset(insn), size, insn.raw.has_lock_prefix(), change);
+            return self.update(
+                insn.segment,
+                self.offset(insn),
+                size,
+                insn.raw.has_lock_prefix(),
+                change,
+            );
         }
         let (value, result) = change(self.register(insn.operands[0], size));
         self.set_register(insn.operands[0], size, value);

@@ -7,7 +7,10 @@ use std::ptr::NonNull;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct HostPage(pub(crate) NonNull<u8>);
 
-#[allow(unsafe_code, reason = "this is where the platform vouches for its memory")]
+#[allow(
+    unsafe_code,
+    reason = "this is where the platform vouches for its memory"
+)]
 impl HostPage {
     /// # Safety
     /// `start` must be aligned to 4 KiB, and that many bytes there must stay mapped for as long as the

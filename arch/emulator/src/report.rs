@@ -20,7 +20,9 @@ pub struct InstructionReport {
 
 impl fmt::Display for InstructionReport {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.bytes.iter().try_for_each(|byte| write!(f, "{byte:02x} "))?;
+        self.bytes
+            .iter()
+            .try_for_each(|byte| write!(f, "{byte:02x} "))?;
         write!(f, "({})", self.text)
     }
 }
@@ -31,7 +33,13 @@ impl Cpu {
         let mut bytes = vec![0; MAX_LENGTH];
         let count = self.peek(self.state.linear_rip(), &mut bytes);
         bytes.truncate(count);
-        let raw = Decoder::with_ip(self.state.code_bits(), &bytes, self.state.rip, self.decoder_options()).decode();
+        let raw = Decoder::with_ip(
+            self.state.code_bits(),
+            &bytes,
+            self.state.rip,
+            self.decoder_options(),
+        )
+        .decode();
         (bytes, raw)
     }
 
@@ -54,9 +62,15 @@ impl Cpu {
             formatter.options_mut().set_hex_prefix("0x");
             formatter.options_mut().set_hex_suffix("");
             formatter.options_mut().set_uppercase_hex(false);
-            formatter.options_mut().set_space_after_operand_separator(true);
+            formatter
+                .options_mut()
+                .set_space_after_operand_separator(true);
             formatter.format(&raw, &mut text);
         }
-        InstructionReport { bytes, mnemonic: format!("{:?}", raw.mnemonic()).to_lowercase(), text }
+        InstructionReport {
+            bytes,
+            mnemonic: format!("{:?}", raw.mnemonic()).to_lowercase(),
+            text,
+        }
     }
 }

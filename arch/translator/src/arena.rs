@@ -14,7 +14,14 @@ unsafe impl Send for View {}
 
 impl View {
     fn new(start: *mut libc::c_void, size: usize) -> io::Result<Self> {
-        if start == libc::MAP_FAILED { Err(io::Error::last_os_error()) } else { Ok(Self { start: start.cast(), size }) }
+        if start == libc::MAP_FAILED {
+            Err(io::Error::last_os_error())
+        } else {
+            Ok(Self {
+                start: start.cast(),
+                size,
+            })
+        }
     }
 }
 
@@ -37,13 +44,28 @@ impl Arena {
         // SAFETY: both mappings are new and placed by the kernel. With an old size of zero, `mremap` makes a second
         // view of shared memory and leaves the first. Only that second view's protection changes.
         unsafe {
-            let start = libc::mmap(std::ptr::null_mut(), size, libc::PROT_READ | libc::PROT_EXEC, flags, -1, 0);
+            let start = libc::mmap(
+                std::ptr::null_mut(),
+                size,
+                libc::PROT_READ | libc::PROT_EXEC,
+                flags,
+                -1,
+                0,
+            );
             let executable = View::new(start, size)?;
             let writable = View::new(libc::mremap(start, 0, size, libc::MREMAP_MAYMOVE), size)?;
-            if libc::mprotect(writable.start.cast(), size, libc::PROT_READ | libc::PROT_WRITE) != 0 {
+            if libc::mprotect(
+                writable.start.cast(),
+                size,
+                libc::PROT_READ | libc::PROT_WRITE,
+            ) != 0
+            {
                 return Err(io::Error::last_os_error());
             }
-            Ok(Self { executable, writable })
+            Ok(Self {
+                executable,
+                writable,
+            })
         }
     }
 
@@ -56,13 +78,28 @@ impl Arena {
     pub fn read(&self, offset: u32) -> u32 {
         assert!(offset as usize + size_of::<u32>() <= self.writable.size);
         // SAFETY: the range lies within the writable view, which is readable too.
-        unsafe { self.writable.start.add(offset as usize).cast::<u32>().read_unaligned() }
+        unsafe {
+            self.writable
+                .start
+                .add(offset as usize)
+                .cast::<u32>()
+                .read_unaligned()
+        }
     }
 
     /// Writes code at an offset.
     pub fn write(&mut self, offset: u32, code: &[u8]) {
-        assert!(offset as usize + code.len() <= self.writable.size, "the cache makes room before it compiles");
+        assert!(
+            offset as usize + code.len() <= self.writable.size,
+            "the cache makes room before it compiles"
+        );
         // SAFETY: the range lies within the writable view, to which no reference exists.
-        unsafe { std::ptr::copy_nonoverlapping(code.as_ptr(), self.writable.start.add(offset as usize), code.len()) }
+        unsafe {
+            std::ptr::copy_nonoverlapping(
+                code.as_ptr(),
+                self.writable.start.add(offset as usize),
+                code.len(),
+            )
+        }
     }
 }

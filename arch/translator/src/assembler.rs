@@ -38,7 +38,11 @@ pub fn element(table: u32, index: Register) -> MemoryOperand {
 
 /// Memory at `base + index * scale + displacement`. Either register may be missing.
 pub fn indexed(base: Register, index: Register, scale: u32, displacement: i32) -> MemoryOperand {
-    let size = if base == Register::None { 8 } else { (displacement != 0).into() };
+    let size = if base == Register::None {
+        8
+    } else {
+        (displacement != 0).into()
+    };
     let scale = if index == Register::None { 1 } else { scale };
     MemoryOperand::with_base_index_scale_displ_size(base, index, scale, displacement.into(), size)
 }
@@ -67,7 +71,13 @@ pub struct Assembler {
 
 impl Assembler {
     pub fn new(start: u32, quick_loop: bool) -> Self {
-        Self { encoder: Encoder::new(64), start, here: start, quick_loop, failed: false }
+        Self {
+            encoder: Encoder::new(64),
+            start,
+            here: start,
+            quick_loop,
+            failed: false,
+        }
     }
 
     pub fn here(&self) -> u32 {
@@ -102,7 +112,10 @@ impl Assembler {
         match instruction.and_then(|instruction| self.encoder.encode(&instruction, 0)) {
             Ok(length) => self.here += length as u32,
             Err(error) => {
-                debug_assert!(false, "the allow-list admits what cannot be encoded: {error}");
+                debug_assert!(
+                    false,
+                    "the allow-list admits what cannot be encoded: {error}"
+                );
                 self.failed = true;
             }
         }
@@ -110,17 +123,41 @@ impl Assembler {
 
     /// Moves 32 or 64 bits.
     pub fn mov(&mut self, to: Register, from: Register) {
-        self.emit(Instruction::with2(if to.is_gpr64() { Code::Mov_r64_rm64 } else { Code::Mov_r32_rm32 }, to, from));
+        self.emit(Instruction::with2(
+            if to.is_gpr64() {
+                Code::Mov_r64_rm64
+            } else {
+                Code::Mov_r32_rm32
+            },
+            to,
+            from,
+        ));
     }
 
     /// Loads 32 or 64 bits.
     pub fn load(&mut self, to: Register, from: MemoryOperand) {
-        self.emit(Instruction::with2(if to.is_gpr64() { Code::Mov_r64_rm64 } else { Code::Mov_r32_rm32 }, to, from));
+        self.emit(Instruction::with2(
+            if to.is_gpr64() {
+                Code::Mov_r64_rm64
+            } else {
+                Code::Mov_r32_rm32
+            },
+            to,
+            from,
+        ));
     }
 
     /// Stores 32 or 64 bits.
     pub fn store(&mut self, to: MemoryOperand, from: Register) {
-        self.emit(Instruction::with2(if from.is_gpr64() { Code::Mov_rm64_r64 } else { Code::Mov_rm32_r32 }, to, from));
+        self.emit(Instruction::with2(
+            if from.is_gpr64() {
+                Code::Mov_rm64_r64
+            } else {
+                Code::Mov_rm32_r32
+            },
+            to,
+            from,
+        ));
     }
 
     /// Sets a register to a zero-extended value.
@@ -151,13 +188,21 @@ impl Assembler {
     }
 
     pub fn rotate_right(&mut self, to: Register, from: Register, count: u32) {
-        let code = if to.is_gpr64() { Code::VEX_Rorx_r64_rm64_imm8 } else { Code::VEX_Rorx_r32_rm32_imm8 };
+        let code = if to.is_gpr64() {
+            Code::VEX_Rorx_r64_rm64_imm8
+        } else {
+            Code::VEX_Rorx_r32_rm32_imm8
+        };
         self.emit(Instruction::with3(code, to, from, count));
     }
 
     /// Sets `to` to the low 16 bits of `from`.
     pub fn low_word(&mut self, to: Register, from: Register) {
-        self.emit(Instruction::with2(Code::Movzx_r32_rm16, sized(to, 4), sized(from, 2)));
+        self.emit(Instruction::with2(
+            Code::Movzx_r32_rm16,
+            sized(to, 4),
+            sized(from, 2),
+        ));
     }
 
     /// Sets `to` to the lowest `bits` of `from`, 16 at most.
@@ -173,7 +218,12 @@ impl Assembler {
 
     /// Sets ECX to the lower half of `from`, shifted left by ECX.
     pub fn shift_left(&mut self, from: Register) {
-        self.emit(Instruction::with3(Code::VEX_Shlx_r32_rm32_r32, Register::ECX, sized(from, 4), Register::ECX));
+        self.emit(Instruction::with3(
+            Code::VEX_Shlx_r32_rm32_r32,
+            Register::ECX,
+            sized(from, 4),
+            Register::ECX,
+        ));
     }
 
     /// Jumps to a position, and returns the site.
@@ -208,7 +258,10 @@ impl Assembler {
             self.lea(Register::RCX, offset(Register::RCX, -1));
             self.bytes(&[JRCXZ, JMP_SIZE]);
         } else {
-            self.bytes(&[if expect == Expect::One { LOOP } else { JRCXZ }, NOP_HEAD.len() as u8]);
+            self.bytes(&[
+                if expect == Expect::One { LOOP } else { JRCXZ },
+                NOP_HEAD.len() as u8,
+            ]);
             self.bytes(&NOP_HEAD);
         }
         self.jump(Jump::Always, target)

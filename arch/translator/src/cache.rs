@@ -64,7 +64,10 @@ pub struct Cache {
 
 impl Cache {
     pub fn new(options: &Options, addresses: Addresses, cpu: &Cpu) -> io::Result<Self> {
-        let size = options.cache_size.clamp(MIN_SIZE, MAX_SIZE).next_multiple_of(1 << 12);
+        let size = options
+            .cache_size
+            .clamp(MIN_SIZE, MAX_SIZE)
+            .next_multiple_of(1 << 12);
         let arena = Arena::new(size)?;
         let cold = size as u32 / 2..size as u32;
         let path = format!("/tmp/perf-{}.map", std::process::id());
@@ -78,7 +81,10 @@ impl Cache {
             far_links: FxHashMap::default(),
             generation: cpu.code_generation(),
             warm: options.threshold.div_ceil(32),
-            perf_map: options.perf_map.then(|| File::options().create(true).append(true).open(path)).transpose()?,
+            perf_map: options
+                .perf_map
+                .then(|| File::options().create(true).append(true).open(path))
+                .transpose()?,
             statistics: Statistics::default(),
         };
         cache.commit(|| "vmm_translator_routines".into());
@@ -99,7 +105,10 @@ impl Cache {
     /// An instruction that the code calls the interpreter for, and its offset in its page.
     #[inline]
     pub fn interpreted(&self, number: usize) -> (u32, &Insn) {
-        (self.output.interpreted_offsets[number], &self.output.interpreted[number])
+        (
+            self.output.interpreted_offsets[number],
+            &self.output.interpreted[number],
+        )
     }
 
     /// Whether the page numbers in the code still mean what they did.
@@ -127,22 +136,34 @@ impl Cache {
 
     #[inline]
     pub fn entry(&self, at: CodeAddress, variant: Variant) -> Option<u32> {
-        self.entries.get(&at.key(variant as u8)).map(|entry| entry.direct)
+        self.entries
+            .get(&at.key(variant as u8))
+            .map(|entry| entry.direct)
     }
 
     /// The host address of the checked entry of compiled code. It is written now if there is none yet.
     #[inline]
     pub fn checked_entry(&mut self, at: CodeAddress, variant: Variant) -> Option<u64> {
         let entry = *self.entries.get(&at.key(variant as u8))?;
-        let checked = entry.checked.or_else(|| self.add_checked_entry(at, variant, entry.direct))?;
+        let checked = entry
+            .checked
+            .or_else(|| self.add_checked_entry(at, variant, entry.direct))?;
         Some(self.address(checked))
     }
 
     #[cold]
     fn add_checked_entry(&mut self, at: CodeAddress, variant: Variant, direct: u32) -> Option<u32> {
-        let checked = self.has_room().then(|| self.output.separate_checked_entry(at, variant, direct))?;
+        let checked = self
+            .has_room()
+            .then(|| self.output.separate_checked_entry(at, variant, direct))?;
         self.commit(|| "guest entry".into()).then(|| {
-            self.entries.insert(at.key(variant as u8), Entry { direct, checked: Some(checked) });
+            self.entries.insert(
+                at.key(variant as u8),
+                Entry {
+                    direct,
+                    checked: Some(checked),
+                },
+            );
             checked
         })
     }
@@ -159,11 +180,18 @@ impl Cache {
         detour: bool,
     ) -> Option<u32> {
         let started = Instant::now();
-        self.explorer.explore(cpu, at, variant, detour, |cpu, offset, asks_warm| match at.with_offset(offset) {
-            other if self.entries.contains_key(&other.key(variant as u8)) => Heat::Compiled,
-            other if asks_warm && interpreter.runs(cpu, other) >= self.warm => Heat::Warm,
-            _ => Heat::Cold,
-        });
+        self.explorer
+            .explore(
+                cpu,
+                at,
+                variant,
+                detour,
+                |cpu, offset, asks_warm| match at.with_offset(offset) {
+                    other if self.entries.contains_key(&other.key(variant as u8)) => Heat::Compiled,
+                    other if asks_warm && interpreter.runs(cpu, other) >= self.warm => Heat::Warm,
+                    _ => Heat::Cold,
+                },
+            );
         let steps = &mut self.explorer.steps;
         if steps.first()?.offset != at.offset() {
             return None;
@@ -171,7 +199,9 @@ impl Cache {
         if !detour {
             groups::assign(steps, &mut self.groups);
         }
-        let found = self.output.region(steps, &self.groups, &self.entries, at, variant);
+        let found = self
+            .output
+            .region(steps, &self.groups, &self.entries, at, variant);
         self.statistics.instructions += steps.len() as u64;
         let rip = cpu.state().rip;
         if !self.commit(|| format!("guest {rip:#x}")) {
@@ -182,7 +212,8 @@ impl Cache {
         }
         let first = found.first().map(|(_, entry)| entry.direct);
         for (offset, entry) in found.into_iter().filter(|_| !detour) {
-            self.entries.insert(at.with_offset(offset).key(variant as u8), entry);
+            self.entries
+                .insert(at.with_offset(offset).key(variant as u8), entry);
         }
         self.statistics.translation_time += started.elapsed();
         first
@@ -190,18 +221,32 @@ impl Cache {
 
     /// Writes the pending code to the arena, unless some of it could not be encoded.
     fn commit(&mut self, name: impl Fn() -> String) -> bool {
-        let (arena, perf_map, written) = (&mut self.arena, &mut self.perf_map, &mut self.statistics.code_bytes);
+        let (arena, perf_map, written) = (
+            &mut self.arena,
+            &mut self.perf_map,
+            &mut self.statistics.code_bytes,
+        );
         let mut write = |offset: u32, code: &[u8], suffix: &str| {
             arena.write(offset, code);
             *written += code.len() as u64;
             if let Some(file) = perf_map {
-                let line = format!("{:x} {:x} {}{suffix}\n", arena.start() + u64::from(offset), code.len(), name());
+                let line = format!(
+                    "{:x} {:x} {}{suffix}\n",
+                    arena.start() + u64::from(offset),
+                    code.len(),
+                    name()
+                );
                 // A profile with a name missing is no reason to stop a guest.
                 let _ = file.write_all(line.as_bytes());
             }
         };
-        self.output.hot.finish(|offset, code| write(offset, code, ""))
-            & self.output.cold.finish(|offset, code| write(offset, code, " (cold)"))
+        self.output
+            .hot
+            .finish(|offset, code| write(offset, code, ""))
+            & self
+                .output
+                .cold
+                .finish(|offset, code| write(offset, code, " (cold)"))
     }
 
     /// Makes the jump that ends at `site` lead to `target`.
@@ -214,7 +259,10 @@ impl Cache {
         if let Some(entry) = self.checked_entry(at, variant) {
             let stub = site.wrapping_add(self.arena.read(site - DISTANCE));
             self.link(site, (entry - self.arena.start()) as u32);
-            self.far_links.entry(at.key(variant as u8)).or_default().push(FarLink { site, stub });
+            self.far_links
+                .entry(at.key(variant as u8))
+                .or_default()
+                .push(FarLink { site, stub });
         }
     }
 

@@ -30,11 +30,19 @@ pub enum Variant {
 /// Whether a data segment allows any access at any offset.
 fn is_unlimited(segment: &Segment) -> bool {
     let attributes = segment.attributes;
-    segment.limit == u32::MAX && attributes.present() && attributes.is_writable() && !attributes.expands_down()
+    segment.limit == u32::MAX
+        && attributes.present()
+        && attributes.is_writable()
+        && !attributes.expands_down()
 }
 
 impl Variant {
-    pub const ALL: [Self; 4] = [Self::User, Self::Supervisor, Self::User32, Self::Supervisor32];
+    pub const ALL: [Self; 4] = [
+        Self::User,
+        Self::Supervisor,
+        Self::User32,
+        Self::Supervisor32,
+    ];
 
     /// The kind of code that suits a state, if any does. 32-bit code needs flat segments.
     #[inline]
@@ -44,13 +52,20 @@ impl Variant {
             Mode::Protected | Mode::Compatibility if Self::is_flat(state) => true,
             _ => return None,
         };
-        matches!(state.cpl(), 0 | 3).then(|| Self::ALL[usize::from(state.cpl() == 0) + 2 * usize::from(narrow)])
+        matches!(state.cpl(), 0 | 3)
+            .then(|| Self::ALL[usize::from(state.cpl() == 0) + 2 * usize::from(narrow)])
     }
 
     fn is_flat(state: &CpuState) -> bool {
-        let is_big = |register| state[register].attributes.has(Attributes::BIG) && state[register].limit == u32::MAX;
-        [SegReg::Cs, SegReg::Ss, SegReg::Ds, SegReg::Es].into_iter().all(|register| state[register].base == 0)
-            && [SegReg::Ss, SegReg::Ds, SegReg::Es].into_iter().all(|register| is_unlimited(&state[register]))
+        let is_big = |register| {
+            state[register].attributes.has(Attributes::BIG) && state[register].limit == u32::MAX
+        };
+        [SegReg::Cs, SegReg::Ss, SegReg::Ds, SegReg::Es]
+            .into_iter()
+            .all(|register| state[register].base == 0)
+            && [SegReg::Ss, SegReg::Ds, SegReg::Es]
+                .into_iter()
+                .all(|register| is_unlimited(&state[register]))
             && is_big(SegReg::Cs)
             && is_big(SegReg::Ss)
             && (state.gpr[gpr::RSP] | state.rip) >> 32 == 0
@@ -67,7 +82,11 @@ impl Variant {
 
     /// The TLB that the code probes. Supervisor code reaches user pages only through the runtime.
     pub fn privilege(self) -> Privilege {
-        if matches!(self, Self::User | Self::User32) { Privilege::User } else { Privilege::Supervisor }
+        if matches!(self, Self::User | Self::User32) {
+            Privilege::User
+        } else {
+            Privilege::Supervisor
+        }
     }
 }
 
@@ -154,9 +173,11 @@ impl Context {
         let state = cpu.state();
         (self.fs_base, self.gs_base) = (state[SegReg::Fs].base, state[SegReg::Gs].base);
         if self.variant.is_narrow() {
-            self.unlimited = [SegReg::Fs, SegReg::Gs].map(|register| is_unlimited(&state[register]).into());
+            self.unlimited =
+                [SegReg::Fs, SegReg::Gs].map(|register| is_unlimited(&state[register]).into());
         }
-        (self.interrupt_flag, self.access_flag) = (state.rflags & rflags::IF, state.rflags & rflags::AC);
+        (self.interrupt_flag, self.access_flag) =
+            (state.rflags & rflags::IF, state.rflags & rflags::AC);
         self.other_flags = state.rflags & !(rflags::IF | rflags::AC | rflags::STATUS);
         self.status = (state.rflags & 0xff) << 8 | state.rflags >> 11 & 1;
         self.no_interrupt = (!cpu.expects_interrupt()).into();
@@ -165,7 +186,8 @@ impl Context {
             & (state.fpu.mxcsr & EXCEPTION_MASKS == EXCEPTION_MASKS)
             & (state.fpu.mxcsr >> 16 == 0);
         self.sse_allowed = sse.into();
-        self.avx_allowed = (sse & (state.cr4 & cr4::OSXSAVE != 0) & (state.xcr0 & AVX_STATE == AVX_STATE)).into();
+        self.avx_allowed =
+            (sse & (state.cr4 & cr4::OSXSAVE != 0) & (state.xcr0 & AVX_STATE == AVX_STATE)).into();
     }
 
     /// The reverse of [`load`](Self::load), once the glue code has stored the registers.
@@ -206,7 +228,10 @@ impl Context {
             (fpu.fop, fpu.fip) = (self.x87_opcode as u16, self.x87_instruction);
             fpu.fcs = state.segments[SegReg::Cs as usize].selector;
         }
-        if let Some(segment) = state.segments.get((self.x87_segment as usize).wrapping_sub(1)) {
+        if let Some(segment) = state
+            .segments
+            .get((self.x87_segment as usize).wrapping_sub(1))
+        {
             (fpu.fdp, fpu.fds) = (self.x87_operand, segment.selector);
         }
     }

@@ -39,18 +39,35 @@ fn unsupported(what: &str) -> io::Error {
 impl Translator {
     /// A translator for `cpu`. The error says what this host lacks or forbids.
     pub fn new(cpu: &Cpu, options: &Options) -> io::Result<Self> {
-        if ![Feature::Avx, Feature::Bmi2, Feature::LahfLm].into_iter().all(|feature| Cpuid::host().has(feature)) {
+        if ![Feature::Avx, Feature::Bmi2, Feature::LahfLm]
+            .into_iter()
+            .all(|feature| Cpuid::host().has(feature))
+        {
             return Err(unsupported("the host's processor lacks AVX or BMI2"));
         }
         // SAFETY: a context holds only integers, raw pointers and a variant, of which zero is the first.
         let mut context = unsafe { LowMapping::<Context>::zeroed() }?;
         context.initialize();
-        let addresses = context.low_address().and_then(|context| Addresses::new(context, cpu));
-        let addresses = addresses.ok_or_else(|| unsupported("there is no room in the lowest 2 GiB of addresses"))?;
-        let cache = Cache::new(options, addresses, cpu)
-            .map_err(|error| io::Error::new(error.kind(), format!("cannot set up executable memory: {error}")))?;
+        let addresses = context
+            .low_address()
+            .and_then(|context| Addresses::new(context, cpu));
+        let addresses = addresses
+            .ok_or_else(|| unsupported("there is no room in the lowest 2 GiB of addresses"))?;
+        let cache = Cache::new(options, addresses, cpu).map_err(|error| {
+            io::Error::new(
+                error.kind(),
+                format!("cannot set up executable memory: {error}"),
+            )
+        })?;
         let (interpreter, threshold) = (Interpreter::with_capacity(1 << 17), options.threshold);
-        Ok(Self { context, cache, interpreter, addresses, threshold, group_failures: FxHashMap::default() })
+        Ok(Self {
+            context,
+            cache,
+            interpreter,
+            addresses,
+            threshold,
+            group_failures: FxHashMap::default(),
+        })
     }
 
     /// The counters.
@@ -63,14 +80,19 @@ impl Translator {
     /// # Panics
     /// If `cpu` is not the one that was given to [`new`](Self::new).
     pub fn run(&mut self, cpu: &mut Cpu) -> Stop {
-        assert!(self.addresses.belong_to(cpu), "host code is tied to one processor's TLB");
+        assert!(
+            self.addresses.belong_to(cpu),
+            "host code is tied to one processor's TLB"
+        );
         cpu.expect_interrupt();
         loop {
             if let Some(stop) = cpu.poll() {
                 return stop;
             }
             let variant = Variant::of(cpu.state()).filter(|_| cpu.can_run_translated());
-            let Some((at, variant)) = variant.and_then(|variant| Some((self.locate(cpu)?, variant))) else {
+            let Some((at, variant)) =
+                variant.and_then(|variant| Some((self.locate(cpu)?, variant)))
+            else {
                 self.interpret(cpu);
                 continue;
             };
@@ -101,7 +123,12 @@ impl Translator {
     fn clear(&mut self, cpu: &Cpu) {
         self.cache.clear(cpu);
         self.group_failures.clear();
-        self.context.targets.as_flattened_mut().iter_mut().filter(|slot| **slot != 0).for_each(|slot| *slot = 0);
+        self.context
+            .targets
+            .as_flattened_mut()
+            .iter_mut()
+            .filter(|slot| **slot != 0)
+            .for_each(|slot| *slot = 0);
     }
 
     /// Interprets at least one instruction, and takes no event before it.
@@ -115,15 +142,19 @@ impl Translator {
         if !self.cache.has_room() {
             self.clear(cpu);
         }
-        self.cache.compile(cpu, &self.interpreter, at, self.context.variant, false)
+        self.cache
+            .compile(cpu, &self.interpreter, at, self.context.variant, false)
     }
 
     #[inline]
     fn enter(&mut self, cpu: &mut Cpu, entry: u32) {
         self.cache.statistics.entries += 1;
         let variant = self.context.variant;
-        let (code, bottom) =
-            (self.cache.address(entry), self.cache.address(self.cache.routines().underflow[variant as usize]));
+        let (code, bottom) = (
+            self.cache.address(entry),
+            self.cache
+                .address(self.cache.routines().underflow[variant as usize]),
+        );
         self.context.load(cpu);
         self.context.page = cpu.state().rip & !PAGE_OFFSET;
         self.context.cache = &raw mut self.cache;
@@ -147,7 +178,11 @@ impl Translator {
         let (page, site, target) = (self.context.page, self.context.site, self.context.address);
         let far = matches!(exit, Exit::Jump | Exit::LinkFar);
         let state = cpu.registers_mut();
-        state.rip = if far { target } else { page + u64::from(named.offset()) };
+        state.rip = if far {
+            target
+        } else {
+            page + u64::from(named.offset())
+        };
         if !is_canonical(state.rip) {
             let origin = Origin::decode(self.context.pointer);
             state.rip = page + u64::from(origin.offset);
@@ -156,7 +191,9 @@ impl Translator {
         }
         // A site means nothing once the cache has been cleared.
         let flushes = self.cache.statistics.flushes;
-        let at = self.locate(cpu).filter(|_| self.cache.statistics.flushes == flushes);
+        let at = self
+            .locate(cpu)
+            .filter(|_| self.cache.statistics.flushes == flushes);
         match (exit, at) {
             (Exit::Link, Some(at)) if at == named => {
                 if let Some(entry) = self.cache.entry(at, variant) {
@@ -189,7 +226,9 @@ impl Translator {
     #[cold]
     fn redirect(&mut self, cpu: &mut Cpu, site: u32, at: CodeAddress) {
         if self.cache.has_room()
-            && let Some(detour) = self.cache.compile(cpu, &self.interpreter, at, self.context.variant, true)
+            && let Some(detour) =
+                self.cache
+                    .compile(cpu, &self.interpreter, at, self.context.variant, true)
         {
             self.cache.link(site, detour);
         }

@@ -2,7 +2,10 @@
 //!
 //! Host code keeps the context's address in R8, and the return addresses of the guest's calls on the host's stack, for
 //! the host's own return predictor. That stack starts empty at each entry.
-#![allow(unsafe_code, reason = "assembly that moves the guest's state in and out of the host's registers")]
+#![allow(
+    unsafe_code,
+    reason = "assembly that moves the guest's state in and out of the host's registers"
+)]
 
 use std::mem::offset_of;
 

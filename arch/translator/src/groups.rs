@@ -53,14 +53,17 @@ fn slot(access: &Access) -> usize {
         Base::None => 16,
         Base::Page => 17,
     };
-    base + BASES * access.segment.map_or(0, |segment| if segment == SegReg::Fs { 1 } else { 2 })
+    base + BASES
+        * access
+            .segment
+            .map_or(0, |segment| if segment == SegReg::Fs { 1 } else { 2 })
 }
 
 /// The register that an instruction moves by a small constant, and that constant.
 fn movement(step: &Step) -> Option<(u8, i32)> {
     let (raw, immediate) = (&step.insn.raw, step.insn.immediate);
-    let register =
-        (raw.op0_kind() == OpKind::Register && raw.op0_register().is_gpr()).then(|| number(raw.op0_register()));
+    let register = (raw.op0_kind() == OpKind::Register && raw.op0_register().is_gpr())
+        .then(|| number(raw.op0_register()));
     let slot = step.plan.accesses[1].map_or(0, |access| access.size as i32);
     let moved = match (step.plan.kind, raw.code()) {
         (Kind::Push | Kind::Pushf, _) => (RSP as u8, -slot),
@@ -87,13 +90,25 @@ pub fn assign(steps: &mut [Step], groups: &mut Vec<Group>) {
                 last = None;
                 continue;
             }
-            let joined = open[slot(access)].and_then(|open| join(&mut groups[open.group], open, access, last));
+            let joined = open[slot(access)]
+                .and_then(|open| join(&mut groups[open.group], open, access, last));
             let member = joined.unwrap_or_else(|| {
                 let (start, group) = (access.displacement, groups.len());
                 let (end, write) = (start + access.size as i32, access.write);
-                groups.push(Group { start, end, write, members: 1, slot: slot(access), interleaved: false });
+                groups.push(Group {
+                    start,
+                    end,
+                    write,
+                    members: 1,
+                    slot: slot(access),
+                    interleaved: false,
+                });
                 (open[slot(access)], any_open) = (Some(Open { group, moved: 0 }), true);
-                Membership { group, position: start, first: true }
+                Membership {
+                    group,
+                    position: start,
+                    first: true,
+                }
             });
             (*membership, last) = (Some(member), Some(member.group));
         }
@@ -106,8 +121,13 @@ pub fn assign(steps: &mut [Step], groups: &mut Vec<Group>) {
             let register = written.trailing_zeros() as usize;
             written &= written - 1;
             for slot in open[register..].iter_mut().step_by(BASES) {
-                let distance = moved.filter(|moved| usize::from(moved.0) == register).map(|moved| moved.1);
-                *slot = slot.zip(distance).map(|(open, distance)| Open { moved: open.moved + distance, ..open });
+                let distance = moved
+                    .filter(|moved| usize::from(moved.0) == register)
+                    .map(|moved| moved.1);
+                *slot = slot.zip(distance).map(|(open, distance)| Open {
+                    moved: open.moved + distance,
+                    ..open
+                });
             }
         }
     }
@@ -115,7 +135,10 @@ pub fn assign(steps: &mut [Step], groups: &mut Vec<Group>) {
 
 fn join(group: &mut Group, open: Open, access: &Access, last: Option<usize>) -> Option<Membership> {
     let position = access.displacement.checked_add(open.moved)?;
-    let (start, end) = (group.start.min(position), group.end.max(position.checked_add(access.size as i32)?));
+    let (start, end) = (
+        group.start.min(position),
+        group.end.max(position.checked_add(access.size as i32)?),
+    );
     let fits = match (access.base, access.segment) {
         (Base::Page, None) => start >> PAGE_SHIFT == (end - 1) >> PAGE_SHIFT,
         _ => i64::from(end) - i64::from(start) <= MAX_SPAN,
@@ -124,6 +147,16 @@ fn join(group: &mut Group, open: Open, access: &Access, last: Option<usize>) -> 
         return None;
     }
     let interleaved = group.interleaved || last != Some(open.group);
-    *group = Group { start, end, members: group.members + 1, interleaved, ..*group };
-    Some(Membership { group: open.group, position, first: false })
+    *group = Group {
+        start,
+        end,
+        members: group.members + 1,
+        interleaved,
+        ..*group
+    };
+    Some(Membership {
+        group: open.group,
+        position,
+        first: false,
+    })
 }

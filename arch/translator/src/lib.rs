@@ -8,7 +8,10 @@
 //! - [`region`] finds the code to compile, [`plan`] holds the allow-list, [`groups`] lets neighbouring accesses share
 //!   a TLB probe, and [`emit`] writes the code.
 //! - [`cache`] owns that code and the links in it, [`glue`] enters and leaves it, and [`runtime`] serves its calls.
-#![allow(clippy::cast_possible_truncation, reason = "code holds addresses and offsets in fields of fixed widths")]
+#![allow(
+    clippy::cast_possible_truncation,
+    reason = "code holds addresses and offsets in fields of fixed widths"
+)]
 
 mod arena;
 mod assembler;
@@ -44,7 +47,12 @@ pub struct Options {
 impl Default for Options {
     fn default() -> Self {
         let quick_loop = vmm_x86::cpuid::Cpuid::host().vendor() == vmm_x86::cpuid::Vendor::Amd;
-        Self { cache_size: 64 << 20, threshold: 24, perf_map: false, quick_loop }
+        Self {
+            cache_size: 64 << 20,
+            threshold: 24,
+            perf_map: false,
+            quick_loop,
+        }
     }
 }
 
@@ -75,7 +83,17 @@ pub struct Statistics {
 
 impl fmt::Display for Statistics {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Self { instructions, code_bytes, flushes, entries, cold_blocks, tlb_misses, lookups, calls, .. } = self;
+        let Self {
+            instructions,
+            code_bytes,
+            flushes,
+            entries,
+            cold_blocks,
+            tlb_misses,
+            lookups,
+            calls,
+            ..
+        } = self;
         write!(
             f,
             "{instructions} instructions translated into {code_bytes} bytes in {:.1?}, {flushes} flushes, {entries} \

@@ -1,8 +1,8 @@
 //! The allow-list: which instructions become host code, and in what way. All others call the interpreter.
 
 use iced_x86::{
-    Code, CpuidFeature as Needs, EncodingKind, Instruction, InstructionInfoFactory, InstructionInfoOptions,
-    Mnemonic as M, OpAccess, OpKind, Register,
+    Code, CpuidFeature as Needs, EncodingKind, Instruction, InstructionInfoFactory,
+    InstructionInfoOptions, Mnemonic as M, OpAccess, OpKind, Register,
 };
 use vmm_emulator::internals::{Insn, Privilege};
 use vmm_x86::cpuid::{Cpuid, Feature};
@@ -82,7 +82,15 @@ impl Access {
     fn stack(base: usize, size: u32, write: bool) -> Option<Self> {
         let displacement = if write { -(size as i32) } else { 0 };
         let base = Base::Register(base as u8);
-        Some(Self { segment: None, base, index: None, displacement, size, write, aligned: false })
+        Some(Self {
+            segment: None,
+            base,
+            index: None,
+            displacement,
+            size,
+            write,
+            aligned: false,
+        })
     }
 }
 
@@ -104,17 +112,29 @@ impl Plan {
     pub const INTERPRET: Self = Self::simple(Kind::Interpret);
 
     const fn simple(kind: Kind) -> Self {
-        Self { kind, unit: None, accesses: [None; 2], address: None, uses: [OpAccess::None; OPERANDS], written: 0 }
+        Self {
+            kind,
+            unit: None,
+            accesses: [None; 2],
+            address: None,
+            uses: [OpAccess::None; OPERANDS],
+            written: 0,
+        }
     }
 }
 
 pub fn writes(access: OpAccess) -> bool {
-    matches!(access, OpAccess::Write | OpAccess::CondWrite | OpAccess::ReadWrite | OpAccess::ReadCondWrite)
+    matches!(
+        access,
+        OpAccess::Write | OpAccess::CondWrite | OpAccess::ReadWrite | OpAccess::ReadCondWrite
+    )
 }
 
 /// The general-purpose registers among the operands, with their positions.
 pub fn gpr_operands(raw: &Instruction) -> impl Iterator<Item = (u32, Register)> {
-    (0..raw.op_count()).map(|operand| (operand, raw.op_register(operand))).filter(|(_, register)| register.is_gpr())
+    (0..raw.op_count())
+        .map(|operand| (operand, raw.op_register(operand)))
+        .filter(|(_, register)| register.is_gpr())
 }
 
 /// Whether an operand must be copied to a scratch register. An instruction with AH can have no REX prefix.
@@ -131,14 +151,25 @@ impl Planner {
 
     /// The plan for the instruction at `offset` in its page, on a processor with this CPUID.
     pub fn plan(&mut self, insn: &Insn, offset: u32, variant: Variant, cpuid: &Cpuid) -> Plan {
-        self.try_plan(insn, offset, variant, cpuid).unwrap_or(Plan::INTERPRET)
+        self.try_plan(insn, offset, variant, cpuid)
+            .unwrap_or(Plan::INTERPRET)
     }
 
-    fn try_plan(&mut self, insn: &Insn, offset: u32, variant: Variant, cpuid: &Cpuid) -> Option<Plan> {
+    fn try_plan(
+        &mut self,
+        insn: &Insn,
+        offset: u32,
+        variant: Variant,
+        cpuid: &Cpuid,
+    ) -> Option<Plan> {
         let raw = &insn.raw;
         // A template can offer the guest what the host lacks.
-        let (kind, unit) = classify(insn, variant, cpuid).filter(|_| insn.is_offered_by(Cpuid::host()))?;
-        let mut plan = Plan { unit, ..Plan::simple(kind) };
+        let (kind, unit) =
+            classify(insn, variant, cpuid).filter(|_| insn.is_offered_by(Cpuid::host()))?;
+        let mut plan = Plan {
+            unit,
+            ..Plan::simple(kind)
+        };
         let is_rebuilt = matches!(kind, Kind::Native | Kind::NativeWithRcx | Kind::X87);
         if is_rebuilt && variant.is_narrow() && !host_form(raw.code()).op_code().mode64() {
             return None;
@@ -146,8 +177,14 @@ impl Planner {
         if kind == Kind::Nop {
             return Some(plan);
         }
-        let info = self.0.info_options(raw, InstructionInfoOptions::NO_MEMORY_USAGE);
-        for used in info.used_registers().iter().filter(|used| used.register().is_gpr() && writes(used.access())) {
+        let info = self
+            .0
+            .info_options(raw, InstructionInfoOptions::NO_MEMORY_USAGE);
+        for used in info
+            .used_registers()
+            .iter()
+            .filter(|used| used.register().is_gpr() && writes(used.access()))
+        {
             plan.written |= 1 << number(used.register());
         }
         for operand in 0..raw.op_count() {
@@ -157,7 +194,8 @@ impl Planner {
                     plan.address = Some(memory_operand(insn, offset, variant, false)?)
                 }
                 OpKind::Memory => {
-                    let access = memory_operand(insn, offset, variant, writes(info.op_access(operand)))?;
+                    let access =
+                        memory_operand(insn, offset, variant, writes(info.op_access(operand)))?;
                     plan.accesses[0] = Some(Some(access).filter(is_reachable)?);
                 }
                 OpKind::Register if !is_data_register(raw.op_register(operand)) => return None,
@@ -200,7 +238,9 @@ pub fn host_form(code: Code) -> Code {
         // These bypass the caches, so other processors might see them out of order.
         Code::Movnti_m32_r32 => Code::Mov_rm32_r32,
         Code::Movnti_m64_r64 => Code::Mov_rm64_r64,
-        Code::Movntps_m128_xmm | Code::Movntpd_m128_xmm | Code::Movntdq_m128_xmm => Code::Movaps_xmmm128_xmm,
+        Code::Movntps_m128_xmm | Code::Movntpd_m128_xmm | Code::Movntdq_m128_xmm => {
+            Code::Movaps_xmmm128_xmm
+        }
         Code::VEX_Vmovntps_m128_xmm | Code::VEX_Vmovntpd_m128_xmm | Code::VEX_Vmovntdq_m128_xmm => {
             Code::VEX_Vmovaps_xmmm128_xmm
         }
@@ -219,15 +259,17 @@ fn is_data_register(register: Register) -> bool {
 fn is_reachable(access: &Access) -> bool {
     let start = access.displacement as u64 & PAGE_OFFSET;
     let fixed = access.base == Base::Page && access.segment.is_none();
-    let misplaced =
-        start + u64::from(access.size) > PAGE_SIZE || access.aligned && !start.is_multiple_of(access.size.into());
+    let misplaced = start + u64::from(access.size) > PAGE_SIZE
+        || access.aligned && !start.is_multiple_of(access.size.into());
     (1..=32).contains(&access.size) && !(fixed && misplaced)
 }
 
 fn memory_operand(insn: &Insn, offset: u32, variant: Variant, write: bool) -> Option<Access> {
     let raw = &insn.raw;
     // A code segment cannot be written, and perhaps not read.
-    if usize::from(insn.address_size) != variant.width() || variant.is_narrow() && insn.segment == SegReg::Cs {
+    if usize::from(insn.address_size) != variant.width()
+        || variant.is_narrow() && insn.segment == SegReg::Cs
+    {
         return None;
     }
     let (base, origin) = match raw.memory_base() {
@@ -242,9 +284,17 @@ fn memory_operand(insn: &Insn, offset: u32, variant: Variant, write: bool) -> Op
         _ => return None,
     };
     let displacement = raw.memory_displacement64().wrapping_add(origin.into()) as i64;
-    let displacement = if variant.is_narrow() { (displacement as i32).into() } else { displacement };
+    let displacement = if variant.is_narrow() {
+        (displacement as i32).into()
+    } else {
+        displacement
+    };
     // LEA adds nothing to its displacement, which is often a large constant.
-    let limit = if raw.mnemonic() == M::Lea { u64::MAX } else { DISPLACEMENT_LIMIT };
+    let limit = if raw.mnemonic() == M::Lea {
+        u64::MAX
+    } else {
+        DISPLACEMENT_LIMIT
+    };
     (displacement.unsigned_abs() <= limit).then_some(Access {
         segment: Some(insn.segment).filter(|segment| matches!(segment, SegReg::Fs | SegReg::Gs)),
         base,
@@ -260,8 +310,19 @@ fn memory_operand(insn: &Insn, offset: u32, variant: Variant, write: bool) -> Op
 fn needs_alignment(raw: &Instruction) -> bool {
     match raw.mnemonic() {
         M::Movups | M::Movupd | M::Movdqu | M::Lddqu => false,
-        M::Pcmpestri | M::Pcmpestri64 | M::Pcmpestrm | M::Pcmpestrm64 | M::Pcmpistri | M::Pcmpistrm => false,
-        M::Vmovaps | M::Vmovapd | M::Vmovdqa | M::Vmovntdq | M::Vmovntdqa | M::Vmovntps | M::Vmovntpd => true,
+        M::Pcmpestri
+        | M::Pcmpestri64
+        | M::Pcmpestrm
+        | M::Pcmpestrm64
+        | M::Pcmpistri
+        | M::Pcmpistrm => false,
+        M::Vmovaps
+        | M::Vmovapd
+        | M::Vmovdqa
+        | M::Vmovntdq
+        | M::Vmovntdqa
+        | M::Vmovntps
+        | M::Vmovntpd => true,
         _ => raw.encoding() == EncodingKind::Legacy && raw.memory_size().size() == 16,
     }
 }
@@ -271,7 +332,12 @@ fn has_enough_scratch(raw: &Instruction, kind: Kind) -> bool {
     let high = gpr_operands(raw).any(|(_, register)| is_high_byte(register));
     let copied = gpr_operands(raw).filter(|&(_, register)| needs_scratch(register, high));
     let copied = copied.fold(0u16, |set, (_, register)| set | 1 << number(register));
-    let copied = copied | if kind == Kind::NativeWithRcx { 1 << RCX } else { 0 };
+    let copied = copied
+        | if kind == Kind::NativeWithRcx {
+            1 << RCX
+        } else {
+            0
+        };
     copied.count_ones() <= if high { 1 } else { 2 }
 }
 
@@ -281,15 +347,25 @@ fn classify(insn: &Insn, variant: Variant, cpuid: &Cpuid) -> Option<(Kind, Optio
     }
     let raw = &insn.raw;
     let needs = raw.cpuid_features();
-    if needs.iter().any(|needs| matches!(needs, Needs::FPU | Needs::FPU287 | Needs::FPU387)) {
-        let records_pointers = !cpuid.has(Feature::FdpExceptionOnly) && !cpuid.has(Feature::ZeroFcsFds);
-        return x87(raw).filter(|_| records_pointers).map(|kind| (kind, Some(Unit::X87)));
+    if needs
+        .iter()
+        .any(|needs| matches!(needs, Needs::FPU | Needs::FPU287 | Needs::FPU387))
+    {
+        let records_pointers =
+            !cpuid.has(Feature::FdpExceptionOnly) && !cpuid.has(Feature::ZeroFcsFds);
+        return x87(raw)
+            .filter(|_| records_pointers)
+            .map(|kind| (kind, Some(Unit::X87)));
     }
     // The host's would reach the eight registers that 32-bit code does not have.
     if variant.is_narrow() && matches!(raw.mnemonic(), M::Vzeroupper | M::Vzeroall) {
         return None;
     }
-    let unit = if raw.encoding() == EncodingKind::Legacy { Unit::Sse } else { Unit::Avx };
+    let unit = if raw.encoding() == EncodingKind::Legacy {
+        Unit::Sse
+    } else {
+        Unit::Avx
+    };
     vector(raw).map(|kind| (kind, Some(unit)))
 }
 
@@ -298,25 +374,96 @@ fn integer(insn: &Insn, variant: Variant) -> Option<Kind> {
     let in_memory = raw.op0_kind() == OpKind::Memory;
     let privileged = |kind| (variant.privilege() != Privilege::User).then_some(kind);
     Some(match raw.mnemonic() {
-        M::Nop | M::Reservednop | M::Endbr32 | M::Endbr64 | M::Rdsspd | M::Rdsspq | M::Lfence | M::Sfence => Kind::Nop,
-        M::Prefetchnta | M::Prefetcht0 | M::Prefetcht1 | M::Prefetcht2 | M::Prefetch | M::Prefetchw => Kind::Nop,
-        M::Mov | M::Movnti | M::Movzx | M::Movsx | M::Movsxd | M::Movbe | M::Bswap | M::Xchg => Kind::Native,
+        M::Nop
+        | M::Reservednop
+        | M::Endbr32
+        | M::Endbr64
+        | M::Rdsspd
+        | M::Rdsspq
+        | M::Lfence
+        | M::Sfence => Kind::Nop,
+        M::Prefetchnta
+        | M::Prefetcht0
+        | M::Prefetcht1
+        | M::Prefetcht2
+        | M::Prefetch
+        | M::Prefetchw => Kind::Nop,
+        M::Mov | M::Movnti | M::Movzx | M::Movsx | M::Movsxd | M::Movbe | M::Bswap | M::Xchg => {
+            Kind::Native
+        }
         M::Cbw | M::Cwde | M::Cdqe | M::Cwd | M::Cdq | M::Cqo => Kind::Native,
-        M::Add | M::Adc | M::Sub | M::Sbb | M::And | M::Or | M::Xor | M::Cmp | M::Test => Kind::Native,
-        M::Inc | M::Dec | M::Neg | M::Not | M::Mul | M::Imul | M::Mulx | M::Adcx | M::Adox => Kind::Native,
-        M::Xadd | M::Cmpxchg | M::Clc | M::Stc | M::Cmc | M::Lahf | M::Sahf | M::Mfence => Kind::Native,
-        M::Bsf | M::Bsr | M::Tzcnt | M::Lzcnt | M::Popcnt | M::Crc32 | M::Blsi | M::Blsmsk | M::Blsr => Kind::Native,
-        M::Andn | M::Bextr | M::Bzhi | M::Pdep | M::Pext | M::Shlx | M::Shrx | M::Sarx | M::Rorx => Kind::Native,
-        M::Seto | M::Setno | M::Setb | M::Setae | M::Sete | M::Setne | M::Setbe | M::Seta => Kind::Native,
-        M::Sets | M::Setns | M::Setp | M::Setnp | M::Setl | M::Setge | M::Setle | M::Setg => Kind::Native,
-        M::Cmovo | M::Cmovno | M::Cmovb | M::Cmovae | M::Cmove | M::Cmovne | M::Cmovbe | M::Cmova => Kind::Native,
-        M::Cmovs | M::Cmovns | M::Cmovp | M::Cmovnp | M::Cmovl | M::Cmovge | M::Cmovle | M::Cmovg => Kind::Native,
-        M::Shl | M::Sal | M::Shr | M::Sar | M::Rol | M::Ror | M::Rcl | M::Rcr | M::Shld | M::Shrd => {
-            if raw.op_kind(raw.op_count() - 1) == OpKind::Register { Kind::NativeWithRcx } else { Kind::Native }
+        M::Add | M::Adc | M::Sub | M::Sbb | M::And | M::Or | M::Xor | M::Cmp | M::Test => {
+            Kind::Native
+        }
+        M::Inc | M::Dec | M::Neg | M::Not | M::Mul | M::Imul | M::Mulx | M::Adcx | M::Adox => {
+            Kind::Native
+        }
+        M::Xadd | M::Cmpxchg | M::Clc | M::Stc | M::Cmc | M::Lahf | M::Sahf | M::Mfence => {
+            Kind::Native
+        }
+        M::Bsf
+        | M::Bsr
+        | M::Tzcnt
+        | M::Lzcnt
+        | M::Popcnt
+        | M::Crc32
+        | M::Blsi
+        | M::Blsmsk
+        | M::Blsr => Kind::Native,
+        M::Andn
+        | M::Bextr
+        | M::Bzhi
+        | M::Pdep
+        | M::Pext
+        | M::Shlx
+        | M::Shrx
+        | M::Sarx
+        | M::Rorx => Kind::Native,
+        M::Seto | M::Setno | M::Setb | M::Setae | M::Sete | M::Setne | M::Setbe | M::Seta => {
+            Kind::Native
+        }
+        M::Sets | M::Setns | M::Setp | M::Setnp | M::Setl | M::Setge | M::Setle | M::Setg => {
+            Kind::Native
+        }
+        M::Cmovo
+        | M::Cmovno
+        | M::Cmovb
+        | M::Cmovae
+        | M::Cmove
+        | M::Cmovne
+        | M::Cmovbe
+        | M::Cmova => Kind::Native,
+        M::Cmovs
+        | M::Cmovns
+        | M::Cmovp
+        | M::Cmovnp
+        | M::Cmovl
+        | M::Cmovge
+        | M::Cmovle
+        | M::Cmovg => Kind::Native,
+        M::Shl
+        | M::Sal
+        | M::Shr
+        | M::Sar
+        | M::Rol
+        | M::Ror
+        | M::Rcl
+        | M::Rcr
+        | M::Shld
+        | M::Shrd => {
+            if raw.op_kind(raw.op_count() - 1) == OpKind::Register {
+                Kind::NativeWithRcx
+            } else {
+                Kind::Native
+            }
         }
         M::Cmpxchg8b | M::Cmpxchg16b => Kind::NativeWithRcx,
-        M::Bt | M::Bts | M::Btr | M::Btc if !in_memory || raw.op1_kind() != OpKind::Register => Kind::Native,
-        M::Bt | M::Bts | M::Btr | M::Btc if insn.size >= 4 && !variant.is_narrow() => Kind::BitString,
+        M::Bt | M::Bts | M::Btr | M::Btc if !in_memory || raw.op1_kind() != OpKind::Register => {
+            Kind::Native
+        }
+        M::Bt | M::Bts | M::Btr | M::Btc if insn.size >= 4 && !variant.is_narrow() => {
+            Kind::BitString
+        }
         M::Div | M::Idiv if insn.size >= 4 => Kind::Divide,
         M::Lea => Kind::Lea,
         M::Cli => privileged(Kind::Cli)?,
@@ -327,14 +474,20 @@ fn integer(insn: &Insn, variant: Variant) -> Option<Kind> {
         _ => match raw.code() {
             Code::Push_r64 | Code::Push_rm64 | Code::Pushq_imm8 | Code::Pushq_imm32 => Kind::Push,
             Code::Push_r32 | Code::Push_rm32 | Code::Pushd_imm8 | Code::Pushd_imm32 => Kind::Push,
-            Code::Pop_r64 | Code::Pop_rm64 | Code::Pop_r32 | Code::Pop_rm32 if !in_memory => Kind::Pop,
+            Code::Pop_r64 | Code::Pop_rm64 | Code::Pop_r32 | Code::Pop_rm32 if !in_memory => {
+                Kind::Pop
+            }
             Code::Pushfq => Kind::Pushf,
             Code::Leaveq | Code::Leaved => Kind::Leave,
             Code::Jmp_rel8_64 | Code::Jmp_rel32_64 | Code::Jmp_rm64 => Kind::Jump,
             Code::Jmp_rel8_32 | Code::Jmp_rel32_32 | Code::Jmp_rm32 => Kind::Jump,
-            Code::Call_rel32_64 | Code::Call_rm64 | Code::Call_rel32_32 | Code::Call_rm32 => Kind::Call,
+            Code::Call_rel32_64 | Code::Call_rm64 | Code::Call_rel32_32 | Code::Call_rm32 => {
+                Kind::Call
+            }
             Code::Retnq | Code::Retnd => Kind::Return,
-            _ if raw.is_jcc_short_or_near() && raw.op0_kind() != OpKind::NearBranch16 => Kind::Branch,
+            _ if raw.is_jcc_short_or_near() && raw.op0_kind() != OpKind::NearBranch16 => {
+                Kind::Branch
+            }
             _ => return None,
         },
     })
@@ -353,19 +506,46 @@ fn x87(raw: &Instruction) -> Option<Kind> {
 /// With all exceptions masked, a vector instruction can fault on the host only for its memory operand. Those that
 /// reach memory in another way than through all of that operand, or that touch the MMX registers, are left out.
 fn vector(raw: &Instruction) -> Option<Kind> {
-    use Needs::{AES, AVX, AVX2, F16C, FMA, PCLMULQDQ, SHA, SSE, SSE2, SSE3, SSE4_1, SSE4_2, SSSE3};
-    let listed = |needs: &Needs| {
-        matches!(needs, SSE | SSE2 | SSE3 | SSSE3 | SSE4_1 | SSE4_2 | AVX | AVX2 | FMA | F16C | AES | PCLMULQDQ | SHA)
+    use Needs::{
+        AES, AVX, AVX2, F16C, FMA, PCLMULQDQ, SHA, SSE, SSE2, SSE3, SSE4_1, SSE4_2, SSSE3,
     };
-    let has_vector = (0..raw.op_count()).any(|operand| raw.op_register(operand).is_vector_register());
+    let listed = |needs: &Needs| {
+        matches!(
+            needs,
+            SSE | SSE2
+                | SSE3
+                | SSSE3
+                | SSE4_1
+                | SSE4_2
+                | AVX
+                | AVX2
+                | FMA
+                | F16C
+                | AES
+                | PCLMULQDQ
+                | SHA
+        )
+    };
+    let has_vector =
+        (0..raw.op_count()).any(|operand| raw.op_register(operand).is_vector_register());
     match raw.mnemonic() {
         _ if !raw.cpuid_features().iter().all(listed) || raw.is_vsib() => None,
-        M::Maskmovdqu | M::Vmaskmovdqu | M::Vmaskmovps | M::Vmaskmovpd | M::Vpmaskmovd | M::Vpmaskmovq => None,
+        M::Maskmovdqu
+        | M::Vmaskmovdqu
+        | M::Vmaskmovps
+        | M::Vmaskmovpd
+        | M::Vpmaskmovd
+        | M::Vpmaskmovq => None,
         M::Cvtpi2ps | M::Cvtpi2pd => None,
         M::Pcmpestri | M::Pcmpestri64 | M::Pcmpistri => Some(Kind::NativeWithRcx),
         M::Vpcmpestri | M::Vpcmpestri64 | M::Vpcmpistri => Some(Kind::NativeWithRcx),
         M::Cvtss2si | M::Cvttss2si | M::Cvtsd2si | M::Cvttsd2si => Some(Kind::Native),
-        M::Vcvtss2si | M::Vcvttss2si | M::Vcvtsd2si | M::Vcvttsd2si | M::Vzeroupper | M::Vzeroall => Some(Kind::Native),
+        M::Vcvtss2si
+        | M::Vcvttss2si
+        | M::Vcvtsd2si
+        | M::Vcvttsd2si
+        | M::Vzeroupper
+        | M::Vzeroall => Some(Kind::Native),
         _ => has_vector.then_some(Kind::Native),
     }
 }

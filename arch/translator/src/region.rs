@@ -42,14 +42,18 @@ impl Step {
 
     /// The target of a direct jump or call, counted from the start of the page.
     pub fn target(&self) -> Option<i32> {
-        let direct = matches!(self.insn.raw.op0_kind(), OpKind::NearBranch32 | OpKind::NearBranch64)
-            && self.plan.kind != Kind::Interpret;
+        let direct = matches!(
+            self.insn.raw.op0_kind(),
+            OpKind::NearBranch32 | OpKind::NearBranch64
+        ) && self.plan.kind != Kind::Interpret;
         direct.then(|| self.end() as i32 + self.insn.immediate)
     }
 
     /// The same, if it lies in the page.
     pub fn local_target(&self) -> Option<u32> {
-        self.target().and_then(|target| u32::try_from(target).ok()).filter(|&target| target < PAGE)
+        self.target()
+            .and_then(|target| u32::try_from(target).ok())
+            .filter(|&target| target < PAGE)
     }
 
     /// Whether host code can go on with the next instruction.
@@ -60,8 +64,9 @@ impl Step {
     /// Whether this is `mov [rsp], register`.
     fn replaces_return_address(&self) -> bool {
         self.insn.raw.code() == iced_x86::Code::Mov_rm64_r64
-            && self.plan.accesses[0]
-                .is_some_and(|to| to.base == Base::Register(RSP as u8) && to.displacement == 0 && to.index.is_none())
+            && self.plan.accesses[0].is_some_and(|to| {
+                to.base == Base::Register(RSP as u8) && to.displacement == 0 && to.index.is_none()
+            })
     }
 }
 
@@ -94,7 +99,9 @@ impl Offsets {
     }
 
     fn contains(&self, offset: u32) -> bool {
-        self.0.get(offset as usize / 64).is_some_and(|word| word >> (offset % 64) & 1 != 0)
+        self.0
+            .get(offset as usize / 64)
+            .is_some_and(|word| word >> (offset % 64) & 1 != 0)
     }
 }
 
@@ -131,34 +138,57 @@ impl Explorer {
             let first = self.steps.len();
             self.decode_block(cpu, root.with_offset(start), limit - first, &mut seen);
             // The block may run into code that has been compiled.
-            let known =
-                self.steps[first..].iter().skip(1).position(|step| heat(cpu, step.offset, false) == Heat::Compiled);
+            let known = self.steps[first..]
+                .iter()
+                .skip(1)
+                .position(|step| heat(cpu, step.offset, false) == Heat::Compiled);
             if let Some(kept) = known {
                 self.steps.truncate(first + kept + 1);
                 continue;
             }
-            let Some(last) = self.steps[first..].last().copied().filter(|_| !detour) else { continue };
-            let disguised = last.plan.kind == Kind::Call && self.leads_to_retpoline(cpu, root, &last);
-            let jumps = last.local_target().filter(|_| last.plan.kind != Kind::Call || disguised);
+            let Some(last) = self.steps[first..].last().copied().filter(|_| !detour) else {
+                continue;
+            };
+            let disguised =
+                last.plan.kind == Kind::Call && self.leads_to_retpoline(cpu, root, &last);
+            let jumps = last
+                .local_target()
+                .filter(|_| last.plan.kind != Kind::Call || disguised);
             let returns = matches!(last.plan.kind, Kind::Branch | Kind::Call) && !disguised;
             let next = Some(last.end()).filter(|&end| returns && end < PAGE);
-            self.pending.extend(jumps.into_iter().chain(next).filter(|&offset| heat(cpu, offset, true) == Heat::Warm));
+            self.pending.extend(
+                jumps
+                    .into_iter()
+                    .chain(next)
+                    .filter(|&offset| heat(cpu, offset, true) == Heat::Warm),
+            );
             if let Some(last) = self.steps.last_mut() {
                 last.disguised = disguised;
             }
         }
-        self.steps.sort_unstable_by_key(|step| step.offset.wrapping_sub(root.offset()));
+        self.steps
+            .sort_unstable_by_key(|step| step.offset.wrapping_sub(root.offset()));
         self.mark_labels();
     }
 
     fn step(&mut self, cpu: &Cpu, insn: Insn, offset: u32, rest: Option<CodeAddress>) -> Step {
         let plan = self.planner.plan(&insn, offset, self.variant, cpu.cpuid());
-        Step { insn, offset, plan, label: false, loop_head: false, rest, groups: [None; 2], disguised: false }
+        Step {
+            insn,
+            offset,
+            plan,
+            label: false,
+            loop_head: false,
+            rest,
+            groups: [None; 2],
+            disguised: false,
+        }
     }
 
     /// Adds up to `room` instructions, until one may jump or has been seen.
     fn decode_block(&mut self, cpu: &mut Cpu, at: CodeAddress, room: usize, seen: &mut Offsets) {
-        let (mut insns, mut end, mut wants_more) = (std::mem::take(&mut self.insns), at.offset(), true);
+        let (mut insns, mut end, mut wants_more) =
+            (std::mem::take(&mut self.insns), at.offset(), true);
         insns.clear();
         cpu.decode_cached(at, |insn| {
             seen.insert(end);
@@ -190,7 +220,10 @@ impl Explorer {
     fn leads_to_retpoline(&mut self, cpu: &mut Cpu, page: CodeAddress, call: &Step) -> bool {
         /// A retpoline's call skips only a small trap.
         const REACH: i32 = 16;
-        let Some(target) = call.local_target().filter(|_| (0..=REACH).contains(&call.insn.immediate)) else {
+        let Some(target) = call
+            .local_target()
+            .filter(|_| (0..=REACH).contains(&call.insn.immediate))
+        else {
             return false;
         };
         let mut first = None;
@@ -204,7 +237,10 @@ impl Explorer {
     fn mark_labels(&mut self) {
         let (mut labels, mut loop_heads) = (Offsets([0; _]), Offsets([0; _]));
         for index in 0..self.steps.len() {
-            let adjacent = self.steps.get(index + 1).is_some_and(|next| next.offset == self.steps[index].end());
+            let adjacent = self
+                .steps
+                .get(index + 1)
+                .is_some_and(|next| next.offset == self.steps[index].end());
             let after_swap = index > 0 && self.steps[index - 1].replaces_return_address();
             let step = &mut self.steps[index];
             step.disguised |= step.plan.kind == Kind::Return && after_swap;
@@ -213,7 +249,9 @@ impl Explorer {
                 step.plan = Plan::INTERPRET;
             }
             // Host code is entered again after a call or an interpreted instruction.
-            if step.falls_through() && (!adjacent || matches!(step.plan.kind, Kind::Call | Kind::Interpret)) {
+            if step.falls_through()
+                && (!adjacent || matches!(step.plan.kind, Kind::Call | Kind::Interpret))
+            {
                 labels.insert(step.end());
             }
             if let Some(target) = step.local_target() {

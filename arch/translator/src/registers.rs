@@ -20,8 +20,9 @@ const GUEST_RCX: Register = R9;
 pub const GUEST_RSP: Register = R10;
 
 /// The host register of each guest register, by number. The glue code spells out the same.
-const HOMES: [Register; 16] =
-    [RAX, GUEST_RCX, RDX, RBX, GUEST_RSP, R15, RSI, RDI, None, None, None, None, R12, R13, R14, None];
+const HOMES: [Register; 16] = [
+    RAX, GUEST_RCX, RDX, RBX, GUEST_RSP, R15, RSI, RDI, None, None, None, None, R12, R13, R14, None,
+];
 
 /// The host register that holds a guest register, unless it lives in the context.
 pub fn home(number: u8) -> Option<Register> {
@@ -51,5 +52,9 @@ pub fn sized(register: Register, size: usize) -> Register {
 
 /// The part of the 64-bit register `host` that `guest` is of its own.
 pub fn same_part(host: Register, guest: Register) -> Register {
-    if is_high_byte(guest) { AH + host.number() as u32 } else { sized(host, guest.size()) }
+    if is_high_byte(guest) {
+        AH + host.number() as u32
+    } else {
+        sized(host, guest.size())
+    }
 }

@@ -1,5 +1,8 @@
 //! What host code asks of Rust, and the words in which it asks.
-#![allow(unsafe_code, reason = "host code calls these functions with raw pointers")]
+#![allow(
+    unsafe_code,
+    reason = "host code calls these functions with raw pointers"
+)]
 
 use vmm_emulator::Cpu;
 use vmm_emulator::internals::{CodeAddress, Privilege, tlb};
@@ -29,8 +32,15 @@ pub enum Exit {
 }
 
 impl Exit {
-    const ALL: [Self; 7] =
-        [Self::Done, Self::Interpret, Self::Link, Self::Ungroup, Self::Straddle, Self::Jump, Self::LinkFar];
+    const ALL: [Self; 7] = [
+        Self::Done,
+        Self::Interpret,
+        Self::Link,
+        Self::Ungroup,
+        Self::Straddle,
+        Self::Jump,
+        Self::LinkFar,
+    ];
 
     /// The exit and a byte of code in one number.
     pub fn encode(self, at: CodeAddress) -> u32 {
@@ -57,7 +67,10 @@ impl Origin {
     }
 
     pub fn decode(number: u64) -> Self {
-        Self { offset: number as u32 >> 8, stack: number as i8 }
+        Self {
+            offset: number as u32 >> 8,
+            stack: number as i8,
+        }
     }
 }
 
@@ -81,7 +94,9 @@ impl Request {
 
     pub fn encode(self) -> u32 {
         match self {
-            Self::Access { length, write } => Self::ACCESS | length | if write { Self::WRITE } else { 0 },
+            Self::Access { length, write } => {
+                Self::ACCESS | length | if write { Self::WRITE } else { 0 }
+            }
             Self::Lookup(key) => key,
             Self::WakeX87 => Self::WAKE_X87,
         }
@@ -89,7 +104,10 @@ impl Request {
 
     fn decode(number: u32) -> Self {
         match number {
-            Self::ACCESS.. => Self::Access { length: number & 0xffff, write: number & Self::WRITE != 0 },
+            Self::ACCESS.. => Self::Access {
+                length: number & 0xffff,
+                write: number & Self::WRITE != 0,
+            },
             Self::WAKE_X87 => Self::WakeX87,
             key => Self::Lookup(key),
         }
@@ -130,14 +148,21 @@ pub unsafe extern "sysv64" fn interpret(context: *mut Context) -> bool {
 ///
 /// # Safety
 /// Only the glue code may call this.
-pub unsafe extern "sysv64" fn assist(context: *mut Context, request: u32, pointer: u64, address: u64) -> u64 {
+pub unsafe extern "sysv64" fn assist(
+    context: *mut Context,
+    request: u32,
+    pointer: u64,
+    address: u64,
+) -> u64 {
     // SAFETY: the glue code passes the context that it was entered with.
     let (context, cpu, cache) = unsafe { borrow(context) };
     match Request::decode(request) {
         Request::Access { length, write } => {
             cache.statistics.tlb_misses += 1;
             let host = access(context, cpu, pointer, length.into(), write);
-            host.map_or(0, |host| host.wrapping_sub(pointer).wrapping_add(tlb::SHIFT))
+            host.map_or(0, |host| {
+                host.wrapping_sub(pointer).wrapping_add(tlb::SHIFT)
+            })
         }
         Request::Lookup(failed) => {
             cache.statistics.lookups += 1;
@@ -160,14 +185,26 @@ fn access(context: &Context, cpu: &mut Cpu, linear: u64, length: u64, write: boo
     }
     let head = length.min(PAGE_SIZE - (linear & PAGE_OFFSET));
     let host = cpu.host_address(by, linear, head as usize, write)?;
-    if head < length && cpu.host_address(by, linear.checked_add(head)?, (length - head) as usize, write)? != host + head
+    if head < length
+        && cpu.host_address(
+            by,
+            linear.checked_add(head)?,
+            (length - head) as usize,
+            write,
+        )? != host + head
     {
         return None;
     }
     Some(host)
 }
 
-fn lookup(context: &mut Context, cpu: &mut Cpu, cache: &mut Cache, target: u64, failed: u32) -> Option<u64> {
+fn lookup(
+    context: &mut Context,
+    cpu: &mut Cpu,
+    cache: &mut Cache,
+    target: u64,
+    failed: u32,
+) -> Option<u64> {
     if cpu.attention().is_raised() {
         return None;
     }

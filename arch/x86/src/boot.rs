@@ -36,14 +36,27 @@ pub struct Entry {
 
 impl Entry {
     fn segments(&self) -> [Segment; 3] {
-        let code = if self.mode == EntryMode::Long { Attributes::CODE64 } else { Attributes::CODE32 };
+        let code = if self.mode == EntryMode::Long {
+            Attributes::CODE64
+        } else {
+            Attributes::CODE32
+        };
         let attributes = Attributes::system(system_type::TSS_BUSY);
         // PVH prescribes a base of 0, and Multiboot leaves it open.
-        let base = if self.mode == EntryMode::Long { layout::TSS } else { 0 };
+        let base = if self.mode == EntryMode::Long {
+            layout::TSS
+        } else {
+            0
+        };
         [
             Segment::flat(CODE_SELECTOR, code),
             Segment::flat(DATA_SELECTOR, Attributes::DATA32),
-            Segment { base, limit: TSS_LIMIT, selector: TSS_SELECTOR, attributes },
+            Segment {
+                base,
+                limit: TSS_LIMIT,
+                selector: TSS_SELECTOR,
+                attributes,
+            },
         ]
     }
 
@@ -53,8 +66,14 @@ impl Entry {
         state.segments = [data; 6];
         state[SegReg::Cs] = code;
         state.tr = tss;
-        state.gdtr = DescriptorTable { base: layout::GDT, limit: TSS_SELECTOR + 15 };
-        state.idtr = DescriptorTable { base: layout::IDT, limit: 7 };
+        state.gdtr = DescriptorTable {
+            base: layout::GDT,
+            limit: TSS_SELECTOR + 15,
+        };
+        state.idtr = DescriptorTable {
+            base: layout::IDT,
+            limit: 7,
+        };
         state.cr0 = cr0::PE | cr0::ET;
         if self.mode == EntryMode::Long {
             state.cr0 |= cr0::PG;
@@ -78,9 +97,17 @@ impl Entry {
         if self.mode == EntryMode::Long {
             let table = |index| layout::PAGE_TABLES.start + index * PAGE_SIZE;
             let link = |address| address | entry::PRESENT | entry::WRITABLE;
-            let pages = (0..IDENTITY_MAPPED_GIB * GIB / LARGE_PAGE).map(|n| link(n * LARGE_PAGE) | entry::PAGE_SIZE);
+            let pages = (0..IDENTITY_MAPPED_GIB * GIB / LARGE_PAGE)
+                .map(|n| link(n * LARGE_PAGE) | entry::PAGE_SIZE);
             tables.push((table(0), bytes(vec![link(table(1))])));
-            tables.push((table(1), bytes((0..IDENTITY_MAPPED_GIB).map(|n| link(table(2 + n))).collect())));
+            tables.push((
+                table(1),
+                bytes(
+                    (0..IDENTITY_MAPPED_GIB)
+                        .map(|n| link(table(2 + n)))
+                        .collect(),
+                ),
+            ));
             tables.push((table(2), bytes(pages.collect())));
         }
         tables

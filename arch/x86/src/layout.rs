@@ -72,7 +72,10 @@ pub const MAX_CPUS: u8 = 32;
 /// The ranges that `size` bytes of RAM occupy: one from address zero, and one from 4 GiB if that is not enough.
 pub fn ram_ranges(size: u64) -> Vec<Range<u64>> {
     let low = size.min(MMIO_HOLE.start);
-    [0..low, MMIO_HOLE.end..MMIO_HOLE.end + (size - low)].into_iter().filter(|range| !range.is_empty()).collect()
+    [0..low, MMIO_HOLE.end..MMIO_HOLE.end + (size - low)]
+        .into_iter()
+        .filter(|range| !range.is_empty())
+        .collect()
 }
 
 /// The free addresses above `ram_size` bytes of RAM, for pmem, hot-plugged memory and 64-bit BARs.
@@ -100,8 +103,14 @@ pub fn memory_map(ram_size: u64) -> Vec<(Range<u64>, MemoryKind)> {
         (PCI_ECAM, MemoryKind::Reserved),
         (KVM_IDENTITY_MAP..TEST_DEVICE.start, MemoryKind::Reserved),
     ];
-    let extended = ram_ranges(ram_size).into_iter().map(|range| range.start.max(MIB)..range.end);
-    map.extend(extended.filter(|range| !range.is_empty()).map(|range| (range, MemoryKind::Ram)));
+    let extended = ram_ranges(ram_size)
+        .into_iter()
+        .map(|range| range.start.max(MIB)..range.end);
+    map.extend(
+        extended
+            .filter(|range| !range.is_empty())
+            .map(|range| (range, MemoryKind::Ram)),
+    );
     map.sort_by_key(|(range, _)| range.start);
     map
 }
@@ -115,9 +124,23 @@ mod tests {
         assert_eq!(ram_ranges(6 * GIB), [0..3 * GIB, 4 * GIB..7 * GIB]);
         for size in [2 * MIB, 3 * GIB, 3 * GIB + MIB, MAX_RAM] {
             let ranges = ram_ranges(size);
-            assert_eq!(ranges.iter().map(|range| range.end - range.start).sum::<u64>(), size);
-            assert!(ranges.iter().all(|range| range.end <= device_memory(size).start));
-            assert!(memory_map(size).windows(2).all(|pair| pair[0].0.end <= pair[1].0.start));
+            assert_eq!(
+                ranges
+                    .iter()
+                    .map(|range| range.end - range.start)
+                    .sum::<u64>(),
+                size
+            );
+            assert!(
+                ranges
+                    .iter()
+                    .all(|range| range.end <= device_memory(size).start)
+            );
+            assert!(
+                memory_map(size)
+                    .windows(2)
+                    .all(|pair| pair[0].0.end <= pair[1].0.start)
+            );
         }
     }
 }

@@ -1,5 +1,8 @@
 //! Numbers of model-specific registers (SDM vol. 4).
-#![allow(missing_docs, reason = "each constant bears its name in the SDM, less the IA32_ prefix")]
+#![allow(
+    missing_docs,
+    reason = "each constant bears its name in the SDM, less the IA32_ prefix"
+)]
 
 pub const TSC: u32 = 0x10;
 pub const APIC_BASE: u32 = 0x1b;

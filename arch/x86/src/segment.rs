@@ -1,5 +1,8 @@
 //! Segment registers, descriptors and gates (SDM vol. 3, chapter 3).
-#![allow(clippy::cast_possible_truncation, reason = "casts cut fields out of descriptors")]
+#![allow(
+    clippy::cast_possible_truncation,
+    reason = "casts cut fields out of descriptors"
+)]
 
 /// A segment register, in encoding order.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -94,7 +97,11 @@ impl Attributes {
 
     /// The type field, if this is a system descriptor.
     pub const fn system_type(self) -> Option<u8> {
-        if self.has(Self::CODE_OR_DATA) { None } else { Some(self.kind()) }
+        if self.has(Self::CODE_OR_DATA) {
+            None
+        } else {
+            Some(self.kind())
+        }
     }
 
     /// The descriptor privilege level.
@@ -161,19 +168,35 @@ pub struct Segment {
 impl Segment {
     /// A 4 GiB segment based at zero.
     pub const fn flat(selector: u16, attributes: Attributes) -> Self {
-        Self { base: 0, limit: u32::MAX, selector, attributes }
+        Self {
+            base: 0,
+            limit: u32::MAX,
+            selector,
+            attributes,
+        }
     }
 
     /// A 64 KiB segment based at 16 times its selector.
     pub const fn real_mode(selector: u16, attributes: Attributes) -> Self {
-        Self { base: (selector as u64) << 4, limit: 0xffff, selector, attributes }
+        Self {
+            base: (selector as u64) << 4,
+            limit: 0xffff,
+            selector,
+            attributes,
+        }
     }
 
     /// The descriptor that loads as this segment. In IA-32e mode, a system segment's is followed by `base >> 32`.
     pub const fn descriptor(&self) -> Descriptor {
-        let limit = if self.attributes.has(Attributes::GRANULAR) { self.limit >> 12 } else { self.limit } as u64;
+        let limit = if self.attributes.has(Attributes::GRANULAR) {
+            self.limit >> 12
+        } else {
+            self.limit
+        } as u64;
         let base = (self.base & 0xff_ffff) << 16 | (self.base >> 24 & 0xff) << 56;
-        Descriptor(limit & 0xffff | (limit >> 16 & 0xf) << 48 | base | (self.attributes.0 as u64) << 40)
+        Descriptor(
+            limit & 0xffff | (limit >> 16 & 0xf) << 48 | base | (self.attributes.0 as u64) << 40,
+        )
     }
 }
 
@@ -190,13 +213,22 @@ impl Descriptor {
     /// A segment's limit, in bytes.
     pub const fn limit(self) -> u32 {
         let limit = (self.0 & 0xffff | self.0 >> 32 & 0xf_0000) as u32;
-        if self.attributes().has(Attributes::GRANULAR) { limit << 12 | 0xfff } else { limit }
+        if self.attributes().has(Attributes::GRANULAR) {
+            limit << 12 | 0xfff
+        } else {
+            limit
+        }
     }
 
     /// The segment that `selector` loads from this descriptor.
     pub const fn segment(self, selector: u16) -> Segment {
         let base = self.0 >> 16 & 0xff_ffff | self.0 >> 32 & 0xff00_0000;
-        Segment { base, limit: self.limit(), selector, attributes: self.attributes() }
+        Segment {
+            base,
+            limit: self.limit(),
+            selector,
+            attributes: self.attributes(),
+        }
     }
 
     /// The selector that a gate leads to.

@@ -110,8 +110,14 @@ impl CpuState {
         let mut registers = [0; 16];
         registers[gpr::RDX] = signature.into();
         let mut segments = [Segment::real_mode(0, Attributes::DATA16); 6];
-        segments[SegReg::Cs as usize] = Segment { base: 0xffff_0000, ..Segment::real_mode(0xf000, Attributes::CODE16) };
-        let table = DescriptorTable { base: 0, limit: 0xffff };
+        segments[SegReg::Cs as usize] = Segment {
+            base: 0xffff_0000,
+            ..Segment::real_mode(0xf000, Attributes::CODE16)
+        };
+        let table = DescriptorTable {
+            base: 0,
+            limit: 0xffff,
+        };
         Self {
             gpr: registers,
             rip: 0xfff0,
@@ -131,7 +137,10 @@ impl CpuState {
             dr: [0; 4],
             dr6: dr6::FIXED,
             dr7: dr7::FIXED,
-            msrs: Msrs { pat: msr::PAT_RESET, ..Msrs::default() },
+            msrs: Msrs {
+                pat: msr::PAT_RESET,
+                ..Msrs::default()
+            },
             interrupt_shadow: InterruptShadow::None,
             nmi_blocked: false,
             fpu: FpuState::default(),
@@ -142,7 +151,11 @@ impl CpuState {
     #[inline]
     pub fn mode(&self) -> Mode {
         if self.efer & efer::LMA != 0 {
-            if self[SegReg::Cs].attributes.has(Attributes::LONG) { Mode::Long } else { Mode::Compatibility }
+            if self[SegReg::Cs].attributes.has(Attributes::LONG) {
+                Mode::Long
+            } else {
+                Mode::Compatibility
+            }
         } else if self.cr0 & cr0::PE == 0 {
             Mode::Real
         } else if self.rflags & rflags::VM != 0 {

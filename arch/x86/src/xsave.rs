@@ -1,5 +1,8 @@
 //! The memory images of FXSAVE and XSAVE (SDM vol. 1, 10.5.1 and 13.4).
-#![allow(clippy::cast_possible_truncation, reason = "images hold parts of the x87 pointers")]
+#![allow(
+    clippy::cast_possible_truncation,
+    reason = "images hold parts of the x87 pointers"
+)]
 
 use std::ops::Range;
 
@@ -47,9 +50,17 @@ impl FpuState {
 
     /// Writes the x87 state into a legacy region. A `wide` image has 64-bit pointers and no selectors.
     pub fn save_x87(&self, image: &mut [u8; XMM_REGISTERS], wide: bool) {
-        let pointer =
-            |offset: u64, selector| if wide { offset } else { offset & 0xffff_ffff | u64::from(selector) << 32 };
-        for (at, word) in [self.fcw, self.fsw, self.ftw.into(), self.fop].into_iter().enumerate() {
+        let pointer = |offset: u64, selector| {
+            if wide {
+                offset
+            } else {
+                offset & 0xffff_ffff | u64::from(selector) << 32
+            }
+        };
+        for (at, word) in [self.fcw, self.fsw, self.ftw.into(), self.fop]
+            .into_iter()
+            .enumerate()
+        {
             image[2 * at..][..2].copy_from_slice(&word.to_le_bytes());
         }
         image[8..16].copy_from_slice(&pointer(self.fip, self.fcs).to_le_bytes());
@@ -65,7 +76,11 @@ impl FpuState {
         let word = |offset| u16::from_le_bytes(field(image, offset));
         let pointer = |offset| {
             let value = u64::from_le_bytes(field(image, offset));
-            if wide { (value, 0) } else { (value & 0xffff_ffff, (value >> 32) as u16) }
+            if wide {
+                (value, 0)
+            } else {
+                (value & 0xffff_ffff, (value >> 32) as u16)
+            }
         };
         (self.fcw, self.fsw, self.ftw, self.fop) = (word(0), word(2), image[4], word(6) & 0x7ff);
         (self.fip, self.fcs) = pointer(8);
@@ -80,10 +95,18 @@ impl FpuState {
     /// Writes as many registers of component `number`, 1 or more, as fit in `image`.
     pub fn save_component(&self, number: u32, image: &mut [u8]) {
         if number == OPMASK {
-            image.as_chunks_mut().0.iter_mut().zip(self.opmasks).for_each(|(slot, mask)| *slot = mask.to_le_bytes());
+            image
+                .as_chunks_mut()
+                .0
+                .iter_mut()
+                .zip(self.opmasks)
+                .for_each(|(slot, mask)| *slot = mask.to_le_bytes());
         }
         let (registers, bytes) = vector_part(number);
-        for (slot, vector) in image.chunks_exact_mut(bytes.len()).zip(&self.vectors[registers]) {
+        for (slot, vector) in image
+            .chunks_exact_mut(bytes.len())
+            .zip(&self.vectors[registers])
+        {
             slot.copy_from_slice(&vector.0[bytes.clone()]);
         }
     }
@@ -99,7 +122,10 @@ impl FpuState {
                 .for_each(|(slot, mask)| *mask = u64::from_le_bytes(*slot));
         }
         let (registers, bytes) = vector_part(number);
-        for (slot, vector) in image.chunks_exact(bytes.len()).zip(&mut self.vectors[registers]) {
+        for (slot, vector) in image
+            .chunks_exact(bytes.len())
+            .zip(&mut self.vectors[registers])
+        {
             vector.0[bytes.clone()].copy_from_slice(slot);
         }
     }
@@ -107,11 +133,15 @@ impl FpuState {
     /// Reads a 64-bit XSAVE image in the standard format of the processor that `cpuid` describes, as KVM gives it.
     pub fn from_xsave(image: &[u8; 4096], cpuid: &Cpuid) -> Self {
         let present = u64::from_le_bytes(field(image, LEGACY_SIZE));
-        let mut state = Self { mxcsr: u32::from_le_bytes(field(image, MXCSR)), ..Self::default() };
+        let mut state = Self {
+            mxcsr: u32::from_le_bytes(field(image, MXCSR)),
+            ..Self::default()
+        };
         if present & xcr0::X87 != 0 {
             state.load_x87(&field(image, 0), true);
         }
-        for (number, place) in vector_places(cpuid).filter(|(number, _)| present >> number & 1 != 0) {
+        for (number, place) in vector_places(cpuid).filter(|(number, _)| present >> number & 1 != 0)
+        {
             state.load_component(number, image.get(place).unwrap_or_default());
         }
         state
@@ -137,7 +167,13 @@ impl FpuState {
 
 /// Where the standard format puts each component from 1 on.
 fn vector_places(cpuid: &Cpuid) -> impl Iterator<Item = (u32, Range<usize>)> {
-    let extended = EXTENDED_COMPONENTS.into_iter().filter(|(number, _)| cpuid.xcr0_mask() >> number & 1 != 0);
-    let places = extended.map(|(number, size)| (number, cpuid.xsave_component(number).start as usize, size));
-    [(1, XMM_REGISTERS, 256)].into_iter().chain(places).map(|(number, start, size)| (number, start..start + size))
+    let extended = EXTENDED_COMPONENTS
+        .into_iter()
+        .filter(|(number, _)| cpuid.xcr0_mask() >> number & 1 != 0);
+    let places =
+        extended.map(|(number, size)| (number, cpuid.xsave_component(number).start as usize, size));
+    [(1, XMM_REGISTERS, 256)]
+        .into_iter()
+        .chain(places)
+        .map(|(number, start, size)| (number, start..start + size))
 }

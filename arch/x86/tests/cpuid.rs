@@ -19,12 +19,28 @@ fn feature_flags_agree_with_the_standard_library() {
 fn a_named_level_does_not_depend_on_the_engine() {
     let software = Cpuid::emulated(Vendor::host());
     for model in [CpuModel::V2, CpuModel::V3] {
-        assert_eq!(software.for_vcpu(model, 2, 3), Cpuid::host().for_vcpu(model, 2, 3));
+        assert_eq!(
+            software.for_vcpu(model, 2, 3),
+            Cpuid::host().for_vcpu(model, 2, 3)
+        );
     }
-    assert_eq!(software.for_vcpu(CpuModel::Host, 0, 1).as_ref(), Ok(&software));
+    assert_eq!(
+        software.for_vcpu(CpuModel::Host, 0, 1).as_ref(),
+        Ok(&software)
+    );
     let level_2 = software.for_vcpu(CpuModel::V2, 0, 1).unwrap();
-    assert_eq!((level_2.has(Feature::Sse42), level_2.has(Feature::Avx), level_2.xcr0_mask()), (true, false, 0));
-    let refusal = level_2.for_vcpu(CpuModel::V3, 0, 1).unwrap_err().to_string();
+    assert_eq!(
+        (
+            level_2.has(Feature::Sse42),
+            level_2.has(Feature::Avx),
+            level_2.xcr0_mask()
+        ),
+        (true, false, 0)
+    );
+    let refusal = level_2
+        .for_vcpu(CpuModel::V3, 0, 1)
+        .unwrap_err()
+        .to_string();
     assert!(refusal.contains("x86-64-v3 needs AVX, AVX2"), "{refusal}");
 }
 
@@ -32,7 +48,11 @@ fn a_named_level_does_not_depend_on_the_engine() {
 fn features_that_the_page_walker_lacks_are_not_inherited() {
     const LA57_PKU_CET: u32 = 1 << 16 | 1 << 3 | 1 << 7;
     let mut supported = Cpuid::emulated(Vendor::Intel);
-    supported.set(Leaf { function: 7, index: Some(0), registers: [0, !0, !0, !0] });
+    supported.set(Leaf {
+        function: 7,
+        index: Some(0),
+        registers: [0, !0, !0, !0],
+    });
     let table = supported.for_vcpu(CpuModel::Host, 0, 1).unwrap();
     assert_eq!(table.leaf(7, 0)[2] & LA57_PKU_CET, 0);
     assert!(table.has(Feature::Avx512F));
@@ -41,16 +61,27 @@ fn features_that_the_page_walker_lacks_are_not_inherited() {
 #[test]
 fn topology_has_one_package() {
     for (vendor, cache_leaf, sharers) in [(Vendor::Intel, 4, 8), (Vendor::Amd, 0x8000_001d, 6)] {
-        let table = Cpuid::emulated(vendor).for_vcpu(CpuModel::Host, 5, 6).unwrap();
+        let table = Cpuid::emulated(vendor)
+            .for_vcpu(CpuModel::Host, 5, 6)
+            .unwrap();
         assert_eq!(table.vendor(), vendor);
         assert_eq!(table.leaf(1, 0)[1], 0x0506_0800);
         assert_eq!(table.leaf(0xb, 1), [3, 6, 0x201, 5]);
         let paired = table.for_thread(CpuModel::Host, 5, 6, true).unwrap();
-        assert_eq!((paired.leaf(0xb, 0), paired.leaf(cache_leaf, 0)[0] >> 14 & 0xfff), ([1, 2, 0x100, 5], 1));
+        assert_eq!(
+            (
+                paired.leaf(0xb, 0),
+                paired.leaf(cache_leaf, 0)[0] >> 14 & 0xfff
+            ),
+            ([1, 2, 0x100, 5], 1)
+        );
         assert_eq!(table.leaf(0xb, 9), [0, 0, 9, 5]);
         let [eax, ebx, sets, _] = table.leaf(cache_leaf, 3);
         assert_eq!((eax >> 14 & 0xfff) + 1, sharers);
-        assert_eq!(((ebx >> 22) + 1) * ((ebx & 0xfff) + 1) * (sets + 1), 32 << 20);
+        assert_eq!(
+            ((ebx >> 22) + 1) * ((ebx & 0xfff) + 1) * (sets + 1),
+            32 << 20
+        );
     }
 }
 
@@ -66,16 +97,32 @@ fn leaves_out_of_range_follow_the_vendor() {
 fn an_xsave_image_has_the_manuals_layout_and_reads_back() {
     let mut table = Cpuid::emulated(Vendor::Intel);
     table.set_feature(Feature::Xsave, true);
-    table.set(Leaf { function: 0xd, index: Some(0), registers: [7, 576, 832, 0] });
-    table.set(Leaf { function: 0xd, index: Some(2), registers: [256, 576, 0, 0] });
+    table.set(Leaf {
+        function: 0xd,
+        index: Some(0),
+        registers: [7, 576, 832, 0],
+    });
+    table.set(Leaf {
+        function: 0xd,
+        index: Some(2),
+        registers: [256, 576, 0, 0],
+    });
     assert_eq!(table.leaf_in_state(0xd, 0, 0, 7)[1], 832);
-    let mut state = FpuState { fsw: 3 << 11, ftw: 1 << 3, fip: 1 << 40, mxcsr: 0x9fc0, ..FpuState::default() };
+    let mut state = FpuState {
+        fsw: 3 << 11,
+        ftw: 1 << 3,
+        fip: 1 << 40,
+        mxcsr: 0x9fc0,
+        ..FpuState::default()
+    };
     state.x87[3][9] = 0x40;
     state.vectors[1].0[0] = 1;
     state.vectors[1].0[16] = 2;
     let image = state.to_xsave(&table);
     assert_eq!(
-        [image[4], image[13], image[25], image[41], image[176], image[512], image[592]],
+        [
+            image[4], image[13], image[25], image[41], image[176], image[512], image[592]
+        ],
         [8, 1, 0x9f, 0x40, 1, 7, 2]
     );
     assert_eq!(FpuState::from_xsave(&image, &table), state);

@@ -33,12 +33,19 @@ fn is_level(entry: u64) -> bool {
 fn message(entry: u64) -> Msi {
     const ASSERTED_LEVEL: u32 = 3 << 14;
     let address = layout::LOCAL_APIC | entry >> 56 << 12 | u64::from(entry & LOGICAL != 0) << 2;
-    Msi { address, data: low_u32(entry & (DELIVERY_MODE | 0xff)) | if is_level(entry) { ASSERTED_LEVEL } else { 0 } }
+    Msi {
+        address,
+        data: low_u32(entry & (DELIVERY_MODE | 0xff))
+            | if is_level(entry) { ASSERTED_LEVEL } else { 0 },
+    }
 }
 
 impl Ioapic {
     pub(super) fn reset() -> Self {
-        Self { entries: [MASKED; LINES as usize], ..Self::default() }
+        Self {
+            entries: [MASKED; LINES as usize],
+            ..Self::default()
+        }
     }
 
     pub(super) fn set_pin(&mut self, pin: u32, high: bool, apics: &dyn LocalApics) {
@@ -55,7 +62,10 @@ impl Ioapic {
     /// Sends the message of each level-triggered pin that is high and not being served.
     pub(super) fn serve_levels(&mut self, apics: &dyn LocalApics) {
         for (pin, entry) in self.entries.iter_mut().enumerate() {
-            if self.levels >> pin & 1 != 0 && is_level(*entry) && *entry & (MASKED | REMOTE_IRR) == 0 {
+            if self.levels >> pin & 1 != 0
+                && is_level(*entry)
+                && *entry & (MASKED | REMOTE_IRR) == 0
+            {
                 *entry |= REMOTE_IRR;
                 apics.send(message(*entry));
             }
@@ -63,7 +73,10 @@ impl Ioapic {
     }
 
     fn clear_remote_irr(&mut self, vector: u8) {
-        self.entries.iter_mut().filter(|entry| low_u8(**entry) == vector).for_each(|entry| *entry &= !REMOTE_IRR);
+        self.entries
+            .iter_mut()
+            .filter(|entry| low_u8(**entry) == vector)
+            .for_each(|entry| *entry &= !REMOTE_IRR);
     }
 
     pub(super) fn end_of_interrupt(&mut self, vector: u8, apics: &dyn LocalApics) {
@@ -91,7 +104,9 @@ impl Ioapic {
             (SELECT, select) => select.into(),
             (WINDOW, ID | ARBITRATION) => u32::from(self.id) << 24,
             (WINDOW, VERSION) => (LINES - 1) << 16 | 0x20,
-            (WINDOW, _) => self.selected_entry().map_or(0, |(pin, shift)| low_u32(self.entries[pin] >> shift)),
+            (WINDOW, _) => self
+                .selected_entry()
+                .map_or(0, |(pin, shift)| low_u32(self.entries[pin] >> shift)),
             _ => 0,
         }
     }
@@ -106,7 +121,11 @@ impl Ioapic {
                 let writable = 0xffff_ffff << shift & !(REMOTE_IRR | DELIVERY_STATUS);
                 let entry = self.entries[pin] & !writable | value << shift & writable;
                 // Before there was an EOI register, this was how software cleared a stuck interrupt.
-                self.entries[pin] = if entry & LEVEL == 0 { entry & !REMOTE_IRR } else { entry };
+                self.entries[pin] = if entry & LEVEL == 0 {
+                    entry & !REMOTE_IRR
+                } else {
+                    entry
+                };
             }
             (WINDOW, None) if self.select == ID => self.id = low_u8(value >> 24) & 0xf,
             _ => {}

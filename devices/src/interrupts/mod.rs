@@ -52,9 +52,20 @@ pub struct Interrupts {
 
 impl Interrupts {
     pub(crate) fn new(apics: Arc<dyn LocalApics>, ports: &Bus, mmio: &Bus) -> Arc<Self> {
-        let registers = saved::Interrupts { pics: pic::reset(), ioapic: saved::Ioapic::reset() };
-        let controllers = Mutex::new(Controllers { registers, level_routes: Vec::new() });
-        let this = Arc::new(Self { controllers, holders: Default::default(), intr: false.into(), apics });
+        let registers = saved::Interrupts {
+            pics: pic::reset(),
+            ioapic: saved::Ioapic::reset(),
+        };
+        let controllers = Mutex::new(Controllers {
+            registers,
+            level_routes: Vec::new(),
+        });
+        let this = Arc::new(Self {
+            controllers,
+            holders: Default::default(),
+            intr: false.into(),
+            apics,
+        });
         for first in [pic::MASTER, pic::SLAVE, pic::ELCR] {
             ports.insert_ports(first, 2, this.clone());
         }
@@ -86,7 +97,11 @@ impl Interrupts {
 
     /// A local APIC's broadcast that a level-triggered interrupt has been served.
     pub fn end_of_interrupt(&self, vector: u8) {
-        self.controllers.lock().registers.ioapic.end_of_interrupt(vector, &*self.apics);
+        self.controllers
+            .lock()
+            .registers
+            .ioapic
+            .end_of_interrupt(vector, &*self.apics);
     }
 
     /// Delivers a device's message. A write to any other address than an APIC's is dropped.
@@ -99,13 +114,19 @@ impl Interrupts {
     /// A device's connection to the line with this number, which is below [`LINES`]. Devices may share a line.
     pub fn line(self: &Arc<Self>, number: u32) -> Line {
         assert!(number < LINES);
-        Line { interrupts: self.clone(), number, high: false.into() }
+        Line {
+            interrupts: self.clone(),
+            number,
+            high: false.into(),
+        }
     }
 
     fn drive(&self, registers: &mut saved::Interrupts, number: u32, high: bool) {
         pic::set_input(&mut registers.pics, number, high);
         // The timer's line, which is the PIC's first, goes to the pin that the cascade leaves free.
-        registers.ioapic.set_pin(if number == 0 { 2 } else { number }, high, &*self.apics);
+        registers
+            .ioapic
+            .set_pin(if number == 0 { 2 } else { number }, high, &*self.apics);
     }
 
     fn publish_routes(&self, controllers: &mut Controllers) {
@@ -146,7 +167,11 @@ impl BusDevice for Interrupts {
 
     fn write(&self, offset: u64, data: &[u8]) {
         let mut controllers = self.controllers.lock();
-        if controllers.registers.ioapic.write(offset, low_u32(value_of(data))) {
+        if controllers
+            .registers
+            .ioapic
+            .write(offset, low_u32(value_of(data)))
+        {
             // The engine has to know a route before the first interrupt takes it.
             self.publish_routes(&mut controllers);
             controllers.registers.ioapic.serve_levels(&*self.apics);
@@ -167,7 +192,8 @@ impl Line {
         if self.high.load(SeqCst) != high {
             self.interrupts.update(|controllers| {
                 let level = self.hold(high);
-                self.interrupts.drive(&mut controllers.registers, self.number, level);
+                self.interrupts
+                    .drive(&mut controllers.registers, self.number, level);
             });
         }
     }
@@ -175,8 +201,10 @@ impl Line {
     /// Makes a rising edge, for an edge-triggered input.
     pub fn pulse(&self) {
         self.interrupts.update(|controllers| {
-            self.interrupts.drive(&mut controllers.registers, self.number, true);
-            self.interrupts.drive(&mut controllers.registers, self.number, false);
+            self.interrupts
+                .drive(&mut controllers.registers, self.number, true);
+            self.interrupts
+                .drive(&mut controllers.registers, self.number, false);
         });
     }
 

@@ -13,11 +13,17 @@ const ELCR_MASKS: [u8; 2] = [0xf8, 0xde];
 
 /// The pair after a BIOS has initialized it, which clears the masks (8259A data sheet, ICW1).
 pub fn reset() -> [Pic; 2] {
-    [0x08, 0x70].map(|vector_base| Pic { vector_base, ..Pic::default() })
+    [0x08, 0x70].map(|vector_base| Pic {
+        vector_base,
+        ..Pic::default()
+    })
 }
 
 pub fn set_input(pics: &mut [Pic; 2], line: u32, high: bool) {
-    if let Some(pic) = pics.get_mut(line as usize / 8).filter(|_| line != u32::from(CASCADE)) {
+    if let Some(pic) = pics
+        .get_mut(line as usize / 8)
+        .filter(|_| line != u32::from(CASCADE))
+    {
         pic.set_input(1 << (line % 8), high);
     }
 }
@@ -69,21 +75,33 @@ impl Pic {
         } else if !high && is_level {
             self.irr &= !bit;
         }
-        self.levels = if high { self.levels | bit } else { self.levels & !bit };
+        self.levels = if high {
+            self.levels | bit
+        } else {
+            self.levels & !bit
+        };
     }
 
     /// The rank of the most urgent of these inputs: 0 is first, and 8 means that there is none.
     fn rank(&self, inputs: u8) -> u32 {
-        inputs.rotate_right(self.first_priority.into()).trailing_zeros()
+        inputs
+            .rotate_right(self.first_priority.into())
+            .trailing_zeros()
     }
 
     fn most_urgent(&self, inputs: u8) -> Option<u8> {
-        (0..8).map(|rank| self.first_priority.wrapping_add(rank) & 7).find(|input| inputs >> input & 1 != 0)
+        (0..8)
+            .map(|rank| self.first_priority.wrapping_add(rank) & 7)
+            .find(|input| inputs >> input & 1 != 0)
     }
 
     /// The input that may interrupt now.
     fn request(&self, is_master: bool) -> Option<u8> {
-        let mut blocking = if self.special_mask { self.isr & !self.imr } else { self.isr };
+        let mut blocking = if self.special_mask {
+            self.isr & !self.imr
+        } else {
+            self.isr
+        };
         let requests = self.irr & !self.imr;
         if is_master && self.special_fully_nested && self.most_urgent(requests) == Some(CASCADE) {
             blocking &= !(1 << CASCADE);
@@ -108,7 +126,13 @@ impl Pic {
             // ICW1. ICW3 follows unless the chip is alone, and ICW4 if bit 0 asks for it.
             let expected_words = 1 | u8::from(!bit(1)) << 1 | u8::from(bit(0)) << 2;
             let (elcr, levels) = (self.elcr, self.levels);
-            *self = Self { expected_words, elcr, levels, irr: levels & elcr, ..Self::default() };
+            *self = Self {
+                expected_words,
+                elcr,
+                levels,
+                irr: levels & elcr,
+                ..Self::default()
+            };
         } else if bit(3) {
             // OCW3.
             self.poll = bit(2);
@@ -119,9 +143,17 @@ impl Pic {
             let (rotate, specific, end) = (bit(7), bit(6), bit(5));
             if !specific && !end {
                 self.rotate_on_auto_eoi = rotate;
-            } else if let Some(input) = if specific { Some(value & 7) } else { self.most_urgent(self.isr) } {
+            } else if let Some(input) = if specific {
+                Some(value & 7)
+            } else {
+                self.most_urgent(self.isr)
+            } {
                 self.isr &= !(u8::from(end) << input);
-                self.first_priority = if rotate { (input + 1) & 7 } else { self.first_priority };
+                self.first_priority = if rotate {
+                    (input + 1) & 7
+                } else {
+                    self.first_priority
+                };
             }
         }
     }
@@ -131,7 +163,9 @@ impl Pic {
             0 => self.vector_base = value & 0xf8,
             // The cascade's wiring is fixed.
             1 => {}
-            2 => (self.auto_eoi, self.special_fully_nested) = (value & 0x02 != 0, value & 0x10 != 0),
+            2 => {
+                (self.auto_eoi, self.special_fully_nested) = (value & 0x02 != 0, value & 0x10 != 0)
+            }
             _ => self.imr = value,
         }
         self.expected_words &= self.expected_words.wrapping_sub(1);

@@ -35,7 +35,11 @@ pub struct Message {
 }
 
 fn widen(destination: u8) -> u32 {
-    if destination == 0xff { BROADCAST } else { destination.into() }
+    if destination == 0xff {
+        BROADCAST
+    } else {
+        destination.into()
+    }
 }
 
 impl Message {
@@ -50,14 +54,23 @@ impl Message {
             6 => Delivery::Startup,
             _ => return None,
         };
-        Some(Self { vector: low_u8(word.into()), delivery, level_triggered: word & LEVEL != 0, destination })
+        Some(Self {
+            vector: low_u8(word.into()),
+            delivery,
+            level_triggered: word & LEVEL != 0,
+            destination,
+        })
     }
 
     pub fn from_msi(Msi { address, data }: Msi) -> Option<Self> {
         const LOGICAL: u64 = 1 << 2;
         const REDIRECTION_HINT: u64 = 1 << 3;
         let id = widen(low_u8(address >> 12));
-        let destination = if address & LOGICAL != 0 { Destination::Logical(id) } else { Destination::Physical(id) };
+        let destination = if address & LOGICAL != 0 {
+            Destination::Logical(id)
+        } else {
+            Destination::Physical(id)
+        };
         let mut message = Self::decode(data, destination)?;
         if address & REDIRECTION_HINT != 0 && message.delivery == Delivery::Fixed {
             message.delivery = Delivery::LowestPriority;
@@ -68,7 +81,11 @@ impl Message {
     /// The message that a write of the interrupt command register sends.
     pub fn from_command(command: u64, sender: &Apic) -> Option<Self> {
         const LOGICAL: u64 = 1 << 11;
-        let id = if sender.mode() == Mode::X2Apic { low_u32(command >> 32) } else { widen(low_u8(command >> 56)) };
+        let id = if sender.mode() == Mode::X2Apic {
+            low_u32(command >> 32)
+        } else {
+            widen(low_u8(command >> 56))
+        };
         let destination = match command >> 18 & 3 {
             0 if command & LOGICAL != 0 => Destination::Logical(id),
             0 => Destination::Physical(id),
@@ -76,7 +93,10 @@ impl Message {
             2 => Destination::Physical(BROADCAST),
             _ => Destination::AllBut(sender.index),
         };
-        Self::decode(low_u32(command), destination).map(|message| Self { level_triggered: false, ..message })
+        Self::decode(low_u32(command), destination).map(|message| Self {
+            level_triggered: false,
+            ..message
+        })
     }
 
     pub fn addresses(&self, apic: &Apic) -> bool {
@@ -87,10 +107,14 @@ impl Message {
             (Destination::Only(index), _) => index == apic.index,
             (Destination::AllBut(index), _) => index != apic.index,
             (Destination::Physical(id), _) => id == apic[ID] >> 24,
-            (Destination::Logical(set), Mode::X2Apic) => set >> 16 == logical >> 16 && set & logical & 0xffff != 0,
+            (Destination::Logical(set), Mode::X2Apic) => {
+                set >> 16 == logical >> 16 && set & logical & 0xffff != 0
+            }
             // The flat model, then the cluster model.
             (Destination::Logical(set), _) if apic[DFR] >> 28 == 0xf => set & logical >> 24 != 0,
-            (Destination::Logical(set), _) => set >> 4 == logical >> 28 && set & logical >> 24 & 0xf != 0,
+            (Destination::Logical(set), _) => {
+                set >> 4 == logical >> 28 && set & logical >> 24 & 0xf != 0
+            }
         }
     }
 }

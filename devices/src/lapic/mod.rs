@@ -36,9 +36,18 @@ impl Requests {
     const PIC_CONNECTED: u8 = 8;
 
     fn of(apic: &Apic) -> Self {
-        let flags =
-            [apic.next_vector().is_some(), apic.nmis != 0, apic.init || apic.startup.is_some(), apic.passes_pic()];
-        Self(flags.into_iter().rev().fold(0, |bits, flag| bits << 1 | u8::from(flag)))
+        let flags = [
+            apic.next_vector().is_some(),
+            apic.nmis != 0,
+            apic.init || apic.startup.is_some(),
+            apic.passes_pic(),
+        ];
+        Self(
+            flags
+                .into_iter()
+                .rev()
+                .fold(0, |bits, flag| bits << 1 | u8::from(flag)),
+        )
     }
 
     /// Whether [`LocalApic::acknowledge`] has a vector.
@@ -82,7 +91,12 @@ pub struct ApicBus {
 
 impl ApicBus {
     /// `count` APICs after a reset. `wake` is called with a processor's index when it has a new request.
-    pub fn new(count: u8, clock: &Arc<Clock>, tsc: Tsc, wake: impl Fn(usize) + Send + Sync + 'static) -> Arc<Self> {
+    pub fn new(
+        count: u8,
+        clock: &Arc<Clock>,
+        tsc: Tsc,
+        wake: impl Fn(usize) + Send + Sync + 'static,
+    ) -> Arc<Self> {
         Arc::new_cyclic(|this: &std::sync::Weak<Self>| {
             let slot = |index: u8| {
                 let (this, apic) = (this.clone(), Apic::new(index, tsc));
@@ -91,16 +105,27 @@ impl ApicBus {
                         this.update_timed(index.into(), |apic, _| apic.alarm = None);
                     }
                 });
-                Slot { requests: Requests::of(&apic).0.into(), apic: Mutex::new(apic), timer }
+                Slot {
+                    requests: Requests::of(&apic).0.into(),
+                    apic: Mutex::new(apic),
+                    timer,
+                }
             };
-            Self { slots: (0..count).map(slot).collect(), clock: clock.clone(), wake: Box::new(wake) }
+            Self {
+                slots: (0..count).map(slot).collect(),
+                clock: clock.clone(),
+                wake: Box::new(wake),
+            }
         })
     }
 
     /// The APIC of the processor with this index, which is below the count.
     pub fn apic(self: &Arc<Self>, index: u8) -> LocalApic {
         assert!(usize::from(index) < self.slots.len());
-        LocalApic { bus: self.clone(), index: index.into() }
+        LocalApic {
+            bus: self.clone(),
+            index: index.into(),
+        }
     }
 
     fn update<T>(&self, index: usize, change: impl FnOnce(&mut Apic) -> T) -> T {
@@ -124,7 +149,10 @@ impl ApicBus {
             let result = change(apic, now);
             apic.run_timer(now);
             // An alarm that comes too early is harmless, and cheaper than waking the clock's thread to move it.
-            if let Some(next) = apic.next_alarm(now).filter(|&next| apic.alarm.is_none_or(|alarm| next < alarm)) {
+            if let Some(next) = apic
+                .next_alarm(now)
+                .filter(|&next| apic.alarm.is_none_or(|alarm| next < alarm))
+            {
                 apic.alarm = Some(next);
                 self.slots[index].timer.set(apic.alarm);
             }
@@ -136,7 +164,8 @@ impl ApicBus {
         if message.delivery == Delivery::LowestPriority {
             let candidate = |(index, slot): (usize, &Slot)| {
                 let apic = slot.apic.lock();
-                (message.addresses(&apic) && apic.is_enabled()).then(|| (apic.task_priority(), index))
+                (message.addresses(&apic) && apic.is_enabled())
+                    .then(|| (apic.task_priority(), index))
             };
             if let Some((_, index)) = self.slots.iter().enumerate().filter_map(candidate).min() {
                 self.update(index, |apic| apic.receive(message));
@@ -222,7 +251,8 @@ impl LocalApic {
 
     /// Says that the processor's TSC has been written.
     pub fn set_tsc(&self, tsc: Tsc) {
-        self.bus.update_timed(self.index, |apic, now| apic.set_tsc(tsc, now));
+        self.bus
+            .update_timed(self.index, |apic, now| apic.set_tsc(tsc, now));
     }
 
     /// Enables the APIC with ExtINT on LINT0 and NMI on LINT1.
@@ -242,7 +272,9 @@ impl LocalApic {
 
     /// Reads from the page of registers.
     pub fn read(&self, offset: u64, data: &mut [u8]) {
-        let value = self.bus.update_timed(self.index, |apic, now| apic.read(low_u8(offset >> 4), now));
+        let value = self
+            .bus
+            .update_timed(self.index, |apic, now| apic.read(low_u8(offset >> 4), now));
         read_image(&value.unwrap_or(0).to_le_bytes(), offset & 0xf, data);
     }
 
@@ -252,7 +284,10 @@ impl LocalApic {
             return None;
         }
         let (register, value) = (low_u8(offset >> 4), low_u32(value_of(data)));
-        self.apply(self.bus.update_timed(self.index, |apic, now| apic.write(register, value, now)))
+        self.apply(
+            self.bus
+                .update_timed(self.index, |apic, now| apic.write(register, value, now)),
+        )
     }
 
     fn apply(&self, effect: Effect) -> Option<u8> {
@@ -279,25 +314,34 @@ impl LocalApic {
     }
 
     /// Writes one of the APIC's MSRs, on a processor with this MAXPHYADDR.
-    pub fn write_msr(&self, number: u32, value: u64, address_bits: u32) -> Result<Option<u8>, Refused> {
-        let effect = self.bus.update_timed(self.index, |apic, now| match number {
-            msr::APIC_BASE => apic.set_base(value, address_bits).map(|()| Effect::None),
-            msr::TSC_DEADLINE => {
-                apic.set_tsc_deadline(value, now);
-                Ok(Effect::None)
-            }
-            _ => apic.write_x2apic(low_u8(number.into()), value, now),
-        })?;
+    pub fn write_msr(
+        &self,
+        number: u32,
+        value: u64,
+        address_bits: u32,
+    ) -> Result<Option<u8>, Refused> {
+        let effect = self
+            .bus
+            .update_timed(self.index, |apic, now| match number {
+                msr::APIC_BASE => apic.set_base(value, address_bits).map(|()| Effect::None),
+                msr::TSC_DEADLINE => {
+                    apic.set_tsc_deadline(value, now);
+                    Ok(Effect::None)
+                }
+                _ => apic.write_x2apic(low_u8(number.into()), value, now),
+            })?;
         Ok(self.apply(effect))
     }
 
     /// The APIC's state. The clock must be paused.
     pub fn save(&self) -> LocalApicState {
-        self.bus.update_timed(self.index, |apic, now| apic.save(now))
+        self.bus
+            .update_timed(self.index, |apic, now| apic.save(now))
     }
 
     /// Replaces the APIC's state. The clock and the TSC must be set already.
     pub fn restore(&self, state: &LocalApicState) {
-        self.bus.update_timed(self.index, |apic, now| apic.restore(state, now));
+        self.bus
+            .update_timed(self.index, |apic, now| apic.restore(state, now));
     }
 }

@@ -157,7 +157,8 @@ impl Apic {
     }
 
     pub fn enter_virtual_wire_mode(&mut self) {
-        (self[SVR], self[LVT_LINT0], self[LVT_LINT1]) = (self[SVR] | SVR_ENABLE, DELIVER_EXTINT, DELIVER_NMI);
+        (self[SVR], self[LVT_LINT0], self[LVT_LINT1]) =
+            (self[SVR] | SVR_ENABLE, DELIVER_EXTINT, DELIVER_NMI);
     }
 
     pub fn mode(&self) -> Mode {
@@ -171,8 +172,16 @@ impl Apic {
     /// Writes IA32_APIC_BASE, by the transitions of SDM vol. 3, figure 12-27.
     pub fn set_base(&mut self, value: u64, address_bits: u32) -> Result<(), Refused> {
         let reserved = u64::MAX << address_bits | 0xfff & !(BASE_BSP | BASE_X2APIC | BASE_ENABLE);
-        let (old, enable, x2apic) = (self.mode(), value & BASE_ENABLE != 0, value & BASE_X2APIC != 0);
-        let forbidden = if x2apic { !enable || old == Mode::Disabled } else { enable && old == Mode::X2Apic };
+        let (old, enable, x2apic) = (
+            self.mode(),
+            value & BASE_ENABLE != 0,
+            value & BASE_X2APIC != 0,
+        );
+        let forbidden = if x2apic {
+            !enable || old == Mode::Disabled
+        } else {
+            enable && old == Mode::X2Apic
+        };
         if forbidden || value & reserved != 0 {
             return Err(Refused);
         }
@@ -190,13 +199,16 @@ impl Apic {
     }
 
     pub fn passes_pic(&self) -> bool {
-        let wired = self.mode() == Mode::Disabled || self[LVT_LINT0] & (MASKED | DELIVERY_MODE) == DELIVER_EXTINT;
+        let wired = self.mode() == Mode::Disabled
+            || self[LVT_LINT0] & (MASKED | DELIVERY_MODE) == DELIVER_EXTINT;
         self.index == 0 && wired
     }
 
     /// The highest vector in one of the three 256-bit registers.
     fn highest(&self, first: u8) -> Option<u8> {
-        (0..8).rev().find_map(|word| Some(word * 32 + low_u8(self[first + word].checked_ilog2()?.into())))
+        (0..8)
+            .rev()
+            .find_map(|word| Some(word * 32 + low_u8(self[first + word].checked_ilog2()?.into())))
     }
 
     /// Changes a vector's bit in one of the three 256-bit registers, and returns what it was.
@@ -214,11 +226,13 @@ impl Apic {
     }
 
     fn processor_priority(&self) -> u8 {
-        self.task_priority().max(self.highest(ISR).unwrap_or(0) & 0xf0)
+        self.task_priority()
+            .max(self.highest(ISR).unwrap_or(0) & 0xf0)
     }
 
     pub fn next_vector(&self) -> Option<u8> {
-        self.highest(IRR).filter(|vector| vector >> 4 > self.processor_priority() >> 4)
+        self.highest(IRR)
+            .filter(|vector| vector >> 4 > self.processor_priority() >> 4)
     }
 
     pub fn acknowledge(&mut self) -> Option<u8> {
@@ -254,7 +268,9 @@ impl Apic {
     pub fn receive(&mut self, message: &Message) {
         match message.delivery {
             Delivery::Fixed | Delivery::LowestPriority if !self.is_enabled() => {}
-            Delivery::Fixed | Delivery::LowestPriority => self.request(message.vector, message.level_triggered),
+            Delivery::Fixed | Delivery::LowestPriority => {
+                self.request(message.vector, message.level_triggered)
+            }
             Delivery::Nmi => self.nmis = self.nmis.min(1) + 1,
             Delivery::Init => (self.init, self.startup) = (true, None),
             Delivery::Startup => self.startup = self.startup.or(Some(message.vector)),
@@ -272,7 +288,9 @@ impl Apic {
     }
 
     pub fn write(&mut self, register: u8, value: u32, now: u64) -> Effect {
-        let Some(writable) = writable_bits(register) else { return Effect::None };
+        let Some(writable) = writable_bits(register) else {
+            return Effect::None;
+        };
         let value = self[register] & !writable | value & writable;
         let forced_mask = if self.is_enabled() { 0 } else { MASKED };
         match register {
@@ -288,7 +306,9 @@ impl Apic {
                 self[ICR] = value;
                 return self.send(u64::from(self[ICR_HIGH]) << 32 | u64::from(value));
             }
-            SELF_IPI if self.mode() == Mode::X2Apic => return self.send(1 << 18 | u64::from(value)),
+            SELF_IPI if self.mode() == Mode::X2Apic => {
+                return self.send(1 << 18 | u64::from(value));
+            }
             SELF_IPI => {}
             LVT_TIMER => self.set_timer_entry(value | forced_mask),
             0x33..=LVT_ERROR => self[register] = value | forced_mask,
@@ -300,15 +320,25 @@ impl Apic {
     }
 
     fn end_interrupt(&mut self) -> Effect {
-        let Some(vector) = self.highest(ISR) else { return Effect::None };
+        let Some(vector) = self.highest(ISR) else {
+            return Effect::None;
+        };
         self.replace_bit(ISR, vector, false);
         let level_triggered = self[TMR + vector / 32] >> (vector % 32) & 1 != 0;
-        if level_triggered { Effect::EndOfInterrupt(vector) } else { Effect::None }
+        if level_triggered {
+            Effect::EndOfInterrupt(vector)
+        } else {
+            Effect::None
+        }
     }
 
     fn send(&mut self, command: u64) -> Effect {
-        let Some(message) = Message::from_command(command, self) else { return Effect::None };
-        if matches!(message.delivery, Delivery::Fixed | Delivery::LowestPriority) && message.vector < FIRST_VECTOR {
+        let Some(message) = Message::from_command(command, self) else {
+            return Effect::None;
+        };
+        if matches!(message.delivery, Delivery::Fixed | Delivery::LowestPriority)
+            && message.vector < FIRST_VECTOR
+        {
             self.report(SEND_ILLEGAL_VECTOR);
         }
         Effect::Send(message)
@@ -344,15 +374,35 @@ impl Apic {
     }
 
     pub fn save(&self, now: u64) -> LocalApicState {
-        let registers = (0..64).map(|register| self.read(register, now).unwrap_or(0)).collect();
-        let Self { base, tsc_deadline, nmis, init, startup, .. } = *self;
-        LocalApicState { base, registers, tsc_deadline, nmis, init, startup }
+        let registers = (0..64)
+            .map(|register| self.read(register, now).unwrap_or(0))
+            .collect();
+        let Self {
+            base,
+            tsc_deadline,
+            nmis,
+            init,
+            startup,
+            ..
+        } = *self;
+        LocalApicState {
+            base,
+            registers,
+            tsc_deadline,
+            nmis,
+            init,
+            startup,
+        }
     }
 
     pub fn restore(&mut self, state: &LocalApicState, now: u64) {
-        (self.base, self.nmis, self.init, self.startup) = (state.base, state.nmis, state.init, state.startup);
+        (self.base, self.nmis, self.init, self.startup) =
+            (state.base, state.nmis, state.init, state.startup);
         self.reset_registers();
-        self.registers.iter_mut().zip(&state.registers).for_each(|(register, &value)| *register = value);
+        self.registers
+            .iter_mut()
+            .zip(&state.registers)
+            .for_each(|(register, &value)| *register = value);
         self.restore_timer(state.tsc_deadline, now);
     }
 }

@@ -18,7 +18,8 @@ impl Apic {
     }
 
     fn period(&self) -> Option<u64> {
-        let periodic = self[LVT_TIMER] & (PERIODIC | DEADLINE) == PERIODIC && self[INITIAL_COUNT] != 0;
+        let periodic =
+            self[LVT_TIMER] & (PERIODIC | DEADLINE) == PERIODIC && self[INITIAL_COUNT] != 0;
         periodic.then(|| u64::from(self[INITIAL_COUNT]) * self.divisor())
     }
 
@@ -29,7 +30,9 @@ impl Apic {
     /// Raises the interrupt if it is due. Periods that were missed are not made up for.
     pub fn run_timer(&mut self, now: u64) {
         if let Some(expiry) = self.expiry.filter(|&expiry| expiry <= now) {
-            self.expiry = self.period().map(|period| now + period - (now - expiry) % period);
+            self.expiry = self
+                .period()
+                .map(|period| now + period - (now - expiry) % period);
             self.tsc_deadline = 0;
             self.raise_local(LVT_TIMER);
         }
@@ -38,12 +41,18 @@ impl Apic {
     /// When [`run_timer`](Self::run_timer) has to be called, though the guest touches no register.
     pub fn next_alarm(&self, now: u64) -> Option<u64> {
         let expiry = self.expiry.filter(|_| self[LVT_TIMER] & MASKED == 0)?;
-        Some(if self.period().is_some_and(|period| period < MIN_PERIOD) { now + MIN_PERIOD } else { expiry })
+        Some(if self.period().is_some_and(|period| period < MIN_PERIOD) {
+            now + MIN_PERIOD
+        } else {
+            expiry
+        })
     }
 
     pub fn current_count(&self, now: u64) -> u32 {
         let expiry = self.expiry.filter(|_| !self.uses_deadline());
-        expiry.map_or(0, |expiry| low_u32(expiry.saturating_sub(now).div_ceil(self.divisor())))
+        expiry.map_or(0, |expiry| {
+            low_u32(expiry.saturating_sub(now).div_ceil(self.divisor()))
+        })
     }
 
     pub fn set_timer_entry(&mut self, value: u32) {
@@ -83,7 +92,14 @@ impl Apic {
     /// Starts the timer from registers that were just restored.
     pub fn restore_timer(&mut self, tsc_deadline: u64, now: u64) {
         let count = self[CURRENT_COUNT];
-        self.count_down(if count == 0 && self.period().is_some() { 1 } else { count }, now);
+        self.count_down(
+            if count == 0 && self.period().is_some() {
+                1
+            } else {
+                count
+            },
+            now,
+        );
         self.set_tsc_deadline(tsc_deadline, now);
     }
 }

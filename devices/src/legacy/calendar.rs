@@ -15,7 +15,20 @@ pub fn from_bcd(value: u8) -> u8 {
 
 fn month_lengths(year: u64) -> [u64; 12] {
     let leap = year.is_multiple_of(4) && (!year.is_multiple_of(100) || year.is_multiple_of(400));
-    [31, 28 + u64::from(leap), 31, 30, 31, 30, 31, 31, 30, 31, 30, 31]
+    [
+        31,
+        28 + u64::from(leap),
+        31,
+        30,
+        31,
+        30,
+        31,
+        31,
+        30,
+        31,
+        30,
+        31,
+    ]
 }
 
 /// The year, month and day that follow 1 January 1970 by `days`.
@@ -34,6 +47,12 @@ pub fn date_of(mut days: u64) -> (u64, u64, u64) {
 
 /// The inverse of [`date_of`]. Earlier years count as 1970.
 pub fn days_of(year: u64, month: u8, day: u8) -> u64 {
-    let months = month_lengths(year).into_iter().take(usize::from(month).saturating_sub(1));
-    (FIRST_YEAR..year).flat_map(month_lengths).chain(months).sum::<u64>() + u64::from(day.saturating_sub(1))
+    let months = month_lengths(year)
+        .into_iter()
+        .take(usize::from(month).saturating_sub(1));
+    (FIRST_YEAR..year)
+        .flat_map(month_lengths)
+        .chain(months)
+        .sum::<u64>()
+        + u64::from(day.saturating_sub(1))
 }

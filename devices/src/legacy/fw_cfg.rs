@@ -33,13 +33,25 @@ pub struct FwCfg {
 
 impl FwCfg {
     pub(crate) fn new(ports: &Bus, ram_size: u64, cpus: u8) -> Arc<Self> {
-        let this = Arc::new(Self { state: Mutex::default(), ram_size, cpus });
+        let this = Arc::new(Self {
+            state: Mutex::default(),
+            ram_size,
+            cpus,
+        });
         // Firmware carves its own areas out of the first megabyte.
-        let ram = layout::ram_ranges(ram_size).into_iter().map(|range| (range, MemoryKind::Ram));
-        let reserved = layout::memory_map(0).into_iter().filter(|(range, _)| range.start >= layout::MIB);
+        let ram = layout::ram_ranges(ram_size)
+            .into_iter()
+            .map(|range| (range, MemoryKind::Ram));
+        let reserved = layout::memory_map(0)
+            .into_iter()
+            .filter(|(range, _)| range.start >= layout::MIB);
         let e820 = ram.chain(reserved).flat_map(|(range, kind)| {
-            [&range.start.to_le_bytes()[..], &(range.end - range.start).to_le_bytes(), &(kind as u32).to_le_bytes()]
-                .concat()
+            [
+                &range.start.to_le_bytes()[..],
+                &(range.end - range.start).to_le_bytes(),
+                &(kind as u32).to_le_bytes(),
+            ]
+            .concat()
         });
         this.add_file("etc/e820", e820.collect());
         ports.insert_fixed(SELECTOR, 2, this.clone());
@@ -65,12 +77,19 @@ impl FwCfg {
                 for (key, (name, contents)) in (FIRST_FILE..WRITE_MODE).zip(&state.files) {
                     directory.extend(low_u32(contents.len() as u64).to_be_bytes());
                     directory.extend(key.to_be_bytes().into_iter().chain([0, 0]));
-                    directory.extend(name.bytes().take(NAME_SIZE - 1).chain(std::iter::repeat(0)).take(NAME_SIZE));
+                    directory.extend(
+                        name.bytes()
+                            .take(NAME_SIZE - 1)
+                            .chain(std::iter::repeat(0))
+                            .take(NAME_SIZE),
+                    );
                 }
                 directory.into()
             }
             key => {
-                let file = key.checked_sub(FIRST_FILE).and_then(|index| state.files.get(usize::from(index)));
+                let file = key
+                    .checked_sub(FIRST_FILE)
+                    .and_then(|index| state.files.get(usize::from(index)));
                 file.map_or(&[][..], |(_, contents)| contents).into()
             }
         }

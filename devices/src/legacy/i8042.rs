@@ -41,7 +41,9 @@ const RESEND: u8 = 0xfe;
 const BUFFER_SIZE: usize = 32;
 /// The three keys going down and up, in scan code set 1 and in set 2.
 const CTRL_ALT_DEL_TRANSLATED: &[u8] = &[0x1d, 0x38, 0xe0, 0x53, 0xe0, 0xd3, 0xb8, 0x9d];
-const CTRL_ALT_DEL: &[u8] = &[0x14, 0x11, 0xe0, 0x71, 0xe0, 0xf0, 0x71, 0xf0, 0x11, 0xf0, 0x14];
+const CTRL_ALT_DEL: &[u8] = &[
+    0x14, 0x11, 0xe0, 0x71, 0xe0, 0xf0, 0x71, 0xf0, 0x11, 0xf0, 0x14,
+];
 
 impl State {
     fn send(&mut self, bytes: &[u8]) -> bool {
@@ -86,7 +88,9 @@ impl State {
             INTERFACE_TEST => _ = self.send(&[0]),
             DISABLE_KEYBOARD => self.configuration |= KEYBOARD_DISABLED,
             ENABLE_KEYBOARD => self.configuration &= !KEYBOARD_DISABLED,
-            WRITE_CONFIGURATION | WRITE_OUTPUT_PORT..=WRITE_MOUSE => self.controller_command = Some(command),
+            WRITE_CONFIGURATION | WRITE_OUTPUT_PORT..=WRITE_MOUSE => {
+                self.controller_command = Some(command)
+            }
             _ => {}
         }
         command & (PULSE_OUTPUT_PORT | 1) == PULSE_OUTPUT_PORT
@@ -115,7 +119,11 @@ pub struct I8042 {
 impl I8042 {
     pub fn new(line: Line, ports: &Bus, power: PowerSwitch) -> Arc<Self> {
         let configuration = INTERRUPT_ENABLE | SYSTEM_FLAG | TRANSLATE;
-        let state = Mutex::new(State { configuration, output_port: 0x03, ..State::default() });
+        let state = Mutex::new(State {
+            configuration,
+            output_port: 0x03,
+            ..State::default()
+        });
         let this = Arc::new(Self { state, line, power });
         ports.insert_ports(KEYBOARD_DATA, 1, this.clone());
         ports.insert_ports(KEYBOARD_COMMAND, 1, this.clone());
@@ -124,7 +132,11 @@ impl I8042 {
 
     pub fn press_ctrl_alt_del(&self) -> bool {
         let mut state = self.state.lock();
-        let keys = if state.configuration & TRANSLATE != 0 { CTRL_ALT_DEL_TRANSLATED } else { CTRL_ALT_DEL };
+        let keys = if state.configuration & TRANSLATE != 0 {
+            CTRL_ALT_DEL_TRANSLATED
+        } else {
+            CTRL_ALT_DEL
+        };
         let sent = state.send(keys);
         self.line.set(state.is_interrupting());
         sent
@@ -144,7 +156,11 @@ impl PortDevice for I8042 {
     fn read_port(&self, port: u16) -> u8 {
         let mut state = self.state.lock();
         if port == KEYBOARD_COMMAND {
-            let full = if state.output.is_empty() { 0 } else { STATUS_OUTPUT_FULL };
+            let full = if state.output.is_empty() {
+                0
+            } else {
+                STATUS_OUTPUT_FULL
+            };
             return STATUS_UNLOCKED | state.configuration & SYSTEM_FLAG | full;
         }
         state.last_output = state.output.pop_front().unwrap_or(state.last_output);
@@ -156,7 +172,11 @@ impl PortDevice for I8042 {
 
     fn write_port(&self, port: u16, value: u8) {
         let mut state = self.state.lock();
-        let reset = if port == KEYBOARD_COMMAND { state.write_command(value) } else { state.write_data(value) };
+        let reset = if port == KEYBOARD_COMMAND {
+            state.write_command(value)
+        } else {
+            state.write_data(value)
+        };
         self.line.set(state.is_interrupting());
         drop(state);
         if reset {

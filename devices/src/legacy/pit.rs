@@ -43,28 +43,44 @@ impl PitCounter {
     }
 
     fn period(&self) -> u64 {
-        let [low, high] = self.initial.to_le_bytes().map(|byte| u64::from(from_bcd(byte)));
-        let count = if self.is_bcd() { high * 100 + low } else { self.initial.into() };
+        let [low, high] = self
+            .initial
+            .to_le_bytes()
+            .map(|byte| u64::from(from_bcd(byte)));
+        let count = if self.is_bcd() {
+            high * 100 + low
+        } else {
+            self.initial.into()
+        };
         if count == 0 { self.modulus() } else { count }
     }
 
     fn ticks(&self, now: u64) -> Option<u64> {
-        let running = self.running_since.map_or(0, |since| scale(now.saturating_sub(since), FREQUENCY, SECOND));
+        let running = self.running_since.map_or(0, |since| {
+            scale(now.saturating_sub(since), FREQUENCY, SECOND)
+        });
         Some(self.counted?.saturating_add(running))
     }
 
     fn count(&self, now: u64) -> u16 {
-        let (ticks, period, modulus) = (self.ticks(now).unwrap_or(0), self.period(), self.modulus());
+        let (ticks, period, modulus) =
+            (self.ticks(now).unwrap_or(0), self.period(), self.modulus());
         let count = match self.mode() {
             2 => period - ticks % period,
             3 => (period - ticks % period * 2 % period) & !1,
             _ => period + modulus - ticks % modulus,
         } % modulus;
-        if self.is_bcd() { u16::from_le_bytes([count % 100, count / 100].map(to_bcd)) } else { low_u16(count) }
+        if self.is_bcd() {
+            u16::from_le_bytes([count % 100, count / 100].map(to_bcd))
+        } else {
+            low_u16(count)
+        }
     }
 
     fn output(&self, now: u64) -> bool {
-        let Some(ticks) = self.ticks(now) else { return self.mode() != 0 };
+        let Some(ticks) = self.ticks(now) else {
+            return self.mode() != 0;
+        };
         let period = self.period();
         match self.mode() {
             0 | 1 => ticks >= period,
@@ -84,7 +100,8 @@ impl PitCounter {
             _ => period + 1,
         };
         let remaining = edge.checked_sub(self.counted?).filter(|_| edge > ticks)?;
-        self.running_since?.checked_add(scale_up(remaining, SECOND, FREQUENCY))
+        self.running_since?
+            .checked_add(scale_up(remaining, SECOND, FREQUENCY))
     }
 
     fn start(&mut self, now: u64) {
@@ -108,7 +125,8 @@ impl PitCounter {
     }
 
     fn latch_status(&mut self, now: u64) {
-        let status = u8::from(self.output(now)) << 7 | u8::from(self.counted.is_none()) << 6 | self.control;
+        let status =
+            u8::from(self.output(now)) << 7 | u8::from(self.counted.is_none()) << 6 | self.control;
         self.latched_status.get_or_insert(status);
     }
 
@@ -116,7 +134,10 @@ impl PitCounter {
         if let Some(status) = self.latched_status.take() {
             return status;
         }
-        let bytes = self.latched_count.unwrap_or_else(|| self.count(now)).to_le_bytes();
+        let bytes = self
+            .latched_count
+            .unwrap_or_else(|| self.count(now))
+            .to_le_bytes();
         let high = self.access() == HIGH_ONLY || self.read_high_next;
         self.read_high_next = !high && self.access() != LOW_ONLY;
         if !self.read_high_next {
@@ -149,8 +170,15 @@ pub struct Pit {
 
 impl Pit {
     pub fn new(clock: &Arc<Clock>, line: Line, ports: &Bus) -> Arc<Self> {
-        let counters = [true, true, false].map(|gate| PitCounter { gate, control: 0x36, ..PitCounter::default() });
-        let state = Mutex::new(saved::Pit { counters, ..saved::Pit::default() });
+        let counters = [true, true, false].map(|gate| PitCounter {
+            gate,
+            control: 0x36,
+            ..PitCounter::default()
+        });
+        let state = Mutex::new(saved::Pit {
+            counters,
+            ..saved::Pit::default()
+        });
         let this = Arc::new_cyclic(|this| Self {
             state,
             clock: clock.clone(),
@@ -167,7 +195,9 @@ impl Pit {
         let now = self.clock.now();
         if state.next_interrupt.is_some_and(|due| due <= now) {
             self.line.pulse();
-            state.next_interrupt = state.counters[0].next_edge(now).map(|edge| edge.max(now + MIN_PERIOD));
+            state.next_interrupt = state.counters[0]
+                .next_edge(now)
+                .map(|edge| edge.max(now + MIN_PERIOD));
         }
         self.timer.set(state.next_interrupt);
     }
@@ -190,8 +220,15 @@ impl PortDevice for Pit {
             CONTROL => 0xff,
             PORT_B => {
                 let (counter, refresh) = (&state.counters[2], now / REFRESH_PERIOD % 2 == 1);
-                let bits = [(counter.gate, 0), (state.speaker, 1), (refresh, 4), (counter.output(now), 5)];
-                bits.into_iter().map(|(set, position)| u8::from(set) << position).sum()
+                let bits = [
+                    (counter.gate, 0),
+                    (state.speaker, 1),
+                    (refresh, 4),
+                    (counter.output(now), 5),
+                ];
+                bits.into_iter()
+                    .map(|(set, position)| u8::from(set) << position)
+                    .sum()
             }
             _ => state.counters[usize::from(port - FIRST_COUNTER)].read(now),
         }
@@ -207,7 +244,10 @@ impl PortDevice for Pit {
                 return state.counters[2].set_gate(value & 1 != 0, now);
             }
             (CONTROL, READ_BACK) => {
-                for (_, counter) in (1..).zip(&mut state.counters).filter(|(bit, _)| value >> bit & 1 != 0) {
+                for (_, counter) in (1..)
+                    .zip(&mut state.counters)
+                    .filter(|(bit, _)| value >> bit & 1 != 0)
+                {
                     if value & 0x20 == 0 {
                         counter.latch_count(now);
                     }
@@ -220,7 +260,11 @@ impl PortDevice for Pit {
             (CONTROL, index) if value & 0x30 == 0 => return state.counters[index].latch_count(now),
             (CONTROL, index) => {
                 let gate = state.counters[index].gate;
-                state.counters[index] = PitCounter { control: value & 0x3f, gate, ..PitCounter::default() };
+                state.counters[index] = PitCounter {
+                    control: value & 0x3f,
+                    gate,
+                    ..PitCounter::default()
+                };
                 index
             }
             _ => {

@@ -51,11 +51,25 @@ pub struct PowerManagement {
 }
 
 impl PowerManagement {
-    pub fn new(clock: &Arc<Clock>, sci: Line, ports: &Bus, mmio: &Bus, power: PowerSwitch) -> Arc<Self> {
-        let mut state = State { port_a: PORT_A_A20, ..State::default() };
+    pub fn new(
+        clock: &Arc<Clock>,
+        sci: Line,
+        ports: &Bus,
+        mmio: &Bus,
+        power: PowerSwitch,
+    ) -> Arc<Self> {
+        let mut state = State {
+            port_a: PORT_A_A20,
+            ..State::default()
+        };
         // The guest only compares the first ID with later ones, so zeros do if the host has no randomness.
         _ = random::fill(&mut state.generation);
-        let this = Arc::new(Self { state: Mutex::new(state), clock: clock.clone(), sci, power });
+        let this = Arc::new(Self {
+            state: Mutex::new(state),
+            clock: clock.clone(),
+            sci,
+            power,
+        });
         ports.insert_fixed(port::PM1_EVENT, BLOCK_SIZE as u64, this.clone());
         ports.insert_ports(PORT_A, 1, this.clone());
         ports.insert_ports(port::RESET_CONTROL, 1, this.clone());
@@ -77,7 +91,8 @@ impl PowerManagement {
         let mut generation = [0; 16];
         random::fill(&mut generation)?;
         self.change(|state| {
-            (state.generation, state.gpe_status) = (generation, state.gpe_status | 1 << GENERATION_GPE)
+            (state.generation, state.gpe_status) =
+                (generation, state.gpe_status | 1 << GENERATION_GPE)
         });
         Ok(())
     }
@@ -93,11 +108,19 @@ impl PowerManagement {
 
     fn image(&self, state: &State) -> [u8; BLOCK_SIZE] {
         let mut image = [0; BLOCK_SIZE];
-        let mut put = |port: u16, bytes: &[u8]| write_image(&mut image, (port - port::PM1_EVENT).into(), bytes);
+        let mut put = |port: u16, bytes: &[u8]| {
+            write_image(&mut image, (port - port::PM1_EVENT).into(), bytes)
+        };
         put(port::PM1_EVENT, &state.status.to_le_bytes());
         put(port::PM1_EVENT + 2, &state.enable.to_le_bytes());
-        put(port::PM1_CONTROL, &(state.control | SCI_ENABLE).to_le_bytes());
-        put(port::PM_TIMER, &low_u32(scale(self.clock.now(), TIMER_FREQUENCY, SECOND) & 0xff_ffff).to_le_bytes());
+        put(
+            port::PM1_CONTROL,
+            &(state.control | SCI_ENABLE).to_le_bytes(),
+        );
+        put(
+            port::PM_TIMER,
+            &low_u32(scale(self.clock.now(), TIMER_FREQUENCY, SECOND) & 0xff_ffff).to_le_bytes(),
+        );
         put(port::GPE0, &[state.gpe_status, state.gpe_enable]);
         image
     }
@@ -109,7 +132,8 @@ impl BusDevice for PowerManagement {
     }
 
     fn write(&self, offset: u64, data: &[u8]) {
-        let word = |image: &[u8], port: u16| value_of(&image[usize::from(port - port::PM1_EVENT)..][..2]);
+        let word =
+            |image: &[u8], port: u16| value_of(&image[usize::from(port - port::PM1_EVENT)..][..2]);
         let mut control = 0;
         self.change(|state| {
             // A status bit is cleared by writing a one to it.
@@ -132,13 +156,25 @@ impl BusDevice for PowerManagement {
 impl PortDevice for PowerManagement {
     fn read_port(&self, port: u16) -> u8 {
         let state = self.state.lock();
-        if port == PORT_A { state.port_a } else { state.reset_control }
+        if port == PORT_A {
+            state.port_a
+        } else {
+            state.reset_control
+        }
     }
 
     fn write_port(&self, port: u16, value: u8) {
-        let reset = if port == PORT_A { PORT_A_RESET } else { RESET_CPU };
+        let reset = if port == PORT_A {
+            PORT_A_RESET
+        } else {
+            RESET_CPU
+        };
         self.change(|state| {
-            *if port == PORT_A { &mut state.port_a } else { &mut state.reset_control } = value & !reset
+            *if port == PORT_A {
+                &mut state.port_a
+            } else {
+                &mut state.reset_control
+            } = value & !reset
         });
         if value & reset != 0 {
             (self.power)(PowerEvent::Reset);

@@ -57,11 +57,19 @@ impl State {
     }
 
     fn encode(&self, value: u64) -> u8 {
-        if self.cmos[B] & BINARY != 0 { low_u8(value) } else { to_bcd(value) }
+        if self.cmos[B] & BINARY != 0 {
+            low_u8(value)
+        } else {
+            to_bcd(value)
+        }
     }
 
     fn decode(&self, byte: u8) -> u8 {
-        if self.cmos[B] & BINARY != 0 { byte } else { from_bcd(byte) }
+        if self.cmos[B] & BINARY != 0 {
+            byte
+        } else {
+            from_bcd(byte)
+        }
     }
 
     /// The seconds, minutes and hours registers at a time given in seconds.
@@ -71,7 +79,11 @@ impl State {
             0 => self.encode((hour + 11) % 12 + 1) | if hour >= 12 { PM } else { 0 },
             _ => self.encode(hour),
         };
-        [self.encode(seconds % 60), self.encode(seconds / 60 % 60), hours]
+        [
+            self.encode(seconds % 60),
+            self.encode(seconds / 60 % 60),
+            hours,
+        ]
     }
 
     /// Brings the calendar registers up to date.
@@ -84,9 +96,13 @@ impl State {
         let (year, month, day) = date_of(seconds / DAY);
         // 1 January 1970 was a Thursday, and Sunday is 1.
         let weekday = (seconds / DAY + 4) % 7 + 1;
-        for (index, value) in
-            [(WEEKDAY, weekday), (DAY_OF_MONTH, day), (MONTH, month), (YEAR, year % 100), (CENTURY, year / 100)]
-        {
+        for (index, value) in [
+            (WEEKDAY, weekday),
+            (DAY_OF_MONTH, day),
+            (MONTH, month),
+            (YEAR, year % 100),
+            (CENTURY, year / 100),
+        ] {
             self.cmos[index] = self.encode(value);
         }
     }
@@ -95,14 +111,26 @@ impl State {
     fn take_time(&mut self, now: u64, fraction: u64) {
         let get = |index| self.decode(self.cmos[index]);
         let hour = match self.cmos[B] & HOURS_24 {
-            0 => self.decode(self.cmos[HOURS] & !PM) % 12 + if self.cmos[HOURS] & PM != 0 { 12 } else { 0 },
+            0 => {
+                self.decode(self.cmos[HOURS] & !PM) % 12
+                    + if self.cmos[HOURS] & PM != 0 { 12 } else { 0 }
+            }
             _ => get(HOURS),
         };
-        let [century, year, hour, minute, second] =
-            [get(CENTURY).min(24), get(YEAR), hour, get(MINUTES), get(SECONDS)].map(u64::from);
+        let [century, year, hour, minute, second] = [
+            get(CENTURY).min(24),
+            get(YEAR),
+            hour,
+            get(MINUTES),
+            get(SECONDS),
+        ]
+        .map(u64::from);
         let days = days_of(century * 100 + year, get(MONTH), get(DAY_OF_MONTH));
         let seconds = days * DAY + hour * 3600 + minute * 60 + second;
-        self.offset = seconds.saturating_mul(SECOND).saturating_add(fraction).wrapping_sub(now);
+        self.offset = seconds
+            .saturating_mul(SECOND)
+            .saturating_add(fraction)
+            .wrapping_sub(now);
     }
 
     /// The periodic interrupt's interval, in cycles of the crystal.
@@ -117,7 +145,11 @@ impl State {
 
     fn next_periodic(&self, after: u64) -> Option<u64> {
         let period = self.period()?;
-        Some(scale_up((scale(after, CRYSTAL, SECOND) / period + 1) * period, SECOND, CRYSTAL))
+        Some(scale_up(
+            (scale(after, CRYSTAL, SECOND) / period + 1) * period,
+            SECOND,
+            CRYSTAL,
+        ))
     }
 
     /// Sets the flags of what has happened since the last call.
@@ -129,8 +161,12 @@ impl State {
         let (before, after) = (self.time(since) / SECOND, self.time(now) / SECOND);
         if self.is_running() && after > before {
             let alarm = [SECONDS, MINUTES, HOURS].map(|index| self.cmos[index + 1]);
-            let rings =
-                |second| self.time_of_day(second).iter().zip(alarm).all(|(&is, want)| want >= 0xc0 || is == want);
+            let rings = |second| {
+                self.time_of_day(second)
+                    .iter()
+                    .zip(alarm)
+                    .all(|(&is, want)| want >= 0xc0 || is == want)
+            };
             let rang = (before + 1..=after.min(before + DAY)).any(rings);
             self.cmos[C] |= UPDATE | if rang { ALARM } else { 0 };
         }
@@ -141,10 +177,16 @@ impl State {
     }
 
     fn next_interrupt(&self, now: u64) -> Option<u64> {
-        let periodic = self.next_periodic(now).filter(|_| self.cmos[B] & PERIODIC != 0);
+        let periodic = self
+            .next_periodic(now)
+            .filter(|_| self.cmos[B] & PERIODIC != 0);
         let counts_seconds = self.is_running() && self.cmos[B] & (ALARM | UPDATE) != 0;
         let second = counts_seconds.then(|| now + SECOND - self.time(now) % SECOND);
-        periodic.into_iter().chain(second).min().filter(|_| !self.is_interrupting())
+        periodic
+            .into_iter()
+            .chain(second)
+            .min()
+            .filter(|_| !self.is_interrupting())
     }
 
     fn read(&mut self, index: usize, now: u64) -> u8 {
@@ -170,7 +212,14 @@ impl State {
         }
         if self.is_running() && (is_calendar(index) || !was_running) {
             // The first update comes half a second after the divider leaves its reset.
-            self.take_time(now, if index == A { SECOND / 2 } else { self.time(now) % SECOND });
+            self.take_time(
+                now,
+                if index == A {
+                    SECOND / 2
+                } else {
+                    self.time(now) % SECOND
+                },
+            );
         }
     }
 }
@@ -188,16 +237,33 @@ impl Rtc {
         let mut cmos = vec![0; SIZE];
         (cmos[A], cmos[B], cmos[D]) = (0x26, HOURS_24, 0x80);
         let low = ram_size.min(layout::MMIO_HOLE.start);
-        let (extended, above_16m) = (low.saturating_sub(MIB) / KIB, low.saturating_sub(16 * MIB) / (64 * KIB));
-        for (index, value) in [(0x15, 640), (0x17, extended), (0x30, extended), (0x34, above_16m)] {
+        let (extended, above_16m) = (
+            low.saturating_sub(MIB) / KIB,
+            low.saturating_sub(16 * MIB) / (64 * KIB),
+        );
+        for (index, value) in [
+            (0x15, 640),
+            (0x17, extended),
+            (0x30, extended),
+            (0x34, above_16m),
+        ] {
             cmos[index..index + 2].copy_from_slice(&low_u16(value.min(0xffff)).to_le_bytes());
         }
         cmos[0x5b..0x5e].copy_from_slice(&((ram_size - low) / (64 * KIB)).to_le_bytes()[..3]);
         cmos[0x5f] = cpus.saturating_sub(1);
-        let state = Mutex::new(State { index: 0, cmos, offset: clock.wall_origin(), flags_at: clock.now() });
+        let state = Mutex::new(State {
+            index: 0,
+            cmos,
+            offset: clock.wall_origin(),
+            flags_at: clock.now(),
+        });
         let expire = |this: &Self| this.access(|_, _| ());
-        let this =
-            Arc::new_cyclic(|this| Self { state, clock: clock.clone(), timer: clock.timer_for(this, expire), line });
+        let this = Arc::new_cyclic(|this| Self {
+            state,
+            clock: clock.clone(),
+            timer: clock.timer_for(this, expire),
+            line,
+        });
         ports.insert_ports(port::RTC, 2, this.clone());
         this
     }
@@ -221,7 +287,8 @@ impl Rtc {
         *state = saved.clone();
         state.cmos.resize(SIZE, 0);
         self.line.hold(state.is_interrupting());
-        self.timer.set(state.next_interrupt(state.flags_at.min(self.clock.now())));
+        self.timer
+            .set(state.next_interrupt(state.flags_at.min(self.clock.now())));
     }
 }
 

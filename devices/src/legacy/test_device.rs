@@ -29,10 +29,22 @@ pub struct TestDevice {
 }
 
 impl TestDevice {
-    pub fn new(interrupts: &Arc<Interrupts>, ports: &Bus, mmio: &Bus, power: PowerSwitch) -> Arc<Self> {
+    pub fn new(
+        interrupts: &Arc<Interrupts>,
+        ports: &Bus,
+        mmio: &Bus,
+        power: PowerSwitch,
+    ) -> Arc<Self> {
         let size = TEST_DEVICE.end - TEST_DEVICE.start;
-        let state = Mutex::new(State { memory: vec![0; to_usize(size)], ..State::default() });
-        let this = Arc::new(Self { state, lines: (0..LINES).map(|number| interrupts.line(number)).collect(), power });
+        let state = Mutex::new(State {
+            memory: vec![0; to_usize(size)],
+            ..State::default()
+        });
+        let this = Arc::new(Self {
+            state,
+            lines: (0..LINES).map(|number| interrupts.line(number)).collect(),
+            power,
+        });
         for (bus, start, size, part) in [
             (ports, 0xe0, 4, Part::Register),
             (ports, 0xe8, 4, Part::Register),

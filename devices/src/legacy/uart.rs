@@ -71,9 +71,19 @@ pub struct Uart {
 }
 
 impl Uart {
-    pub(crate) fn new(clock: &Arc<Clock>, line: Line, ports: &Bus, output: Arc<dyn SerialOutput>) -> Arc<Self> {
+    pub(crate) fn new(
+        clock: &Arc<Clock>,
+        line: Line,
+        ports: &Bus,
+        output: Arc<dyn SerialOutput>,
+    ) -> Arc<Self> {
         let this = Arc::new_cyclic(|this| Self {
-            state: Mutex::new(State { divisor: 1, lcr: 3, mcr: MCR_OUT2, ..State::default() }),
+            state: Mutex::new(State {
+                divisor: 1,
+                lcr: 3,
+                mcr: MCR_OUT2,
+                ..State::default()
+            }),
             input_taken: Condvar::new(),
             await_out1: false.into(),
             output,
@@ -101,7 +111,11 @@ impl Uart {
 
     /// Blocks until the guest has read all queued input, or `timeout` has passed.
     pub fn wait_for_reader(&self, timeout: std::time::Duration) {
-        self.input_taken.wait_while_for(&mut self.state.lock(), |state| !state.input.is_empty(), timeout);
+        self.input_taken.wait_while_for(
+            &mut self.state.lock(),
+            |state| !state.input.is_empty(),
+            timeout,
+        );
     }
 
     /// Sends a break after the queued input.
@@ -186,7 +200,9 @@ impl PortDevice for Uart {
         }
         let mut state = self.state.lock();
         let value = match register {
-            DATA | IER if state.lcr & LCR_DLAB != 0 => state.divisor.to_le_bytes()[usize::from(register)],
+            DATA | IER if state.lcr & LCR_DLAB != 0 => {
+                state.divisor.to_le_bytes()[usize::from(register)]
+            }
             DATA => self.receive(&mut state),
             IER => state.ier,
             IIR => {
@@ -196,10 +212,14 @@ impl PortDevice for Uart {
             }
             LCR => state.lcr,
             MCR => state.mcr,
-            LSR => self.receiver_status(&state) | if self.output.has_room() { LSR_EMPTY } else { 0 },
+            LSR => {
+                self.receiver_status(&state) | if self.output.has_room() { LSR_EMPTY } else { 0 }
+            }
             // RTS comes back as CTS, DTR as DSR, OUT1 as RI and OUT2 as DCD.
             MSR if state.mcr & MCR_LOOP != 0 => {
-                (state.mcr & MCR_RTS) << 3 | (state.mcr & MCR_DTR) << 5 | (state.mcr & (MCR_OUT1 | MCR_OUT2)) << 4
+                (state.mcr & MCR_RTS) << 3
+                    | (state.mcr & MCR_DTR) << 5
+                    | (state.mcr & (MCR_OUT1 | MCR_OUT2)) << 4
             }
             MSR => MSR_CONNECTED,
             _ => state.scratch,

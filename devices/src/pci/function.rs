@@ -64,9 +64,13 @@ impl PciFunction {
             return None;
         }
         let mut entries = (0..64).zip(self.vectors.chunks_exact(VECTOR_SIZE));
-        let (number, entry) = entries.find(|(number, entry)| self.pending >> number & 1 != 0 && entry[12] & 1 == 0)?;
+        let (number, entry) = entries
+            .find(|(number, entry)| self.pending >> number & 1 != 0 && entry[12] & 1 == 0)?;
         self.pending &= !(1 << number);
-        Some(Msi { address: value_of(entry), data: low_u32(value_of(&entry[8..])) })
+        Some(Msi {
+            address: value_of(entry),
+            data: low_u32(value_of(&entry[8..])),
+        })
     }
 }
 
@@ -79,26 +83,61 @@ impl Function {
     /// A function without a BAR or interrupts.
     pub fn new(identity: &Identity) -> Self {
         const RED_HAT: u16 = 0x1af4;
-        let registers = PciFunction { config: vec![0; CONFIG_SIZE], ..PciFunction::default() };
-        let this = Self { state: Mutex::new(State { registers, writable: [0; CONFIG_SIZE] }), outputs: None };
-        this.define(0, &[identity.vendor.to_le_bytes(), identity.device.to_le_bytes()].concat(), &[]);
+        let registers = PciFunction {
+            config: vec![0; CONFIG_SIZE],
+            ..PciFunction::default()
+        };
+        let this = Self {
+            state: Mutex::new(State {
+                registers,
+                writable: [0; CONFIG_SIZE],
+            }),
+            outputs: None,
+        };
+        this.define(
+            0,
+            &[identity.vendor.to_le_bytes(), identity.device.to_le_bytes()].concat(),
+            &[],
+        );
         this.define(COMMAND, &[], &[0x07, 0x05]);
         this.define(0x08, &(identity.class << 8 | 1).to_le_bytes(), &[]);
-        this.define(0x2c, &[RED_HAT.to_le_bytes(), identity.subsystem.to_le_bytes()].concat(), &[]);
+        this.define(
+            0x2c,
+            &[RED_HAT.to_le_bytes(), identity.subsystem.to_le_bytes()].concat(),
+            &[],
+        );
         this
     }
 
     /// A function whose BAR is enabled at `address`, with INTA on `line` and `vectors` MSI-X vectors.
     /// The next capability must be defined at [`FIRST_FREE`](Self::FIRST_FREE).
-    pub fn with_bar(identity: &Identity, address: u64, interrupts: &Arc<Interrupts>, line: u8, vectors: u8) -> Self {
+    pub fn with_bar(
+        identity: &Identity,
+        address: u64,
+        interrupts: &Arc<Interrupts>,
+        line: u8,
+        vectors: u8,
+    ) -> Self {
         const MSIX_ID: u8 = 0x11;
         let mut this = Self::new(identity);
         this.outputs = Some((interrupts.clone(), interrupts.line(line.into())));
-        this.define(COMMAND, &[low_u8(MEMORY_ENABLE), 0, STATUS_CAPABILITIES], &[]);
-        this.define(BAR, &low_u32(address).to_le_bytes(), &low_u32(!(BAR_SIZE - 1)).to_le_bytes());
+        this.define(
+            COMMAND,
+            &[low_u8(MEMORY_ENABLE), 0, STATUS_CAPABILITIES],
+            &[],
+        );
+        this.define(
+            BAR,
+            &low_u32(address).to_le_bytes(),
+            &low_u32(!(BAR_SIZE - 1)).to_le_bytes(),
+        );
         this.define(CAPABILITIES, &[low_u8(MSIX)], &[]);
         this.define(INTERRUPT_LINE, &[line, 1], &[0xff]);
-        this.define(MSIX, &[MSIX_ID, Self::FIRST_FREE, vectors - 1, 0], &[0, 0, 0, 0xc0]);
+        this.define(
+            MSIX,
+            &[MSIX_ID, Self::FIRST_FREE, vectors - 1, 0],
+            &[0, 0, 0, 0xc0],
+        );
         this.define(MSIX + 4, &(PENDING << 32 | TABLE).to_le_bytes(), &[]);
         let masked = (1u128 << 96).to_le_bytes();
         this.state.get_mut().registers.vectors = masked.repeat(vectors.into());
@@ -133,11 +172,22 @@ impl Function {
     }
 
     pub fn write_config(&self, offset: u64, data: &[u8]) {
-        self.update(|State { registers, writable }| {
-            for ((byte, mask), new) in registers.config.iter_mut().zip(*writable).skip(to_usize(offset)).zip(data) {
-                *byte = *byte & !mask | new & mask;
-            }
-        });
+        self.update(
+            |State {
+                 registers,
+                 writable,
+             }| {
+                for ((byte, mask), new) in registers
+                    .config
+                    .iter_mut()
+                    .zip(*writable)
+                    .skip(to_usize(offset))
+                    .zip(data)
+                {
+                    *byte = *byte & !mask | new & mask;
+                }
+            },
+        );
     }
 
     /// The BAR's address, while the function answers to it.
@@ -149,7 +199,11 @@ impl Function {
     /// Serves a read of the BAR if it falls on MSI-X's pages, and returns whether it did.
     pub fn read_msix(&self, offset: u64, data: &mut [u8]) -> bool {
         match offset {
-            PENDING.. => read_image(&self.state.lock().registers.pending.to_le_bytes(), offset - PENDING, data),
+            PENDING.. => read_image(
+                &self.state.lock().registers.pending.to_le_bytes(),
+                offset - PENDING,
+                data,
+            ),
             TABLE.. => read_image(&self.state.lock().registers.vectors, offset - TABLE, data),
             _ => return false,
         }
@@ -167,7 +221,8 @@ impl Function {
     /// Signals a vector, which need not exist. Returns false, having done nothing, while MSI-X is off.
     pub fn signal(&self, vector: u16) -> bool {
         self.update(|State { registers, .. }| {
-            if registers.uses_msix() && usize::from(vector) < registers.vectors.len() / VECTOR_SIZE {
+            if registers.uses_msix() && usize::from(vector) < registers.vectors.len() / VECTOR_SIZE
+            {
                 registers.pending |= 1 << vector;
             }
             registers.uses_msix()

@@ -74,32 +74,61 @@ impl Balloon {
     /// An empty balloon.
     pub fn new(options: BalloonOptions) -> Self {
         let statistics_interval = u64::from(options.statistics_interval_s) * SECOND;
-        let state = Mutex::new(State { target_pages: options.target_pages, statistics_interval, ..State::default() });
-        Self { options, state, released: Traffic::default() }
+        let state = Mutex::new(State {
+            target_pages: options.target_pages,
+            statistics_interval,
+            ..State::default()
+        });
+        Self {
+            options,
+            state,
+            released: Traffic::default(),
+        }
     }
 
     /// The balloon's progress.
     pub fn status(&self) -> BalloonStatus {
         let state = self.state.lock();
-        let named = |(&tag, &value): (&u16, &u64)| Some((*STATISTICS.get(usize::from(tag))?, value));
-        let State { target_pages, actual_pages, host_command, guest_command, .. } = *state;
+        let named =
+            |(&tag, &value): (&u16, &u64)| Some((*STATISTICS.get(usize::from(tag))?, value));
+        let State {
+            target_pages,
+            actual_pages,
+            host_command,
+            guest_command,
+            ..
+        } = *state;
         let statistics = state.statistics.iter().filter_map(named).collect();
-        BalloonStatus { target_pages, actual_pages, statistics, host_command, guest_command }
+        BalloonStatus {
+            target_pages,
+            actual_pages,
+            statistics,
+            host_command,
+            guest_command,
+        }
     }
 
     /// A range that is not whole pages of RAM is ignored.
     fn release(&self, memory: &Memory, ranges: impl Iterator<Item = (u64, u64)>) {
         for (address, size) in ranges {
-            self.released.count(&memory.discard(address, size).map(|()| vmm_memory::to_usize(size)));
+            self.released.count(
+                &memory
+                    .discard(address, size)
+                    .map(|()| vmm_memory::to_usize(size)),
+            );
         }
     }
 
     fn inflate(&self, memory: &Memory, list: &mut Buffers) {
         let mut list = list.take(LONGEST_LIST);
-        let mut pages: Vec<u64> = std::iter::from_fn(|| list.read::<4>().ok().map(|page| value_of(&page))).collect();
+        let mut pages: Vec<u64> =
+            std::iter::from_fn(|| list.read::<4>().ok().map(|page| value_of(&page))).collect();
         pages.sort_unstable();
         let runs = pages.chunk_by(|page, next| page + 1 == *next);
-        self.release(memory, runs.map(|run| (run[0] * PAGE_SIZE, run.len() as u64 * PAGE_SIZE)));
+        self.release(
+            memory,
+            runs.map(|run| (run[0] * PAGE_SIZE, run.len() as u64 * PAGE_SIZE)),
+        );
     }
 
     /// The device keeps the driver's one buffer, and returns it to ask for the next report.
@@ -112,12 +141,15 @@ impl Balloon {
                     state.statistics.insert(tag, value_of(&entry[2..]));
                 }
             }
-            if let Some((surplus, _)) = state.statistics_buffer.replace((chain.head, session.now())) {
+            if let Some((surplus, _)) = state.statistics_buffer.replace((chain.head, session.now()))
+            {
                 session.complete(queue, surplus, 0)?;
             }
         }
         let mut state = self.state.lock();
-        let Some((head, received)) = state.statistics_buffer else { return Ok(()) };
+        let Some((head, received)) = state.statistics_buffer else {
+            return Ok(());
+        };
         let due = received.saturating_add(state.statistics_interval.max(SECOND));
         if due > session.now() {
             session.wake_at(due);
@@ -202,12 +234,21 @@ impl Model for Balloon {
     fn queue_count(&self) -> u8 {
         [STATS_VQ, FREE_PAGE_HINT, PAGE_REPORTING]
             .iter()
-            .fold(2, |count, bit| count + u8::from(self.features() >> bit & 1 != 0))
+            .fold(2, |count, bit| {
+                count + u8::from(self.features() >> bit & 1 != 0)
+            })
     }
 
     fn config(&self) -> Vec<u8> {
         let state = self.state.lock();
-        [state.target_pages, state.actual_pages, state.host_command, 0].map(u32::to_le_bytes).concat()
+        [
+            state.target_pages,
+            state.actual_pages,
+            state.host_command,
+            0,
+        ]
+        .map(u32::to_le_bytes)
+        .concat()
     }
 
     fn write_config(&self, offset: u64, data: &[u8]) {
@@ -226,7 +267,9 @@ impl Model for Balloon {
         }
         // Drivers number the optional queues without gaps.
         let features = session.features;
-        let optional = [STATS_VQ, FREE_PAGE_HINT, PAGE_REPORTING].into_iter().filter(|bit| features >> bit & 1 != 0);
+        let optional = [STATS_VQ, FREE_PAGE_HINT, PAGE_REPORTING]
+            .into_iter()
+            .filter(|bit| features >> bit & 1 != 0);
         for (queue, feature) in (DEFLATE + 1..session.queues.len()).zip(optional) {
             match feature {
                 STATS_VQ => self.serve_statistics(session, queue)?,
@@ -244,11 +287,18 @@ impl Model for Balloon {
 
     fn reset(&self) {
         let mut state = self.state.lock();
-        (state.actual_pages, state.statistics_buffer, state.guest_command) = (0, None, None);
+        (
+            state.actual_pages,
+            state.statistics_buffer,
+            state.guest_command,
+        ) = (0, None, None);
     }
 
     fn save(&self) -> saved::Model {
-        saved::Model { balloon: Some(self.state.lock().clone()), ..saved::Model::default() }
+        saved::Model {
+            balloon: Some(self.state.lock().clone()),
+            ..saved::Model::default()
+        }
     }
 
     fn restore(&self, saved: &saved::Model) {

@@ -12,7 +12,10 @@ use virtio_bindings::virtio_ids::VIRTIO_ID_BLOCK;
 use vmm_sys_util::fallocate::{FallocateMode, fallocate};
 
 use super::queue::MAX_SIZE;
-use super::{Buffers, Chain, Fault, Limiter, Limits, Model, Session, Traffic, Virtio, feature_bits, open_image};
+use super::{
+    Buffers, Chain, Fault, Limiter, Limits, Model, Session, Traffic, Virtio, feature_bits,
+    open_image,
+};
 use crate::bus::{value_of, write_image};
 use crate::{low_u8, low_u32, saved};
 
@@ -42,14 +45,25 @@ struct Image {
 
 impl Image {
     fn open(path: &Path, read_only: bool) -> io::Result<Arc<Self>> {
-        open_image(path, read_only).map(|(file, size)| Arc::new(Self { file, sectors: size / SECTOR }))
+        open_image(path, read_only).map(|(file, size)| {
+            Arc::new(Self {
+                file,
+                sectors: size / SECTOR,
+            })
+        })
     }
 
     /// The position of `size` bytes at a sector, if they are whole sectors of the disk.
     fn position(&self, sector: u64, size: u64) -> io::Result<u64> {
-        let fits =
-            size.is_multiple_of(SECTOR) && sector.checked_add(size / SECTOR).is_some_and(|end| end <= self.sectors);
-        if fits { Ok(sector * SECTOR) } else { Err(io::ErrorKind::InvalidInput.into()) }
+        let fits = size.is_multiple_of(SECTOR)
+            && sector
+                .checked_add(size / SECTOR)
+                .is_some_and(|end| end <= self.sectors);
+        if fits {
+            Ok(sector * SECTOR)
+        } else {
+            Err(io::ErrorKind::InvalidInput.into())
+        }
     }
 
     fn transfer(&self, sector: u64, data: &mut Buffers, to_guest: bool) -> io::Result<usize> {
@@ -57,7 +71,12 @@ impl Image {
         let start = self.position(sector, size as u64)?;
         while !data.is_empty() {
             let position = Some(start + (size - data.len()) as u64);
-            if if to_guest { data.fill_from(file, position)? } else { data.drain_to(file, position)? } == 0 {
+            if if to_guest {
+                data.fill_from(file, position)?
+            } else {
+                data.drain_to(file, position)?
+            } == 0
+            {
                 return Err(io::ErrorKind::UnexpectedEof.into());
             }
         }
@@ -73,10 +92,17 @@ impl Image {
                 return Err(io::ErrorKind::Unsupported.into());
             }
             let size = value_of(&segment[8..12]) * SECTOR;
-            match fallocate(&self.file, FallocateMode::PunchHole, true, self.position(value_of(&segment), size)?, size)
-            {
+            match fallocate(
+                &self.file,
+                FallocateMode::PunchHole,
+                true,
+                self.position(value_of(&segment), size)?,
+                size,
+            ) {
                 // A discard is only a hint, which not every file system can take.
-                Err(error) if size != 0 && error.errno() != libc::EOPNOTSUPP => return Err(error.into()),
+                Err(error) if size != 0 && error.errno() != libc::EOPNOTSUPP => {
+                    return Err(error.into());
+                }
                 _ => {}
             }
         }
@@ -101,7 +127,10 @@ pub struct Block {
 impl Block {
     /// Opens the image.
     pub fn open(path: &Path, options: BlockOptions) -> io::Result<Self> {
-        let (image, limiter) = (Mutex::new(Image::open(path, options.read_only)?), Limiter::new(options.limits));
+        let (image, limiter) = (
+            Mutex::new(Image::open(path, options.read_only)?),
+            Limiter::new(options.limits),
+        );
         Ok(Self {
             image,
             options,
@@ -115,7 +144,11 @@ impl Block {
     /// Locks the image against others who lock it: all of them if the guest can write, and otherwise the writers.
     pub fn lock(&self) -> io::Result<()> {
         let file = &self.image.lock().file;
-        match if self.options.read_only { file.try_lock_shared() } else { file.try_lock() } {
+        match if self.options.read_only {
+            file.try_lock_shared()
+        } else {
+            file.try_lock()
+        } {
             Err(TryLockError::WouldBlock) => Err(io::ErrorKind::ResourceBusy.into()),
             // A file system without locks can still hold a disk.
             _ => Ok(()),
@@ -135,7 +168,9 @@ impl Block {
 
     /// Returns the size of the data that was moved, and the bytes written to the chain.
     fn execute(&self, chain: &mut Chain, write_through: bool) -> Result<(usize, usize), Fault> {
-        let Chain { readable, writable, .. } = chain;
+        let Chain {
+            readable, writable, ..
+        } = chain;
         let header = readable.read::<16>()?;
         let (kind, sector) = (low_u32(value_of(&header)), value_of(&header[8..]));
         let mut answer = writable.take(writable.len().saturating_sub(1));
@@ -145,19 +180,35 @@ impl Block {
         let (room, image) = (answer.len(), self.image.lock().clone());
         let (traffic, outcome) = match kind {
             VIRTIO_BLK_T_IN => (Some(&self.reads), image.transfer(sector, &mut answer, true)),
-            VIRTIO_BLK_T_OUT | VIRTIO_BLK_T_DISCARD if self.options.read_only => {
-                (Some(&self.writes), Err(io::ErrorKind::ReadOnlyFilesystem.into()))
-            }
+            VIRTIO_BLK_T_OUT | VIRTIO_BLK_T_DISCARD if self.options.read_only => (
+                Some(&self.writes),
+                Err(io::ErrorKind::ReadOnlyFilesystem.into()),
+            ),
             VIRTIO_BLK_T_OUT => {
-                let commit = |size| if write_through { self.sync().map(|()| size) } else { Ok(size) };
-                (Some(&self.writes), image.transfer(sector, readable, false).and_then(commit))
+                let commit = |size| {
+                    if write_through {
+                        self.sync().map(|()| size)
+                    } else {
+                        Ok(size)
+                    }
+                };
+                (
+                    Some(&self.writes),
+                    image.transfer(sector, readable, false).and_then(commit),
+                )
             }
             VIRTIO_BLK_T_DISCARD => (Some(&self.writes), image.discard(readable)),
             VIRTIO_BLK_T_FLUSH => (Some(&self.flushes), image.file.sync_data().map(|()| 0)),
             VIRTIO_BLK_T_GET_ID => {
                 let mut serial = [0; VIRTIO_BLK_ID_BYTES as usize];
                 write_image(&mut serial, 0, self.options.serial.as_bytes());
-                (None, answer.write(&serial[..room.min(serial.len())]).map(|()| 0).map_err(io::Error::other))
+                (
+                    None,
+                    answer
+                        .write(&serial[..room.min(serial.len())])
+                        .map(|()| 0)
+                        .map_err(io::Error::other),
+                )
             }
             _ => (None, Err(io::ErrorKind::Unsupported.into())),
         };
@@ -169,7 +220,10 @@ impl Block {
         };
         writable.write(&[low_u8(status.into())])?;
         // The used length covers no gap before the status (2.7.8.2).
-        Ok((outcome.unwrap_or(0), room - answer.len() + usize::from(answer.is_empty())))
+        Ok((
+            outcome.unwrap_or(0),
+            room - answer.len() + usize::from(answer.is_empty()),
+        ))
     }
 }
 
@@ -211,10 +265,16 @@ impl Model for Block {
         write_image(&mut config, 0, &self.image.lock().sectors.to_le_bytes());
         for (offset, value) in [
             // The header and the status take a descriptor each.
-            (offset_of!(virtio_blk_config, seg_max), u32::from(MAX_SIZE) - 2),
+            (
+                offset_of!(virtio_blk_config, seg_max),
+                u32::from(MAX_SIZE) - 2,
+            ),
             (offset_of!(virtio_blk_config, blk_size), low_u32(SECTOR)),
             (offset_of!(virtio_blk_config, max_discard_sectors), 1 << 22),
-            (offset_of!(virtio_blk_config, max_discard_seg), DISCARD_SEGMENTS),
+            (
+                offset_of!(virtio_blk_config, max_discard_seg),
+                DISCARD_SEGMENTS,
+            ),
             (offset_of!(virtio_blk_config, discard_sector_alignment), 8),
         ] {
             write_image(&mut config, offset as u64, &value.to_le_bytes());

@@ -25,7 +25,12 @@ pub struct Buffers<'m> {
 }
 
 impl<'m> Buffers<'m> {
-    pub(super) fn push(&mut self, memory: &'m GuestMemory, mut address: u64, len: usize) -> Result<(), Fault> {
+    pub(super) fn push(
+        &mut self,
+        memory: &'m GuestMemory,
+        mut address: u64,
+        len: usize,
+    ) -> Result<(), Fault> {
         for slice in memory.get_slices(GuestAddress(address), len) {
             let slice = slice.map_err(|_| Fault("a buffer lies outside memory"))?;
             self.pieces.push_back((address, slice));
@@ -46,7 +51,9 @@ impl<'m> Buffers<'m> {
 
     /// The guest-physical address and the size of each piece.
     pub fn ranges(&self) -> impl Iterator<Item = (u64, u64)> {
-        self.pieces.iter().map(|(address, slice)| (*address, slice.len() as u64))
+        self.pieces
+            .iter()
+            .map(|(address, slice)| (*address, slice.len() as u64))
     }
 
     /// Adds the pieces of `other` at the end.
@@ -72,14 +79,21 @@ impl<'m> Buffers<'m> {
 
     /// Splits off the first `count` bytes, or all if there are fewer.
     pub fn take(&mut self, count: usize) -> Self {
-        let mut front = Self { pieces: VecDeque::new(), len: count.min(self.len) };
-        self.consume(count, |address, slice| front.pieces.push_back((address, slice)));
+        let mut front = Self {
+            pieces: VecDeque::new(),
+            len: count.min(self.len),
+        };
+        self.consume(count, |address, slice| {
+            front.pieces.push_back((address, slice))
+        });
         front
     }
 
     /// Copies bytes out without consuming them, and returns how many there were.
     pub fn peek(&self, bytes: &mut [u8]) -> usize {
-        self.pieces.iter().fold(0, |done, (_, slice)| done + slice.copy_to(&mut bytes[done..]))
+        self.pieces.iter().fold(0, |done, (_, slice)| {
+            done + slice.copy_to(&mut bytes[done..])
+        })
     }
 
     /// Consumes exactly enough to fill `bytes`.
@@ -88,7 +102,9 @@ impl<'m> Buffers<'m> {
             return Err(Fault("a request is too short"));
         }
         let mut done = 0;
-        self.consume(bytes.len(), |_, slice| done += slice.copy_to(&mut bytes[done..]));
+        self.consume(bytes.len(), |_, slice| {
+            done += slice.copy_to(&mut bytes[done..])
+        });
         Ok(())
     }
 
@@ -111,17 +127,37 @@ impl<'m> Buffers<'m> {
     }
 
     /// Makes one vectored call, at `position` in the file or else at its current one. `spare` follows the pieces.
-    fn transfer(&self, file: BorrowedFd, position: Option<u64>, to_guest: bool, spare: &mut [u8]) -> io::Result<usize> {
+    fn transfer(
+        &self,
+        file: BorrowedFd,
+        position: Option<u64>,
+        to_guest: bool,
+        spare: &mut [u8],
+    ) -> io::Result<usize> {
         let iovec = |(_, slice): &(u64, Slice)| libc::iovec {
             iov_base: slice.ptr_guard_mut().as_ptr().cast(),
             iov_len: slice.len(),
         };
-        let spare =
-            (!spare.is_empty()).then(|| libc::iovec { iov_base: spare.as_mut_ptr().cast(), iov_len: spare.len() });
-        let vectors: Vec<_> = self.pieces.iter().take(MOST_PIECES).map(iovec).chain(spare).collect();
+        let spare = (!spare.is_empty()).then(|| libc::iovec {
+            iov_base: spare.as_mut_ptr().cast(),
+            iov_len: spare.len(),
+        });
+        let vectors: Vec<_> = self
+            .pieces
+            .iter()
+            .take(MOST_PIECES)
+            .map(iovec)
+            .chain(spare)
+            .collect();
         let count = i32::try_from(vectors.len()).map_err(io::Error::other)?;
-        let position = position.map_or(Ok(-1), i64::try_from).map_err(io::Error::other)?;
-        let call = if to_guest { libc::preadv2 } else { libc::pwritev2 };
+        let position = position
+            .map_or(Ok(-1), i64::try_from)
+            .map_err(io::Error::other)?;
+        let call = if to_guest {
+            libc::preadv2
+        } else {
+            libc::pwritev2
+        };
         loop {
             // SAFETY: each vector is `spare`, which we hold exclusively, or a slice of guest memory, which stays mapped
             // for `'m` and holds no Rust object.
@@ -142,7 +178,12 @@ impl<'m> Buffers<'m> {
 
     /// Like [`fill_from`](Self::fill_from), for a file that gives whole packets. `None` if the packet did not fit.
     pub fn fill_with_packet(&mut self, file: BorrowedFd) -> io::Result<Option<usize>> {
-        let room: usize = self.pieces.iter().take(MOST_PIECES).map(|(_, slice)| slice.len()).sum();
+        let room: usize = self
+            .pieces
+            .iter()
+            .take(MOST_PIECES)
+            .map(|(_, slice)| slice.len())
+            .sum();
         // The host cuts a packet short without a word, so a spare byte has to show that there was more.
         let count = self.transfer(file, None, true, &mut [0])?;
         self.consume(count, |_, slice| slice.bitmap().mark_dirty(0, slice.len()));

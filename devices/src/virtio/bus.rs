@@ -24,7 +24,9 @@ const MMIO_SIZE: u64 = 0x1000;
 #[non_exhaustive]
 pub enum Error {
     /// The MMIO transport has run out of interrupt lines.
-    #[error("virtio over MMIO has room for {0} devices; remove some, or use --enable-pci, which has room for 31")]
+    #[error(
+        "virtio over MMIO has room for {0} devices; remove some, or use --enable-pci, which has room for 31"
+    )]
     MmioFull(usize),
     /// The PCI bus has run out of slots.
     #[error("the PCI bus has room for 31 devices; remove some")]
@@ -50,16 +52,23 @@ impl VirtioBus {
     /// A bus without devices. With `pci`, the machine gets a PCI bus, which takes all of them.
     pub fn new(chipset: &Arc<Chipset>, pci: bool, doorbells: Option<Arc<dyn Doorbells>>) -> Self {
         let pci = pci.then(|| PciBus::new(chipset));
-        Self { chipset: chipset.clone(), doorbells, pci, devices: Vec::new(), mmio_slots: Vec::new() }
+        Self {
+            chipset: chipset.clone(),
+            doorbells,
+            pci,
+            devices: Vec::new(),
+            mmio_slots: Vec::new(),
+        }
     }
 
     /// The places that devices get on MMIO, in order. Each takes an interrupt line of its own.
     pub fn mmio_places() -> impl Iterator<Item = VirtioMmio> {
-        let lines =
-            (irq::COM1 + 1..low_u8(interrupts::LINES.into())).filter(|line| ![irq::RTC, irq::SCI].contains(line));
-        (0..)
-            .zip(lines)
-            .map(|(index, line)| VirtioMmio { address: low_u32(PLATFORM_DEVICES.start + index * MMIO_SIZE), line })
+        let lines = (irq::COM1 + 1..low_u8(interrupts::LINES.into()))
+            .filter(|line| ![irq::RTC, irq::SCI].contains(line));
+        (0..).zip(lines).map(|(index, line)| VirtioMmio {
+            address: low_u32(PLATFORM_DEVICES.start + index * MMIO_SIZE),
+            line,
+        })
     }
 
     /// Checks that a transport has room for this many devices.
@@ -77,25 +86,42 @@ impl VirtioBus {
         let index = self.devices.len();
         Self::check_room(index + 1, self.pci.is_some())?;
         let VirtioMmio { address, line } = match &self.pci {
-            Some(_) => VirtioMmio { address: 0, line: 0 },
-            None => Self::mmio_places().nth(index).ok_or(Error::MmioFull(index))?,
+            Some(_) => VirtioMmio {
+                address: 0,
+                line: 0,
+            },
+            None => Self::mmio_places()
+                .nth(index)
+                .ok_or(Error::MmioFull(index))?,
         };
         let device = Virtio::new(model, &self.chipset)?;
         self.devices.push(device.clone());
         let interrupts = &self.chipset.interrupts;
         let wire = if let Some(pci) = &self.pci {
-            let transport =
-                PciTransport::new(device.clone(), low_u8(index as u64 + 1), interrupts, self.doorbells.clone());
+            let transport = PciTransport::new(
+                device.clone(),
+                low_u8(index as u64 + 1),
+                interrupts,
+                self.doorbells.clone(),
+            );
             let function = transport.function.clone();
             pci.add(Arc::new(transport));
             Wire::Pci(function)
         } else {
-            self.chipset.mmio.insert_fixed(address, MMIO_SIZE, Arc::new(MmioTransport(device.clone())));
+            self.chipset.mmio.insert_fixed(
+                address,
+                MMIO_SIZE,
+                Arc::new(MmioTransport(device.clone())),
+            );
             if let Some(doorbells) = &self.doorbells {
                 let window = Arc::new(Window::new()?);
                 if doorbells.map_window(address.into(), &window)? {
                     let any: Arc<Virtio<dyn Model>> = device.clone();
-                    device.core.mirror.get_or_init(|| Mirror::new(window, &any)).refresh();
+                    device
+                        .core
+                        .mirror
+                        .get_or_init(|| Mirror::new(window, &any))
+                        .refresh();
                 }
             }
             self.mmio_slots.push(VirtioMmio { address, line });
@@ -108,9 +134,15 @@ impl VirtioBus {
     /// Spares the MMIO devices' notifications an exit. Call it once, after the last [`attach`](Self::attach): KVM
     /// takes a grace period of many milliseconds to map a window after a doorbell has been registered.
     pub fn connect_doorbells(&self) -> Result<(), Error> {
-        let Some(doorbells) = &self.doorbells else { return Ok(()) };
+        let Some(doorbells) = &self.doorbells else {
+            return Ok(());
+        };
         for (device, slot) in self.devices.iter().zip(&self.mmio_slots) {
-            doorbells.register((slot.address + VIRTIO_MMIO_QUEUE_NOTIFY).into(), None, &device.core.doorbell)?;
+            doorbells.register(
+                (slot.address + VIRTIO_MMIO_QUEUE_NOTIFY).into(),
+                None,
+                &device.core.doorbell,
+            )?;
         }
         Ok(())
     }
@@ -122,32 +154,48 @@ impl VirtioBus {
 
     /// Makes the devices stop after the requests at hand, and does not wait for that, since a disk may be slow.
     pub fn pause(&self) {
-        self.devices.iter().for_each(|device| device.set_paused(true));
+        self.devices
+            .iter()
+            .for_each(|device| device.set_paused(true));
     }
 
     /// Lets the devices work.
     pub fn resume(&self) {
-        self.devices.iter().for_each(|device| device.set_paused(false));
+        self.devices
+            .iter()
+            .for_each(|device| device.set_paused(false));
     }
 
     /// Waits until the paused devices have stopped, and returns their state. They may interrupt and write to memory
     /// until then, so save them before anything else.
     pub fn save(&self) -> VirtioState {
         let devices = self.devices.iter().map(|device| device.save()).collect();
-        VirtioState { devices, pci: self.pci.as_ref().map(|pci| pci.save()) }
+        VirtioState {
+            devices,
+            pci: self.pci.as_ref().map(|pci| pci.save()),
+        }
     }
 
     /// Gives paused devices the state of others that were attached in the same order. Memory must be restored already.
     pub fn restore(&self, state: &VirtioState) -> Result<(), Error> {
-        let own = self.devices.iter().map(|device| (device.model.kind(), usize::from(device.model.queue_count())));
-        let saved = state.devices.iter().map(|device| (device.kind, device.registers.queues.len()));
+        let own = self
+            .devices
+            .iter()
+            .map(|device| (device.model.kind(), usize::from(device.model.queue_count())));
+        let saved = state
+            .devices
+            .iter()
+            .map(|device| (device.kind, device.registers.queues.len()));
         if !own.eq(saved) || self.pci.is_some() != state.pci.is_some() {
             return Err(Error::Mismatch);
         }
         if let Some((pci, state)) = self.pci.as_ref().zip(state.pci.as_ref()) {
             pci.restore(state);
         }
-        self.devices.iter().zip(&state.devices).for_each(|(device, state)| device.restore(state));
+        self.devices
+            .iter()
+            .zip(&state.devices)
+            .for_each(|(device, state)| device.restore(state));
         Ok(())
     }
 }

@@ -65,7 +65,9 @@ impl Core {
         match self.wire.get() {
             Some(Wire::Edge(line)) => {
                 registers.interrupt_status |= cause;
-                self.mirror.get().inspect(|mirror| mirror.show_interrupts(registers.interrupt_status));
+                self.mirror
+                    .get()
+                    .inspect(|mirror| mirror.show_interrupts(registers.interrupt_status));
                 drop(registers);
                 line.pulse();
             }
@@ -85,7 +87,9 @@ impl Core {
         let mut registers = self.registers.lock();
         let before = registers.interrupt_status;
         registers.interrupt_status &= !causes;
-        self.mirror.get().inspect(|mirror| mirror.show_interrupts(registers.interrupt_status));
+        self.mirror
+            .get()
+            .inspect(|mirror| mirror.show_interrupts(registers.interrupt_status));
         if let Some(Wire::Pci(function)) = self.wire.get() {
             function.set_intx(registers.interrupt_status != 0);
         }
@@ -168,17 +172,27 @@ impl<'m> Session<'m> {
 
     /// Whether the limiter lets a request pass. If not, the model is served again when it does.
     pub fn admits(&mut self, limiter: &Limiter) -> bool {
-        limiter.blocked_until(self.now()).map(|time| self.wake_at(time)).is_none()
+        limiter
+            .blocked_until(self.now())
+            .map(|time| self.wake_at(time))
+            .is_none()
     }
 
     /// The next request in a queue, unless the device is being paused or reset.
     pub fn pop(&mut self, queue: usize) -> Result<Option<Chain<'m>>, Fault> {
         let memory = self.mmap();
-        self.queues.get_mut(queue).filter(|_| !self.core.must_stop()).map_or(Ok(None), |queue| queue.pop(memory))
+        self.queues
+            .get_mut(queue)
+            .filter(|_| !self.core.must_stop())
+            .map_or(Ok(None), |queue| queue.pop(memory))
     }
 
     /// Like [`pop`](Self::pop), if the limiter lets the request pass.
-    pub fn pop_limited(&mut self, queue: usize, limiter: &Limiter) -> Result<Option<Chain<'m>>, Fault> {
+    pub fn pop_limited(
+        &mut self,
+        queue: usize,
+        limiter: &Limiter,
+    ) -> Result<Option<Chain<'m>>, Fault> {
         match self.pop(queue)? {
             Some(_) if !self.admits(limiter) => {
                 self.queues[queue].unpop(1);
@@ -197,7 +211,8 @@ impl<'m> Session<'m> {
     pub fn announce(&mut self) {
         for (index, queue) in self.queues.iter_mut().enumerate() {
             if queue.wants_interrupt(self.memory.mmap()) {
-                self.core.interrupt(QUEUE_INTERRUPT, |registers| registers.queues[index].vector);
+                self.core
+                    .interrupt(QUEUE_INTERRUPT, |registers| registers.queues[index].vector);
             }
         }
     }
@@ -222,10 +237,22 @@ pub struct Virtio<M: ?Sized> {
 
 impl<M: Model> Virtio<M> {
     pub(super) fn new(model: M, chipset: &Chipset) -> io::Result<Arc<Self>> {
-        let (doorbell, epoll) = (Arc::new(EventFd::new(EFD_CLOEXEC | EFD_NONBLOCK)?), Epoll::new()?);
-        let source = model.source().map(|fd| (fd, EventSet::IN | EventSet::OUT, SOURCE));
-        for (fd, events, token) in [(doorbell.as_raw_fd(), EventSet::IN, DOORBELL)].into_iter().chain(source) {
-            epoll.ctl(ControlOperation::Add, fd, EpollEvent::new(EventSet::EDGE_TRIGGERED | events, token))?;
+        let (doorbell, epoll) = (
+            Arc::new(EventFd::new(EFD_CLOEXEC | EFD_NONBLOCK)?),
+            Epoll::new()?,
+        );
+        let source = model
+            .source()
+            .map(|fd| (fd, EventSet::IN | EventSet::OUT, SOURCE));
+        for (fd, events, token) in [(doorbell.as_raw_fd(), EventSet::IN, DOORBELL)]
+            .into_iter()
+            .chain(source)
+        {
+            epoll.ctl(
+                ControlOperation::Add,
+                fd,
+                EpollEvent::new(EventSet::EDGE_TRIGGERED | events, token),
+            )?;
         }
         let alarm = doorbell.clone();
         let core = Core {
@@ -282,7 +309,9 @@ impl<M: Model + ?Sized> Virtio<M> {
             let count = core.epoll.wait(-1, &mut events).unwrap_or(0);
             source_ready |= events[..count].iter().any(|event| event.data() == SOURCE);
             let mut running = core.queues.lock();
-            let Some(queues) = running.as_mut().filter(|_| !core.must_stop()) else { continue };
+            let Some(queues) = running.as_mut().filter(|_| !core.must_stop()) else {
+                continue;
+            };
             let features = core.registers.lock().driver_features;
             let mut session = Session {
                 memory: &core.memory,
@@ -307,8 +336,15 @@ impl<M: Model + ?Sized> Virtio<M> {
     fn fail(&self, fault: &Fault) {
         let count = self.core.faults.fetch_add(1, Relaxed) + 1;
         if count <= LOGGED_FAULTS {
-            let remark = if count == LOGGED_FAULTS { "; further faults are only counted" } else { "" };
-            log::warn!("the virtio {} device needs a reset: {fault}{remark}", self.model.name());
+            let remark = if count == LOGGED_FAULTS {
+                "; further faults are only counted"
+            } else {
+                ""
+            };
+            log::warn!(
+                "the virtio {} device needs a reset: {fault}{remark}",
+                self.model.name()
+            );
         }
         self.core.registers.lock().status |= NEEDS_RESET;
         self.core.config_changed();
@@ -332,7 +368,13 @@ impl<M: Model + ?Sized> Virtio<M> {
         self.core.exclusively(|running| {
             let mut registers = self.core.registers.lock();
             let (index, features) = (registers.queue_select as usize, registers.driver_features);
-            let Some(state) = registers.queues.get_mut(index).filter(|state| state.ready != ready) else { return };
+            let Some(state) = registers
+                .queues
+                .get_mut(index)
+                .filter(|state| state.ready != ready)
+            else {
+                return;
+            };
             (state.ready, state.next_available, state.next_used) = (ready, 0, 0);
             let Some(queues) = running else { return };
             match Queue::new(state, features, self.core.memory.mmap()) {
@@ -357,14 +399,28 @@ impl<M: Model + ?Sized> Virtio<M> {
         self.model.close();
         // Once the thread has gone, a TAP device is free for the next machine. One stuck on a slow disk is left behind.
         let is_idle = self.core.queues.try_lock_for(CLOSE_PATIENCE).is_some();
-        _ = self.core.thread.lock().take().filter(|_| is_idle).map(JoinHandle::join);
+        _ = self
+            .core
+            .thread
+            .lock()
+            .take()
+            .filter(|_| is_idle)
+            .map(JoinHandle::join);
     }
 
     pub(super) fn save(&self) -> saved::Virtio {
         self.core.exclusively(|running| {
             let mut registers = self.core.registers.lock().clone();
-            running.iter().flatten().zip(&mut registers.queues).for_each(|(queue, state)| queue.save_position(state));
-            saved::Virtio { kind: self.model.kind(), registers, model: self.model.save() }
+            running
+                .iter()
+                .flatten()
+                .zip(&mut registers.queues)
+                .for_each(|(queue, state)| queue.save_position(state));
+            saved::Virtio {
+                kind: self.model.kind(),
+                registers,
+                model: self.model.save(),
+            }
         })
     }
 

@@ -19,7 +19,10 @@ pub struct Entropy {
 impl Entropy {
     /// A device with these limits.
     pub fn new(limits: Limits) -> Self {
-        Self { limiter: Limiter::new(limits), traffic: Traffic::default() }
+        Self {
+            limiter: Limiter::new(limits),
+            traffic: Traffic::default(),
+        }
     }
 }
 

@@ -36,7 +36,14 @@ impl Hotplug {
     /// A device for a region of the guest's memory, which is made of whole blocks.
     pub fn new(region: Range<u64>, block_size: u64) -> Self {
         let plugged = vec![false; to_usize((region.end - region.start) / block_size)];
-        Self { region, block_size, state: Mutex::new(State { requested_size: 0, plugged }) }
+        Self {
+            region,
+            block_size,
+            state: Mutex::new(State {
+                requested_size: 0,
+                plugged,
+            }),
+        }
     }
 
     /// The bytes that the guest has taken, and those that it was asked to take.
@@ -51,17 +58,32 @@ impl Hotplug {
 
     /// Returns the response's type, and the blocks' state.
     fn execute(&self, request: &[u8; 24], memory: &Memory) -> Option<(u8, u8)> {
-        let (kind, address, count) = (value_of(&request[..2]), value_of(&request[8..]), value_of(&request[16..18]));
+        let (kind, address, count) = (
+            value_of(&request[..2]),
+            value_of(&request[8..]),
+            value_of(&request[16..18]),
+        );
         let mut state = self.state.lock();
         if kind == UNPLUG_ALL {
-            memory.discard(self.region.start, self.region.end - self.region.start).ok()?;
+            memory
+                .discard(self.region.start, self.region.end - self.region.start)
+                .ok()?;
             state.plugged.fill(false);
             return Some((ACK, 0));
         }
-        let size = count.checked_mul(self.block_size).filter(|&size| size != 0)?;
-        let room = state.requested_size.saturating_sub(self.plugged_size(&state));
-        let offset = address.checked_sub(self.region.start).filter(|offset| offset.is_multiple_of(self.block_size))?;
-        let blocks = state.plugged.get_mut(to_usize(offset / self.block_size)..)?.get_mut(..to_usize(count))?;
+        let size = count
+            .checked_mul(self.block_size)
+            .filter(|&size| size != 0)?;
+        let room = state
+            .requested_size
+            .saturating_sub(self.plugged_size(&state));
+        let offset = address
+            .checked_sub(self.region.start)
+            .filter(|offset| offset.is_multiple_of(self.block_size))?;
+        let blocks = state
+            .plugged
+            .get_mut(to_usize(offset / self.block_size)..)?
+            .get_mut(..to_usize(count))?;
         let found = match (blocks.contains(&true), blocks.contains(&false)) {
             (true, true) => MIXED,
             (true, false) => PLUGGED,
@@ -84,7 +106,11 @@ impl Hotplug {
 impl Virtio<Hotplug> {
     /// Asks the guest to have this many bytes plugged, in whole blocks and within the region.
     pub fn request_size(&self, size: u64) {
-        let Hotplug { region, block_size, state } = &self.model;
+        let Hotplug {
+            region,
+            block_size,
+            state,
+        } = &self.model;
         state.lock().requested_size = size.min(region.end - region.start) / block_size * block_size;
         self.config_changed();
     }
@@ -109,13 +135,25 @@ impl Model for Hotplug {
 
     fn config(&self) -> Vec<u8> {
         let ((plugged, requested), size) = (self.sizes(), self.region.end - self.region.start);
-        [self.block_size, 0, self.region.start, size, size, plugged, requested].map(u64::to_le_bytes).concat()
+        [
+            self.block_size,
+            0,
+            self.region.start,
+            size,
+            size,
+            plugged,
+            requested,
+        ]
+        .map(u64::to_le_bytes)
+        .concat()
     }
 
     fn serve(&self, session: &mut Session) -> Result<(), Fault> {
         while let Some(mut chain) = session.pop(0)? {
             let mut response = [0; 10];
-            (response[0], response[8]) = self.execute(&chain.readable.read()?, session.memory).unwrap_or((ERROR, 0));
+            (response[0], response[8]) = self
+                .execute(&chain.readable.read()?, session.memory)
+                .unwrap_or((ERROR, 0));
             session.config_updated();
             chain.writable.write(&response)?;
             session.complete(0, chain.head, response.len())?;
@@ -124,14 +162,21 @@ impl Model for Hotplug {
     }
 
     fn save(&self) -> saved::Model {
-        saved::Model { hotplug: Some(self.state.lock().clone()), ..saved::Model::default() }
+        saved::Model {
+            hotplug: Some(self.state.lock().clone()),
+            ..saved::Model::default()
+        }
     }
 
     fn restore(&self, saved: &saved::Model) {
         if let Some(saved) = &saved.hotplug {
             let mut state = self.state.lock();
             state.requested_size = saved.requested_size;
-            state.plugged.iter_mut().zip(&saved.plugged).for_each(|(block, &plugged)| *block = plugged);
+            state
+                .plugged
+                .iter_mut()
+                .zip(&saved.plugged)
+                .for_each(|(block, &plugged)| *block = plugged);
         }
     }
 }

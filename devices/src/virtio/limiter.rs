@@ -37,13 +37,22 @@ impl Bucket {
     }
 
     fn next_token(&self) -> u64 {
-        if self.burst != 0 { 0 } else { self.full_at.saturating_add(self.time_for(1)).saturating_sub(self.refill_time) }
+        if self.burst != 0 {
+            0
+        } else {
+            self.full_at
+                .saturating_add(self.time_for(1))
+                .saturating_sub(self.refill_time)
+        }
     }
 
     fn charge(&mut self, tokens: u64, now: u64) {
         let from_burst = tokens.min(self.burst);
         self.burst -= from_burst;
-        self.full_at = self.full_at.max(now).saturating_add(self.time_for(tokens - from_burst));
+        self.full_at = self
+            .full_at
+            .max(now)
+            .saturating_add(self.time_for(tokens - from_burst));
     }
 }
 
@@ -65,33 +74,68 @@ impl Limiter {
 
     /// Replaces buckets with full ones.
     pub fn update(&self, limits: Limits) {
-        for (bucket, rate) in self.state.lock().buckets.iter_mut().zip([limits.bandwidth, limits.ops]) {
-            if let Some(Rate { size, one_time_burst: burst, refill_time_ms }) = rate {
+        for (bucket, rate) in self
+            .state
+            .lock()
+            .buckets
+            .iter_mut()
+            .zip([limits.bandwidth, limits.ops])
+        {
+            if let Some(Rate {
+                size,
+                one_time_burst: burst,
+                refill_time_ms,
+            }) = rate
+            {
                 let refill_time = refill_time_ms.saturating_mul(1_000_000).min(u64::MAX / 4);
-                *bucket = (size != 0 && refill_time != 0).then_some(Bucket { size, refill_time, burst, full_at: 0 });
+                *bucket = (size != 0 && refill_time != 0).then_some(Bucket {
+                    size,
+                    refill_time,
+                    burst,
+                    full_at: 0,
+                });
             }
         }
     }
 
     /// When the next request may pass, unless it may now.
     pub fn blocked_until(&self, now: u64) -> Option<u64> {
-        let next = self.state.lock().buckets.iter().flatten().map(Bucket::next_token).max();
-        next.filter(|&next| next > now).inspect(|_| _ = self.throttled.fetch_add(1, Relaxed))
+        let next = self
+            .state
+            .lock()
+            .buckets
+            .iter()
+            .flatten()
+            .map(Bucket::next_token)
+            .max();
+        next.filter(|&next| next > now)
+            .inspect(|_| _ = self.throttled.fetch_add(1, Relaxed))
     }
 
     /// Pays for one request of this size.
     pub fn charge(&self, bytes: usize, now: u64) {
         for (bucket, tokens) in self.state.lock().buckets.iter_mut().zip([bytes as u64, 1]) {
-            bucket.iter_mut().for_each(|bucket| bucket.charge(tokens, now));
+            bucket
+                .iter_mut()
+                .for_each(|bucket| bucket.charge(tokens, now));
         }
     }
 
     pub(super) fn save_all(limiters: &[&Self]) -> saved::Model {
-        let limiters = limiters.iter().map(|limiter| limiter.state.lock().clone()).collect();
-        saved::Model { limiters, ..saved::Model::default() }
+        let limiters = limiters
+            .iter()
+            .map(|limiter| limiter.state.lock().clone())
+            .collect();
+        saved::Model {
+            limiters,
+            ..saved::Model::default()
+        }
     }
 
     pub(super) fn restore_all(limiters: &[&Self], state: &saved::Model) {
-        limiters.iter().zip(&state.limiters).for_each(|(limiter, saved)| *limiter.state.lock() = saved.clone());
+        limiters
+            .iter()
+            .zip(&state.limiters)
+            .for_each(|(limiter, saved)| *limiter.state.lock() = saved.clone());
     }
 }

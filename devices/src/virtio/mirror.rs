@@ -5,7 +5,9 @@
 use std::sync::{Arc, Weak};
 
 use parking_lot::Mutex;
-use virtio_bindings::virtio_mmio::{VIRTIO_MMIO_CONFIG, VIRTIO_MMIO_CONFIG_GENERATION, VIRTIO_MMIO_INTERRUPT_STATUS};
+use virtio_bindings::virtio_mmio::{
+    VIRTIO_MMIO_CONFIG, VIRTIO_MMIO_CONFIG_GENERATION, VIRTIO_MMIO_INTERRUPT_STATUS,
+};
 
 use super::mmio::read_register;
 use super::{Model, Virtio};
@@ -21,7 +23,11 @@ pub(super) struct Mirror {
 
 impl Mirror {
     pub fn new(window: Arc<Window>, device: &Arc<Virtio<dyn Model>>) -> Self {
-        Self { window, device: Arc::downgrade(device), copying: Mutex::new(()) }
+        Self {
+            window,
+            device: Arc::downgrade(device),
+            copying: Mutex::new(()),
+        }
     }
 
     /// The caller holds the lock of the device's registers.
@@ -31,16 +37,23 @@ impl Mirror {
 
     /// Copies everything. The caller holds neither the lock of the device's registers nor one of its model's.
     pub fn refresh(&self) {
-        let Some(device) = self.device.upgrade() else { return };
+        let Some(device) = self.device.upgrade() else {
+            return;
+        };
         let _copying = self.copying.lock();
         // The generation is read first and shown last, so it never vouches for a configuration older than itself.
         let generation = read_register(&device, VIRTIO_MMIO_CONFIG_GENERATION);
-        for (offset, word) in (VIRTIO_MMIO_CONFIG..).step_by(4).zip(device.model.config().chunks(4)) {
+        for (offset, word) in (VIRTIO_MMIO_CONFIG..)
+            .step_by(4)
+            .zip(device.model.config().chunks(4))
+        {
             self.window.set(offset, low_u32(value_of(word)));
         }
         for offset in (0..VIRTIO_MMIO_CONFIG).step_by(4) {
             match offset {
-                VIRTIO_MMIO_INTERRUPT_STATUS => self.show_interrupts(device.core.registers.lock().interrupt_status),
+                VIRTIO_MMIO_INTERRUPT_STATUS => {
+                    self.show_interrupts(device.core.registers.lock().interrupt_status)
+                }
                 VIRTIO_MMIO_CONFIG_GENERATION => self.window.set(offset, generation),
                 _ => self.window.set(offset, read_register(&device, offset)),
             }

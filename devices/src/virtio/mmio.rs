@@ -50,14 +50,20 @@ impl BusDevice for MmioTransport {
     fn read(&self, offset: u64, data: &mut [u8]) {
         match offset.checked_sub(VIRTIO_MMIO_CONFIG.into()) {
             Some(offset) => self.0.read_config(offset, data),
-            None => read_image(&read_register(&self.0, low_u32(offset)).to_le_bytes(), 0, data),
+            None => read_image(
+                &read_register(&self.0, low_u32(offset)).to_le_bytes(),
+                0,
+                data,
+            ),
         }
     }
 
     fn write(&self, offset: u64, data: &[u8]) {
         let (device, value) = (&self.0, value_of(data));
         match (low_u32(offset), common_register(low_u32(offset))) {
-            (VIRTIO_MMIO_CONFIG.., _) => device.model.write_config(offset - u64::from(VIRTIO_MMIO_CONFIG), data),
+            (VIRTIO_MMIO_CONFIG.., _) => device
+                .model
+                .write_config(offset - u64::from(VIRTIO_MMIO_CONFIG), data),
             (VIRTIO_MMIO_QUEUE_NOTIFY, _) => return device.wake(),
             (VIRTIO_MMIO_INTERRUPT_ACK, _) => {
                 device.core.acknowledge(low_u8(value));

@@ -116,16 +116,25 @@ impl Traffic {
 
 /// The mask of these feature bits, of those that are offered.
 fn feature_bits<const N: usize>(features: [(u32, bool); N]) -> u64 {
-    features.into_iter().map(|(bit, offered)| u64::from(offered) << bit).sum()
+    features
+        .into_iter()
+        .map(|(bit, offered)| u64::from(offered) << bit)
+        .sum()
 }
 
 /// Opens a file or a block device, and returns it with its size.
 fn open_image(path: &Path, read_only: bool) -> io::Result<(File, u64)> {
     // Without O_NONBLOCK, opening a FIFO would wait for its other end.
-    let mut file = File::options().read(true).write(!read_only).custom_flags(libc::O_NONBLOCK).open(path)?;
+    let mut file = File::options()
+        .read(true)
+        .write(!read_only)
+        .custom_flags(libc::O_NONBLOCK)
+        .open(path)?;
     let kind = file.metadata()?.file_type();
     if !kind.is_file() && !kind.is_block_device() {
-        return Err(io::Error::other("it is neither a regular file nor a block device"));
+        return Err(io::Error::other(
+            "it is neither a regular file nor a block device",
+        ));
     }
     let size = io::Seek::seek(&mut file, io::SeekFrom::End(0))?;
     Ok((file, size))

@@ -77,12 +77,24 @@ struct Room<'m> {
 
 impl<'m> Room<'m> {
     /// Takes buffers until any frame fits, and returns them as one.
-    fn gather(&mut self, session: &mut Session<'m>, mtu: Option<u16>) -> Result<Option<Buffers<'m>>, Fault> {
-        let most = if session.has(VIRTIO_NET_F_MRG_RXBUF) { session.queues[RECEIVE].size() } else { 1 };
+    fn gather(
+        &mut self,
+        session: &mut Session<'m>,
+        mtu: Option<u16>,
+    ) -> Result<Option<Buffers<'m>>, Fault> {
+        let most = if session.has(VIRTIO_NET_F_MRG_RXBUF) {
+            session.queues[RECEIVE].size()
+        } else {
+            1
+        };
         // A driver with few buffers has to be served with those, unless it asked for large frames.
-        let takes_large = session.has(VIRTIO_NET_F_GUEST_TSO4) || session.has(VIRTIO_NET_F_GUEST_TSO6);
-        let least =
-            if takes_large { LARGEST_FRAME } else { LARGEST_FRAME - usize::from(u16::MAX - mtu.unwrap_or(1500)) };
+        let takes_large =
+            session.has(VIRTIO_NET_F_GUEST_TSO4) || session.has(VIRTIO_NET_F_GUEST_TSO6);
+        let least = if takes_large {
+            LARGEST_FRAME
+        } else {
+            LARGEST_FRAME - usize::from(u16::MAX - mtu.unwrap_or(1500))
+        };
         while self.size < LARGEST_FRAME && self.chains.len() < most {
             match session.pop(RECEIVE)? {
                 Some(chain) if chain.writable.len() < HEADER_SIZE => {
@@ -97,7 +109,9 @@ impl<'m> Room<'m> {
             }
         }
         let mut all = Buffers::default();
-        self.chains.iter().for_each(|chain| all.extend(&chain.writable));
+        self.chains
+            .iter()
+            .for_each(|chain| all.extend(&chain.writable));
         Ok(Some(all))
     }
 
@@ -130,7 +144,11 @@ impl Net {
     /// The guest's frames may have unfinished checksums.
     pub fn on_socket(socket: UnixDatagram, options: NetOptions) -> io::Result<Self> {
         socket.set_nonblocking(true)?;
-        Ok(Self::new(std::os::fd::OwnedFd::from(socket).into(), false, options))
+        Ok(Self::new(
+            std::os::fd::OwnedFd::from(socket).into(),
+            false,
+            options,
+        ))
     }
 
     fn new(wire: File, is_tap: bool, options: NetOptions) -> Self {
@@ -149,7 +167,9 @@ impl Net {
 
     /// Gives a frame to the interceptor if it wants it, and returns whether it did.
     fn intercept(&self, frame: &Buffers) -> bool {
-        let Some(mut interceptor) = self.interceptor.as_ref().map(Mutex::lock) else { return false };
+        let Some(mut interceptor) = self.interceptor.as_ref().map(Mutex::lock) else {
+            return false;
+        };
         let mut start = [0; HEADER_SIZE + 64];
         let size = frame.peek(&mut start);
         let wanted = interceptor.wants(&start[HEADER_SIZE..size]);
@@ -163,17 +183,26 @@ impl Net {
 
     fn transmit(&self, session: &mut Session) -> Result<(), Fault> {
         for _ in 0..BATCH {
-            let Some(Chain { head, readable: mut frame, .. }) =
-                session.pop_limited(TRANSMIT, &self.transmit_limiter)?
+            let Some(Chain {
+                head,
+                readable: mut frame,
+                ..
+            }) = session.pop_limited(TRANSMIT, &self.transmit_limiter)?
             else {
                 return Ok(());
             };
-            let size = frame.len().checked_sub(HEADER_SIZE).ok_or(Fault("a frame is shorter than its header"))?;
+            let size = frame
+                .len()
+                .checked_sub(HEADER_SIZE)
+                .ok_or(Fault("a frame is shorter than its header"))?;
             if frame.len() > LARGEST_FRAME {
                 self.transmitted.count(&Err(()));
             } else if !self.intercept(&frame) {
                 let outcome = frame.drain_to(self.wire.as_fd(), None).map(|_| size);
-                if outcome.as_ref().is_err_and(|error| error.kind() == io::ErrorKind::WouldBlock) {
+                if outcome
+                    .as_ref()
+                    .is_err_and(|error| error.kind() == io::ErrorKind::WouldBlock)
+                {
                     session.queues[TRANSMIT].unpop(1);
                     return Ok(());
                 }
@@ -191,15 +220,22 @@ impl Net {
     fn exceeds_mtu(&self, session: &Session, room: &Room, size: usize) -> bool {
         const ETHERNET_HEADER: usize = 14;
         const VLAN_TAG: usize = 4;
-        let Some(mtu) = self.mtu.filter(|_| session.has(VIRTIO_NET_F_MTU)) else { return false };
+        let Some(mtu) = self.mtu.filter(|_| session.has(VIRTIO_NET_F_MTU)) else {
+            return false;
+        };
         let excess = size.saturating_sub(usize::from(mtu) + ETHERNET_HEADER);
         if excess == 0 {
             return false;
         }
         let mut start = [0; HEADER_SIZE + ETHERNET_HEADER];
-        room.chains.iter().fold(0, |done, chain| done + chain.writable.peek(&mut start[done..]));
+        room.chains.iter().fold(0, |done, chain| {
+            done + chain.writable.peek(&mut start[done..])
+        });
         let [_, gso_type, .., high, low] = start;
-        let is_tagged = matches!(u16::from_be_bytes([high, low]).into(), libc::ETH_P_8021Q | libc::ETH_P_8021AD);
+        let is_tagged = matches!(
+            u16::from_be_bytes([high, low]).into(),
+            libc::ETH_P_8021Q | libc::ETH_P_8021AD
+        );
         let is_segmented = u32::from(gso_type) & !VIRTIO_NET_HDR_GSO_ECN != VIRTIO_NET_HDR_GSO_NONE;
         !is_segmented && excess > if is_tagged { VLAN_TAG } else { 0 }
     }
@@ -208,11 +244,19 @@ impl Net {
         if let Some(mut interceptor) = self.interceptor.as_ref().map(Mutex::lock) {
             while let Some(mut buffers) = room.gather(session, self.mtu)? {
                 let Some(frame) = interceptor.transmit() else {
-                    let timeout = interceptor.next_timeout().and_then(|timeout| u64::try_from(timeout.as_nanos()).ok());
-                    _ = timeout.map(|timeout| session.wake_at(session.now().saturating_add(timeout.max(1_000_000))));
+                    let timeout = interceptor
+                        .next_timeout()
+                        .and_then(|timeout| u64::try_from(timeout.as_nanos()).ok());
+                    _ = timeout.map(|timeout| {
+                        session.wake_at(session.now().saturating_add(timeout.max(1_000_000)))
+                    });
                     break;
                 };
-                if buffers.write(&[0; HEADER_SIZE]).and_then(|()| buffers.write(&frame)).is_ok() {
+                if buffers
+                    .write(&[0; HEADER_SIZE])
+                    .and_then(|()| buffers.write(&frame))
+                    .is_ok()
+                {
                     room.deliver(session, HEADER_SIZE + frame.len())?;
                 }
             }
@@ -221,11 +265,17 @@ impl Net {
             if !*session.source_ready || !session.admits(&self.receive_limiter) {
                 return Ok(());
             }
-            let Some(mut buffers) = room.gather(session, self.mtu)? else { return Ok(()) };
+            let Some(mut buffers) = room.gather(session, self.mtu)? else {
+                return Ok(());
+            };
             match buffers.fill_with_packet(self.wire.as_fd()) {
-                Ok(Some(size)) if size > HEADER_SIZE && !self.exceeds_mtu(session, room, size - HEADER_SIZE) => {
+                Ok(Some(size))
+                    if size > HEADER_SIZE
+                        && !self.exceeds_mtu(session, room, size - HEADER_SIZE) =>
+                {
                     self.received.count(&Ok::<_, ()>(size - HEADER_SIZE));
-                    self.receive_limiter.charge(size - HEADER_SIZE, session.now());
+                    self.receive_limiter
+                        .charge(size - HEADER_SIZE, session.now());
                     room.deliver(session, size)?;
                 }
                 Ok(_) => self.received.count(&Err(())),
@@ -267,7 +317,12 @@ impl Model for Net {
     }
 
     fn config(&self) -> Vec<u8> {
-        [&self.mac.unwrap_or_default()[..], &[0; 4], &self.mtu.unwrap_or(0).to_le_bytes()].concat()
+        [
+            &self.mac.unwrap_or_default()[..],
+            &[0; 4],
+            &self.mtu.unwrap_or(0).to_le_bytes(),
+        ]
+        .concat()
     }
 
     fn source(&self) -> Option<RawFd> {
@@ -281,7 +336,10 @@ impl Model for Net {
             (VIRTIO_NET_F_GUEST_TSO6, libc::TUN_F_TSO6),
             (VIRTIO_NET_F_GUEST_ECN, libc::TUN_F_TSO_ECN),
         ];
-        let accepted = offloads.into_iter().filter(|(bit, _)| features >> bit & 1 != 0).map(|(_, flag)| flag);
+        let accepted = offloads
+            .into_iter()
+            .filter(|(bit, _)| features >> bit & 1 != 0)
+            .map(|(_, flag)| flag);
         // The host refuses only combinations that the driver may not choose, and then sends plain frames.
         if self.is_tap && tap::set_offloads(&self.wire, accepted.sum()).is_err() {
             _ = tap::set_offloads(&self.wire, 0);

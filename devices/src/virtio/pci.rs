@@ -41,7 +41,9 @@ fn common_register(offset: u64) -> Option<Register> {
         0x18 => Register::QueueSize,
         0x1a => Register::QueueVector,
         0x1c => Register::QueueReady,
-        0x20..0x38 if offset.is_multiple_of(4) => Register::QueueAddress(low_u8((offset - 0x20) / 4)),
+        0x20..0x38 if offset.is_multiple_of(4) => {
+            Register::QueueAddress(low_u8((offset - 0x20) / 4))
+        }
         _ => return None,
     })
 }
@@ -68,32 +70,72 @@ impl PciTransport {
             VIRTIO_ID_BLOCK => 0x01_8000,
             _ => 0xff_0000,
         };
-        let identity = Identity { vendor: 0x1af4, device: 0x1040 + low_u16(kind.into()), class, subsystem: 0x1100 };
+        let identity = Identity {
+            vendor: 0x1af4,
+            device: 0x1040 + low_u16(kind.into()),
+            class,
+            subsystem: 0x1100,
+        };
         let address = PCI_WINDOW.start + u64::from(slot) * BAR_SIZE;
-        let function =
-            Function::with_bar(&identity, address, interrupts, irq::pci(slot), device.model.queue_count() + 1);
-        for (kind, (start, size)) in (1..).zip([(COMMON, 0x38), (NOTIFY, 4), (ISR, 1), (DEVICE, PAGE), (0, 0)]) {
+        let function = Function::with_bar(
+            &identity,
+            address,
+            interrupts,
+            irq::pci(slot),
+            device.model.queue_count() + 1,
+        );
+        for (kind, (start, size)) in (1..).zip([
+            (COMMON, 0x38),
+            (NOTIFY, 4),
+            (ISR, 1),
+            (DEVICE, PAGE),
+            (0, 0),
+        ]) {
             let position = Function::FIRST_FREE + (kind - 1) * CAPABILITY_SIZE;
-            let next = if u64::from(position) == ACCESS { 0 } else { position + CAPABILITY_SIZE };
-            function.define(position.into(), &[VENDOR_SPECIFIC, next, CAPABILITY_SIZE, kind], &[]);
-            function.define(u64::from(position) + 8, &(size << 32 | start).to_le_bytes(), &[]);
+            let next = if u64::from(position) == ACCESS {
+                0
+            } else {
+                position + CAPABILITY_SIZE
+            };
+            function.define(
+                position.into(),
+                &[VENDOR_SPECIFIC, next, CAPABILITY_SIZE, kind],
+                &[],
+            );
+            function.define(
+                u64::from(position) + 8,
+                &(size << 32 | start).to_le_bytes(),
+                &[],
+            );
         }
         function.define(ACCESS + 4, &[], &[0xff]);
         function.define(ACCESS + 8, &[], &[0xff; 8]);
-        let this = Self { device, function: Arc::new(function), doorbells, registered: Mutex::new(None) };
+        let this = Self {
+            device,
+            function: Arc::new(function),
+            doorbells,
+            registered: Mutex::new(None),
+        };
         this.place_doorbell();
         this
     }
 
     /// Makes the engine's doorbell follow the BAR. Where it cannot, notifications come through the bus.
     fn place_doorbell(&self) {
-        let Some(doorbells) = &self.doorbells else { return };
+        let Some(doorbells) = &self.doorbells else {
+            return;
+        };
         let mut registered = self.registered.lock();
-        let wanted = self.function.bar().filter(|bar| PCI_WINDOW.contains(bar)).map(|bar| bar + NOTIFY);
+        let wanted = self
+            .function
+            .bar()
+            .filter(|bar| PCI_WINDOW.contains(bar))
+            .map(|bar| bar + NOTIFY);
         if *registered != wanted {
             let event = &self.device.core.doorbell;
             _ = registered.map(|address| doorbells.unregister(address, None, event));
-            *registered = wanted.filter(|&address| doorbells.register(address, None, event).is_ok());
+            *registered =
+                wanted.filter(|&address| doorbells.register(address, None, event).is_ok());
         }
     }
 
@@ -113,13 +155,19 @@ impl PciDevice for PciTransport {
 
     fn read_config(&self, offset: u64, data: &mut [u8]) {
         self.function.read_config(offset, data);
-        if let Some((offset, size)) = self.access_window(data.len()).filter(|_| offset == ACCESS_DATA) {
+        if let Some((offset, size)) = self
+            .access_window(data.len())
+            .filter(|_| offset == ACCESS_DATA)
+        {
             self.read(offset, &mut data[..size]);
         }
     }
 
     fn write_config(&self, offset: u64, data: &[u8]) {
-        match self.access_window(data.len()).filter(|_| offset == ACCESS_DATA) {
+        match self
+            .access_window(data.len())
+            .filter(|_| offset == ACCESS_DATA)
+        {
             Some((offset, size)) => self.write(offset, &data[..size]),
             None => self.function.write_config(offset, data),
         }
@@ -133,12 +181,18 @@ impl PciDevice for PciTransport {
 
 impl BusDevice for PciTransport {
     fn read(&self, offset: u64, data: &mut [u8]) {
-        let register = |offset| common_register(offset).map_or(0, |register| u64::from(self.device.read(register)));
+        let register = |offset| {
+            common_register(offset).map_or(0, |register| u64::from(self.device.read(register)))
+        };
         match offset {
             _ if self.function.read_msix(offset, data) => {}
             DEVICE.. => self.device.read_config(offset - DEVICE, data),
             ISR => read_image(&[self.device.core.acknowledge(u8::MAX)], 0, data),
-            _ => read_image(&(register(offset + 4) << 32 | register(offset)).to_le_bytes(), 0, data),
+            _ => read_image(
+                &(register(offset + 4) << 32 | register(offset)).to_le_bytes(),
+                0,
+                data,
+            ),
         }
     }
 

@@ -36,20 +36,41 @@ impl Pmem {
         }
         // A store into a hole cannot fail as a write does: on a full disk, it would end the process by SIGBUS.
         if !read_only
-            && let Err(error @ (Errno::NOSPC | Errno::DQUOT)) = fallocate(&file, FallocateFlags::KEEP_SIZE, 0, size)
+            && let Err(error @ (Errno::NOSPC | Errno::DQUOT)) =
+                fallocate(&file, FallocateFlags::KEEP_SIZE, 0, size)
         {
-            return Err(io::Error::other(format!("{error}; a writable one needs room for all of its size")));
+            return Err(io::Error::other(format!(
+                "{error}; a writable one needs room for all of its size"
+            )));
         }
         let file = Arc::new(file);
-        let backing = Backing::File { file: file.clone(), offset: 0, shared: !read_only };
-        let region =
-            RegionSpec { base, size: size.next_multiple_of(ALIGNMENT), kind: RegionKind::Device, backing, read_only };
-        Ok(Self { file, region, limiter: Limiter::new(limits), flushes: Traffic::default() })
+        let backing = Backing::File {
+            file: file.clone(),
+            offset: 0,
+            shared: !read_only,
+        };
+        let region = RegionSpec {
+            base,
+            size: size.next_multiple_of(ALIGNMENT),
+            kind: RegionKind::Device,
+            backing,
+            read_only,
+        };
+        Ok(Self {
+            file,
+            region,
+            limiter: Limiter::new(limits),
+            flushes: Traffic::default(),
+        })
     }
 
     /// Commits the guest's writes to the host's disk.
     pub fn sync(&self) -> io::Result<()> {
-        if self.region.read_only { Ok(()) } else { self.file.sync_data() }
+        if self.region.read_only {
+            Ok(())
+        } else {
+            self.file.sync_data()
+        }
     }
 
     /// The region that the guest's memory must have for this device.
@@ -76,7 +97,11 @@ impl Model for Pmem {
     }
 
     fn config(&self) -> Vec<u8> {
-        [self.region.base.to_le_bytes(), self.region.size.to_le_bytes()].concat()
+        [
+            self.region.base.to_le_bytes(),
+            self.region.size.to_le_bytes(),
+        ]
+        .concat()
     }
 
     fn serve(&self, session: &mut Session) -> Result<(), Fault> {
@@ -86,8 +111,11 @@ impl Model for Pmem {
                 _ => Err(io::ErrorKind::Unsupported.into()),
             };
             self.flushes.count(&outcome);
-            self.limiter.charge(to_usize(self.region.size), session.now());
-            chain.writable.write(&if outcome.is_ok() { 0i32 } else { -1 }.to_le_bytes())?;
+            self.limiter
+                .charge(to_usize(self.region.size), session.now());
+            chain
+                .writable
+                .write(&if outcome.is_ok() { 0i32 } else { -1 }.to_le_bytes())?;
             session.complete(0, chain.head, 4)?;
             session.announce();
         }

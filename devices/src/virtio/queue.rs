@@ -38,8 +38,13 @@ pub struct Queue {
 }
 
 impl Queue {
-    pub(super) fn new(state: &saved::Queue, features: u64, memory: &GuestMemory) -> Result<Self, Fault> {
-        let [desc_table, avail_ring, used_ring] = if state.ready { state.addresses } else { [0; 3] };
+    pub(super) fn new(
+        state: &saved::Queue,
+        features: u64,
+        memory: &GuestMemory,
+    ) -> Result<Self, Fault> {
+        let [desc_table, avail_ring, used_ring] =
+            if state.ready { state.addresses } else { [0; 3] };
         let ring = virtio_queue::Queue::try_from(QueueState {
             max_size: MAX_SIZE,
             next_avail: state.next_available,
@@ -58,7 +63,10 @@ impl Queue {
         if touches_read_only(memory, used_ring, 6 + 8 * u64::from(ring.size())) {
             return Err(Fault("a used ring lies in read-only memory"));
         }
-        Ok(Self { ring, announced: state.next_used })
+        Ok(Self {
+            ring,
+            announced: state.next_used,
+        })
     }
 
     pub(super) fn save_position(&self, state: &mut saved::Queue) {
@@ -72,7 +80,10 @@ impl Queue {
 
     /// How many requests the driver has ever made, modulo 2^16.
     pub(super) fn offered(&self, memory: &GuestMemory) -> Result<u16, Fault> {
-        self.ring.avail_idx(memory, SeqCst).map(|index| index.0).map_err(broken)
+        self.ring
+            .avail_idx(memory, SeqCst)
+            .map(|index| index.0)
+            .map_err(broken)
     }
 
     /// Takes the next request. If there is none, the driver will notify the device of its next one.
@@ -84,9 +95,14 @@ impl Queue {
         if descriptors.is_none() && self.ring.enable_notification(memory).map_err(broken)? {
             descriptors = self.ring.iter(memory).map_err(broken)?.next();
         }
-        let Some(descriptors) = descriptors else { return Ok(None) };
-        let mut chain =
-            Chain { head: descriptors.head_index(), readable: Buffers::default(), writable: Buffers::default() };
+        let Some(descriptors) = descriptors else {
+            return Ok(None);
+        };
+        let mut chain = Chain {
+            head: descriptors.head_index(),
+            readable: Buffers::default(),
+            writable: Buffers::default(),
+        };
         // The walk ends silently at a loop, a bad index or a bad indirect table, which leaves the chain unfinished.
         let mut finished = false;
         for descriptor in descriptors.take(MAX_DESCRIPTORS) {
@@ -101,7 +117,11 @@ impl Queue {
             part.push(memory, descriptor.addr().0, descriptor.len() as usize)?;
             finished = !descriptor.has_next();
         }
-        if finished { Ok(Some(chain)) } else { Err(Fault("a descriptor chain has no end")) }
+        if finished {
+            Ok(Some(chain))
+        } else {
+            Err(Fault("a descriptor chain has no end"))
+        }
     }
 
     /// Puts the last `count` requests back, untouched.
@@ -110,22 +130,38 @@ impl Queue {
     }
 
     /// Returns a request, with the number of bytes that were written to it.
-    pub fn complete(&mut self, memory: &GuestMemory, head: u16, written: usize) -> Result<(), Fault> {
+    pub fn complete(
+        &mut self,
+        memory: &GuestMemory,
+        head: u16,
+        written: usize,
+    ) -> Result<(), Fault> {
         self.complete_together(memory, &[(head, written)])
     }
 
     /// Returns several requests, which the driver sees all at once.
-    pub fn complete_together(&mut self, memory: &GuestMemory, requests: &[(u16, usize)]) -> Result<(), Fault> {
-        let Some((&(last, last_written), earlier)) = requests.split_last().filter(|_| self.ring.ready()) else {
+    pub fn complete_together(
+        &mut self,
+        memory: &GuestMemory,
+        requests: &[(u16, usize)],
+    ) -> Result<(), Fault> {
+        let Some((&(last, last_written), earlier)) =
+            requests.split_last().filter(|_| self.ring.ready())
+        else {
             return Ok(());
         };
         for &(head, written) in earlier {
             let index = self.ring.next_used();
-            let entry = GuestAddress(self.ring.used_ring() + 4 + 8 * u64::from(index % self.ring.size()));
-            memory.write_obj((written as u64) << 32 | u64::from(head), entry).map_err(broken)?;
+            let entry =
+                GuestAddress(self.ring.used_ring() + 4 + 8 * u64::from(index % self.ring.size()));
+            memory
+                .write_obj((written as u64) << 32 | u64::from(head), entry)
+                .map_err(broken)?;
             self.ring.set_next_used(index.wrapping_add(1));
         }
-        self.ring.add_used(memory, last, u32::try_from(last_written).map_err(broken)?).map_err(broken)
+        self.ring
+            .add_used(memory, last, u32::try_from(last_written).map_err(broken)?)
+            .map_err(broken)
     }
 
     /// Whether the driver wants an interrupt for the requests completed since the last call (2.7.7).
@@ -136,7 +172,11 @@ impl Queue {
             return false;
         }
         fence(SeqCst);
-        let field = |offset| memory.load::<u16>(GuestAddress(self.ring.avail_ring() + offset), Relaxed).ok();
+        let field = |offset| {
+            memory
+                .load::<u16>(GuestAddress(self.ring.avail_ring() + offset), Relaxed)
+                .ok()
+        };
         if self.ring.event_idx_enabled() {
             let event = field(4 + 2 * u64::from(self.ring.size()));
             event.is_none_or(|event| event.wrapping_sub(before) < used.wrapping_sub(before))

@@ -15,7 +15,8 @@ pub const NEEDS_RESET: u8 = 64;
 pub const QUEUE_INTERRUPT: u8 = 1;
 pub const CONFIG_INTERRUPT: u8 = 2;
 const NO_VECTOR: u16 = 0xffff;
-const COMMON_FEATURES: u64 = 1 << VIRTIO_F_VERSION_1 | 1 << VIRTIO_RING_F_EVENT_IDX | 1 << VIRTIO_RING_F_INDIRECT_DESC;
+const COMMON_FEATURES: u64 =
+    1 << VIRTIO_F_VERSION_1 | 1 << VIRTIO_RING_F_EVENT_IDX | 1 << VIRTIO_RING_F_INDIRECT_DESC;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Register {
@@ -38,7 +39,11 @@ pub enum Register {
 
 /// One of a value's 32-bit words. Those beyond the second are zero.
 fn word(value: u64, index: u32) -> u32 {
-    if index < 2 { low_u32(value >> (32 * index)) } else { 0 }
+    if index < 2 {
+        low_u32(value >> (32 * index))
+    } else {
+        0
+    }
 }
 
 fn set_word(value: &mut u64, index: u32, word: u32) {
@@ -49,8 +54,16 @@ fn set_word(value: &mut u64, index: u32, word: u32) {
 
 impl VirtioRegisters {
     pub(super) fn reset(queue_count: u8) -> Self {
-        let queue = saved::Queue { size: MAX_SIZE, vector: NO_VECTOR, ..saved::Queue::default() };
-        Self { queues: vec![queue; queue_count.into()], config_vector: NO_VECTOR, ..Self::default() }
+        let queue = saved::Queue {
+            size: MAX_SIZE,
+            vector: NO_VECTOR,
+            ..saved::Queue::default()
+        };
+        Self {
+            queues: vec![queue; queue_count.into()],
+            config_vector: NO_VECTOR,
+            ..Self::default()
+        }
     }
 }
 
@@ -65,11 +78,18 @@ impl Virtio<dyn Model> {
 
     pub(super) fn read(&self, register: Register) -> u32 {
         let registers = self.core.registers.lock();
-        match (register, registers.queues.get(registers.queue_select as usize)) {
+        match (
+            register,
+            registers.queues.get(registers.queue_select as usize),
+        ) {
             (Register::DeviceFeatureSelect, _) => registers.device_feature_select,
-            (Register::DeviceFeatures, _) => word(self.offered_features(), registers.device_feature_select),
+            (Register::DeviceFeatures, _) => {
+                word(self.offered_features(), registers.device_feature_select)
+            }
             (Register::DriverFeatureSelect, _) => registers.driver_feature_select,
-            (Register::DriverFeatures, _) => word(registers.driver_features, registers.driver_feature_select),
+            (Register::DriverFeatures, _) => {
+                word(registers.driver_features, registers.driver_feature_select)
+            }
             (Register::ConfigVector, _) => registers.config_vector.into(),
             (Register::QueueCount, _) => self.model.queue_count().into(),
             (Register::Status, _) => registers.status.into(),
@@ -92,14 +112,28 @@ impl Virtio<dyn Model> {
             Register::QueueReady => return self.set_queue_ready(value == 1),
             _ => {}
         }
-        let vector = if value <= self.model.queue_count().into() { low_u16(value.into()) } else { NO_VECTOR };
+        let vector = if value <= self.model.queue_count().into() {
+            low_u16(value.into())
+        } else {
+            NO_VECTOR
+        };
         let registers = &mut *self.core.registers.lock();
-        let (negotiating, setting_up) = (registers.status & FEATURES_OK == 0, registers.status & DRIVER_OK == 0);
-        match (register, registers.queues.get_mut(registers.queue_select as usize)) {
+        let (negotiating, setting_up) = (
+            registers.status & FEATURES_OK == 0,
+            registers.status & DRIVER_OK == 0,
+        );
+        match (
+            register,
+            registers.queues.get_mut(registers.queue_select as usize),
+        ) {
             (Register::DeviceFeatureSelect, _) => registers.device_feature_select = value,
             (Register::DriverFeatureSelect, _) => registers.driver_feature_select = value,
             (Register::DriverFeatures, _) if negotiating => {
-                set_word(&mut registers.driver_features, registers.driver_feature_select, value);
+                set_word(
+                    &mut registers.driver_features,
+                    registers.driver_feature_select,
+                    value,
+                );
             }
             (Register::ConfigVector, _) => registers.config_vector = vector,
             (Register::QueueSelect, _) => registers.queue_select = value,
@@ -108,7 +142,11 @@ impl Virtio<dyn Model> {
                 queue.size = value.try_into().unwrap_or(0)
             }
             (Register::QueueAddress(half), Some(queue)) if setting_up || !queue.ready => {
-                set_word(&mut queue.addresses[usize::from(half / 2)], (half % 2).into(), value);
+                set_word(
+                    &mut queue.addresses[usize::from(half / 2)],
+                    (half % 2).into(),
+                    value,
+                );
             }
             _ => {}
         }
@@ -125,7 +163,8 @@ impl Virtio<dyn Model> {
                 return self.model.reset();
             }
             let features = registers.driver_features;
-            let acceptable = features & !self.offered_features() == 0 && features >> VIRTIO_F_VERSION_1 & 1 != 0;
+            let acceptable =
+                features & !self.offered_features() == 0 && features >> VIRTIO_F_VERSION_1 & 1 != 0;
             let mut new = status & !registers.status & !NEEDS_RESET;
             if !acceptable || (registers.status | new) & FEATURES_OK == 0 {
                 new &= !(FEATURES_OK | DRIVER_OK);

@@ -91,14 +91,25 @@ impl<M: Model> Driver<M> {
         let engine = Arc::new(Engine::default());
         let mut bus = VirtioBus::new(&rig.chipset, pci, Some(engine.clone()));
         let device = bus.attach(model).unwrap();
-        Self { rig, bus, device, engine, pci, rings }
+        Self {
+            rig,
+            bus,
+            device,
+            engine,
+            pci,
+            rings,
+        }
     }
 
     /// Checks that a guest on KVM would read from the MMIO transport what the bus answers.
     #[track_caller]
     fn check_window(&self) {
-        let Some(window) = self.engine.0.get() else { return assert!(self.pci) };
-        let agrees = |offset: u32| window.get(offset) == Some(self.rig.read(MMIO + u64::from(offset), 4) as u32);
+        let Some(window) = self.engine.0.get() else {
+            return assert!(self.pci);
+        };
+        let agrees = |offset: u32| {
+            window.get(offset) == Some(self.rig.read(MMIO + u64::from(offset), 4) as u32)
+        };
         eventually(|| (0..0x180).step_by(4).all(agrees).then_some(()));
     }
 
@@ -114,7 +125,10 @@ impl<M: Model> Driver<M> {
     pub fn reborn(&self, model: M) -> Self {
         self.bus.pause();
         let state = self.bus.save();
-        let twin = Self { rings: self.rings.clone(), ..Self::attach(self.rig.reborn(), model, self.pci) };
+        let twin = Self {
+            rings: self.rings.clone(),
+            ..Self::attach(self.rig.reborn(), model, self.pci)
+        };
         twin.bus.restore(&through_json(&state)).unwrap();
         assert_eq!(twin.bus.save(), state);
         twin.check_window();
@@ -140,7 +154,11 @@ impl<M: Model> Driver<M> {
 
     /// A register's address and size, from its offset under MMIO and its offset and size under PCI.
     fn register(&self, (mmio, pci, size): (u64, u64, usize)) -> (u64, usize) {
-        if self.pci { (self.structure(1) + pci, size) } else { (MMIO + mmio, 4) }
+        if self.pci {
+            (self.structure(1) + pci, size)
+        } else {
+            (MMIO + mmio, 4)
+        }
     }
 
     fn set(&self, register: (u64, u64, usize), value: u64) {
@@ -188,23 +206,45 @@ impl<M: Model> Driver<M> {
         self.poke(table(queue), &[0; 0x3000]);
         self.set((0x30, 0x16, 2), queue as u64);
         self.set((0x38, 0x18, 2), QUEUE_SIZE.into());
-        (0..3).for_each(|part| self.set((0x80 + part * 0x10, 0x20 + part * 8, 4), table(queue) + part * 0x1000));
+        (0..3).for_each(|part| {
+            self.set(
+                (0x80 + part * 0x10, 0x20 + part * 8, 4),
+                table(queue) + part * 0x1000,
+            )
+        });
         self.set((0, 0x1a, 2), 0);
         self.set((0x44, 0x1c, 2), 1);
     }
 
     pub fn config(&self, offset: u64, size: usize) -> u64 {
         self.check_window();
-        self.rig.read(if self.pci { self.structure(4) } else { MMIO + 0x100 } + offset, size)
+        self.rig.read(
+            if self.pci {
+                self.structure(4)
+            } else {
+                MMIO + 0x100
+            } + offset,
+            size,
+        )
     }
 
     pub fn poke(&self, address: u64, bytes: &[u8]) {
-        self.rig.chipset.memory.mmap().write_slice(bytes, GuestAddress(address)).unwrap();
+        self.rig
+            .chipset
+            .memory
+            .mmap()
+            .write_slice(bytes, GuestAddress(address))
+            .unwrap();
     }
 
     pub fn peek(&self, address: u64, size: usize) -> Vec<u8> {
         let mut bytes = vec![0; size];
-        self.rig.chipset.memory.mmap().read_slice(&mut bytes, GuestAddress(address)).unwrap();
+        self.rig
+            .chipset
+            .memory
+            .mmap()
+            .read_slice(&mut bytes, GuestAddress(address))
+            .unwrap();
         bytes
     }
 
@@ -212,8 +252,18 @@ impl<M: Model> Driver<M> {
         vmm_devices::bus::value_of(&self.peek(address, size))
     }
 
-    pub fn describe(&self, queue: usize, index: u16, (address, size, flags, next): (u64, u32, u16, u16)) {
-        let bytes = [&address.to_le_bytes()[..], &size.to_le_bytes(), &flags.to_le_bytes(), &next.to_le_bytes()];
+    pub fn describe(
+        &self,
+        queue: usize,
+        index: u16,
+        (address, size, flags, next): (u64, u32, u16, u16),
+    ) {
+        let bytes = [
+            &address.to_le_bytes()[..],
+            &size.to_le_bytes(),
+            &flags.to_le_bytes(),
+            &next.to_le_bytes(),
+        ];
         self.poke(table(queue) + 16 * u64::from(index), &bytes.concat());
     }
 
@@ -221,14 +271,21 @@ impl<M: Model> Driver<M> {
     pub fn offer(&mut self, queue: usize, head: u16) {
         let index = self.rings[queue].available;
         self.rings[queue].available = index.wrapping_add(1);
-        self.poke(table(queue) + 0x1004 + 2 * u64::from(index % QUEUE_SIZE), &head.to_le_bytes());
+        self.poke(
+            table(queue) + 0x1004 + 2 * u64::from(index % QUEUE_SIZE),
+            &head.to_le_bytes(),
+        );
         self.poke(table(queue) + 0x1002, &index.wrapping_add(1).to_le_bytes());
         self.notify(queue);
     }
 
     pub fn notify(&self, queue: usize) {
         self.rig.write(
-            if self.pci { self.structure(2) } else { MMIO + 0x50 },
+            if self.pci {
+                self.structure(2)
+            } else {
+                MMIO + 0x50
+            },
             if self.pci { 2 } else { 4 },
             queue as u64,
         );
@@ -238,7 +295,10 @@ impl<M: Model> Driver<M> {
         let head = self.rings[queue].next_descriptor;
         for (position, part) in parts.iter().enumerate() {
             let index = self.rings[queue].next_descriptor;
-            let (next, address) = ((index + 1) % QUEUE_SIZE, table(queue) + (u64::from(index) + 1) * 0x4000);
+            let (next, address) = (
+                (index + 1) % QUEUE_SIZE,
+                table(queue) + (u64::from(index) + 1) * 0x4000,
+            );
             self.rings[queue].next_descriptor = next;
             let (size, flags) = match *part {
                 Part::Out(bytes) => (bytes.len() as u32, 0),
@@ -247,7 +307,16 @@ impl<M: Model> Driver<M> {
             if let Part::Out(bytes) = part {
                 self.poke(address, bytes);
             }
-            self.describe(queue, index, (address, size, flags | u16::from(position + 1 < parts.len()), next));
+            self.describe(
+                queue,
+                index,
+                (
+                    address,
+                    size,
+                    flags | u16::from(position + 1 < parts.len()),
+                    next,
+                ),
+            );
         }
         self.offer(queue, head);
     }
@@ -264,7 +333,10 @@ impl<M: Model> Driver<M> {
         loop {
             let flags = self.number(descriptor + 12, 2) as u16;
             if flags & WRITE != 0 {
-                bytes.extend(self.peek(self.number(descriptor, 8), self.number(descriptor + 8, 4) as usize));
+                bytes.extend(self.peek(
+                    self.number(descriptor, 8),
+                    self.number(descriptor + 8, 4) as usize,
+                ));
             }
             if flags & NEXT == 0 {
                 return Some(((entry >> 32) as usize, bytes));

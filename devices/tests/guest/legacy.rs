@@ -7,7 +7,16 @@ use vmm_devices::chipset::PowerEvent;
 use crate::rig::{MS, Rig};
 
 fn init_pics(rig: &Rig) {
-    rig.outb(&[(0x20, 0x11), (0x21, 0x30), (0x21, 4), (0x21, 1), (0xa0, 0x11), (0xa1, 0x38), (0xa1, 2), (0xa1, 1)]);
+    rig.outb(&[
+        (0x20, 0x11),
+        (0x21, 0x30),
+        (0x21, 4),
+        (0x21, 1),
+        (0xa0, 0x11),
+        (0xa1, 0x38),
+        (0xa1, 2),
+        (0xa1, 1),
+    ]);
 }
 
 fn set_line(rig: &Rig, line: u16, high: bool) {
@@ -20,7 +29,9 @@ fn cmos(rig: &Rig, index: u8) -> u8 {
 }
 
 fn set_cmos(rig: &Rig, values: &[(u8, u8)]) {
-    values.iter().for_each(|&(index, value)| rig.outb(&[(0x70, index), (0x71, value)]));
+    values
+        .iter()
+        .for_each(|&(index, value)| rig.outb(&[(0x70, index), (0x71, value)]));
 }
 
 #[test]
@@ -47,11 +58,25 @@ fn pics_nest_by_priority_through_the_cascade() {
 fn a_level_triggered_pin_repeats_until_its_line_falls() {
     let rig = Rig::new();
     rig.route(10, 0x8050);
-    assert_eq!(rig.outputs.routes.lock().iter().map(|route| route.0).collect::<Vec<_>>(), [10]);
+    assert_eq!(
+        rig.outputs
+            .routes
+            .lock()
+            .iter()
+            .map(|route| route.0)
+            .collect::<Vec<_>>(),
+        [10]
+    );
     set_line(&rig, 10, true);
-    assert_eq!((rig.vectors(), rig.read(0xfec0_0010, 4)), (vec![0x50], 0xc050));
+    assert_eq!(
+        (rig.vectors(), rig.read(0xfec0_0010, 4)),
+        (vec![0x50], 0xc050)
+    );
     let rig = rig.reborn();
-    assert_eq!((rig.vectors(), rig.outputs.routes.lock().len()), (vec![], 1));
+    assert_eq!(
+        (rig.vectors(), rig.outputs.routes.lock().len()),
+        (vec![], 1)
+    );
     rig.chipset.interrupts.end_of_interrupt(0x50);
     assert_eq!(rig.vectors(), [0x50]);
     set_line(&rig, 10, false);
@@ -91,10 +116,22 @@ fn the_pits_third_counter_counts_while_its_gate_is_high() {
 
 #[test]
 fn the_rtc_shows_the_hosts_date() {
-    let date = || std::process::Command::new("date").args(["-u", "+%C%y%m%d%H%M"]).output().unwrap().stdout;
+    let date = || {
+        std::process::Command::new("date")
+            .args(["-u", "+%C%y%m%d%H%M"])
+            .output()
+            .unwrap()
+            .stdout
+    };
     let (before, rig, after) = (date(), Rig::new(), date());
-    let shown = [0x32, 9, 8, 7, 4, 2].map(|index| format!("{:02x}", cmos(&rig, index))).concat() + "\n";
-    assert!([before, after].contains(&shown.clone().into_bytes()), "{shown}");
+    let shown = [0x32, 9, 8, 7, 4, 2]
+        .map(|index| format!("{:02x}", cmos(&rig, index)))
+        .concat()
+        + "\n";
+    assert!(
+        [before, after].contains(&shown.clone().into_bytes()),
+        "{shown}"
+    );
 }
 
 #[test]
@@ -102,14 +139,33 @@ fn the_rtc_crosses_a_leap_day_and_rings_its_alarm() {
     let rig = Rig::new();
     rig.route(8, 0x38);
     // 28 February 2024, 11:59:58 PM, with the alarm at 12:00:01 AM.
-    set_cmos(&rig, &[(0xb, 0x80), (0x32, 0x20), (9, 0x24), (8, 2), (7, 0x28), (4, 0x91), (2, 0x59), (0, 0x58)]);
+    set_cmos(
+        &rig,
+        &[
+            (0xb, 0x80),
+            (0x32, 0x20),
+            (9, 0x24),
+            (8, 2),
+            (7, 0x28),
+            (4, 0x91),
+            (2, 0x59),
+            (0, 0x58),
+        ],
+    );
     set_cmos(&rig, &[(1, 1), (3, 0), (5, 0x12), (0xb, 0x20)]);
     rig.chipset.clock.advance(2000 * MS);
-    assert_eq!([8, 7, 6, 4, 0].map(|index| cmos(&rig, index)), [2, 0x29, 5, 0x12, 0], "a Thursday");
+    assert_eq!(
+        [8, 7, 6, 4, 0].map(|index| cmos(&rig, index)),
+        [2, 0x29, 5, 0x12, 0],
+        "a Thursday"
+    );
     assert!(rig.vectors().is_empty());
     let rig = rig.reborn();
     rig.chipset.clock.advance(1000 * MS);
-    assert_eq!((rig.vectors(), cmos(&rig, 0xc) & 0xa0, cmos(&rig, 0xc)), (vec![0x38], 0xa0, 0));
+    assert_eq!(
+        (rig.vectors(), cmos(&rig, 0xc) & 0xa0, cmos(&rig, 0xc)),
+        (vec![0x38], 0xa0, 0)
+    );
 }
 
 #[test]
@@ -132,11 +188,20 @@ fn serial_input_waits_for_rts_and_survives_a_restore() {
     assert_eq!(rig.chipset.serial.offer_input(b"ab"), 2);
     rig.chipset.serial.send_break();
     rig.outb(&[(0x3fa, 0x07)]);
-    assert_eq!((rig.inb(0x3fd), rig.inb(0x3f8), rig.vectors()), (0x60, 0, vec![]));
+    assert_eq!(
+        (rig.inb(0x3fd), rig.inb(0x3f8), rig.vectors()),
+        (0x60, 0, vec![])
+    );
     rig.outb(&[(0x3fc, 0x0b)]);
-    assert_eq!((rig.vectors(), rig.inb(0x3fa), rig.inb(0x3f8)), (vec![0x34], 0xc4, b'a'));
+    assert_eq!(
+        (rig.vectors(), rig.inb(0x3fa), rig.inb(0x3f8)),
+        (vec![0x34], 0xc4, b'a')
+    );
     let rig = rig.reborn();
-    assert_eq!([0x3fd, 0x3f8, 0x3fd, 0x3f8, 0x3fd, 0x3fa].map(|port| rig.inb(port)), [0x61, b'b', 0x71, 0, 0x60, 0xc1]);
+    assert_eq!(
+        [0x3fd, 0x3f8, 0x3fd, 0x3f8, 0x3fd, 0x3fa].map(|port| rig.inb(port)),
+        [0x61, b'b', 0x71, 0, 0x60, 0xc1]
+    );
 }
 
 #[test]
@@ -149,7 +214,10 @@ fn the_transmitter_is_busy_while_the_host_takes_nothing() {
     assert_eq!((rig.inb(0x3fd), rig.vectors()), (0, vec![]));
     rig.outputs.serial_full.store(false, SeqCst);
     rig.chipset.clock.advance(100 * MS);
-    assert_eq!((rig.vectors(), rig.inb(0x3fa), rig.inb(0x3fa)), (vec![0x34], 2, 1));
+    assert_eq!(
+        (rig.vectors(), rig.inb(0x3fa), rig.inb(0x3fa)),
+        (vec![0x34], 2, 1)
+    );
     assert_eq!(*rig.outputs.serial.lock(), b"x");
 }
 
@@ -168,7 +236,11 @@ fn each_way_to_reset_or_power_off_is_heard() {
     ] {
         let rig = Rig::new();
         rig.port_out(port, size, value);
-        assert_eq!(rig.outputs.power.lock().pop(), event, "{port:#x} {value:#x}");
+        assert_eq!(
+            rig.outputs.power.lock().pop(),
+            event,
+            "{port:#x} {value:#x}"
+        );
     }
 }
 
@@ -177,7 +249,9 @@ fn a_new_generation_changes_the_id_and_raises_the_sci() {
     let rig = Rig::new();
     rig.route(9, 0x8039);
     rig.outb(&[(0x60d, 1)]);
-    let (twin, id) = (rig.reborn(), |rig: &Rig| rig.read(vmm_x86::acpi::GENERATION_ID, 8));
+    let (twin, id) = (rig.reborn(), |rig: &Rig| {
+        rig.read(vmm_x86::acpi::GENERATION_ID, 8)
+    });
     assert_eq!(id(&twin), id(&rig));
     twin.chipset.new_generation().unwrap();
     assert_ne!(id(&twin), id(&rig));
@@ -197,6 +271,9 @@ fn fw_cfg_lists_and_serves_files() {
     };
     assert_eq!((item(0, 4), item(5, 2)), (b"QEMU".into(), vec![2, 0]));
     let directory = item(0x19, 4 + 2 * 64);
-    assert_eq!((&directory[..4], &directory[68..82]), (&[0, 0, 0, 2][..], &b"\0\0\0\x05\0\x21\0\0opt/a\0"[..]));
+    assert_eq!(
+        (&directory[..4], &directory[68..82]),
+        (&[0, 0, 0, 2][..], &b"\0\0\0\x05\0\x21\0\0opt/a\0"[..])
+    );
     assert_eq!(item(0x21, 6), b"hello\0");
 }

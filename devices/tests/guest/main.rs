@@ -1,5 +1,8 @@
 //! The devices, driven through the buses as a guest would, on a simulated clock.
-#![allow(clippy::cast_possible_truncation, reason = "tests write small numbers into registers of many widths")]
+#![allow(
+    clippy::cast_possible_truncation,
+    reason = "tests write small numbers into registers of many widths"
+)]
 
 mod driver;
 mod lapic;

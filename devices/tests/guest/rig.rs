@@ -98,11 +98,15 @@ impl Rig {
     }
 
     pub fn port_out(&self, port: u16, size: usize, value: u64) {
-        self.chipset.ports.write(port.into(), &value.to_le_bytes()[..size]);
+        self.chipset
+            .ports
+            .write(port.into(), &value.to_le_bytes()[..size]);
     }
 
     pub fn outb(&self, writes: &[(u16, u8)]) {
-        writes.iter().for_each(|&(port, value)| self.port_out(port, 1, value.into()));
+        writes
+            .iter()
+            .for_each(|&(port, value)| self.port_out(port, 1, value.into()));
     }
 
     pub fn read(&self, address: u64, size: usize) -> u64 {
@@ -112,7 +116,9 @@ impl Rig {
     }
 
     pub fn write(&self, address: u64, size: usize, value: u64) {
-        self.chipset.mmio.write(address, &value.to_le_bytes()[..size]);
+        self.chipset
+            .mmio
+            .write(address, &value.to_le_bytes()[..size]);
     }
 
     /// Writes the low half of an I/O APIC's entry.
@@ -123,7 +129,12 @@ impl Rig {
 
     /// The vectors sent since the last call.
     pub fn vectors(&self) -> Vec<u8> {
-        self.outputs.messages.lock().drain(..).map(|message| message.data as u8).collect()
+        self.outputs
+            .messages
+            .lock()
+            .drain(..)
+            .map(|message| message.data as u8)
+            .collect()
     }
 }
 
@@ -139,7 +150,10 @@ pub fn eventually<T>(mut probe: impl FnMut() -> Option<T>) -> T {
         if let Some(value) = probe() {
             return value;
         }
-        assert!(start.elapsed() < Duration::from_secs(30), "the device never did it");
+        assert!(
+            start.elapsed() < Duration::from_secs(30),
+            "the device never did it"
+        );
         std::thread::sleep(Duration::from_micros(100));
     }
 }
@@ -148,10 +162,20 @@ pub fn eventually<T>(mut probe: impl FnMut() -> Option<T>) -> T {
 pub fn has_many_descriptors() -> bool {
     use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
     let maximum = getrlimit(Resource::Nofile).maximum;
-    setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum }).unwrap();
+    setrlimit(
+        Resource::Nofile,
+        Rlimit {
+            current: maximum,
+            maximum,
+        },
+    )
+    .unwrap();
     let enough = maximum.is_none_or(|maximum| maximum >= 8192);
     if !enough {
-        _ = std::io::Write::write_all(&mut std::io::stderr(), b"SKIPPED: the limit on descriptors is below 8192\n");
+        _ = std::io::Write::write_all(
+            &mut std::io::stderr(),
+            b"SKIPPED: the limit on descriptors is below 8192\n",
+        );
     }
     enough
 }

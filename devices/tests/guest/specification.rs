@@ -26,11 +26,25 @@ fn a_write_is_stable_if_flushes_were_offered_and_declined() {
     const FLUSH: u64 = 1 << 9;
     let image = Scratch::with(&[0; 512]);
     for (flush, features, syncs) in [(true, 0, 1), (true, FLUSH, 0), (false, 0, 0)] {
-        let disk = Block::open(&image.0, BlockOptions { flush, ..Default::default() }).unwrap();
+        let disk = Block::open(
+            &image.0,
+            BlockOptions {
+                flush,
+                ..Default::default()
+            },
+        )
+        .unwrap();
         let mut driver = Driver::start(disk, false);
         driver.initialize_with(features);
-        assert_eq!(driver.call(0, &[Out(&header(1, 0)), Out(&[1; 512]), In(1)]), [0]);
-        assert_eq!(driver.device.model.flushes.requests.load(SeqCst), syncs, "{flush} {features}");
+        assert_eq!(
+            driver.call(0, &[Out(&header(1, 0)), Out(&[1; 512]), In(1)]),
+            [0]
+        );
+        assert_eq!(
+            driver.device.model.flushes.requests.load(SeqCst),
+            syncs,
+            "{flush} {features}"
+        );
     }
 }
 
@@ -38,7 +52,10 @@ fn a_write_is_stable_if_flushes_were_offered_and_declined() {
 #[test]
 fn the_used_length_covers_only_what_was_written() {
     let image = Scratch::with(&[7; 512]);
-    let mut driver = Driver::start(Block::open(&image.0, BlockOptions::default()).unwrap(), false);
+    let mut driver = Driver::start(
+        Block::open(&image.0, BlockOptions::default()).unwrap(),
+        false,
+    );
     for (sector, length) in [(0, 513), (1, 0)] {
         driver.submit(0, &[Out(&header(0, sector)), In(512), In(1)]);
         assert_eq!(driver.used(0).len(), length);
@@ -74,14 +91,31 @@ fn frame(gso_type: u8, ethertype: u16, size: usize) -> Vec<u8> {
 /// Whether the driver gets this frame, and not the short one that follows it.
 fn arrives(mtu: Option<u16>, features: u64, room: u32, sent: &[u8]) -> bool {
     let (ours, theirs) = UnixDatagram::pair().unwrap();
-    let mut driver = Driver::start(Net::on_socket(ours, NetOptions { mtu, ..Default::default() }).unwrap(), false);
+    let mut driver = Driver::start(
+        Net::on_socket(
+            ours,
+            NetOptions {
+                mtu,
+                ..Default::default()
+            },
+        )
+        .unwrap(),
+        false,
+    );
     driver.initialize_with(features);
     driver.submit(0, &[In(room)]);
     let next = frame(0, 0x800, 60);
     _ = [sent, &next].map(|frame| theirs.send(frame).unwrap());
     let size = driver.used(0).len();
-    assert!([sent.len(), next.len()].contains(&size), "a frame of {} bytes is cut to {size}", sent.len());
-    assert_eq!(driver.device.model.received.failures.load(SeqCst), u64::from(size != sent.len()));
+    assert!(
+        [sent.len(), next.len()].contains(&size),
+        "a frame of {} bytes is cut to {size}",
+        sent.len()
+    );
+    assert_eq!(
+        driver.device.model.received.failures.load(SeqCst),
+        u64::from(size != sent.len())
+    );
     size == sent.len()
 }
 
@@ -108,7 +142,11 @@ fn only_a_segmented_frame_exceeds_the_negotiated_mtu() {
         (0, 0, 0x800, 3000, true),
     ] {
         let sent = frame(gso_type, ethertype, size);
-        assert_eq!(arrives(Some(1280), features, 4096, &sent), expected, "{gso_type} {ethertype:#x} {size}");
+        assert_eq!(
+            arrives(Some(1280), features, 4096, &sent),
+            expected,
+            "{gso_type} {ethertype:#x} {size}"
+        );
     }
 }
 
@@ -147,8 +185,14 @@ fn a_chain_and_an_answer_have_their_limits() {
         let mut driver = Driver::start(Entropy::new(Limits::default()), false);
         for next in 1..=count {
             let flags = WRITE | if next < count { NEXT } else { 0 };
-            let descriptor = [0x90_0000, u64::from(next) << 48 | u64::from(flags) << 32 | 4096];
-            driver.poke(TABLE + 16 * u64::from(next - 1), descriptor.map(u64::to_le_bytes).as_flattened());
+            let descriptor = [
+                0x90_0000,
+                u64::from(next) << 48 | u64::from(flags) << 32 | 4096,
+            ];
+            driver.poke(
+                TABLE + 16 * u64::from(next - 1),
+                descriptor.map(u64::to_le_bytes).as_flattened(),
+            );
         }
         driver.describe(0, 0, (TABLE, 16 * u32::from(count), INDIRECT, 0));
         driver.offer(0, 0);

@@ -18,7 +18,16 @@ fn header(kind: u64, sector: u64) -> Vec<u8> {
 }
 
 fn disk(image: &Scratch, read_only: bool) -> Block {
-    Block::open(&image.0, BlockOptions { read_only, flush: true, serial: "id".into(), ..Default::default() }).unwrap()
+    Block::open(
+        &image.0,
+        BlockOptions {
+            read_only,
+            flush: true,
+            serial: "id".into(),
+            ..Default::default()
+        },
+    )
+    .unwrap()
 }
 
 fn pattern(size: usize) -> Vec<u8> {
@@ -31,20 +40,48 @@ fn a_disk_moves_bytes_however_the_request_is_split() {
         let (image, data) = (Scratch::with(&vec![0xaa; 1 << 20]), pattern(1024));
         let mut driver = Driver::start(disk(&image, false), pci);
         let write = [header(1, 3), data.clone()].concat();
-        assert_eq!(driver.call(0, &[Out(&write[..5]), Out(&write[5..700]), Out(&write[700..]), In(1)]), [0]);
+        assert_eq!(
+            driver.call(
+                0,
+                &[
+                    Out(&write[..5]),
+                    Out(&write[5..700]),
+                    Out(&write[700..]),
+                    In(1)
+                ]
+            ),
+            [0]
+        );
         driver.await_interrupt();
-        assert_eq!(std::fs::read(&image.0).unwrap()[1535..2561], [&[0xaa], &data[..], &[0xaa]].concat());
-        assert_eq!(driver.call(0, &[Out(&header(0, 3)), In(7), In(1018)]), [&data[..], &[0]].concat());
+        assert_eq!(
+            std::fs::read(&image.0).unwrap()[1535..2561],
+            [&[0xaa], &data[..], &[0xaa]].concat()
+        );
+        assert_eq!(
+            driver.call(0, &[Out(&header(0, 3)), In(7), In(1018)]),
+            [&data[..], &[0]].concat()
+        );
         assert_eq!(driver.call(0, &[Out(&header(4, 0)), In(1)]), [0]);
-        assert_eq!(driver.call(0, &[Out(&header(8, 0)), In(20), In(1)])[..3], *b"id\0");
+        assert_eq!(
+            driver.call(0, &[Out(&header(8, 0)), In(20), In(1)])[..3],
+            *b"id\0"
+        );
 
         let allocated = || std::fs::metadata(&image.0).unwrap().blocks();
         let before = allocated();
-        assert_eq!(driver.call(0, &[Out(&header(11, 0)), Out(&header(1024, 1024)), In(1)]), [0]);
+        assert_eq!(
+            driver.call(0, &[Out(&header(11, 0)), Out(&header(1024, 1024)), In(1)]),
+            [0]
+        );
         assert_eq!(before - allocated(), 1024);
 
         driver.rig.vectors();
-        std::fs::File::options().write(true).open(&image.0).unwrap().set_len(2 << 20).unwrap();
+        std::fs::File::options()
+            .write(true)
+            .open(&image.0)
+            .unwrap()
+            .set_len(2 << 20)
+            .unwrap();
         driver.device.reopen(&image.0).unwrap();
         driver.await_interrupt();
         assert_eq!(driver.config(0, 8), 4096);
@@ -62,11 +99,21 @@ fn a_disk_answers_bad_requests_with_an_error_and_changes_nothing() {
         (11, 0, &header(7, 2), 1),
         (99, 0, &sector, 2),
     ] {
-        assert_eq!(driver.call(0, &[Out(&header(kind, at)), Out(data), In(1)]), [status], "{kind} at {at}");
+        assert_eq!(
+            driver.call(0, &[Out(&header(kind, at)), Out(data), In(1)]),
+            [status],
+            "{kind} at {at}"
+        );
     }
     let mut driver = Driver::start(disk(&image, true), false);
-    assert_eq!(driver.call(0, &[Out(&header(1, 0)), Out(&sector), In(1)]), [1]);
-    assert_eq!(driver.call(0, &[Out(&header(11, 0)), Out(&header(0, 8)), In(1)]), [1]);
+    assert_eq!(
+        driver.call(0, &[Out(&header(1, 0)), Out(&sector), In(1)]),
+        [1]
+    );
+    assert_eq!(
+        driver.call(0, &[Out(&header(11, 0)), Out(&header(0, 8)), In(1)]),
+        [1]
+    );
     assert_eq!(std::fs::read(&image.0).unwrap(), [7; 4096 + 100]);
 }
 
@@ -75,19 +122,44 @@ fn a_malformed_ring_makes_the_device_need_a_reset() {
     let (image, buffer) = (Scratch::with(&[7; 512]), table(0) + 0x4000);
     let chains: [(&str, &[_]); 9] = [
         ("a loop", &[(buffer, 16, NEXT, 1), (buffer, 16, NEXT, 0)]),
-        ("a next index beyond the table", &[(buffer, 16, NEXT, 1), (buffer, 1, WRITE | NEXT, 64)]),
-        ("an address outside RAM", &[(RAM, 16, NEXT, 1), (buffer, 1, WRITE, 0)]),
-        ("a buffer that runs out of RAM", &[(buffer, 16, NEXT, 1), (RAM - 8, 513, WRITE, 0)]),
-        ("an address that wraps", &[(u64::MAX - 3, 16, NEXT, 1), (buffer, 1, WRITE, 0)]),
-        ("a short header", &[(buffer, 15, NEXT, 1), (buffer, 1, WRITE, 0)]),
+        (
+            "a next index beyond the table",
+            &[(buffer, 16, NEXT, 1), (buffer, 1, WRITE | NEXT, 64)],
+        ),
+        (
+            "an address outside RAM",
+            &[(RAM, 16, NEXT, 1), (buffer, 1, WRITE, 0)],
+        ),
+        (
+            "a buffer that runs out of RAM",
+            &[(buffer, 16, NEXT, 1), (RAM - 8, 513, WRITE, 0)],
+        ),
+        (
+            "an address that wraps",
+            &[(u64::MAX - 3, 16, NEXT, 1), (buffer, 1, WRITE, 0)],
+        ),
+        (
+            "a short header",
+            &[(buffer, 15, NEXT, 1), (buffer, 1, WRITE, 0)],
+        ),
         ("no status", &[(buffer, 16, 0, 0)]),
-        ("an indirect table of a wrong length", &[(buffer, 17, INDIRECT, 0)]),
-        ("an indirect table in itself", &[(table(0), 16, INDIRECT, 0)]),
+        (
+            "an indirect table of a wrong length",
+            &[(buffer, 17, INDIRECT, 0)],
+        ),
+        (
+            "an indirect table in itself",
+            &[(table(0), 16, INDIRECT, 0)],
+        ),
     ];
     for pci in TRANSPORTS {
         let mut driver = Driver::start(disk(&image, true), pci);
-        for (case, (name, descriptors)) in (1..).zip(chains.into_iter().chain([("an index that leaps", &[][..])])) {
-            (0..).zip(descriptors).for_each(|(index, &descriptor)| driver.describe(0, index, descriptor));
+        for (case, (name, descriptors)) in
+            (1..).zip(chains.into_iter().chain([("an index that leaps", &[][..])]))
+        {
+            (0..)
+                .zip(descriptors)
+                .for_each(|(index, &descriptor)| driver.describe(0, index, descriptor));
             if descriptors.is_empty() {
                 driver.poke(table(0) + 0x1002, &[0, 1]);
                 driver.notify(0);
@@ -96,10 +168,17 @@ fn a_malformed_ring_makes_the_device_need_a_reset() {
             }
             eventually(|| (driver.status() & 0x40 != 0).then_some(()));
             driver.await_interrupt();
-            assert_eq!((driver.device.faults(), driver.try_used(0)), (case, None), "{name}");
+            assert_eq!(
+                (driver.device.faults(), driver.try_used(0)),
+                (case, None),
+                "{name}"
+            );
             driver.initialize();
         }
-        assert_eq!(driver.call(0, &[Out(&header(0, 0)), In(513)]), [&[7; 512][..], &[0]].concat());
+        assert_eq!(
+            driver.call(0, &[Out(&header(0, 0)), In(513)]),
+            [&[7; 512][..], &[0]].concat()
+        );
     }
 }
 
@@ -115,7 +194,12 @@ fn round_trip<M: Model>(model: impl Fn() -> M, queue: usize, request: &[crate::d
         twin.used(queue);
         twin.await_interrupt();
         twin.bus.save();
-        assert_eq!((twin.try_used(queue), twin.status()), (None, 15), "{}", twin.device.model.name());
+        assert_eq!(
+            (twin.try_used(queue), twin.status()),
+            (None, 15),
+            "{}",
+            twin.device.model.name()
+        );
         assert_eq!(twin.device.model.config(), driver.device.model.config());
     }
 }
@@ -124,14 +208,30 @@ fn round_trip<M: Model>(model: impl Fn() -> M, queue: usize, request: &[crate::d
 fn every_device_survives_a_save_and_restore() {
     let image = Scratch::with(&[1; 4096]);
     round_trip(|| disk(&image, false), 0, &[Out(&header(0, 1)), In(513)]);
-    round_trip(|| Net::on_socket(UnixDatagram::pair().unwrap().0, NetOptions::default()).unwrap(), 1, &[Out(&[0; 72])]);
+    round_trip(
+        || Net::on_socket(UnixDatagram::pair().unwrap().0, NetOptions::default()).unwrap(),
+        1,
+        &[Out(&[0; 72])],
+    );
     round_trip(|| Vsock::new(3, None).unwrap(), 1, &[Out(&[0; 44])]);
     let host = crate::share::Host::new();
     round_trip(|| host.share(false), 1, &[Out(&[0; 40]), In(16)]);
     round_trip(|| Entropy::new(Limits::default()), 0, &[In(16)]);
-    round_trip(|| Balloon::new(BalloonOptions::default()), 0, &[Out(&0xf00u32.to_le_bytes())]);
-    round_trip(|| Pmem::open(&image.0, false, 1 << 32, Limits::default()).unwrap(), 0, &[Out(&[0; 4]), In(4)]);
-    round_trip(|| Hotplug::new(1 << 32..1 << 33, 2 << 20), 0, &[Out(&[3; 24]), In(10)]);
+    round_trip(
+        || Balloon::new(BalloonOptions::default()),
+        0,
+        &[Out(&0xf00u32.to_le_bytes())],
+    );
+    round_trip(
+        || Pmem::open(&image.0, false, 1 << 32, Limits::default()).unwrap(),
+        0,
+        &[Out(&[0; 4]), In(4)],
+    );
+    round_trip(
+        || Hotplug::new(1 << 32..1 << 33, 2 << 20),
+        0,
+        &[Out(&[3; 24]), In(10)],
+    );
 }
 
 /// A disk whose requests take for as long as the test holds the lock.
@@ -180,14 +280,24 @@ impl Model for SlowDisk {
 fn a_slow_disk_holds_up_neither_its_registers_nor_a_pause() {
     let (image, gate) = (Scratch::with(&[0; 1024]), std::sync::Arc::default());
     for pci in TRANSPORTS {
-        let mut driver = Driver::start(SlowDisk(disk(&image, true), std::sync::Arc::clone(&gate), false.into()), pci);
+        let mut driver = Driver::start(
+            SlowDisk(
+                disk(&image, true),
+                std::sync::Arc::clone(&gate),
+                false.into(),
+            ),
+            pci,
+        );
         let held = gate.lock();
         driver.submit(0, &[In(1)]);
         eventually(|| driver.device.model.2.load(SeqCst).then_some(()));
         driver.submit(0, &[In(1)]);
         driver.bus.pause();
         driver.bus.resume();
-        assert_eq!((driver.status(), driver.config(0, 8), driver.try_used(0)), (15, 2, None));
+        assert_eq!(
+            (driver.status(), driver.config(0, 8), driver.try_used(0)),
+            (15, 2, None)
+        );
         drop(held);
         _ = [driver.used(0), driver.used(0)];
     }
@@ -195,9 +305,21 @@ fn a_slow_disk_holds_up_neither_its_registers_nor_a_pause() {
 
 #[test]
 fn the_state_of_other_devices_is_refused() {
-    let entropy = Driver::start(Entropy::new(Limits::default()), false).bus.save();
-    assert!(Driver::attach(Rig::new(), Balloon::new(BalloonOptions::default()), false).bus.restore(&entropy).is_err());
-    assert!(Driver::attach(Rig::new(), Entropy::new(Limits::default()), true).bus.restore(&entropy).is_err());
+    let entropy = Driver::start(Entropy::new(Limits::default()), false)
+        .bus
+        .save();
+    assert!(
+        Driver::attach(Rig::new(), Balloon::new(BalloonOptions::default()), false)
+            .bus
+            .restore(&entropy)
+            .is_err()
+    );
+    assert!(
+        Driver::attach(Rig::new(), Entropy::new(Limits::default()), true)
+            .bus
+            .restore(&entropy)
+            .is_err()
+    );
 }
 
 /// Keeps a device busy for ten simulated seconds, and returns how many requests it served.
@@ -226,35 +348,94 @@ fn served_in_ten_seconds<M: Model>(
 
 #[test]
 fn rate_limits_hold_and_can_be_changed() {
-    let rate = |size, one_time_burst| Some(Rate { size, one_time_burst, refill_time_ms: 100 });
-    let bytes = Limits { bandwidth: rate(2048, 0), ops: None };
-    let near =
-        |served: u64, expected: u64| assert!(served.abs_diff(expected) * 10 <= expected, "{served}, not {expected}");
+    let rate = |size, one_time_burst| {
+        Some(Rate {
+            size,
+            one_time_burst,
+            refill_time_ms: 100,
+        })
+    };
+    let bytes = Limits {
+        bandwidth: rate(2048, 0),
+        ops: None,
+    };
+    let near = |served: u64, expected: u64| {
+        assert!(
+            served.abs_diff(expected) * 10 <= expected,
+            "{served}, not {expected}"
+        )
+    };
 
     let image = Scratch::with(&[0; 4096]);
-    let mut driver =
-        Driver::start(Block::open(&image.0, BlockOptions { limits: bytes, ..Default::default() }).unwrap(), false);
-    let read = |driver: &mut Driver<Block>| (driver.submit(0, &[Out(&header(0, 0)), In(4097)]), 0).1;
+    let mut driver = Driver::start(
+        Block::open(
+            &image.0,
+            BlockOptions {
+                limits: bytes,
+                ..Default::default()
+            },
+        )
+        .unwrap(),
+        false,
+    );
+    let read =
+        |driver: &mut Driver<Block>| (driver.submit(0, &[Out(&header(0, 0)), In(4097)]), 0).1;
     // Each request is twice the bucket.
-    near(served_in_ten_seconds(&mut driver, |disk| &disk.limiter, read), 50);
-    driver.device.model.limiter.update(Limits { bandwidth: rate(0, 0), ops: rate(2, 100) });
-    near(served_in_ten_seconds(&mut driver, |disk| &disk.limiter, read), 300);
+    near(
+        served_in_ten_seconds(&mut driver, |disk| &disk.limiter, read),
+        50,
+    );
+    driver.device.model.limiter.update(Limits {
+        bandwidth: rate(0, 0),
+        ops: rate(2, 100),
+    });
+    near(
+        served_in_ten_seconds(&mut driver, |disk| &disk.limiter, read),
+        300,
+    );
 
     let mut driver = Driver::start(Entropy::new(bytes), false);
     near(
-        served_in_ten_seconds(&mut driver, |entropy| &entropy.limiter, |driver| (driver.submit(0, &[In(1024)]), 0).1),
+        served_in_ten_seconds(
+            &mut driver,
+            |entropy| &entropy.limiter,
+            |driver| (driver.submit(0, &[In(1024)]), 0).1,
+        ),
         200,
     );
 
     let (ours, theirs) = UnixDatagram::pair().unwrap();
-    let options = NetOptions { receive_limits: bytes, transmit_limits: bytes, ..Default::default() };
+    let options = NetOptions {
+        receive_limits: bytes,
+        transmit_limits: bytes,
+        ..Default::default()
+    };
     let mut driver = Driver::start(Net::on_socket(ours, options).unwrap(), false);
     theirs.set_nonblocking(true).unwrap();
-    let send = |driver: &mut Driver<Net>| (theirs.recv(&mut [0]), driver.submit(1, &[Out(&[0; 12 + 1024])]), 1).2;
-    near(served_in_ten_seconds(&mut driver, |net| &net.transmit_limiter, send), 200);
-    let receive =
-        |driver: &mut Driver<Net>| (theirs.send(&[0; 12 + 1024]).unwrap(), driver.submit(0, &[In(2000)]), 0).2;
-    near(served_in_ten_seconds(&mut driver, |net| &net.receive_limiter, receive), 200);
+    let send = |driver: &mut Driver<Net>| {
+        (
+            theirs.recv(&mut [0]),
+            driver.submit(1, &[Out(&[0; 12 + 1024])]),
+            1,
+        )
+            .2
+    };
+    near(
+        served_in_ten_seconds(&mut driver, |net| &net.transmit_limiter, send),
+        200,
+    );
+    let receive = |driver: &mut Driver<Net>| {
+        (
+            theirs.send(&[0; 12 + 1024]).unwrap(),
+            driver.submit(0, &[In(2000)]),
+            0,
+        )
+            .2
+    };
+    near(
+        served_in_ten_seconds(&mut driver, |net| &net.receive_limiter, receive),
+        200,
+    );
 }
 
 #[test]
@@ -265,32 +446,56 @@ fn a_large_frame_is_spread_over_buffers() {
     let frame = pattern(2500);
     theirs.send(&[&[0; 12], &frame[..]].concat()).unwrap();
     let received = [driver.used(0), driver.used(0), driver.used(0)].concat();
-    assert_eq!((&received[10..12], &received[12..]), (&[3, 0][..], &frame[..]));
+    assert_eq!(
+        (&received[10..12], &received[12..]),
+        (&[3, 0][..], &frame[..])
+    );
     driver.submit(0, &[In(1000)]);
     theirs.send(&[1; 100]).unwrap();
     assert_eq!(driver.used(0).len(), 100);
     driver.call(1, &[Out(&[0; 12]), Out(&frame)]);
     let mut sent = [0; 3000];
-    assert_eq!((theirs.recv(&mut sent).unwrap(), &sent[12..2512]), (2512, &frame[..]));
+    assert_eq!(
+        (theirs.recv(&mut sent).unwrap(), &sent[12..2512]),
+        (2512, &frame[..])
+    );
 }
 
 #[test]
 fn the_balloon_releases_only_what_it_is_given() {
-    let options = BalloonOptions { statistics_interval_s: 2, free_page_hinting: true, ..Default::default() };
+    let options = BalloonOptions {
+        statistics_interval_s: 2,
+        free_page_hinting: true,
+        ..Default::default()
+    };
     let mut driver = Driver::start(Balloon::new(options), false);
     driver.poke(0xf0_0000, &[1; 0x4000]);
-    driver.call(0, &[Out(&[0xf02u32, u32::MAX, 0xf00].map(u32::to_le_bytes).concat())]);
-    assert_eq!([0, 1, 2, 3].map(|page| driver.peek(0xf0_0000 + page * 0x1000, 1)[0]), [0, 1, 0, 1]);
+    driver.call(
+        0,
+        &[Out(&[0xf02u32, u32::MAX, 0xf00]
+            .map(u32::to_le_bytes)
+            .concat())],
+    );
+    assert_eq!(
+        [0, 1, 2, 3].map(|page| driver.peek(0xf0_0000 + page * 0x1000, 1)[0]),
+        [0, 1, 0, 1]
+    );
 
     driver.submit(2, &[Out(&[4, 0, 9, 0, 0, 0, 0, 0, 0, 0])]);
-    eventually(|| (driver.device.model.status().statistics.get("free_memory") == Some(&9)).then_some(()));
+    eventually(|| {
+        (driver.device.model.status().statistics.get("free_memory") == Some(&9)).then_some(())
+    });
     let mut driver = driver.reborn(Balloon::new(options));
     driver.rig.chipset.clock.advance(2000 * MS);
     driver.used(2);
 
     // A hint counts only within the run that the host asked for.
     let released = |driver: &mut Driver<Balloon>| {
-        (driver.call(3, &[In(4096)]), driver.device.model.released.requests.load(SeqCst)).1
+        (
+            driver.call(3, &[In(4096)]),
+            driver.device.model.released.requests.load(SeqCst),
+        )
+            .1
     };
     driver.device.start_hinting(true);
     assert_eq!(released(&mut driver), 0);
@@ -318,8 +523,17 @@ fn memory_is_plugged_only_up_to_the_request() {
         (1, 5, 2, [3, 0]),
         (1, 5, 1, [0, 0]),
     ] {
-        let answer = driver.call(0, &[Out(&[kind, block * BLOCK, count].map(u64::to_le_bytes).concat()), In(10)]);
+        let answer = driver.call(
+            0,
+            &[
+                Out(&[kind, block * BLOCK, count].map(u64::to_le_bytes).concat()),
+                In(10),
+            ],
+        );
         assert_eq!([answer[0], answer[8]], response, "{kind} {block} {count}");
     }
-    assert_eq!((driver.config(40, 8), driver.peek(5 * BLOCK, 1)), (BLOCK, vec![0]));
+    assert_eq!(
+        (driver.config(40, 8), driver.peek(5 * BLOCK, 1)),
+        (BLOCK, vec![0])
+    );
 }

@@ -29,13 +29,34 @@ impl Guest {
     fn new() -> Self {
         let socket = Scratch::new();
         let driver = Driver::start(Vsock::new(3, Some(socket.0.clone())).unwrap(), false);
-        Self { driver, socket, host_port: 52, credit: (1 << 20, 0) }
+        Self {
+            driver,
+            socket,
+            host_port: 52,
+            credit: (1 << 20, 0),
+        }
     }
 
     fn send(&mut self, op: u32, flags: u32, data: &[u8]) {
-        let words =
-            [3, 0, 2, 0, 7, self.host_port, data.len() as u32, op << 16 | 1, flags, self.credit.0, self.credit.1];
-        self.driver.call(1, &[Out(&[&words.map(u32::to_le_bytes).concat()[..], data].concat())]);
+        let words = [
+            3,
+            0,
+            2,
+            0,
+            7,
+            self.host_port,
+            data.len() as u32,
+            op << 16 | 1,
+            flags,
+            self.credit.0,
+            self.credit.1,
+        ];
+        self.driver.call(
+            1,
+            &[Out(
+                &[&words.map(u32::to_le_bytes).concat()[..], data].concat()
+            )],
+        );
     }
 
     /// The next packet's operation, flags and data.
@@ -43,7 +64,11 @@ impl Guest {
         self.driver.submit(0, &[In(44), In(4096)]);
         let packet = self.driver.used(0);
         self.host_port = value_of(&packet[16..20]) as u32;
-        (value_of(&packet[30..32]) as u32, value_of(&packet[32..36]) as u32, packet[44..].into())
+        (
+            value_of(&packet[30..32]) as u32,
+            value_of(&packet[32..36]) as u32,
+            packet[44..].into(),
+        )
     }
 
     /// Accepts a host's client, whose greeting is followed at once by `early`.
@@ -75,7 +100,10 @@ fn each_direction_closes_alone_and_credit_is_honoured() {
     assert_eq!(guest.receive(), (DATA, 0, b"hel".into()));
     guest.credit = (3, 3);
     guest.send(CREDIT_UPDATE, 0, &[]);
-    assert_eq!([guest.receive(), guest.receive()], [(DATA, 0, b"lo".into()), (SHUTDOWN, 2, vec![])]);
+    assert_eq!(
+        [guest.receive(), guest.receive()],
+        [(DATA, 0, b"lo".into()), (SHUTDOWN, 2, vec![])]
+    );
     guest.send(DATA, 0, b"answer");
     guest.send(SHUTDOWN, 2, &[]);
     assert_eq!(rest(&mut client), b"answer");
@@ -110,13 +138,21 @@ fn a_guest_that_ignores_its_credit_is_reset() {
 fn bad_and_vanishing_clients_harm_no_other() {
     let mut guest = Guest::new();
     let _silent = UnixStream::connect(&guest.socket.0).unwrap();
-    for greeting in ["HELLO 7\n", "CONNECT -1\n", "CONNECT 4294967296\n", &"7".repeat(33)] {
+    for greeting in [
+        "HELLO 7\n",
+        "CONNECT -1\n",
+        "CONNECT 4294967296\n",
+        &"7".repeat(33),
+    ] {
         let mut client = UnixStream::connect(&guest.socket.0).unwrap();
         client.write_all(greeting.as_bytes()).unwrap();
         assert_eq!(rest(&mut client), b"");
     }
     drop(guest.accept("bye"));
-    assert_eq!([guest.receive(), guest.receive()], [(DATA, 0, b"bye".into()), (SHUTDOWN, 3, vec![])]);
+    assert_eq!(
+        [guest.receive(), guest.receive()],
+        [(DATA, 0, b"bye".into()), (SHUTDOWN, 3, vec![])]
+    );
     let _client = guest.accept("next");
     assert_eq!(guest.receive().2, b"next");
 }
@@ -133,8 +169,13 @@ fn connections_survive_a_pause_and_are_reset_by_a_restore() {
     assert_eq!(guest.receive().2, b"later");
 
     let socket = Scratch::new();
-    let mut guest =
-        Guest { driver: guest.driver.reborn(Vsock::new(3, Some(socket.0.clone())).unwrap()), socket, ..guest };
+    let mut guest = Guest {
+        driver: guest
+            .driver
+            .reborn(Vsock::new(3, Some(socket.0.clone())).unwrap()),
+        socket,
+        ..guest
+    };
     assert_eq!(guest.driver.used(2), [0; 4]);
     guest.driver.submit(2, &[In(4)]);
     guest.send(DATA, 0, b"stale");
@@ -151,9 +192,16 @@ fn a_connection_past_the_limit_is_reset() {
     let (mut guest, (sender, _streams)) = (Guest::new(), std::sync::mpsc::channel());
     for port in 0..=1000 {
         let sender = sender.clone();
-        guest.driver.device.model.listen(port, move |stream| sender.send(stream).unwrap());
+        guest
+            .driver
+            .device
+            .model
+            .listen(port, move |stream| sender.send(stream).unwrap());
         guest.host_port = port;
         guest.send(REQUEST, 0, &[]);
-        assert_eq!(guest.receive().0, if port < 1000 { RESPONSE } else { RESET });
+        assert_eq!(
+            guest.receive().0,
+            if port < 1000 { RESPONSE } else { RESET }
+        );
     }
 }

@@ -26,22 +26,40 @@ fn pipe() -> sys::Result<[Fd; 2]> {
 }
 
 pub fn start(request: Settings) -> sys::Result<Child> {
-    let (mut child, theirs) = if let Some((rows, columns)) = request.number(Key::Rows).zip(request.number(Key::Columns))
+    let (mut child, theirs) = if let Some((rows, columns)) =
+        request.number(Key::Rows).zip(request.number(Key::Columns))
     {
         let master = sys::open_for_both(c"/dev/ptmx")?;
         sys::unlock_terminal(master).and(sys::set_window_size(master, &[rows, columns, 0, 0]))?;
         let output = sys::duplicate(master)?;
         (
-            Child { pid: 0, input: master, output, errors: None, terminal: Some(master) },
+            Child {
+                pid: 0,
+                input: master,
+                output,
+                errors: None,
+                terminal: Some(master),
+            },
             [sys::open_terminal(master)?; 3],
         )
     } else {
         let ([stdin, input], [output, stdout], [errors, stderr]) = (pipe()?, pipe()?, pipe()?);
-        (Child { pid: 0, input, output, errors: Some(errors), terminal: None }, [stdin, stdout, stderr])
+        (
+            Child {
+                pid: 0,
+                input,
+                output,
+                errors: Some(errors),
+                terminal: None,
+            },
+            [stdin, stdout, stderr],
+        )
     };
     child.pid = sys::spawn(|| {
         let _ = sys::set_blocked_signals(&0).and(sys::setsid());
-        (0..).zip(theirs).for_each(|(standard, fd)| _ = sys::dup2(fd, standard));
+        (0..)
+            .zip(theirs)
+            .for_each(|(standard, fd)| _ = sys::dup2(fd, standard));
         let _ = child.terminal.map(|_| sys::take_terminal(STDIN));
         become_command(request).unwrap_or(FAILED).into()
     })?;
@@ -53,17 +71,30 @@ pub fn start(request: Settings) -> sys::Result<Child> {
 fn become_command(request: Settings) -> Option<u8> {
     let name = request.get(Key::User).unwrap_or(c"0");
     let Some(user) = User::find(name.to_bytes()) else {
-        complain(&[c"the root's /etc/passwd and /etc/group do not have ", name, c"; give numbers"]);
+        complain(&[
+            c"the root's /etc/passwd and /etc/group do not have ",
+            name,
+            c"; give numbers",
+        ]);
         return None;
     };
     let directory = request.get(Key::Directory).unwrap_or(c"/");
     make_directories(directory);
-    sys::chdir(directory).inspect_err(|_| complain(&[c"cannot enter the directory ", directory])).ok()?;
-    user.assume().inspect_err(|_| complain(&[c"cannot become the user ", name])).ok()?;
+    sys::chdir(directory)
+        .inspect_err(|_| complain(&[c"cannot enter the directory ", directory]))
+        .ok()?;
+    user.assume()
+        .inspect_err(|_| complain(&[c"cannot become the user ", name]))
+        .ok()?;
 
-    let variable = |prefix| request.all(Key::Environment).find_map(|entry| entry.to_bytes().strip_prefix(prefix));
+    let variable = |prefix| {
+        request
+            .all(Key::Environment)
+            .find_map(|entry| entry.to_bytes().strip_prefix(prefix))
+    };
     let mut buffer = [0; 4096];
-    let home = sys::join(&mut buffer, &[b"HOME=", user.home]).filter(|_| variable(b"HOME=").is_none());
+    let home =
+        sys::join(&mut buffer, &[b"HOME=", user.home]).filter(|_| variable(b"HOME=").is_none());
     let environment = List::new(|| request.all(Key::Environment).chain(home)).ok()?;
     let arguments = List::new(|| request.all(Key::Argument)).ok()?;
     let program = request.get(Key::Argument)?;
@@ -73,12 +104,25 @@ fn become_command(request: Settings) -> Option<u8> {
         sys::execute(program, &arguments, &environment)
     } else {
         let attempt = |directory: &[u8]| {
-            let (mut buffer, directory) = ([0; 4096], if directory.is_empty() { b"." } else { directory });
-            let path = sys::join(&mut buffer, &[directory, b"/", program.to_bytes()]).ok_or(ENOENT)?;
+            let (mut buffer, directory) = (
+                [0; 4096],
+                if directory.is_empty() {
+                    b"."
+                } else {
+                    directory
+                },
+            );
+            let path =
+                sys::join(&mut buffer, &[directory, b"/", program.to_bytes()]).ok_or(ENOENT)?;
             sys::execute(path, &arguments, &environment)
         };
-        let attempts = variable(b"PATH=").unwrap_or_default().split(|&byte| byte == b':').map(attempt);
-        attempts.reduce(|worst, result| if is_missing(&worst) { result } else { worst }).unwrap_or(Err(ENOENT))
+        let attempts = variable(b"PATH=")
+            .unwrap_or_default()
+            .split(|&byte| byte == b':')
+            .map(attempt);
+        attempts
+            .reduce(|worst, result| if is_missing(&worst) { result } else { worst })
+            .unwrap_or(Err(ENOENT))
     };
     let (status, reason) = explain(result.err()?);
     complain(&[c"cannot run ", program, c": ", reason]);
@@ -91,7 +135,10 @@ fn explain(errno: usize) -> (u8, &'static CStr) {
     match errno {
         ENOENT | ENOTDIR => (NOT_FOUND, c"it, or its interpreter, is not in the root"),
         E2BIG => (NOT_EXECUTABLE, c"its arguments are too long"),
-        ENOEXEC => (NOT_EXECUTABLE, c"it is no program for x86-64 Linux, and has no #! line"),
+        ENOEXEC => (
+            NOT_EXECUTABLE,
+            c"it is no program for x86-64 Linux, and has no #! line",
+        ),
         _ => (NOT_EXECUTABLE, c"it is not executable"),
     }
 }

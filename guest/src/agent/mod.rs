@@ -45,13 +45,22 @@ fn wait_for_host() -> Result<[Fd; 4], &'static CStr> {
         .map_err(because(c"the kernel has no tmpfs"))?;
     let [input, output, errors] = wire::STREAMS;
     let mut sockets = [0; 4];
-    let listen = |port| sys::vsock_socket().and_then(|it| sys::bind(it, port).and(sys::listen(it)).and(Ok(it)));
-    for (socket, port) in sockets.iter_mut().zip([wire::CONTROL, input, output, errors]) {
-        *socket =
-            listen(port).map_err(because(c"the kernel has no vsock driver; if it is a module, use --modules DIR"))?;
+    let listen = |port| {
+        sys::vsock_socket().and_then(|it| sys::bind(it, port).and(sys::listen(it)).and(Ok(it)))
+    };
+    for (socket, port) in sockets
+        .iter_mut()
+        .zip([wire::CONTROL, input, output, errors])
+    {
+        *socket = listen(port).map_err(because(
+            c"the kernel has no vsock driver; if it is a module, use --modules DIR",
+        ))?;
     }
-    let ready = sys::vsock_socket().and_then(|socket| sys::connect(socket, HOST, wire::READY).and(sys::close(socket)));
-    ready.map_err(because(c"the kernel has no virtio-vsock driver; if it is a module, use --modules DIR"))?;
+    let ready = sys::vsock_socket()
+        .and_then(|socket| sys::connect(socket, HOST, wire::READY).and(sys::close(socket)));
+    ready.map_err(because(
+        c"the kernel has no virtio-vsock driver; if it is a module, use --modules DIR",
+    ))?;
     for socket in &mut sockets {
         *socket = sys::accept(*socket).map_err(because(c"cannot accept the host's connection"))?;
     }
@@ -65,10 +74,16 @@ fn serve(settings: Settings, [control, input, output, errors]: [Fd; 4]) -> sys::
     sys::read_exact(control, request)?;
     let request = Settings(request);
     sys::dup2(errors, STDERR)?;
-    let status = match refresh(request).and_then(|()| enter_root(request)).map(|()| services::start(settings)) {
+    let status = match refresh(request)
+        .and_then(|()| enter_root(request))
+        .map(|()| services::start(settings))
+    {
         Ok(true) => supervise(request, control, [input, output, errors])?,
         failure => {
-            failure.err().into_iter().for_each(|reason| complain(&[reason]));
+            failure
+                .err()
+                .into_iter()
+                .for_each(|reason| complain(&[reason]));
             u32::from(wire::FAILED) << 8
         }
     };
@@ -82,24 +97,47 @@ fn serve(settings: Settings, [control, input, output, errors]: [Fd; 4]) -> sys::
 /// Gives a copy of a saved machine its own randomness, and the present time.
 fn refresh(request: Settings) -> Result<(), &'static CStr> {
     const NANOSECONDS: u64 = 1_000_000_000;
-    let seed = request.get(Key::Seed).and_then(|seed| seed.to_bytes().try_into().ok());
-    let time = request.get(Key::Time).and_then(|time| time.to_str().ok()?.parse::<u64>().ok());
-    let (seed, time) = seed.zip(time).ok_or(c"the request has no seed or no time")?;
+    let seed = request
+        .get(Key::Seed)
+        .and_then(|seed| seed.to_bytes().try_into().ok());
+    let time = request
+        .get(Key::Time)
+        .and_then(|time| time.to_str().ok()?.parse::<u64>().ok());
+    let (seed, time) = seed
+        .zip(time)
+        .ok_or(c"the request has no seed or no time")?;
     sys::open_for_both(c"/dev/urandom")
-        .and_then(|random| sys::add_entropy(random, &sys::Entropy::new(seed)).and(sys::reseed(random)))
+        .and_then(|random| {
+            sys::add_entropy(random, &sys::Entropy::new(seed)).and(sys::reseed(random))
+        })
         .map_err(because(c"the kernel takes no new seed"))?;
-    sys::set_time(&[time / NANOSECONDS, time % NANOSECONDS]).map(drop).map_err(because(c"cannot set the clock"))
+    sys::set_time(&[time / NANOSECONDS, time % NANOSECONDS])
+        .map(drop)
+        .map_err(because(c"cannot set the clock"))
 }
 
 /// Makes the disk the root, below a layer in memory that takes all writes.
 fn enter_root(request: Settings) -> Result<(), &'static CStr> {
-    let [kind, options] = [Key::RootType, Key::RootOptions].map(|key| request.get(key).unwrap_or(c""));
+    let [kind, options] =
+        [Key::RootType, Key::RootOptions].map(|key| request.get(key).unwrap_or(c""));
     sys::mount(c"/dev/vda", c"/lower", kind, MS_RDONLY, options).map_err(because(
         c"cannot mount the root: it is not a whole filesystem, or the kernel lacks virtio-blk, EROFS or that filesystem",
     ))?;
-    sys::mount(c"overlay", ROOT, c"overlay", 0, c"lowerdir=/lower,upperdir=/scratch/upper,workdir=/scratch/work")
-        .map_err(because(c"the kernel has no overlay filesystem; if it is a module, use --modules DIR"))?;
-    for (from, to) in [(c"/dev", c"/mnt/dev"), (c"/proc", c"/mnt/proc"), (c"/sys", c"/mnt/sys")] {
+    sys::mount(
+        c"overlay",
+        ROOT,
+        c"overlay",
+        0,
+        c"lowerdir=/lower,upperdir=/scratch/upper,workdir=/scratch/work",
+    )
+    .map_err(because(
+        c"the kernel has no overlay filesystem; if it is a module, use --modules DIR",
+    ))?;
+    for (from, to) in [
+        (c"/dev", c"/mnt/dev"),
+        (c"/proc", c"/mnt/proc"),
+        (c"/sys", c"/mnt/sys"),
+    ] {
         let _ = sys::mkdir(to);
         let _ = sys::mount(from, to, c"", MS_MOVE, c"");
     }
@@ -109,7 +147,8 @@ fn enter_root(request: Settings) -> Result<(), &'static CStr> {
         .map_err(because(c"cannot enter the root"))?;
     let _ = sys::mkdir(c"/tmp").and_then(|_| sys::change_mode(c"/tmp", 0o1777));
     let hosts = b"127.0.0.1 localhost vmm\n::1 localhost\n";
-    let _ = sys::create(c"/etc/hosts").and_then(|file| sys::write_all(file, hosts).and(sys::close(file)));
+    let _ = sys::create(c"/etc/hosts")
+        .and_then(|file| sys::write_all(file, hosts).and(sys::close(file)));
     Ok(())
 }
 
@@ -129,11 +168,23 @@ fn supervise(request: Settings, control: Fd, [input, output, errors]: [Fd; 3]) -
             return Ok(status);
         }
         let [a, b, c] = relays.each_ref().map(Relay::interest);
-        let mut polls = [a, b, c, control.map(|fd| (fd, POLLIN)), Some((children, POLLIN))].map(Poll::new);
+        let mut polls = [
+            a,
+            b,
+            c,
+            control.map(|fd| (fd, POLLIN)),
+            Some((children, POLLIN)),
+        ]
+        .map(Poll::new);
         let _ = sys::poll(&mut polls);
-        relays.iter_mut().zip(polls).filter(|(_, poll)| poll.happened != 0).for_each(|(relay, _)| relay.advance());
+        relays
+            .iter_mut()
+            .zip(polls)
+            .filter(|(_, poll)| poll.happened != 0)
+            .for_each(|(relay, _)| relay.advance());
         if polls[3].happened != 0 {
-            control = control.filter(|&control| take_event(control, child.pid, child.terminal).is_ok());
+            control =
+                control.filter(|&control| take_event(control, child.pid, child.terminal).is_ok());
         }
         if polls[4].happened != 0 {
             sys::read(children, &mut [0; 128])?;
@@ -154,10 +205,13 @@ fn take_event(control: Fd, child: Pid, terminal: Option<Fd>) -> sys::Result {
     sys::read_exact(control, &mut bytes)?;
     let _ = match (Event::from_bytes(bytes), terminal) {
         (Event::Signal(number @ ..=LAST_FOR_GROUP), _) => {
-            sys::kill(child.wrapping_neg(), number.into()).or_else(|_| sys::kill(child, number.into()))
+            sys::kill(child.wrapping_neg(), number.into())
+                .or_else(|_| sys::kill(child, number.into()))
         }
         (Event::Signal(number), _) => sys::kill(child, number.into()),
-        (Event::Resize { rows, columns }, Some(terminal)) => sys::set_window_size(terminal, &[rows, columns, 0, 0]),
+        (Event::Resize { rows, columns }, Some(terminal)) => {
+            sys::set_window_size(terminal, &[rows, columns, 0, 0])
+        }
         (Event::Resize { .. }, None) => Ok(0),
     };
     Ok(())

@@ -21,8 +21,16 @@ pub struct Relay {
 
 impl Relay {
     pub fn new(from: Option<Fd>, to: Fd, to_terminal: bool) -> sys::Result<Self> {
-        from.into_iter().chain([to]).try_for_each(|fd| sys::set_nonblocking(fd).map(drop))?;
-        Ok(Self { from, to, to_terminal, buffer: sys::allocate(BUFFER)?, pending: 0..0 })
+        from.into_iter()
+            .chain([to])
+            .try_for_each(|fd| sys::set_nonblocking(fd).map(drop))?;
+        Ok(Self {
+            from,
+            to,
+            to_terminal,
+            buffer: sys::allocate(BUFFER)?,
+            pending: 0..0,
+        })
     }
 
     pub fn is_done(&self) -> bool {
@@ -31,7 +39,11 @@ impl Relay {
 
     /// What to wait for before [`advance`](Self::advance).
     pub fn interest(&self) -> Option<(Fd, u16)> {
-        if self.pending.is_empty() { self.from.map(|from| (from, POLLIN)) } else { Some((self.to, POLLOUT)) }
+        if self.pending.is_empty() {
+            self.from.map(|from| (from, POLLIN))
+        } else {
+            Some((self.to, POLLOUT))
+        }
     }
 
     pub fn advance(&mut self) {
@@ -39,7 +51,9 @@ impl Relay {
             match sys::read(from, self.buffer) {
                 Ok(count @ 1..) => self.pending = 0..count,
                 Err(EAGAIN) => {}
-                _ if self.to_terminal => (self.from, self.buffer[0], self.pending) = (None, END_OF_FILE, 0..1),
+                _ if self.to_terminal => {
+                    (self.from, self.buffer[0], self.pending) = (None, END_OF_FILE, 0..1)
+                }
                 _ => {
                     self.from = None;
                     let _ = sys::shut_down_writing(self.to).or_else(|_| sys::close(self.to));

@@ -27,8 +27,14 @@ pub struct Poll {
 impl Poll {
     /// Without a descriptor, nothing happens.
     pub fn new(interest: Option<(Fd, u16)>) -> Self {
-        let (fd, wanted) = interest.map_or((-1, 0), |(fd, wanted)| (fd.try_into().unwrap_or(-1), wanted));
-        Self { fd, wanted, happened: 0 }
+        let (fd, wanted) = interest.map_or((-1, 0), |(fd, wanted)| {
+            (fd.try_into().unwrap_or(-1), wanted)
+        });
+        Self {
+            fd,
+            wanted,
+            happened: 0,
+        }
     }
 }
 
@@ -43,7 +49,11 @@ pub struct Entropy {
 impl Entropy {
     /// From 64 random hexadecimal digits.
     pub fn new(digits: [u8; 64]) -> Self {
-        Self { bits: 256, size: 64, bytes: digits }
+        Self {
+            bits: 256,
+            size: 64,
+            bytes: digits,
+        }
     }
 }
 
@@ -82,7 +92,9 @@ pub fn allocate(size: usize) -> Result<&'static mut [u8]> {
         return Err(ENOMEM);
     }
     // SAFETY: the kernel has just given us these bytes. Nothing else moves the break, and it never goes back.
-    Ok(unsafe { core::slice::from_raw_parts_mut(core::ptr::with_exposed_provenance_mut(start), size) })
+    Ok(unsafe {
+        core::slice::from_raw_parts_mut(core::ptr::with_exposed_provenance_mut(start), size)
+    })
 }
 
 /// A list of C strings for [`execute`], of any length.
@@ -92,7 +104,10 @@ impl<'a> List<'a> {
     pub fn new<I: Iterator<Item = &'a CStr>>(strings: impl Fn() -> I) -> Result<Self> {
         let pointers = allocate(8 * (strings().count() + 1))?;
         if let [slots @ .., _terminator] = pointers.as_chunks_mut().0 {
-            slots.iter_mut().zip(strings()).for_each(|(slot, string)| *slot = at(string).to_le_bytes());
+            slots
+                .iter_mut()
+                .zip(strings())
+                .for_each(|(slot, string)| *slot = at(string).to_le_bytes());
         }
         Ok(Self(pointers, core::marker::PhantomData))
     }

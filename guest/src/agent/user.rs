@@ -13,7 +13,11 @@ struct Table(&'static [u8]);
 
 impl Table {
     fn read(path: &CStr) -> Self {
-        Self(sys::allocate(MAX_FILE).and_then(|buffer| sys::read_file(path, buffer)).unwrap_or_default())
+        Self(
+            sys::allocate(MAX_FILE)
+                .and_then(|buffer| sys::read_file(path, buffer))
+                .unwrap_or_default(),
+        )
     }
 
     fn rows(self) -> impl Iterator<Item = [&'static [u8]; 6]> {
@@ -25,7 +29,9 @@ impl Table {
 
     /// The row that has this name or number, and the number.
     fn find(self, key: &[u8]) -> Option<(Option<[&'static [u8]; 6]>, u32)> {
-        let row = self.rows().find(|row| !key.is_empty() && (row[0] == key || row[2] == key));
+        let row = self
+            .rows()
+            .find(|row| !key.is_empty() && (row[0] == key || row[2] == key));
         Some((row, number(row.map_or(key, |row| row[2]))?))
     }
 }
@@ -46,23 +52,37 @@ impl User {
     /// Reads `USER[:GROUP]`. A number need not be in the files.
     pub fn find(text: &[u8]) -> Option<Self> {
         let mut parts = text.splitn(2, |&byte| byte == b':');
-        let ((row, uid), group) = (Table::read(c"/etc/passwd").find(parts.next()?)?, parts.next());
+        let ((row, uid), group) = (
+            Table::read(c"/etc/passwd").find(parts.next()?)?,
+            parts.next(),
+        );
         let gid = match group {
             Some(group) => Table::read(c"/etc/group").find(group)?.1,
             None => row.and_then(|row| number(row[3])).unwrap_or(0),
         };
-        let member = row.map(|row| row[0]).filter(|_| group.is_none() && uid != 0);
-        Some(Self { uid, gid, member, home: row.map_or(b"/", |row| row[5]) })
+        let member = row
+            .map(|row| row[0])
+            .filter(|_| group.is_none() && uid != 0);
+        Some(Self {
+            uid,
+            gid,
+            member,
+            home: row.map_or(b"/", |row| row[5]),
+        })
     }
 
     /// Becomes the user, who also gets the standard streams.
     pub fn assume(&self) -> sys::Result<usize> {
         if let Some(name) = self.member {
-            let listed =
-                Table::read(c"/etc/group").rows().filter(|row| row[3].split(|&it| it == b',').any(|it| it == name));
+            let listed = Table::read(c"/etc/group")
+                .rows()
+                .filter(|row| row[3].split(|&it| it == b',').any(|it| it == name));
             let mut groups = [0; MAX_GROUPS];
-            let count =
-                groups.iter_mut().zip(listed.filter_map(|row| number(row[2]))).map(|(slot, gid)| *slot = gid).count();
+            let count = groups
+                .iter_mut()
+                .zip(listed.filter_map(|row| number(row[2])))
+                .map(|(slot, gid)| *slot = gid)
+                .count();
             sys::set_groups(&groups[..count])?;
         }
         (0..3).for_each(|fd| _ = sys::set_owner(fd, self.uid));

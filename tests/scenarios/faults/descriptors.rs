@@ -21,7 +21,10 @@ const SHORTAGE: &str = "Too many open files";
 /// `command`, under a limit as `prlimit` writes it.
 fn limited(limit: &str, command: &Command) -> Command {
     let mut limited = Command::new("prlimit");
-    limited.arg(format!("--nofile={limit}")).arg(command.get_program()).args(command.get_args());
+    limited
+        .arg(format!("--nofile={limit}"))
+        .arg(command.get_program())
+        .args(command.get_args());
     limited.current_dir(command.get_current_dir().unwrap());
     limited
 }
@@ -29,7 +32,15 @@ fn limited(limit: &str, command: &Command) -> Command {
 /// Rising limits, from the least at which the dynamic loader can start the program.
 fn limits() -> impl Iterator<Item = u32> {
     let loads = |limit: &u32| {
-        Process::run(&mut limited(&limit.to_string(), program().arg("--version").current_dir("/")), "").code == Some(0)
+        Process::run(
+            &mut limited(
+                &limit.to_string(),
+                program().arg("--version").current_dir("/"),
+            ),
+            "",
+        )
+        .code
+            == Some(0)
     };
     (4..100).skip_while(move |limit| !loads(limit))
 }
@@ -53,11 +64,20 @@ fn clients_of_the_api_and_of_vsock_wait_for_a_descriptor() {
     let early = while_starved(&monitor.process, || client(&socket, REQUEST));
     assert_eq!(hear::<12>(&early), "HTTP/1.1 200");
 
-    boot(&mut monitor, &[("/vsock", json!({"guest_cid": 3, "uds_path": "vsock"}))]);
+    boot(
+        &mut monitor,
+        &[("/vsock", json!({"guest_cid": 3, "uds_path": "vsock"}))],
+    );
     let late = while_starved(&monitor.process, || client(&socket, REQUEST));
     assert_eq!(hear::<12>(&late), "HTTP/1.1 200");
-    let refused = while_starved(&monitor.process, || client(&directory.path().join("vsock"), "CONNECT 52\n"));
-    assert_eq!(hear::<1>(&refused), "", "nothing listens at that port, so the guest refuses");
+    let refused = while_starved(&monitor.process, || {
+        client(&directory.path().join("vsock"), "CONNECT 52\n")
+    });
+    assert_eq!(
+        hear::<1>(&refused),
+        "",
+        "nothing listens at that port, so the guest refuses"
+    );
 }
 
 #[test]
@@ -67,12 +87,19 @@ fn a_debugger_waits_for_a_descriptor_and_the_guest_waits_for_it() {
     let guest = Process::start(command.args(["--gdb", "./gdb"]).current_dir(&directory));
     // The machine is built once its main thread has confined itself, which is the last step.
     let filters = |thread: &str| output(shell("grep Seccomp_filters /proc/$1/status").arg(thread));
-    until("the machine is built", || filters(&guest.id().to_string()) != filters("self"));
+    until("the machine is built", || {
+        filters(&guest.id().to_string()) != filters("self")
+    });
 
-    let debugger = while_starved(&guest, || client(&directory.path().join("gdb"), GDB_QUESTION));
+    let debugger = while_starved(&guest, || {
+        client(&directory.path().join("gdb"), GDB_QUESTION)
+    });
     assert_eq!(hear::<5>(&debugger), GDB_ANSWER);
     let finished = guest.kill();
-    assert!(finished.stdout.is_empty() && finished.stderr.lines().count() <= 1, "{finished}");
+    assert!(
+        finished.stdout.is_empty() && finished.stderr.lines().count() <= 1,
+        "{finished}"
+    );
 }
 
 #[test]
@@ -82,7 +109,8 @@ fn the_network_and_a_share_refuse_the_guest_and_recover() {
         let directory = tempdir().unwrap();
         fs::write(directory.path().join("file"), "contents").unwrap();
         let web = vmm_testkit::net::serve_http("127.0.0.1", b"page".into());
-        let flags = format!("--share .:/share --net user --allow 127.0.0.1:{web} --publish 8000:80");
+        let flags =
+            format!("--share .:/share --net user --allow 127.0.0.1:{web} --publish 8000:80");
         let mut guest = Process::start(&mut shell_vm(directory.path(), &flags));
         guest.ask(
             "nc -l -p 80 </dev/zero >/tmp/heard &\nuntil netstat -ltn 2>/dev/null | grep -q :80; do sleep 0.1; done",
@@ -91,10 +119,16 @@ fn the_network_and_a_share_refuse_the_guest_and_recover() {
 
         limit_descriptors(guest.id(), Some(0));
         let refusals = guest.ask(&script);
-        assert!(refusals.contains(SHORTAGE) && refusals.contains("Connection refused"), "{refusals}");
+        assert!(
+            refusals.contains(SHORTAGE) && refusals.contains("Connection refused"),
+            "{refusals}"
+        );
         let mut visitor = while_starved(&guest, || TcpStream::connect("127.0.0.1:8000").unwrap());
         visitor.write_all(b"hello").unwrap();
-        assert_eq!(guest.ask("until [ -s /tmp/heard ]; do sleep 0.1; done; cat /tmp/heard"), "hello");
+        assert_eq!(
+            guest.ask("until [ -s /tmp/heard ]; do sleep 0.1; done; cat /tmp/heard"),
+            "hello"
+        );
         assert_eq!(guest.ask(&script), "contents\npage");
     });
 }
@@ -104,8 +138,11 @@ fn a_guest_that_holds_many_files_is_not_stopped_by_the_soft_limit() {
     let directory = tempdir().unwrap();
     fs::write(directory.path().join("file"), "").unwrap();
     let mut command = limited("64:512", &shell_vm(directory.path(), "--share .:/share"));
-    let script = r#"for n in $(seq 20 220); do eval "exec $n</share/file"; done; ls /proc/$$/fd/220"#;
-    Process::run(&mut command, script).expect_status(0).expect_stdout("/fd/220");
+    let script =
+        r#"for n in $(seq 20 220); do eval "exec $n</share/file"; done; ls /proc/$$/fd/220"#;
+    Process::run(&mut command, script)
+        .expect_status(0)
+        .expect_stdout("/fd/220");
 }
 
 #[test]
@@ -114,14 +151,19 @@ fn a_start_fails_in_words_whichever_descriptor_is_the_last() {
     let directory = tempdir().unwrap();
     fs::write(directory.path().join("disk"), [0; 4096]).unwrap();
     let mut command = vmm(Engine::Soft, &guest);
-    command.args("--cpus 2 --disk disk --net user --vsock vsock --share .:/share".split(' ')).current_dir(&directory);
+    command
+        .args("--cpus 2 --disk disk --net user --vsock vsock --share .:/share".split(' '))
+        .current_dir(&directory);
     let starts = |limit: &u32| {
         let finished = Process::run(&mut limited(&limit.to_string(), &command), "");
         if finished.code != Some(0) {
             finished.expect_status(1).expect_stderr(SHORTAGE);
             // A thread that cannot be confined ends the process on the spot.
             let was_left = fs::remove_file(directory.path().join("vsock")).is_ok();
-            assert!(!was_left || finished.stderr.contains("cannot confine"), "a socket is left behind; {finished}");
+            assert!(
+                !was_left || finished.stderr.contains("cannot confine"),
+                "a socket is left behind; {finished}"
+            );
         }
         finished.code == Some(0)
     };
@@ -141,7 +183,11 @@ fn a_run_fails_in_words_whichever_descriptor_is_the_last() {
         finished.code == Some(0)
     };
     assert!(run(100));
-    assert!(limits().find(|&limit| run(limit)).is_some_and(|limit| limit > 10));
+    assert!(
+        limits()
+            .find(|&limit| run(limit))
+            .is_some_and(|limit| limit > 10)
+    );
 }
 
 #[test]
@@ -153,7 +199,10 @@ fn a_save_or_a_load_that_runs_out_loses_nothing_and_can_be_tried_again() {
         let works = |&spare: &usize| {
             limit_descriptors(pid, Some(spare));
             let (status, fault) = api.request("PUT", path, &snapshot_files("a", body.clone()));
-            assert!(status == 204 || fault.to_string().contains(SHORTAGE) && files() == before, "{spare}: {fault}");
+            assert!(
+                status == 204 || fault.to_string().contains(SHORTAGE) && files() == before,
+                "{spare}: {fault}"
+            );
             status == 204
         };
         assert!((0..100).find(works).is_some_and(|spare| spare > 1));
@@ -164,11 +213,21 @@ fn a_save_or_a_load_that_runs_out_loses_nothing_and_can_be_tried_again() {
     monitor.resume();
     monitor.process.ask("word=newer");
     monitor.pause();
-    until_it_works(&mut monitor.api, monitor.process.id(), "/snapshot/create", json!({}));
+    until_it_works(
+        &mut monitor.api,
+        monitor.process.id(),
+        "/snapshot/create",
+        json!({}),
+    );
 
     let mut monitor = idle_monitor(directory.path());
     monitor.api.call("GET", "/", &Value::Null);
-    until_it_works(&mut monitor.api, monitor.process.id(), "/snapshot/load", json!({"resume_vm": true}));
+    until_it_works(
+        &mut monitor.api,
+        monitor.process.id(),
+        "/snapshot/load",
+        json!({"resume_vm": true}),
+    );
     assert_eq!(monitor.process.ask("echo $word"), "newer");
 }
 
@@ -179,7 +238,10 @@ fn the_librarys_machines_leave_no_thread_or_descriptor_behind() {
     isolated(|| {
         let before = Usage::of(std::process::id());
         let mut command = sandbox::Command::new(Root::Path(root));
-        command.kernel(kernel).accel(vmm::config::Accel::Soft).args(["cat"]);
+        command
+            .kernel(kernel)
+            .accel(vmm::config::Accel::Soft)
+            .args(["cat"]);
         for _ in 0..10 {
             assert_eq!(command.output(b"through").unwrap().stdout, b"through");
             drop(command.spawn().unwrap());

@@ -33,14 +33,26 @@ fn a_run_says_that_its_cache_is_full_and_works_once_there_is_room() {
     let layout = busybox_layout();
     on_small_disk(|cache| {
         let run = |size: &str| {
-            let script =
-                r#"mount -o remount,size=$1 "$VMM_CACHE"; exec "$vmm" run --mem 128M --image "$2:1" echo done"#;
-            Process::run(Sandbox::soft().on_host(script).env("VMM_CACHE", cache).arg(size).arg(&layout), "")
+            let script = r#"mount -o remount,size=$1 "$VMM_CACHE"; exec "$vmm" run --mem 128M --image "$2:1" echo done"#;
+            Process::run(
+                Sandbox::soft()
+                    .on_host(script)
+                    .env("VMM_CACHE", cache)
+                    .arg(size)
+                    .arg(&layout),
+                "",
+            )
         };
         // First the image does not fit, and then the template does not.
-        run("64K").expect_status(125).expect_stderr(FULL).expect_stderr("image");
+        run("64K")
+            .expect_status(125)
+            .expect_stderr(FULL)
+            .expect_stderr("image");
         run("8M").expect_status(125).expect_stderr(FULL);
-        assert_eq!(output(shell("ls run | cut -d- -f1").current_dir(cache)), "root\n");
+        assert_eq!(
+            output(shell("ls run | cut -d- -f1").current_dir(cache)),
+            "root\n"
+        );
         run("256M").expect_status(0).expect_stdout("done");
     });
 }
@@ -54,7 +66,10 @@ fn the_guest_hears_that_its_share_is_full() {
         assert!(refusal.contains(FULL), "{refusal}");
         fs::remove_file(directory.join("filler")).unwrap();
         guest.ask("echo second >/share/file");
-        assert_eq!(fs::read_to_string(directory.join("file")).unwrap(), "second\n");
+        assert_eq!(
+            fs::read_to_string(directory.join("file")).unwrap(),
+            "second\n"
+        );
     });
 }
 
@@ -62,7 +77,10 @@ fn the_guest_hears_that_its_share_is_full() {
 fn persistent_memory_has_its_room_from_the_start() {
     let (kernel, root) = (assets::cloud_kernel(), shell_disk());
     on_small_disk(|directory| {
-        let (pmem, file) = (json!({"id": "p", "path_on_host": "pmem"}), directory.join("pmem"));
+        let (pmem, file) = (
+            json!({"id": "p", "path_on_host": "pmem"}),
+            directory.join("pmem"),
+        );
         let resize = |size: u64| fs::File::create(&file).unwrap().set_len(size).unwrap();
         resize(2 << 20);
         let mut monitor = idle_monitor(directory);
@@ -72,8 +90,12 @@ fn persistent_memory_has_its_room_from_the_start() {
         monitor.boot(&source, &json!({"vcpu_count": 1, "mem_size_mib": 256}));
         monitor.process.expect("ready");
         fill(directory);
-        monitor.process.ask("until [ -b /dev/pmem0 ]; do sleep 0.1; done");
-        monitor.process.ask("yes | dd of=/dev/pmem0 bs=1M count=2 iflag=fullblock conv=fsync");
+        monitor
+            .process
+            .ask("until [ -b /dev/pmem0 ]; do sleep 0.1; done");
+        monitor
+            .process
+            .ask("yes | dd of=/dev/pmem0 bs=1M count=2 iflag=fullblock conv=fsync");
         assert!(fs::read(&file).unwrap() == b"y\n".repeat(1 << 20));
         drop(monitor);
 
@@ -87,13 +109,22 @@ fn persistent_memory_has_its_room_from_the_start() {
 fn a_guest_outlives_a_full_disk_under_its_console_log_and_metrics() {
     on_small_disk(|directory| {
         let mut monitor = idle_monitor(directory);
-        monitor.api.call("PUT", "/logger", &json!({"log_path": "log"}));
-        monitor.api.call("PUT", "/metrics", &json!({"metrics_path": "metrics"}));
-        monitor.api.call("PUT", "/serial", &json!({"serial_out_path": "console"}));
+        monitor
+            .api
+            .call("PUT", "/logger", &json!({"log_path": "log"}));
+        monitor
+            .api
+            .call("PUT", "/metrics", &json!({"metrics_path": "metrics"}));
+        monitor
+            .api
+            .call("PUT", "/serial", &json!({"serial_out_path": "console"}));
         fill(directory);
         let source = json!({"kernel_image_path": assets::guest("multiboot", &[])});
         monitor.boot(&source, &json!({"vcpu_count": 1, "mem_size_mib": 16}));
         monitor.process.finish().expect_status(0);
-        assert_eq!(output(shell("cat console metrics").current_dir(directory)), "");
+        assert_eq!(
+            output(shell("cat console metrics").current_dir(directory)),
+            ""
+        );
     });
 }

@@ -22,7 +22,10 @@ use crate::{program, vmm};
 /// The program, told to boot Linux to the built-in shell in `directory`.
 fn shell_vm(directory: &Path, flags: &str) -> Command {
     let mut command = vmm(Engine::Soft, &assets::any_kernel());
-    command.args(["--mem", "128M"]).args(flags.split_whitespace()).current_dir(directory);
+    command
+        .args(["--mem", "128M"])
+        .args(flags.split_whitespace())
+        .current_dir(directory);
     command
 }
 
@@ -32,7 +35,9 @@ fn idle_monitor(directory: &Path) -> Monitor {
 
 /// Boots Linux to a shell through the API, with these devices.
 fn boot(monitor: &mut Monitor, devices: &[(&str, Value)]) {
-    devices.iter().for_each(|(path, body)| _ = monitor.api.call("PUT", path, body));
+    devices
+        .iter()
+        .for_each(|(path, body)| _ = monitor.api.call("PUT", path, body));
     let source = json!({
         "kernel_image_path": assets::any_kernel(),
         "initrd_path": assets::any_kernels_initrd(),
@@ -56,9 +61,16 @@ fn client(socket: &Path, words: &str) -> UnixStream {
     // Less than the minute after which the metrics would wake a server that has forgotten its client.
     const PATIENCE: Duration = Duration::from_secs(50);
     let mut stream = None;
-    until("the server listens", || UnixStream::connect(socket).map(|connected| stream = Some(connected)).is_ok());
+    until("the server listens", || {
+        UnixStream::connect(socket)
+            .map(|connected| stream = Some(connected))
+            .is_ok()
+    });
     let mut stream = stream.unwrap();
-    stream.set_read_timeout(Some(PATIENCE)).and_then(|()| stream.write_all(words.as_bytes())).unwrap();
+    stream
+        .set_read_timeout(Some(PATIENCE))
+        .and_then(|()| stream.write_all(words.as_bytes()))
+        .unwrap();
     stream
 }
 
@@ -66,7 +78,10 @@ fn client(socket: &Path, words: &str) -> UnixStream {
 #[track_caller]
 fn hear<const N: u64>(stream: &UnixStream) -> String {
     let mut answer = String::new();
-    stream.take(N).read_to_string(&mut answer).expect("the client is never served");
+    stream
+        .take(N)
+        .read_to_string(&mut answer)
+        .expect("the client is never served");
     answer
 }
 

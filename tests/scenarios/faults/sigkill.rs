@@ -12,8 +12,14 @@ use crate::run::{REGISTRY, Sandbox};
 fn every_write_that_the_guest_saw_finish_is_on_the_disk_or_in_the_share() {
     let directory = tempdir().unwrap();
     let file = |name: &str| directory.path().join(name);
-    fs::File::create(file("disk")).unwrap().set_len(64 << 20).unwrap();
-    let mut guest = Process::start(&mut shell_vm(directory.path(), "--disk disk --share .:/share:rw --cpus 2"));
+    fs::File::create(file("disk"))
+        .unwrap()
+        .set_len(64 << 20)
+        .unwrap();
+    let mut guest = Process::start(&mut shell_vm(
+        directory.path(),
+        "--disk disk --share .:/share:rw --cpus 2",
+    ));
     guest.send(
         r#"keep() { n=0; while printf '%0512d' $n | dd of=$1 seek=$n conv=notrunc,fsync 2>/dev/null; do echo "$2 $n."; n=$((n + 1)); done; }
         keep /dev/vda disk & keep /share/file file
@@ -26,9 +32,20 @@ fn every_write_that_the_guest_saw_finish_is_on_the_disk_or_in_the_share() {
     let finished = guest.kill();
     assert_eq!(finished.signal, Some(libc::SIGKILL));
     for name in ["disk", "file"] {
-        let numbers = finished.stdout.split(name).filter_map(|rest| rest.split_once('.')?.0.trim().parse().ok());
-        let expected: String = (0..=numbers.max().unwrap()).map(|number: u32| format!("{number:0512}")).collect();
-        assert!(expected.len() > 20 * 512 && fs::read(file(name)).unwrap().starts_with(expected.as_bytes()), "{name}");
+        let numbers = finished
+            .stdout
+            .split(name)
+            .filter_map(|rest| rest.split_once('.')?.0.trim().parse().ok());
+        let expected: String = (0..=numbers.max().unwrap())
+            .map(|number: u32| format!("{number:0512}"))
+            .collect();
+        assert!(
+            expected.len() > 20 * 512
+                && fs::read(file(name))
+                    .unwrap()
+                    .starts_with(expected.as_bytes()),
+            "{name}"
+        );
     }
 }
 
@@ -52,7 +69,11 @@ fn a_pull_that_is_killed_at_any_step_leaves_only_whole_entries() {
             run | cmp - "$root/bin/busybox"
         done"#;
     isolated(|| {
-        let printed = output(Sandbox::soft().on_host(&format!("{REGISTRY}{script}")).arg(&layout));
+        let printed = output(
+            Sandbox::soft()
+                .on_host(&format!("{REGISTRY}{script}"))
+                .arg(&layout),
+        );
         assert_eq!(printed, "137 0\n137 1\n137 2\n137 3\n137 3\n137 4\n");
     });
 }

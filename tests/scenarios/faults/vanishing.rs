@@ -19,10 +19,17 @@ fn a_tap_device_that_goes_down_or_away_is_a_pulled_cable() {
         let directory = tempdir().unwrap();
         net::make_tap();
         let mut monitor = idle_monitor(directory.path());
-        boot(&mut monitor, &[("/network-interfaces/n", json!({"iface_id": "n", "host_dev_name": TAP}))]);
+        boot(
+            &mut monitor,
+            &[(
+                "/network-interfaces/n",
+                json!({"iface_id": "n", "host_dev_name": TAP}),
+            )],
+        );
         let reaches = format!("until ping -c 1 -W 1 {HOST} >/dev/null; do :; done");
         // More frames than the queue holds, so that they would pile up unless they are dropped.
-        let floods = "ping -q -c 300 -i 0.001 -W 1 192.168.77.255 2>&1 | grep -o '300 packets transmitted'";
+        let floods =
+            "ping -q -c 300 -i 0.001 -W 1 192.168.77.255 2>&1 | grep -o '300 packets transmitted'";
         monitor.process.ask(&format!("{GUEST_SETUP}; {reaches}"));
 
         output(&mut shell(&format!("ip link set {TAP} down")));
@@ -44,12 +51,27 @@ fn a_tap_device_that_goes_down_or_away_is_a_pulled_cable() {
 fn clients_of_the_api_and_of_vsock_leave_nothing_behind() {
     let directory = tempdir().unwrap();
     let mut monitor = idle_monitor(directory.path());
-    boot(&mut monitor, &[("/vsock", json!({"guest_cid": 3, "uds_path": "vsock"}))]);
-    let (before, vsock) = (Usage::of(monitor.process.id()), directory.path().join("vsock"));
+    boot(
+        &mut monitor,
+        &[("/vsock", json!({"guest_cid": 3, "uds_path": "vsock"}))],
+    );
+    let (before, vsock) = (
+        Usage::of(monitor.process.id()),
+        directory.path().join("vsock"),
+    );
     for _ in 0..10 {
-        let requests = ["", "GET / HT", "PUT /mmds HTTP/1.1\r\nContent-Length: 9\r\n\r\n{", "GET / HTTP/1.1\r\n\r\n"];
-        requests.into_iter().for_each(|words| drop(client(&monitor.socket(), words)));
-        ["", "CONN", "CONNECT 52\n", "CONNECT 52\nearly"].into_iter().for_each(|words| drop(client(&vsock, words)));
+        let requests = [
+            "",
+            "GET / HT",
+            "PUT /mmds HTTP/1.1\r\nContent-Length: 9\r\n\r\n{",
+            "GET / HTTP/1.1\r\n\r\n",
+        ];
+        requests
+            .into_iter()
+            .for_each(|words| drop(client(&monitor.socket(), words)));
+        ["", "CONN", "CONNECT 52\n", "CONNECT 52\nearly"]
+            .into_iter()
+            .for_each(|words| drop(client(&vsock, words)));
     }
     // Clients are taken in order, so once these are served, all the others have been accepted.
     assert_eq!(hear::<1>(&client(&vsock, "CONNECT 52\n")), "");
@@ -59,13 +81,21 @@ fn clients_of_the_api_and_of_vsock_leave_nothing_behind() {
     // A request that has arrived is carried out, though nobody waits for its answer.
     monitor.process.ask("word=saved");
     monitor.pause();
-    Client::connect(&monitor.socket()).send("PUT", "/snapshot/create", &snapshot_files("a", json!({})));
-    until("the snapshot is there", || directory.path().join("a.memory").exists());
+    Client::connect(&monitor.socket()).send(
+        "PUT",
+        "/snapshot/create",
+        &snapshot_files("a", json!({})),
+    );
+    until("the snapshot is there", || {
+        directory.path().join("a.memory").exists()
+    });
     monitor.resume();
     before.await_return(monitor.process.id());
     let mut clone = idle_monitor(directory.path());
     let body = json!({"resume_vm": true, "vsock_override": {"uds_path": "other"}});
-    clone.api.call("PUT", "/snapshot/load", &snapshot_files("a", body));
+    clone
+        .api
+        .call("PUT", "/snapshot/load", &snapshot_files("a", body));
     assert_eq!(clone.process.ask("echo $word"), "saved");
 }
 
@@ -74,18 +104,31 @@ fn the_guest_goes_on_without_its_debugger_and_its_visitor() {
     let _assets = assets::any_kernel();
     isolated(|| {
         let directory = tempdir().unwrap();
-        let mut guest = Process::start(&mut shell_vm(directory.path(), "--gdb ./gdb --net user --publish 8000:80"));
-        let stop_and_vanish =
-            || assert_eq!(hear::<5>(&client(&directory.path().join("gdb"), GDB_QUESTION)), GDB_ANSWER);
+        let mut guest = Process::start(&mut shell_vm(
+            directory.path(),
+            "--gdb ./gdb --net user --publish 8000:80",
+        ));
+        let stop_and_vanish = || {
+            assert_eq!(
+                hear::<5>(&client(&directory.path().join("gdb"), GDB_QUESTION)),
+                GDB_ANSWER
+            )
+        };
         stop_and_vanish();
         guest.ask("nc -l -p 80 </dev/zero >/dev/null 2>&1 &\nuntil netstat -ltn 2>/dev/null | grep -q :80; do sleep 0.1; done");
         let before = Usage::of(guest.id());
 
         let visitor = TcpStream::connect("127.0.0.1:8000").unwrap();
-        visitor.set_read_timeout(Some(Duration::from_secs(300))).and_then(|()| visitor.peek(&mut [0])).unwrap();
+        visitor
+            .set_read_timeout(Some(Duration::from_secs(300)))
+            .and_then(|()| visitor.peek(&mut [0]))
+            .unwrap();
         drop(visitor);
         stop_and_vanish();
-        assert_eq!(guest.ask("wait; echo the sender has ended"), "the sender has ended");
+        assert_eq!(
+            guest.ask("wait; echo the sender has ended"),
+            "the sender has ended"
+        );
         before.await_return(guest.id());
     });
 }

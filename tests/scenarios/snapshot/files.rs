@@ -27,7 +27,12 @@ fn saved(guest: &Path, directory: &Path) -> Monitor {
 /// A state file with this body, made as `docs/snapshots.md` says.
 fn state_file(body: &Value) -> Vec<u8> {
     let body = body.to_string().into_bytes();
-    let fields = [1, u32::try_from(body.len()).unwrap(), crc32fast::hash(&body)].map(u32::to_le_bytes);
+    let fields = [
+        1,
+        u32::try_from(body.len()).unwrap(),
+        crc32fast::hash(&body),
+    ]
+    .map(u32::to_le_bytes);
     [b"VMMSTATE", fields.as_flattened(), &body].concat()
 }
 
@@ -44,7 +49,11 @@ fn a_bad_file_is_refused_in_words_and_the_process_can_try_again() {
         state_file(&body)
     };
     let mut monitor = start(Engine::Soft, directory.path());
-    let mut refusal = |more| monitor.api.refusal("PUT", "/snapshot/load", &snapshot_files("a", more));
+    let mut refusal = |more| {
+        monitor
+            .api
+            .refusal("PUT", "/snapshot/load", &snapshot_files("a", more))
+    };
     for (bytes, cause) in [
         (Vec::new(), "it is empty"),
         (good[..10].into(), "truncated"),
@@ -55,12 +64,21 @@ fn a_bad_file_is_refused_in_words_and_the_process_can_try_again() {
         (patched(0, b'X'), "not a snapshot"),
         ([&good[..], b"more"].concat(), "too long"),
         ([&good[..], &vec![0; 65 << 20]].concat(), "too large"),
-        ([&0x0710_1984_8664_0000u64.to_le_bytes()[..], &[0; 100]].concat(), "Firecracker"),
+        (
+            [&0x0710_1984_8664_0000u64.to_le_bytes()[..], &[0; 100]].concat(),
+            "Firecracker",
+        ),
         (edited("/vcpus", json!([])), "0 vCPUs"),
-        (edited("/machine/memory", json!(1u64 << 60)), "MiB of memory"),
+        (
+            edited("/machine/memory", json!(1u64 << 60)),
+            "MiB of memory",
+        ),
         (edited("/tsc_khz", json!(0)), "malformed"),
         (edited("/chipset", json!(7)), "malformed"),
-        (edited("/vcpus/0/cpuid/1/2/2", json!(1 << 3)), "needs MONITOR"),
+        (
+            edited("/vcpus/0/cpuid/1/2/2", json!(1 << 3)),
+            "needs MONITOR",
+        ),
     ] {
         fs::write(file("bad"), bytes).unwrap();
         let message = refusal(json!({"snapshot_path": "bad"}));
@@ -68,12 +86,21 @@ fn a_bad_file_is_refused_in_words_and_the_process_can_try_again() {
     }
     fs::write(file("short"), [0; 4096]).unwrap();
     for (more, cause) in [
-        (json!({"mem_file_path": "short"}), "memory file short: it has 4096 bytes"),
+        (
+            json!({"mem_file_path": "short"}),
+            "memory file short: it has 4096 bytes",
+        ),
         (json!({"mem_file_path": "missing"}), "no such file"),
         (json!({"mem_file_path": null}), "mem_backend"),
         (json!({"huge_pages": "2M"}), "Uffd"),
-        (json!({"network_overrides": [{"iface_id": "eth9", "host_dev_name": "tap9"}]}), "eth9"),
-        (json!({"vsock_override": {"uds_path": "v"}}), "no vsock device"),
+        (
+            json!({"network_overrides": [{"iface_id": "eth9", "host_dev_name": "tap9"}]}),
+            "eth9",
+        ),
+        (
+            json!({"vsock_override": {"uds_path": "v"}}),
+            "no vsock device",
+        ),
     ] {
         let message = refusal(more);
         assert!(message.contains(cause), "{cause}: {message}");
@@ -86,16 +113,22 @@ fn a_bad_file_is_refused_in_words_and_the_process_can_try_again() {
 fn a_state_that_no_load_would_accept_is_not_saved() {
     let directory = tempdir().unwrap();
     output(shell("truncate -s 1M disk; echo old >a.state").current_dir(&directory));
-    let mut monitor =
-        Monitor::start(command(Engine::Soft).arg("--http-api-max-payload-size=70000000"), directory.path());
-    let drive =
-        json!({"drive_id": "a", "path_on_host": "disk", "is_root_device": false, "partuuid": "0".repeat(64 << 20)});
+    let mut monitor = Monitor::start(
+        command(Engine::Soft).arg("--http-api-max-payload-size=70000000"),
+        directory.path(),
+    );
+    let drive = json!({"drive_id": "a", "path_on_host": "disk", "is_root_device": false, "partuuid": "0".repeat(64 << 20)});
     assert_eq!(monitor.api.request("PUT", "/drives/a", &drive).0, 204);
     ticker::boot(&mut monitor, &ticker::guest(), 8);
     monitor.pause();
-    let message = monitor.api.refusal("PUT", "/snapshot/create", &snapshot_files("a", json!({})));
+    let message = monitor
+        .api
+        .refusal("PUT", "/snapshot/create", &snapshot_files("a", json!({})));
     assert!(message.contains("larger than 64 MiB"), "{message}");
-    assert_eq!(output(shell("ls; cat a.state").current_dir(&directory)), "a.state\ndisk\nold\n");
+    assert_eq!(
+        output(shell("ls; cat a.state").current_dir(&directory)),
+        "a.state\ndisk\nold\n"
+    );
     monitor.resume();
     await_ticks(&mut monitor, 3);
 }
@@ -106,16 +139,27 @@ fn a_save_syncs_the_disks_that_the_guest_can_write() {
     output(shell("truncate -s 2M written constant pmem").current_dir(&directory));
     let (inner, mut strace) = (command(Engine::Soft), Command::new("strace"));
     strace.args(["-D", "-o", "trace", "-y", "-e", "trace=fdatasync"]);
-    let mut monitor = Monitor::start(strace.arg(inner.get_program()).args(inner.get_args()), directory.path());
+    let mut monitor = Monitor::start(
+        strace.arg(inner.get_program()).args(inner.get_args()),
+        directory.path(),
+    );
     for (name, read_only) in [("written", false), ("constant", true)] {
         let drive = json!({"drive_id": name, "path_on_host": name, "is_root_device": false, "is_read_only": read_only});
         monitor.api.call("PUT", &format!("/drives/{name}"), &drive);
     }
-    monitor.api.call("PUT", "/pmem/p", &json!({"id": "p", "path_on_host": "pmem"}));
+    monitor.api.call(
+        "PUT",
+        "/pmem/p",
+        &json!({"id": "p", "path_on_host": "pmem"}),
+    );
     ticker::boot(&mut monitor, &ticker::guest(), 8);
     monitor.save("a", "Full");
     let trace = fs::read_to_string(directory.path().join("trace")).unwrap();
-    assert_eq!(["/written>", "/pmem>", "/constant>"].map(|name| trace.contains(name)), [true, true, false], "{trace}");
+    assert_eq!(
+        ["/written>", "/pmem>", "/constant>"].map(|name| trace.contains(name)),
+        [true, true, false],
+        "{trace}"
+    );
 }
 
 /// The JSON pointers of a document's numbers, but for all those after an array's first two.
@@ -124,11 +168,14 @@ fn numbers(value: &Value, pointer: String) -> Vec<String> {
         Value::Number(_) => vec![pointer],
         Value::Array(items) => {
             let count = if items.len() > 8 { 2 } else { items.len() };
-            (0..count).flat_map(|index| numbers(&items[index], format!("{pointer}/{index}"))).collect()
+            (0..count)
+                .flat_map(|index| numbers(&items[index], format!("{pointer}/{index}")))
+                .collect()
         }
-        Value::Object(fields) => {
-            fields.iter().flat_map(|(key, value)| numbers(value, format!("{pointer}/{key}"))).collect()
-        }
+        Value::Object(fields) => fields
+            .iter()
+            .flat_map(|(key, value)| numbers(value, format!("{pointer}/{key}")))
+            .collect(),
         _ => Vec::new(),
     }
 }
@@ -140,20 +187,41 @@ fn no_number_in_a_state_file_panics_the_monitor() {
     drop(saved(&ticker::guest(), directory.path()));
     let state = directory.path().join("a.state");
     let good: Value = serde_json::from_slice(&fs::read(&state).unwrap()[HEADER_SIZE..]).unwrap();
-    for pointer in numbers(&good, String::new()).iter().filter(|pointer| !pointer.starts_with("/vcpus/1")) {
+    for pointer in numbers(&good, String::new())
+        .iter()
+        .filter(|pointer| !pointer.starts_with("/vcpus/1"))
+    {
         let mut monitor = start(Engine::Soft, directory.path());
         // The largest value of the field's type is the first that is not refused.
-        let loaded = [u64::MAX, u32::MAX.into(), u16::MAX.into(), u8::MAX.into()].into_iter().any(|value| {
-            let mut body = good.clone();
-            *body.pointer_mut(pointer).unwrap() = value.into();
-            fs::write(&state, state_file(&body)).unwrap();
-            monitor.api.request("PUT", "/snapshot/load", &snapshot_files("a", json!({"resume_vm": true}))).0 == 204
-        });
-        std::thread::sleep(std::time::Duration::from_millis(if loaded { 10 } else { 0 }));
+        let loaded = [u64::MAX, u32::MAX.into(), u16::MAX.into(), u8::MAX.into()]
+            .into_iter()
+            .any(|value| {
+                let mut body = good.clone();
+                *body.pointer_mut(pointer).unwrap() = value.into();
+                fs::write(&state, state_file(&body)).unwrap();
+                monitor
+                    .api
+                    .request(
+                        "PUT",
+                        "/snapshot/load",
+                        &snapshot_files("a", json!({"resume_vm": true})),
+                    )
+                    .0
+                    == 204
+            });
+        std::thread::sleep(std::time::Duration::from_millis(if loaded {
+            10
+        } else {
+            0
+        }));
         monitor.process.terminate();
         let finished = monitor.process.finish();
-        let orderly = matches!(finished.code, Some(0 | 1)) || finished.signal == Some(libc::SIGTERM);
-        assert!(orderly && !finished.stderr.contains("panicked"), "{pointer}: {finished}");
+        let orderly =
+            matches!(finished.code, Some(0 | 1)) || finished.signal == Some(libc::SIGTERM);
+        assert!(
+            orderly && !finished.stderr.contains("panicked"),
+            "{pointer}: {finished}"
+        );
     }
 }
 
@@ -170,11 +238,16 @@ fn a_full_disk_leaves_the_old_snapshot_and_loses_no_dirty_page() {
         // With more and more room, the save fails in the memory file, then in the state file, and then succeeds.
         run("cat /dev/zero >filler || true");
         let mut failures = 0;
-        while let (400, fault) =
-            monitor.api.request("PUT", "/snapshot/create", &snapshot_files("a", json!({"snapshot_type": "Diff"})))
-        {
+        while let (400, fault) = monitor.api.request(
+            "PUT",
+            "/snapshot/create",
+            &snapshot_files("a", json!({"snapshot_type": "Diff"})),
+        ) {
             assert!(fault.to_string().contains("No space left"), "{fault}");
-            assert_eq!(run("truncate -s -4096 filler; ls | grep -v filler; cat a.* | sha256sum"), before);
+            assert_eq!(
+                run("truncate -s -4096 filler; ls | grep -v filler; cat a.* | sha256sum"),
+                before
+            );
             failures += 1;
         }
         assert!(failures > 2);
@@ -208,15 +281,34 @@ fn sigkill_at_any_step_of_a_save_leaves_the_old_snapshot_or_the_new() {
     let replaced = steps.map(|(call, nth)| {
         let (old, inner) = (memory(), command(Engine::Soft));
         let mut strace = Command::new("strace");
-        strace.args(["-o", "/dev/null", "-e", &format!("inject={call}:signal=KILL:when={nth}")]);
-        let mut monitor = Monitor::start(strace.arg(inner.get_program()).args(inner.get_args()), directory.path());
+        strace.args([
+            "-o",
+            "/dev/null",
+            "-e",
+            &format!("inject={call}:signal=KILL:when={nth}"),
+        ]);
+        let mut monitor = Monitor::start(
+            strace.arg(inner.get_program()).args(inner.get_args()),
+            directory.path(),
+        );
         monitor.load("a", true);
         await_ticks(&mut monitor, 4);
         monitor.pause();
-        monitor.api.send("PUT", "/snapshot/create", &snapshot_files("a", json!({"snapshot_type": "Diff"})));
-        assert_eq!(monitor.process.finish().signal, Some(libc::SIGKILL), "{call} {nth}");
+        monitor.api.send(
+            "PUT",
+            "/snapshot/create",
+            &snapshot_files("a", json!({"snapshot_type": "Diff"})),
+        );
+        assert_eq!(
+            monitor.process.finish().signal,
+            Some(libc::SIGKILL),
+            "{call} {nth}"
+        );
         memory() != old
     });
     await_ticks(&mut restore(Engine::Soft, directory.path(), "a"), 4);
-    assert_eq!(replaced, [false, false, false, false, false, true, true, false, true]);
+    assert_eq!(
+        replaced,
+        [false, false, false, false, false, true, true, false, true]
+    );
 }

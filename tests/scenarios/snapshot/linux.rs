@@ -27,9 +27,11 @@ impl Linux {
     }
 
     fn boot(&self, monitor: &mut Monitor) {
-        let source =
-            json!({"kernel_image_path": self.0, "initrd_path": self.1, "boot_args": "console=ttyS0 quiet panic=-1"});
-        monitor.boot(&source, &json!({"vcpu_count": 2, "mem_size_mib": 128, "track_dirty_pages": true}));
+        let source = json!({"kernel_image_path": self.0, "initrd_path": self.1, "boot_args": "console=ttyS0 quiet panic=-1"});
+        monitor.boot(
+            &source,
+            &json!({"vcpu_count": 2, "mem_size_mib": 128, "track_dirty_pages": true}),
+        );
         monitor.process.expect("shell is ready");
     }
 }
@@ -39,11 +41,20 @@ fn drive(name: &str, path: &Path, read_only: bool) -> vmm_testkit::api::Value {
 }
 
 fn uptime(monitor: &mut Monitor) -> f64 {
-    monitor.process.ask("cut -d' ' -f1 /proc/uptime").parse().unwrap()
+    monitor
+        .process
+        .ask("cut -d' ' -f1 /proc/uptime")
+        .parse()
+        .unwrap()
 }
 
 fn check_log(monitor: &mut Monitor) {
-    assert_eq!(monitor.process.ask("dmesg | grep -E -A20 'WARNING: CPU|BUG|Oops|I/O error|unchecked MSR'"), "");
+    assert_eq!(
+        monitor
+            .process
+            .ask("dmesg | grep -E -A20 'WARNING: CPU|BUG|Oops|I/O error|unchecked MSR'"),
+        ""
+    );
 }
 
 /// 100 cycles in a full run, and otherwise 12. Under KVM, the guest also moves to the software engine and back.
@@ -112,15 +123,22 @@ fn clones_differ_and_keep_time(engine: Engine) {
             clone.api.call(
                 "PUT",
                 "/snapshot/load",
-                &snapshot_files("a", json!({"resume_vm": true, "clock_realtime": clock_realtime})),
+                &snapshot_files(
+                    "a",
+                    json!({"resume_vm": true, "clock_realtime": clock_realtime}),
+                ),
             );
             let now = uptime(&mut clone);
             let bounds = match clock_realtime {
                 false => before..latest + loaded.elapsed().as_secs_f64() + 0.02,
-                true => before + ABSENCE.as_secs_f64()..before + booted.elapsed().as_secs_f64() + 0.02,
+                true => {
+                    before + ABSENCE.as_secs_f64()..before + booted.elapsed().as_secs_f64() + 0.02
+                }
             };
             assert!(bounds.contains(&now), "{now} is not in {bounds:?}");
-            clone.process.ask("until dmesg | grep -q 'reseeded due to virtual machine fork'; do sleep 0.1; done");
+            clone.process.ask(
+                "until dmesg | grep -q 'reseeded due to virtual machine fork'; do sleep 0.1; done",
+            );
             check_log(&mut clone);
             clone.process.ask("head -c 32 /dev/urandom | sha256sum")
         });
@@ -149,24 +167,45 @@ while True:
         let directory = tempdir().unwrap();
         let echoes = |stream: &mut BufReader<UnixStream>| {
             let mut answer = [0; 4];
-            stream.get_mut().write_all(b"ping").and_then(|()| stream.read_exact(&mut answer)).unwrap();
+            stream
+                .get_mut()
+                .write_all(b"ping")
+                .and_then(|()| stream.read_exact(&mut answer))
+                .unwrap();
             assert_eq!(&answer, b"ping");
         };
         let connect = |name: &str| {
-            let mut stream = BufReader::new(UnixStream::connect(directory.path().join(name)).unwrap());
-            stream.get_ref().set_read_timeout(Some(Duration::from_secs(300))).unwrap();
+            let mut stream =
+                BufReader::new(UnixStream::connect(directory.path().join(name)).unwrap());
+            stream
+                .get_ref()
+                .set_read_timeout(Some(Duration::from_secs(300)))
+                .unwrap();
             stream.get_mut().write_all(b"CONNECT 7\n").unwrap();
-            assert!((&mut stream).lines().next().expect(name).unwrap().starts_with("OK "));
+            assert!(
+                (&mut stream)
+                    .lines()
+                    .next()
+                    .expect(name)
+                    .unwrap()
+                    .starts_with("OK ")
+            );
             echoes(&mut stream);
             stream
         };
         let mut first = start(engine, directory.path());
-        first.api.call("PUT", "/drives/debian", &drive("debian", &debian, true));
-        first.api.call("PUT", "/vsock", &json!({"guest_cid": 3, "uds_path": "first"}));
-        linux.boot(&mut first);
         first
-            .process
-            .send(format!("mkdir /mnt; mount -o ro /dev/vda /mnt; chroot /mnt /usr/bin/python3 -S -c '{ECHO}'\n"));
+            .api
+            .call("PUT", "/drives/debian", &drive("debian", &debian, true));
+        first.api.call(
+            "PUT",
+            "/vsock",
+            &json!({"guest_cid": 3, "uds_path": "first"}),
+        );
+        linux.boot(&mut first);
+        first.process.send(format!(
+            "mkdir /mnt; mount -o ro /dev/vda /mnt; chroot /mnt /usr/bin/python3 -S -c '{ECHO}'\n"
+        ));
         first.process.expect("listening");
         let mut old = connect("first");
         first.save("a", "Full");
@@ -177,7 +216,10 @@ while True:
         clone.api.call(
             "PUT",
             "/snapshot/load",
-            &snapshot_files("a", json!({"resume_vm": true, "vsock_override": {"uds_path": "clone"}})),
+            &snapshot_files(
+                "a",
+                json!({"resume_vm": true, "vsock_override": {"uds_path": "clone"}}),
+            ),
         );
         clone.process.expect("connection over");
         connect("clone");

@@ -16,7 +16,14 @@ fn command(engine: Engine) -> Command {
     let mut command = crate::program();
     command.args(["--level", "Warning", "--accel", engine.accel()]);
     // A KVM without hardware behind it may list too few features for a named level.
-    command.args(["--cpu", if engine == Engine::HostKvm { "host" } else { "x86-64-v2" }]);
+    command.args([
+        "--cpu",
+        if engine == Engine::HostKvm {
+            "host"
+        } else {
+            "x86-64-v2"
+        },
+    ]);
     command
 }
 

@@ -20,18 +20,37 @@ const ROLE: &str = "VMM_PAGES_TO_SERVE";
 
 fn serve(count: usize) {
     const UFFDIO_COPY: u64 = 0xc028_aa03;
-    let (memory, listener) = (std::fs::read("a.memory").unwrap(), UnixListener::bind("pages").unwrap());
+    let (memory, listener) = (
+        std::fs::read("a.memory").unwrap(),
+        UnixListener::bind("pages").unwrap(),
+    );
     println!("listening");
     let mut message = [0; 1024];
-    let (length, faults) = listener.accept().unwrap().0.recv_with_fd(&mut message).unwrap();
-    let (regions, mut faults): (Value, _) = (serde_json::from_slice(&message[..length]).unwrap(), faults.unwrap());
-    assert_eq!([&regions[0]["size"], &regions[0]["offset"], &regions[0]["page_size"]], [memory.len(), 0, 4096]);
+    let (length, faults) = listener
+        .accept()
+        .unwrap()
+        .0
+        .recv_with_fd(&mut message)
+        .unwrap();
+    let (regions, mut faults): (Value, _) = (
+        serde_json::from_slice(&message[..length]).unwrap(),
+        faults.unwrap(),
+    );
+    assert_eq!(
+        [
+            &regions[0]["size"],
+            &regions[0]["offset"],
+            &regions[0]["page_size"]
+        ],
+        [memory.len(), 0, 4096]
+    );
     rustix::fs::fcntl_setfl(&faults, rustix::fs::OFlags::empty()).unwrap();
     for _ in 0..count {
         let mut event = [[0; 8]; 4];
         faults.read_exact(event.as_flattened_mut()).unwrap();
         let page = u64::from_le_bytes(event[2]) & !0xfff;
-        let offset = usize::try_from(page - regions[0]["base_host_virt_addr"].as_u64().unwrap()).unwrap();
+        let offset =
+            usize::try_from(page - regions[0]["base_host_virt_addr"].as_u64().unwrap()).unwrap();
         let mut copy = [page, memory[offset..][..4096].as_ptr() as u64, 4096, 0, 0];
         // SAFETY: the request names a page of `memory`, and the kernel writes only its last word.
         unsafe { libc::ioctl(faults.as_raw_fd(), UFFDIO_COPY, copy.as_mut_ptr()) };
@@ -44,7 +63,8 @@ fn serves_the_guest_and_its_death_ends_the_monitor(engine: Engine) {
     }
     let guest = ticker::guest();
     engine.host(|| {
-        if !rustix::process::geteuid().is_root() && std::fs::File::open("/dev/userfaultfd").is_err() {
+        if !rustix::process::geteuid().is_root() && std::fs::File::open("/dev/userfaultfd").is_err()
+        {
             return skipped("this user may not open /dev/userfaultfd");
         }
         let directory = tempdir().unwrap();
@@ -54,8 +74,13 @@ fn serves_the_guest_and_its_death_ends_the_monitor(engine: Engine) {
         let served = |count: usize| {
             _ = std::fs::remove_file(directory.path().join("pages"));
             let mut server = Command::new(std::env::current_exe().unwrap());
-            server.args(["--exact", std::thread::current().name().unwrap(), "--nocapture"]);
-            let mut server = Process::start(server.env(ROLE, count.to_string()).current_dir(&directory));
+            server.args([
+                "--exact",
+                std::thread::current().name().unwrap(),
+                "--nocapture",
+            ]);
+            let mut server =
+                Process::start(server.env(ROLE, count.to_string()).current_dir(&directory));
             server.expect("listening");
             let mut monitor = start(engine, directory.path());
             let backend = json!({"backend_type": "Uffd", "backend_path": "pages"});
@@ -74,6 +99,10 @@ fn serves_the_guest_and_its_death_ends_the_monitor(engine: Engine) {
         await_ticks(&mut restore(engine, directory.path(), "b"), 3);
 
         let (_server, monitor) = served(2);
-        monitor.process.finish().expect_status(1).expect_stderr("the page server at pages has ended");
+        monitor
+            .process
+            .finish()
+            .expect_status(1)
+            .expect_stderr("the page server at pages has ended");
     });
 }

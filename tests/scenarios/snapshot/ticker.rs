@@ -12,7 +12,11 @@ use vmm_testkit::{Engine, assets, on_every_engine, output, shell, tempdir};
 
 use super::{restore, start};
 
-on_every_engine!(no_tick_is_lost_or_repeated, diffs_add_up_to_the_full_image, saving_over_the_base_spares_its_clones);
+on_every_engine!(
+    no_tick_is_lost_or_repeated,
+    diffs_add_up_to_the_full_image,
+    saving_over_the_base_spares_its_clones
+);
 
 pub fn guest() -> PathBuf {
     assets::guest("ticker", &[])
@@ -37,13 +41,20 @@ pub fn await_ticks(monitor: &mut Monitor, count: usize) {
 fn check_count(console: &str) -> usize {
     let lines: Vec<_> = console.split_inclusive('\n').collect();
     for (number, line) in lines.iter().enumerate() {
-        assert!(format!("tick {number:016x}\n").starts_with(line), "line {number} is {line:?}");
+        assert!(
+            format!("tick {number:016x}\n").starts_with(line),
+            "line {number} is {line:?}"
+        );
     }
     lines.len()
 }
 
 fn no_tick_is_lost_or_repeated(engine: Engine) {
-    let guests = [guest(), assets::guest("ticker", &["COUNTDOWN"]), assets::guest("ticker", &["PIT"])];
+    let guests = [
+        guest(),
+        assets::guest("ticker", &["COUNTDOWN"]),
+        assets::guest("ticker", &["PIT"]),
+    ];
     engine.host(|| guests.iter().for_each(|guest| cycle(engine, guest)));
 }
 
@@ -59,7 +70,14 @@ fn cycle(engine: Engine, guest: &Path) {
         monitor.save("a", if cycle % 3 == 0 { "Full" } else { "Diff" });
         console += &monitor.process.kill().stdout;
         // Under KVM, every other cycle is on the software engine. Half of the others have no log of written pages.
-        monitor = start(if engine == Engine::Kvm && cycle % 2 == 0 { Engine::Soft } else { engine }, directory.path());
+        monitor = start(
+            if engine == Engine::Kvm && cycle % 2 == 0 {
+                Engine::Soft
+            } else {
+                engine
+            },
+            directory.path(),
+        );
         monitor.load("a", cycle % 4 < 2);
     }
     await_ticks(&mut monitor, 3);
@@ -89,7 +107,10 @@ fn diffs_add_up_to_the_full_image(engine: Engine) {
         boot(&mut monitor, &guest, 4608);
         monitor.save("base", "Full");
         let metadata = file("base.memory").metadata().unwrap();
-        assert!(metadata.len() == 4608 << 20 && metadata.blocks() * 512 < 4 << 20, "{metadata:?}");
+        assert!(
+            metadata.len() == 4608 << 20 && metadata.blocks() * 512 < 4 << 20,
+            "{metadata:?}"
+        );
         for name in ["first", "second"] {
             monitor.resume();
             await_ticks(&mut monitor, 4);
@@ -107,7 +128,12 @@ fn diffs_add_up_to_the_full_image(engine: Engine) {
         );
         output(
             crate::program()
-                .args(["merge-snapshots", "base.memory", "first.memory", "second.memory"])
+                .args([
+                    "merge-snapshots",
+                    "base.memory",
+                    "first.memory",
+                    "second.memory",
+                ])
                 .current_dir(&directory),
         );
         assert!(pages(&file("base.memory")) == pages(&file("full.memory")));
@@ -125,9 +151,13 @@ fn saving_over_the_base_spares_its_clones(engine: Engine) {
         first.save("a", "Full");
         // This clone has touched none of its pages when the file changes.
         let mut idle = start(engine, directory.path());
-        idle.api.call("PUT", "/snapshot/load", &snapshot_files("a", json!({})));
+        idle.api
+            .call("PUT", "/snapshot/load", &snapshot_files("a", json!({})));
         assert_eq!(idle.api.call("GET", "/", &json!(null))["state"], "Paused");
-        assert_eq!(idle.api.call("GET", "/machine-config", &json!(null))["mem_size_mib"], 8);
+        assert_eq!(
+            idle.api.call("GET", "/machine-config", &json!(null))["mem_size_mib"],
+            8
+        );
         let mut busy = restore(engine, directory.path(), "a");
         for kind in ["Diff", "Full"] {
             await_ticks(&mut busy, 3);
@@ -151,12 +181,17 @@ fn a_snapshot_of_format_1_still_runs() {
             .current_dir(&directory),
     );
     assert_eq!(
-        output(crate::program().args(["--describe-snapshot", "ticker.state"]).current_dir(&directory)),
+        output(
+            crate::program()
+                .args(["--describe-snapshot", "ticker.state"])
+                .current_dir(&directory)
+        ),
         "v1.0.0\n"
     );
     let mut monitor = restore(Engine::Soft, directory.path(), "ticker");
     await_ticks(&mut monitor, 5);
     check_count(
-        &(std::fs::read_to_string(directory.path().join("ticker.console")).unwrap() + &monitor.process.kill().stdout),
+        &(std::fs::read_to_string(directory.path().join("ticker.console")).unwrap()
+            + &monitor.process.kill().stdout),
     );
 }

@@ -22,11 +22,19 @@ pub struct BootTimer {
 
 impl BootTimer {
     pub fn start() -> Self {
-        Self { start: Instant::now(), cpu_start: cpu_time(), signalled: AtomicBool::new(false) }
+        Self {
+            start: Instant::now(),
+            cpu_start: cpu_time(),
+            signalled: AtomicBool::new(false),
+        }
     }
 
     pub fn attach(self, machine: &Machine) -> Result<(), Fault> {
-        machine.chipset.mmio.insert(MMIO_HOLE.start..MMIO_HOLE.start + 1, Arc::new(self)).map_err(Fault::new)
+        machine
+            .chipset
+            .mmio
+            .insert(MMIO_HOLE.start..MMIO_HOLE.start + 1, Arc::new(self))
+            .map_err(Fault::new)
     }
 }
 
@@ -35,9 +43,16 @@ impl BusDevice for BootTimer {
 
     fn write(&self, _: u64, data: &[u8]) {
         if data == [BOOTED] && !self.signalled.swap(true, Ordering::Relaxed) {
-            let [real, cpu] =
-                [self.start.elapsed(), cpu_time().saturating_sub(self.cpu_start)].map(|it| it.as_micros());
-            log::info!("Guest-boot-time = {real:>6} us {} ms, {cpu:>6} CPU us {} CPU ms", real / 1000, cpu / 1000);
+            let [real, cpu] = [
+                self.start.elapsed(),
+                cpu_time().saturating_sub(self.cpu_start),
+            ]
+            .map(|it| it.as_micros());
+            log::info!(
+                "Guest-boot-time = {real:>6} us {} ms, {cpu:>6} CPU us {} CPU ms",
+                real / 1000,
+                cpu / 1000
+            );
         }
     }
 }

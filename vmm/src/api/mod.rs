@@ -12,7 +12,8 @@ use std::time::Instant;
 use vmm_api::metadata::Store;
 use vmm_api::metrics::Metrics;
 use vmm_api::types::{
-    ActionType, CpuConfig, FirecrackerVersion, InstanceInfo, InstanceState, VmConfiguration, VmState,
+    ActionType, CpuConfig, FirecrackerVersion, InstanceInfo, InstanceState, VmConfiguration,
+    VmState,
 };
 use vmm_api::{Call, FIRECRACKER_VERSION, Fault, Operation, Phase, Reply, Request, logger};
 
@@ -41,32 +42,65 @@ pub struct Instance {
 
 impl Instance {
     pub fn new(id: String, base: VmConfig, metadata_limit: usize, boot_timer: bool) -> Self {
-        let (config, metadata) = (VmConfiguration::default(), Arc::new(Store::new(metadata_limit)));
-        Self { id, base, config, boot_timer, metadata, metrics: Metrics::default(), machine: None }
+        let (config, metadata) = (
+            VmConfiguration::default(),
+            Arc::new(Store::new(metadata_limit)),
+        );
+        Self {
+            id,
+            base,
+            config,
+            boot_timer,
+            metadata,
+            metrics: Metrics::default(),
+            machine: None,
+        }
     }
 
     /// Answers a client, and keeps the log and the metrics of it.
     pub fn answer(&mut self, call: Call) -> Result<Reply, Fault> {
-        let allowed = call.operation.map_or(Ok(()), |operation| self.check_phase(operation));
-        let result = call.request.and_then(|request| allowed.and_then(|()| self.apply(request)));
-        let (method, path) = call.operation.map_or(("a", "request"), |operation| (operation.method, operation.path));
+        let allowed = call
+            .operation
+            .map_or(Ok(()), |operation| self.check_phase(operation));
+        let result = call
+            .request
+            .and_then(|request| allowed.and_then(|()| self.apply(request)));
+        let (method, path) = call.operation.map_or(("a", "request"), |operation| {
+            (operation.method, operation.path)
+        });
         match &result {
             Ok(_) => log::debug!("served {method} {path}"),
-            Err(fault) => log::warn!("refused {method} {path}: {}", fault.to_string().escape_debug()),
+            Err(fault) => log::warn!(
+                "refused {method} {path}: {}",
+                fault.to_string().escape_debug()
+            ),
         }
-        call.operation.inspect(|operation| self.metrics.count_request(operation, result.is_err()));
+        call.operation
+            .inspect(|operation| self.metrics.count_request(operation, result.is_err()));
         result
     }
 
-    fn check_phase(&self, Operation { method, path, phase, .. }: &Operation) -> Result<(), Fault> {
+    fn check_phase(
+        &self,
+        Operation {
+            method,
+            path,
+            phase,
+            ..
+        }: &Operation,
+    ) -> Result<(), Fault> {
         let is_device = path.ends_with('}');
         let reason = match (phase, self.machine.is_some()) {
-            (Phase::BeforeBoot, true) if is_device => "adding or replacing a device after boot is not offered",
+            (Phase::BeforeBoot, true) if is_device => {
+                "adding or replacing a device after boot is not offered"
+            }
             (Phase::BeforeBoot, true) => "the machine has started",
             (Phase::AfterBoot, false) => "the machine has not started",
             _ => return Ok(()),
         };
-        Err(Fault::new(format!("{method} {path} is not allowed now: {reason}")))
+        Err(Fault::new(format!(
+            "{method} {path} is not allowed now: {reason}"
+        )))
     }
 
     /// Carries out a request whose phase is right. A refusal changes nothing.
@@ -74,7 +108,9 @@ impl Instance {
         match request {
             Request::DescribeInstance => return Reply::json(&self.describe()),
             Request::GetFirecrackerVersion => {
-                return Reply::json(&FirecrackerVersion { firecracker_version: FIRECRACKER_VERSION.into() });
+                return Reply::json(&FirecrackerVersion {
+                    firecracker_version: FIRECRACKER_VERSION.into(),
+                });
             }
             Request::GetExportVmConfig => return Reply::json(&self.config),
             Request::GetMachineConfiguration => return Reply::json(&self.config.machine_config),
@@ -84,10 +120,19 @@ impl Instance {
             Request::PatchMmds(patch) => self.metadata.patch(patch)?,
             Request::PutLogger(settings) => logger::configure(&self.id, &settings)?,
             Request::PutMetrics(settings) => self.metrics.configure(&self.id, &settings)?,
-            Request::PutCpuConfiguration(template) => self.config.cpu_config = Some(CpuConfig::Template(template)),
+            Request::PutCpuConfiguration(template) => {
+                self.config.cpu_config = Some(CpuConfig::Template(template))
+            }
             Request::PutSerialDevice(serial) => {
-                let limit = serial.rate_limiter.map(|bucket| bucket.checked("rate_limiter")).transpose()?;
-                serial.serial_out_path.as_deref().map(prepare::check_serial_output).transpose()?;
+                let limit = serial
+                    .rate_limiter
+                    .map(|bucket| bucket.checked("rate_limiter"))
+                    .transpose()?;
+                serial
+                    .serial_out_path
+                    .as_deref()
+                    .map(prepare::check_serial_output)
+                    .transpose()?;
                 self.base.serial = serial.serial_out_path.map_or(Serial::Stdio, Serial::File);
                 self.base.serial_limit = limit.flatten();
             }
@@ -114,17 +159,26 @@ impl Instance {
             Some(machine) if machine.is_paused() => InstanceState::Paused,
             Some(_) => InstanceState::Running,
         };
-        InstanceInfo { id: self.id.clone(), state, vmm_version: FIRECRACKER_VERSION.into(), app_name: "vmm".into() }
+        InstanceInfo {
+            id: self.id.clone(),
+            state,
+            vmm_version: FIRECRACKER_VERSION.into(),
+            app_name: "vmm".into(),
+        }
     }
 
     fn started(&mut self) -> Result<&mut Machine, Fault> {
-        self.machine.as_mut().ok_or_else(|| Fault::new("the machine has not started"))
+        self.machine
+            .as_mut()
+            .ok_or_else(|| Fault::new("the machine has not started"))
     }
 
     fn act(&mut self, action: ActionType) -> Result<(), Fault> {
         match action {
             ActionType::InstanceStart => self.start(),
-            ActionType::FlushMetrics => self.started().map(drop).and_then(|()| self.write_metrics()),
+            ActionType::FlushMetrics => {
+                self.started().map(drop).and_then(|()| self.write_metrics())
+            }
             ActionType::SendCtrlAltDel if self.started()?.chipset.press_ctrl_alt_del() => Ok(()),
             ActionType::SendCtrlAltDel => Err(Fault::new("the guest does not read its keyboard")),
         }
@@ -136,7 +190,11 @@ impl Instance {
             return Err(Fault::new("the machine has started already"));
         }
         let timer = self.boot_timer.then(boot_timer::BootTimer::start);
-        let mut machine = Machine::new(&prepare::vm_config(&self.base, &self.config, &self.metadata)?)?;
+        let mut machine = Machine::new(&prepare::vm_config(
+            &self.base,
+            &self.config,
+            &self.metadata,
+        )?)?;
         timer.map(|timer| timer.attach(&machine)).transpose()?;
         machine.resume()?;
         self.machine = Some(machine);
@@ -156,17 +214,21 @@ impl Instance {
 
     fn note_latency(&mut self, name: &str, start: Instant) {
         for name in [name, &format!("vmm_{name}")] {
-            self.metrics.set_duration("latencies_us", name, start.elapsed());
+            self.metrics
+                .set_duration("latencies_us", name, start.elapsed());
         }
     }
 
     /// Writes a line of metrics, if they go anywhere.
     pub fn write_metrics(&mut self) -> Result<(), Fault> {
-        self.metrics.write(|| self.machine.as_ref().map(totals::of).unwrap_or_default())
+        self.metrics
+            .write(|| self.machine.as_ref().map(totals::of).unwrap_or_default())
     }
 }
 
 /// The time that this process has spent on processors.
 pub fn cpu_time() -> std::time::Duration {
-    rustix::time::clock_gettime(rustix::time::ClockId::ProcessCPUTime).try_into().unwrap_or_default()
+    rustix::time::clock_gettime(rustix::time::ClockId::ProcessCPUTime)
+        .try_into()
+        .unwrap_or_default()
 }

@@ -20,8 +20,7 @@ use crate::config::{Boot, BootStyle, DeviceConfig, KernelConfig, Metadata, VmCon
 use crate::input::Input;
 
 /// The kernel's command line when a request gives none, as in Firecracker.
-const DEFAULT_CMDLINE: &str =
-    "reboot=k panic=1 nomodule 8250.nr_uarts=0 i8042.noaux i8042.nomux i8042.dumbkbd swiotlb=noforce";
+const DEFAULT_CMDLINE: &str = "reboot=k panic=1 nomodule 8250.nr_uarts=0 i8042.noaux i8042.nomux i8042.dumbkbd swiotlb=noforce";
 const MAX_CMDLINE: usize = 2047;
 
 /// Blames a field for an error, and drops what was opened.
@@ -30,41 +29,75 @@ fn probe<T>(field: &str, opened: Result<T, Error>) -> Result<(), Fault> {
 }
 
 fn check_boot_source(source: &BootSource) -> Result<(), Fault> {
-    probe("kernel_image_path", Input::open("kernel", &source.kernel_image_path))?;
-    source.initrd_path.iter().try_for_each(|path| probe("initrd_path", Input::open("initrd", path)))?;
+    probe(
+        "kernel_image_path",
+        Input::open("kernel", &source.kernel_image_path),
+    )?;
+    source
+        .initrd_path
+        .iter()
+        .try_for_each(|path| probe("initrd_path", Input::open("initrd", path)))?;
     let cmdline = source.boot_args.as_deref().unwrap_or_default();
-    Fault::unless(cmdline.len() <= MAX_CMDLINE, "boot_args", format_args!("give at most {MAX_CMDLINE} bytes"))?;
-    Fault::unless(!cmdline.contains('\0'), "boot_args", "it must not hold a NUL")
+    Fault::unless(
+        cmdline.len() <= MAX_CMDLINE,
+        "boot_args",
+        format_args!("give at most {MAX_CMDLINE} bytes"),
+    )?;
+    Fault::unless(
+        !cmdline.contains('\0'),
+        "boot_args",
+        "it must not hold a NUL",
+    )
 }
 
 pub fn check_serial_output(path: &Path) -> Result<(), Fault> {
     // Opening a FIFO and closing it again would tell its reader that the output has ended.
-    if path.metadata().is_ok_and(|metadata| std::os::unix::fs::FileTypeExt::is_fifo(&metadata.file_type())) {
+    if path
+        .metadata()
+        .is_ok_and(|metadata| std::os::unix::fs::FileTypeExt::is_fifo(&metadata.file_type()))
+    {
         return Ok(());
     }
-    let file = File::options().append(true).create(true).custom_flags(libc::O_NONBLOCK).open(path);
-    probe("serial_out_path", file.map_err(|error| Error::file("serial output", path, error)))
+    let file = File::options()
+        .append(true)
+        .create(true)
+        .custom_flags(libc::O_NONBLOCK)
+        .open(path);
+    probe(
+        "serial_out_path",
+        file.map_err(|error| Error::file("serial output", path, error)),
+    )
 }
 
 /// Changes `config`, which the caller drops after a refusal.
 pub fn apply(config: &mut VmConfiguration, request: Request) -> Result<(), Fault> {
     match request {
-        Request::PutGuestBootSource(source) => check_boot_source(&source).map(|()| config.boot_source = source),
+        Request::PutGuestBootSource(source) => {
+            check_boot_source(&source).map(|()| config.boot_source = source)
+        }
         Request::PutMachineConfiguration(machine) => {
             let most = MAX_RAM / MIB;
-            Fault::unless(machine.mem_size_mib <= most, "mem_size_mib", format_args!("give at most {most}"))?;
+            Fault::unless(
+                machine.mem_size_mib <= most,
+                "mem_size_mib",
+                format_args!("give at most {most}"),
+            )?;
             config.set_machine(machine)
         }
-        Request::PatchMachineConfiguration(update) => {
-            apply(config, Request::PutMachineConfiguration(config.patched_machine(&update)?))
-        }
+        Request::PatchMachineConfiguration(update) => apply(
+            config,
+            Request::PutMachineConfiguration(config.patched_machine(&update)?),
+        ),
         Request::PutGuestDriveByID(drive) => {
             config.set_drive(drive.clone())?;
             probe("path_on_host", open::block(&drive, false))
         }
         Request::PutGuestPmemByID(pmem) => {
             let opened = Pmem::open(&pmem.path_on_host, pmem.read_only, GIB, Limits::default());
-            probe("path_on_host", opened.map_err(|error| Error::file("pmem file", &pmem.path_on_host, error)))?;
+            probe(
+                "path_on_host",
+                opened.map_err(|error| Error::file("pmem file", &pmem.path_on_host, error)),
+            )?;
             config.set_pmem(pmem)
         }
         Request::PutGuestNetworkInterfaceByID(interface) => {
@@ -72,7 +105,11 @@ pub fn apply(config: &mut VmConfiguration, request: Request) -> Result<(), Fault
             probe("host_dev_name", open::net(&interface, None))
         }
         Request::PutGuestVsock(vsock) => {
-            Fault::unless(!vsock.uds_path.as_os_str().is_empty(), "uds_path", "name a socket to create")?;
+            Fault::unless(
+                !vsock.uds_path.as_os_str().is_empty(),
+                "uds_path",
+                "name a socket to create",
+            )?;
             config.set_vsock(vsock.clone())?;
             probe("uds_path", open::vsock(&vsock).map(drop))
         }
@@ -85,20 +122,36 @@ pub fn apply(config: &mut VmConfiguration, request: Request) -> Result<(), Fault
 }
 
 /// The machine that the requests so far describe.
-pub fn vm_config(base: &VmConfig, config: &VmConfiguration, store: &Arc<Store>) -> Result<VmConfig, Fault> {
+pub fn vm_config(
+    base: &VmConfig,
+    config: &VmConfiguration,
+    store: &Arc<Store>,
+) -> Result<VmConfig, Fault> {
     let (source, machine) = (&config.boot_source, &config.machine_config);
     if source.kernel_image_path.as_os_str().is_empty() {
-        return Err(Fault::new("there is no kernel to boot; PUT /boot-source first"));
+        return Err(Fault::new(
+            "there is no kernel to boot; PUT /boot-source first",
+        ));
     }
     let bus = if base.devices.pci { "" } else { "pci=off " };
     let kernel = KernelConfig {
         path: source.kernel_image_path.clone(),
         initrds: source.initrd_path.iter().cloned().collect(),
-        cmdline: format!("{bus}{}", source.boot_args.as_deref().unwrap_or(DEFAULT_CMDLINE)),
+        cmdline: format!(
+            "{bus}{}",
+            source.boot_args.as_deref().unwrap_or(DEFAULT_CMDLINE)
+        ),
         style: BootStyle::Firecracker,
-        modules: if let Boot::Kernel(base) = &base.boot { base.modules.clone() } else { None },
+        modules: if let Boot::Kernel(base) = &base.boot {
+            base.modules.clone()
+        } else {
+            None
+        },
     };
-    let metadata = config.mmds_config.as_ref().map(|mmds| metadata(store, mmds));
+    let metadata = config
+        .mmds_config
+        .as_ref()
+        .map(|mmds| metadata(store, mmds));
     Ok(VmConfig {
         boot: Boot::Kernel(kernel),
         memory: machine.mem_size_mib * MIB,
@@ -127,6 +180,10 @@ pub fn vm_config(base: &VmConfig, config: &VmConfiguration, store: &Arc<Store>) 
 
 /// Starts the metadata service.
 pub fn metadata(store: &Arc<Store>, config: &MmdsConfig) -> Result<Metadata, Error> {
-    let service = Service::new(store.clone(), config.clone()).map_err(Error::host("start the metadata service"))?;
-    Ok(Metadata { service: Arc::new(service), interfaces: config.network_interfaces.clone() })
+    let service = Service::new(store.clone(), config.clone())
+        .map_err(Error::host("start the metadata service"))?;
+    Ok(Metadata {
+        service: Arc::new(service),
+        interfaces: config.network_interfaces.clone(),
+    })
 }

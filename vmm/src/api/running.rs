@@ -2,7 +2,9 @@
 
 use std::sync::Arc;
 
-use vmm_api::types::{self, BalloonHintingStatus, BalloonStats, MemoryHotplugStatus, VmConfiguration};
+use vmm_api::types::{
+    self, BalloonHintingStatus, BalloonStats, MemoryHotplugStatus, VmConfiguration,
+};
 use vmm_api::{Fault, Reply, Request};
 use vmm_devices::virtio::{Balloon, Model, Virtio};
 use vmm_x86::layout::MIB;
@@ -12,15 +14,22 @@ use crate::board::{Board, Named, balloon_pages, limits};
 
 fn named<'a, M: Model>(devices: &'a Named<M>, id: &str) -> Result<&'a Virtio<M>, Fault> {
     let device = devices.iter().find(|(own, _)| own == id);
-    device.map(|(_, device)| &**device).ok_or_else(|| Fault::new(format!("no such device is named {id:?}")))
+    device
+        .map(|(_, device)| &**device)
+        .ok_or_else(|| Fault::new(format!("no such device is named {id:?}")))
 }
 
 fn present<M: Model>(device: Option<&Arc<Virtio<M>>>) -> Result<&Virtio<M>, Fault> {
-    device.map(|device| &**device).ok_or_else(|| Fault::new("the machine has no such device"))
+    device
+        .map(|device| &**device)
+        .ok_or_else(|| Fault::new("the machine has no such device"))
 }
 
 fn driven<M: Model>(device: &Virtio<M>) -> Result<&Virtio<M>, Fault> {
-    device.is_active().then_some(device).ok_or_else(|| Fault::new("the guest has no driver on the device, or not yet"))
+    device
+        .is_active()
+        .then_some(device)
+        .ok_or_else(|| Fault::new("the guest has no driver on the device, or not yet"))
 }
 
 /// The balloon, if `feature` was switched on by the field with this `name`.
@@ -31,22 +40,37 @@ fn balloon_with<'a>(
     feature: impl FnOnce(&types::Balloon) -> bool,
 ) -> Result<&'a Virtio<Balloon>, Fault> {
     if !feature(config.balloon()?) {
-        return Err(Fault::new(format!("the balloon was set up without {name}, which cannot change after boot")));
+        return Err(Fault::new(format!(
+            "the balloon was set up without {name}, which cannot change after boot"
+        )));
     }
     present(board.balloon.as_ref())
 }
 
 /// Changes `config`, which the caller drops after a refusal, and last of all the device.
-pub fn apply(config: &mut VmConfiguration, board: &Board, request: Request) -> Result<Reply, Fault> {
-    let hinting = |config: &_| balloon_with(config, board, "free_page_hinting", |it| it.free_page_hinting);
-    let reporting =
-        |config: &_| balloon_with(config, board, "stats_polling_interval_s", |it| it.stats_polling_interval_s != 0);
+pub fn apply(
+    config: &mut VmConfiguration,
+    board: &Board,
+    request: Request,
+) -> Result<Reply, Fault> {
+    let hinting = |config: &_| {
+        balloon_with(config, board, "free_page_hinting", |it| {
+            it.free_page_hinting
+        })
+    };
+    let reporting = |config: &_| {
+        balloon_with(config, board, "stats_polling_interval_s", |it| {
+            it.stats_polling_interval_s != 0
+        })
+    };
     match request {
         Request::PatchGuestDriveByID(update) => {
             config.patch_drive(&update)?;
             let drive = named(&board.drives, &update.drive_id)?;
             if let Some(path) = &update.path_on_host {
-                drive.reopen(path).map_err(|error| Fault::field("path_on_host", Error::file("disk", path, error)))?;
+                drive.reopen(path).map_err(|error| {
+                    Fault::field("path_on_host", Error::file("disk", path, error))
+                })?;
             }
             drive.model.limiter.update(limits(update.rate_limiter));
             drive.wake();
@@ -60,12 +84,19 @@ pub fn apply(config: &mut VmConfiguration, board: &Board, request: Request) -> R
         Request::PatchGuestNetworkInterfaceByID(update) => {
             config.patch_network_interface(&update)?;
             let net = named(&board.nets, &update.iface_id)?;
-            net.model.receive_limiter.update(limits(update.rx_rate_limiter));
-            net.model.transmit_limiter.update(limits(update.tx_rate_limiter));
+            net.model
+                .receive_limiter
+                .update(limits(update.rx_rate_limiter));
+            net.model
+                .transmit_limiter
+                .update(limits(update.tx_rate_limiter));
             net.wake();
         }
         Request::PatchBalloon(update) => {
-            config.set_balloon(types::Balloon { amount_mib: update.amount_mib, ..config.balloon()?.clone() })?;
+            config.set_balloon(types::Balloon {
+                amount_mib: update.amount_mib,
+                ..config.balloon()?.clone()
+            })?;
             driven(present(board.balloon.as_ref())?)?.set_target(balloon_pages(update.amount_mib));
         }
         Request::DescribeBalloonStats => {
@@ -75,18 +106,30 @@ pub fn apply(config: &mut VmConfiguration, board: &Board, request: Request) -> R
                 actual_pages: status.actual_pages,
                 target_mib: status.target_pages / per_mib,
                 actual_mib: status.actual_pages / per_mib,
-                reported: status.statistics.into_iter().map(|(name, value)| (name.into(), value)).collect(),
+                reported: status
+                    .statistics
+                    .into_iter()
+                    .map(|(name, value)| (name.into(), value))
+                    .collect(),
             });
         }
         Request::PatchBalloonStatsInterval(update) => {
             let (seconds, old) = (update.stats_polling_interval_s, config.balloon()?.clone());
             let reason = "statistics cannot be switched on or off after boot";
-            Fault::unless((seconds == 0) == (old.stats_polling_interval_s == 0), "stats_polling_interval_s", reason)?;
-            config.set_balloon(types::Balloon { stats_polling_interval_s: seconds, ..old })?;
+            Fault::unless(
+                (seconds == 0) == (old.stats_polling_interval_s == 0),
+                "stats_polling_interval_s",
+                reason,
+            )?;
+            config.set_balloon(types::Balloon {
+                stats_polling_interval_s: seconds,
+                ..old
+            })?;
             present(board.balloon.as_ref())?.set_statistics_interval(seconds);
         }
         Request::StartBalloonHinting(command) => {
-            driven(hinting(config)?)?.start_hinting(command.unwrap_or_default().acknowledge_on_stop);
+            driven(hinting(config)?)?
+                .start_hinting(command.unwrap_or_default().acknowledge_on_stop);
         }
         Request::StopBalloonHinting => driven(hinting(config)?)?.stop_hinting(),
         Request::DescribeBalloonHinting => {
@@ -100,7 +143,11 @@ pub fn apply(config: &mut VmConfiguration, board: &Board, request: Request) -> R
             let (size, hotplug) = (update.requested_size_mib, config.memory_hotplug()?);
             let (total, block) = (hotplug.total_size_mib, hotplug.block_size_mib);
             let reason = format_args!("give a multiple of {block}, up to {total}");
-            Fault::unless(size <= total && size.is_multiple_of(block), "requested_size_mib", reason)?;
+            Fault::unless(
+                size <= total && size.is_multiple_of(block),
+                "requested_size_mib",
+                reason,
+            )?;
             driven(present(board.hotplug.as_ref())?)?.request_size(u64::from(size) * MIB);
         }
         Request::GetMemoryHotplug => {

@@ -4,8 +4,8 @@ use std::time::Instant;
 
 use vmm_api::Fault;
 use vmm_api::types::{
-    BootSource, CpuConfig, MachineConfiguration, MemoryBackendType, MmdsConfig, SnapshotCreateParams,
-    SnapshotLoadParams, SnapshotType, VmConfiguration,
+    BootSource, CpuConfig, MachineConfiguration, MemoryBackendType, MmdsConfig,
+    SnapshotCreateParams, SnapshotLoadParams, SnapshotType, VmConfiguration,
 };
 use vmm_x86::layout::MIB;
 
@@ -19,11 +19,20 @@ impl Instance {
         let machine = self.started()?;
         // Requests may have changed the devices since the start.
         let devices = &mut machine.config.devices;
-        (devices.drives, devices.nets, devices.pmem) = (config.drives, config.network_interfaces, config.pmem);
+        (devices.drives, devices.nets, devices.pmem) =
+            (config.drives, config.network_interfaces, config.pmem);
         devices.balloon = config.balloon;
-        machine.save(&request.snapshot_path, &request.mem_file_path, request.snapshot_type)?;
+        machine.save(
+            &request.snapshot_path,
+            &request.mem_file_path,
+            request.snapshot_type,
+        )?;
         self.note_latency(
-            if request.snapshot_type == SnapshotType::Diff { "diff_create_snapshot" } else { "full_create_snapshot" },
+            if request.snapshot_type == SnapshotType::Diff {
+                "diff_create_snapshot"
+            } else {
+                "full_create_snapshot"
+            },
             start,
         );
         Ok(())
@@ -48,7 +57,10 @@ impl Instance {
         let mut config = snapshot.config(&self.base);
         apply_overrides(&mut config, request)?;
         let metadata = snapshot.metadata().cloned();
-        config.devices.metadata = metadata.as_ref().map(|mmds| prepare::metadata(&self.metadata, mmds)).transpose()?;
+        config.devices.metadata = metadata
+            .as_ref()
+            .map(|mmds| prepare::metadata(&self.metadata, mmds))
+            .transpose()?;
         let mut machine = snapshot.restore(&config, request.clock_realtime)?;
         if request.resume_vm {
             machine.resume()?;
@@ -63,9 +75,20 @@ fn apply_overrides(config: &mut VmConfig, request: &SnapshotLoadParams) -> Resul
     config.track_dirty_pages = request.track_dirty_pages || request.enable_diff_snapshots;
     config.huge_pages = request.huge_pages.resolve(config.huge_pages);
     for wanted in &request.network_overrides {
-        let net = config.devices.nets.iter_mut().find(|net| net.iface_id == wanted.iface_id);
-        let unknown = || Fault::new(format!("network_overrides: the snapshot has no interface {:?}", wanted.iface_id));
-        net.ok_or_else(unknown)?.host_dev_name.clone_from(&wanted.host_dev_name);
+        let net = config
+            .devices
+            .nets
+            .iter_mut()
+            .find(|net| net.iface_id == wanted.iface_id);
+        let unknown = || {
+            Fault::new(format!(
+                "network_overrides: the snapshot has no interface {:?}",
+                wanted.iface_id
+            ))
+        };
+        net.ok_or_else(unknown)?
+            .host_dev_name
+            .clone_from(&wanted.host_dev_name);
     }
     if let Some(wanted) = &request.vsock_override {
         let vsock = config
@@ -80,7 +103,16 @@ fn apply_overrides(config: &mut VmConfig, request: &SnapshotLoadParams) -> Resul
 
 /// What `GET /vm/config` shows of a restored machine.
 fn describe(config: VmConfig, mmds_config: Option<MmdsConfig>) -> VmConfiguration {
-    let VmConfig { boot, cpus: vcpu_count, smt, track_dirty_pages, huge_pages, cpu_template, devices, .. } = config;
+    let VmConfig {
+        boot,
+        cpus: vcpu_count,
+        smt,
+        track_dirty_pages,
+        huge_pages,
+        cpu_template,
+        devices,
+        ..
+    } = config;
     let boot_source = match boot {
         Boot::Kernel(kernel) => BootSource {
             kernel_image_path: kernel.path,
@@ -100,7 +132,8 @@ fn describe(config: VmConfig, mmds_config: Option<MmdsConfig>) -> VmConfiguratio
             track_dirty_pages,
             huge_pages,
         },
-        cpu_config: (cpu_template != Default::default()).then_some(CpuConfig::Template(cpu_template)),
+        cpu_config: (cpu_template != Default::default())
+            .then_some(CpuConfig::Template(cpu_template)),
         drives: devices.drives,
         network_interfaces: devices.nets,
         vsock: devices.vsock,

@@ -8,10 +8,23 @@ use crate::Machine;
 use crate::engine::statistics::{Counter, STATISTICS};
 
 /// Adds a device's counters to the group of its kind and, if it has an ID, to a group of its own.
-fn add(totals: &mut Totals, kind: &str, id: Option<&str>, faults: u64, counters: &[(&str, &AtomicU64)]) {
-    for group in id.map(|id| format!("{kind}_{id}")).as_deref().into_iter().chain([kind]) {
+fn add(
+    totals: &mut Totals,
+    kind: &str,
+    id: Option<&str>,
+    faults: u64,
+    counters: &[(&str, &AtomicU64)],
+) {
+    for group in id
+        .map(|id| format!("{kind}_{id}"))
+        .as_deref()
+        .into_iter()
+        .chain([kind])
+    {
         totals.add(group, "needs_reset_count", faults);
-        counters.iter().for_each(|(name, counter)| totals.add(group, name, counter.load(Ordering::Relaxed)));
+        counters
+            .iter()
+            .for_each(|(name, counter)| totals.add(group, name, counter.load(Ordering::Relaxed)));
     }
 }
 
@@ -27,7 +40,9 @@ pub fn of(machine: &Machine) -> Totals {
     }
     let rescues = STATISTICS.rescues();
     totals.add("vcpu", "rescues", rescues.values().sum());
-    rescues.iter().for_each(|(mnemonic, &count)| totals.add("rescues", mnemonic, count));
+    rescues
+        .iter()
+        .for_each(|(mnemonic, &count)| totals.add("rescues", mnemonic, count));
     if let Some(metadata) = &machine.config.devices.metadata {
         metadata.service.counters().add_to(&mut totals);
     }
@@ -63,7 +78,10 @@ pub fn of(machine: &Machine) -> Totals {
     }
     for (id, device) in &board.pmem {
         let flushes = &device.model.flushes;
-        let counters = [("queue_event_count", &flushes.requests), ("event_fails", &flushes.failures)];
+        let counters = [
+            ("queue_event_count", &flushes.requests),
+            ("event_fails", &flushes.failures),
+        ];
         add(&mut totals, "pmem", Some(id), device.faults(), &counters);
     }
     if let Some(device) = &board.vsock {
@@ -87,7 +105,13 @@ pub fn of(machine: &Machine) -> Totals {
         add(&mut totals, "entropy", None, device.faults(), &counters);
     }
     if let Some(device) = &board.balloon {
-        add(&mut totals, "balloon", None, device.faults(), &[("released_bytes", &device.model.released.bytes)]);
+        add(
+            &mut totals,
+            "balloon",
+            None,
+            device.faults(),
+            &[("released_bytes", &device.model.released.bytes)],
+        );
     }
     totals
 }

@@ -9,8 +9,8 @@ pub use open::limits;
 use vmm_devices::bus::Doorbells;
 use vmm_devices::chipset::Chipset;
 use vmm_devices::virtio::{
-    self, Balloon, BalloonOptions, Block, Entropy, Hotplug, Model, Net, Pmem, Share, ShareOptions, Virtio, VirtioBus,
-    Vsock,
+    self, Balloon, BalloonOptions, Block, Entropy, Hotplug, Model, Net, Pmem, Share, ShareOptions,
+    Virtio, VirtioBus, Vsock,
 };
 use vmm_memory::{PAGE_SIZE, RegionKind, RegionSpec};
 use vmm_usernet::UserNet;
@@ -28,7 +28,10 @@ pub type Named<M> = Vec<(String, Arc<Virtio<M>>)>;
 impl From<virtio::Error> for Error {
     fn from(error: virtio::Error) -> Self {
         match error {
-            virtio::Error::Host(source) => Self::Host { action: "start a virtio device", source },
+            virtio::Error::Host(source) => Self::Host {
+                action: "start a virtio device",
+                source,
+            },
             error => Self::Config(error.to_string()),
         }
     }
@@ -61,13 +64,31 @@ impl Parts {
         VirtioBus::check_room(config.count(), pci)?;
         let mut drives: Vec<_> = config.drives.iter().collect();
         drives.sort_by_key(|drive| !drive.is_root_device);
-        let drives =
-            drives.into_iter().map(|drive| Ok((drive.drive_id.clone(), open::block(drive, config.lock_drives)?)));
-        let nets = config.nets.iter().map(|net| Ok((net.iface_id.clone(), open::net(net, config.metadata.as_ref())?)));
-        let (user_net, user_device) = config.user_net.as_ref().map(open::user_net).transpose()?.unzip();
+        let drives = drives.into_iter().map(|drive| {
+            Ok((
+                drive.drive_id.clone(),
+                open::block(drive, config.lock_drives)?,
+            ))
+        });
+        let nets = config.nets.iter().map(|net| {
+            Ok((
+                net.iface_id.clone(),
+                open::net(net, config.metadata.as_ref())?,
+            ))
+        });
+        let (user_net, user_device) = config
+            .user_net
+            .as_ref()
+            .map(open::user_net)
+            .transpose()?
+            .unzip();
         let nets = nets.chain(user_device.map(|device| Ok(("user".into(), device))));
         let shares = config.shares.iter().enumerate().map(|(index, share)| {
-            let options = ShareOptions { tag: share_tag(index), writable: share.writable, owner: share.owner };
+            let options = ShareOptions {
+                tag: share_tag(index),
+                writable: share.writable,
+                owner: share.owner,
+            };
             let model = Share::open(&share.directory, options)
                 .map_err(|error| Error::file("shared directory", &share.directory, error));
             Ok((share_tag(index), model?))
@@ -85,28 +106,45 @@ impl Parts {
         };
         let mut pmem = Vec::new();
         for device in &config.pmem {
+            let model = Pmem::open(
+                &device.path_on_host,
+                device.read_only,
+                next(&regions, GIB),
+                limits(device.rate_limiter),
+            );
             let model =
-                Pmem::open(&device.path_on_host, device.read_only, next(&regions, GIB), limits(device.rate_limiter));
-            let model = model.map_err(|error| Error::file("pmem file", &device.path_on_host, error))?;
+                model.map_err(|error| Error::file("pmem file", &device.path_on_host, error))?;
             regions.push(model.region().clone());
             pmem.push((device.id.clone(), model));
         }
         let hotplug = config.hotplug.as_ref().map(|hotplug| {
-            let [size, block] = [hotplug.total_size_mib, hotplug.block_size_mib.max(2)].map(|mib| u64::from(mib) * MIB);
+            let [size, block] = [hotplug.total_size_mib, hotplug.block_size_mib.max(2)]
+                .map(|mib| u64::from(mib) * MIB);
             let base = next(&regions, block);
-            regions.push(RegionSpec { kind: RegionKind::Hotplug, ..RegionSpec::ram(base, size) });
+            regions.push(RegionSpec {
+                kind: RegionKind::Hotplug,
+                ..RegionSpec::ram(base, size)
+            });
             (base..base + size, block)
         });
-        if regions.iter().any(|region| region.base.saturating_add(region.size) > free.end) {
+        if regions
+            .iter()
+            .any(|region| region.base.saturating_add(region.size) > free.end)
+        {
             let room = (free.end - free.start) / GIB;
-            return Err(Error::Config(format!("pmem and hot-plugged memory together may take at most {room} GiB")));
+            return Err(Error::Config(format!(
+                "pmem and hot-plugged memory together may take at most {room} GiB"
+            )));
         }
         Ok(Self {
             drives: drives.collect::<Result<_, Error>>()?,
             nets: nets.collect::<Result<_, Error>>()?,
             pmem,
             vsock: config.vsock.as_ref().map(open::vsock).transpose()?,
-            entropy: config.entropy.as_ref().map(|entropy| Entropy::new(limits(entropy.rate_limiter))),
+            entropy: config
+                .entropy
+                .as_ref()
+                .map(|entropy| Entropy::new(limits(entropy.rate_limiter))),
             balloon: config.balloon.as_ref().map(|balloon| {
                 Balloon::new(BalloonOptions {
                     target_pages: balloon_pages(balloon.amount_mib),
@@ -126,9 +164,16 @@ impl Parts {
     }
 
     /// Gives the devices their places in a machine. They are paused.
-    pub fn attach(self, chipset: &Arc<Chipset>, doorbells: Option<Arc<dyn Doorbells>>) -> Result<Board, Error> {
+    pub fn attach(
+        self,
+        chipset: &Arc<Chipset>,
+        doorbells: Option<Arc<dyn Doorbells>>,
+    ) -> Result<Board, Error> {
         fn all<M: Model>(bus: &mut VirtioBus, models: Vec<(String, M)>) -> Result<Named<M>, Error> {
-            models.into_iter().map(|(id, model)| Ok((id, bus.attach(model)?))).collect()
+            models
+                .into_iter()
+                .map(|(id, model)| Ok((id, bus.attach(model)?)))
+                .collect()
         }
         let mut bus = VirtioBus::new(chipset, self.pci, doorbells);
         let board = Board {
@@ -176,14 +221,27 @@ pub struct Board {
 impl Board {
     /// Commits what the guest has written to its disks and its pmem.
     pub fn sync(&self) -> Result<(), Error> {
-        let drives = self.drives.iter().map(|(id, drive)| (id, drive.model.sync()));
-        drives.chain(self.pmem.iter().map(|(id, pmem)| (id, pmem.model.sync()))).try_for_each(|(id, outcome)| {
-            outcome.map_err(|error| Error::Unavailable(format!("cannot sync the file of the device {id:?}: {error}")))
-        })
+        let drives = self
+            .drives
+            .iter()
+            .map(|(id, drive)| (id, drive.model.sync()));
+        drives
+            .chain(self.pmem.iter().map(|(id, pmem)| (id, pmem.model.sync())))
+            .try_for_each(|(id, outcome)| {
+                outcome.map_err(|error| {
+                    Error::Unavailable(format!(
+                        "cannot sync the file of the device {id:?}: {error}"
+                    ))
+                })
+            })
     }
 
     /// The ACPI tables of a machine with these devices.
     pub fn acpi_tables(&self, cpus: u8) -> acpi::Tables {
-        acpi::Tables::new(&acpi::Platform { cpus, pci: self.pci, virtio_mmio: self.bus.mmio_slots().into() })
+        acpi::Tables::new(&acpi::Platform {
+            cpus,
+            pci: self.pci,
+            virtio_mmio: self.bus.mmio_slots().into(),
+        })
     }
 }

@@ -20,7 +20,10 @@ pub fn limits(limiter: Option<RateLimiter>) -> Limits {
         refill_time_ms: bucket.refill_time,
     };
     let RateLimiter { bandwidth, ops } = limiter.unwrap_or_default();
-    Limits { bandwidth: bandwidth.map(rate), ops: ops.map(rate) }
+    Limits {
+        bandwidth: bandwidth.map(rate),
+        ops: ops.map(rate),
+    }
 }
 
 pub fn block(drive: &Drive, lock: bool) -> Result<Block, Error> {
@@ -32,16 +35,28 @@ pub fn block(drive: &Drive, lock: bool) -> Result<Block, Error> {
         limits: limits(drive.rate_limiter),
     };
     let writable = !options.read_only;
-    let locked = |block: Block| if lock { block.lock().map(|()| block) } else { Ok(block) };
-    Block::open(path, options).and_then(locked).map_err(|error| match error.kind() {
-        ErrorKind::ResourceBusy => {
-            Error::file("disk", path, "it is in use; give each guest a copy, or attach it read-only to all of them")
+    let locked = |block: Block| {
+        if lock {
+            block.lock().map(|()| block)
+        } else {
+            Ok(block)
         }
-        ErrorKind::PermissionDenied | ErrorKind::ReadOnlyFilesystem if writable => {
-            Error::file("disk", path, format!("{error}; if the guest need not write to it, attach it read-only"))
-        }
-        _ => Error::file("disk", path, error),
-    })
+    };
+    Block::open(path, options)
+        .and_then(locked)
+        .map_err(|error| match error.kind() {
+            ErrorKind::ResourceBusy => Error::file(
+                "disk",
+                path,
+                "it is in use; give each guest a copy, or attach it read-only to all of them",
+            ),
+            ErrorKind::PermissionDenied | ErrorKind::ReadOnlyFilesystem if writable => Error::file(
+                "disk",
+                path,
+                format!("{error}; if the guest need not write to it, attach it read-only"),
+            ),
+            _ => Error::file("disk", path, error),
+        })
 }
 
 struct MetadataLink(Endpoint);
@@ -71,7 +86,8 @@ pub fn net(interface: &NetworkInterface, metadata: Option<&Metadata>) -> Result<
         mtu: interface.mtu,
         receive_limits: limits(interface.rx_rate_limiter),
         transmit_limits: limits(interface.tx_rate_limiter),
-        interceptor: metadata.map(|metadata| Box::new(MetadataLink(Endpoint::new(metadata.service.clone()))) as _),
+        interceptor: metadata
+            .map(|metadata| Box::new(MetadataLink(Endpoint::new(metadata.service.clone()))) as _),
     };
     let name = &interface.host_dev_name;
     Net::on_tap(name, options).map_err(|error| {
@@ -80,7 +96,9 @@ pub fn net(interface: &NetworkInterface, metadata: Option<&Metadata>) -> Result<
                 format!("; make it yours with `sudo ip tuntap add {name} mode tap user $USER`")
             }
             ErrorKind::ResourceBusy => "; another program has it open".into(),
-            ErrorKind::InvalidInput => "; an interface of that name must be a TAP device with one queue".into(),
+            ErrorKind::InvalidInput => {
+                "; an interface of that name must be a TAP device with one queue".into()
+            }
             _ => String::new(),
         };
         Error::file("TAP device", Path::new(name), format!("{error}{way_out}"))
@@ -88,19 +106,31 @@ pub fn net(interface: &NetworkInterface, metadata: Option<&Metadata>) -> Result<
 }
 
 pub fn user_net(config: &UserNetConfig) -> Result<(UserNet, Net), Error> {
-    let (network, socket) = UserNet::start(config).map_err(|error| Error::Unavailable(error.to_string()))?;
-    let options = NetOptions { mac: Some(GUEST_MAC), mtu: Some(MTU), ..NetOptions::default() };
-    Ok((network, Net::on_socket(socket, options).map_err(Error::host("attach the user-mode network"))?))
+    let (network, socket) =
+        UserNet::start(config).map_err(|error| Error::Unavailable(error.to_string()))?;
+    let options = NetOptions {
+        mac: Some(GUEST_MAC),
+        mtu: Some(MTU),
+        ..NetOptions::default()
+    };
+    Ok((
+        network,
+        Net::on_socket(socket, options).map_err(Error::host("attach the user-mode network"))?,
+    ))
 }
 
 pub fn vsock(config: &types::Vsock) -> Result<Vsock, Error> {
     let path = &config.uds_path;
-    Vsock::new(config.guest_cid, Some(path.clone()).filter(|path| !path.as_os_str().is_empty())).map_err(|error| {
-        match error.kind() {
-            ErrorKind::AddrInUse => {
-                Error::file("vsock socket", path, "it exists already; remove it, or choose another path")
-            }
-            _ => Error::file("vsock socket", path, error),
-        }
+    Vsock::new(
+        config.guest_cid,
+        Some(path.clone()).filter(|path| !path.as_os_str().is_empty()),
+    )
+    .map_err(|error| match error.kind() {
+        ErrorKind::AddrInUse => Error::file(
+            "vsock socket",
+            path,
+            "it exists already; remove it, or choose another path",
+        ),
+        _ => Error::file("vsock socket", path, error),
     })
 }

@@ -1,5 +1,8 @@
 //! Linux's bzImage format (`Documentation/arch/x86/boot.rst`).
-#![allow(unsafe_code, reason = "the payload is unpacked straight into guest memory")]
+#![allow(
+    unsafe_code,
+    reason = "the payload is unpacked straight into guest memory"
+)]
 
 use std::ops::Range;
 
@@ -28,9 +31,15 @@ const ENTRY_64: u64 = 0x200;
 
 /// The setup header of a file that starts with `head`, if it is a bzImage.
 pub fn header(head: &[u8]) -> Option<setup_header> {
-    let length = (JUMP_BASE + usize::from(*head.get(JUMP_BASE - 1)?) - HEADER_OFFSET).min(size_of::<setup_header>());
+    let length = (JUMP_BASE + usize::from(*head.get(JUMP_BASE - 1)?) - HEADER_OFFSET)
+        .min(size_of::<setup_header>());
     let mut header = setup_header::default();
-    header.as_mut_slice().iter_mut().zip(&head[HEADER_OFFSET..]).take(length).for_each(|(field, byte)| *field = *byte);
+    header
+        .as_mut_slice()
+        .iter_mut()
+        .zip(&head[HEADER_OFFSET..])
+        .take(length)
+        .for_each(|(field, byte)| *field = *byte);
     (header.header == HEADER_MAGIC).then_some(header)
 }
 
@@ -44,18 +53,30 @@ pub struct BzImage<'a> {
 impl<'a> BzImage<'a> {
     pub fn new(input: &'a Input, header: setup_header) -> Result<Self, Error> {
         if header.version < OLDEST_PROTOCOL {
-            return Err(input.error("its boot protocol is older than 2.10; use Linux 2.6.31 or later"));
+            return Err(
+                input.error("its boot protocol is older than 2.10; use Linux 2.6.31 or later")
+            );
         }
-        let body = (1 + if header.setup_sects == 0 { 4 } else { u64::from(header.setup_sects) }) * SECTOR_SIZE;
+        let body = (1 + if header.setup_sects == 0 {
+            4
+        } else {
+            u64::from(header.setup_sects)
+        }) * SECTOR_SIZE;
         // The size is in units of 16 bytes, rounded up.
         input.require(body, (u64::from(header.syssize) * 16).saturating_sub(15))?;
-        Ok(Self { input, header, body })
+        Ok(Self {
+            input,
+            header,
+            body,
+        })
     }
 
     /// The addresses that the kernel needs until it has read the memory map, if it is not moved.
     pub fn extent(&self) -> Range<u64> {
         let start = self.header.pref_address.max(MIB);
-        start..start.saturating_add(u64::from(self.header.init_size).max(self.input.size - self.body))
+        start
+            ..start
+                .saturating_add(u64::from(self.header.init_size).max(self.input.size - self.body))
     }
 
     /// The kernel's release, as `uname -r` gives it.
@@ -65,20 +86,44 @@ impl<'a> BzImage<'a> {
     }
 
     /// Loads the kernel somewhere below `limit`, which its [`extent`](Self::extent) is, and returns its entry.
-    pub fn load(&mut self, target: &Target, cmdline: &Cmdline, limit: u64) -> Result<(EntryMode, u64), Error> {
+    pub fn load(
+        &mut self,
+        target: &Target,
+        cmdline: &Cmdline,
+        limit: u64,
+    ) -> Result<(EntryMode, u64), Error> {
         let payload = self.body + u64::from(self.header.payload_offset);
         let length = u64::from(self.header.payload_length);
         let is_64_bit = self.header.xloadflags & XLF_KERNEL_64 != 0;
         self.input.require(payload, length)?;
         let Range { start, .. } = self.extent();
         if is_64_bit && let Some(format) = Format::of(&self.input.read(payload, length.min(8))?) {
-            let entry = self.unpack(format, &self.input.read(payload, length)?, target, cmdline, limit)?;
+            let entry = self.unpack(
+                format,
+                &self.input.read(payload, length)?,
+                target,
+                cmdline,
+                limit,
+            )?;
             return Ok((EntryMode::Long, entry));
         }
-        let address = if self.header.relocatable_kernel != 0 { start } else { MIB };
-        self.input.load(self.body, self.input.size - self.body, target.memory, address)?;
+        let address = if self.header.relocatable_kernel != 0 {
+            start
+        } else {
+            MIB
+        };
+        self.input.load(
+            self.body,
+            self.input.size - self.body,
+            target.memory,
+            address,
+        )?;
         self.header.code32_start = super::low(address);
-        Ok(if is_64_bit { (EntryMode::Long, address + ENTRY_64) } else { (EntryMode::Protected, address) })
+        Ok(if is_64_bit {
+            (EntryMode::Long, address + ENTRY_64)
+        } else {
+            (EntryMode::Protected, address)
+        })
     }
 
     /// Unpacks the payload, an ELF file followed by its relocations, where the kernel will run.
@@ -90,28 +135,48 @@ impl<'a> BzImage<'a> {
         cmdline: &Cmdline,
         limit: u64,
     ) -> Result<u64, Error> {
-        let corrupt =
-            |what: &dyn std::fmt::Display| self.input.error(format!("it is corrupt ({what}); get a whole copy"));
+        let corrupt = |what: &dyn std::fmt::Display| {
+            self.input
+                .error(format!("it is corrupt ({what}); get a whole copy"))
+        };
         let extent = self.extent();
         let alignment = u64::from(self.header.kernel_alignment).max(kaslr::MIN_ALIGNMENT);
-        let randomize = self.header.relocatable_kernel != 0 && cmdline.last_of(&["nokaslr"]).is_none();
+        let randomize =
+            self.header.relocatable_kernel != 0 && cmdline.last_of(&["nokaslr"]).is_none();
         // These options take memory away, perhaps from under the kernel.
         let may_move = randomize && cmdline.value("mem").or(cmdline.value("memmap")).is_none();
-        let address = extent.start + if may_move { kaslr::random_shift(&extent, limit, alignment)? } else { 0 };
+        let address = extent.start
+            + if may_move {
+                kaslr::random_shift(&extent, limit, alignment)?
+            } else {
+                0
+            };
 
-        let room = target.memory.mmap().get_slice(GuestAddress(address), to_usize(extent.end - extent.start));
+        let room = target
+            .memory
+            .mmap()
+            .get_slice(GuestAddress(address), to_usize(extent.end - extent.start));
         let room = room.map_err(|error| corrupt(&error))?;
         room.bitmap().mark_dirty(0, room.len());
         // SAFETY: the range lies in one mapping, which outlives this function. No vCPU or device runs yet, and we
         // reach the range by nothing else meanwhile.
-        let image = unsafe { std::slice::from_raw_parts_mut(room.ptr_guard_mut().as_ptr(), room.len()) };
+        let image =
+            unsafe { std::slice::from_raw_parts_mut(room.ptr_guard_mut().as_ptr(), room.len()) };
 
-        let size = payload.last_chunk().map_or(0, |size| u32::from_le_bytes(*size) as usize);
-        let file = image.get_mut(..size).ok_or_else(|| corrupt(&"its payload is larger than its header says"))?;
-        format.unpack_into(payload, file).map_err(|error| corrupt(&error))?;
+        let size = payload
+            .last_chunk()
+            .map_or(0, |size| u32::from_le_bytes(*size) as usize);
+        let file = image
+            .get_mut(..size)
+            .ok_or_else(|| corrupt(&"its payload is larger than its header says"))?;
+        format
+            .unpack_into(payload, file)
+            .map_err(|error| corrupt(&error))?;
         let elf = Elf::parse(file).ok_or_else(|| corrupt(&"its payload is no ELF file"))?;
-        let relocations =
-            file.get(to_usize(elf.file_size())..).ok_or_else(|| corrupt(&"its payload is cut short"))?.to_vec();
+        let relocations = file
+            .get(to_usize(elf.file_size())..)
+            .ok_or_else(|| corrupt(&"its payload is cut short"))?
+            .to_vec();
 
         let linked = elf.extent();
         if linked.end - linked.start > image.len() as u64 || !linked.contains(&elf.entry()) {
@@ -124,7 +189,8 @@ impl<'a> BzImage<'a> {
         // Only a kernel built for KASLR has relocations.
         if randomize && !relocations.is_empty() {
             let shift = kaslr::random_virtual_shift(&extent, alignment)?;
-            kaslr::relocate(image, linked.start, &relocations, shift).ok_or_else(|| corrupt(&"bad relocations"))?;
+            kaslr::relocate(image, linked.start, &relocations, shift)
+                .ok_or_else(|| corrupt(&"bad relocations"))?;
             self.header.loadflags |= KASLR_FLAG;
         }
         Ok(address + (elf.entry() - linked.start))

@@ -27,10 +27,20 @@ impl Cmdline {
             quoted ^= character == '"';
             !quoted && character.is_ascii_whitespace()
         });
-        let mut parameters: Vec<_> = words.filter(|word| !word.is_empty()).map(String::from).collect();
-        let arguments =
-            parameters.split_off(parameters.iter().position(|word| word == "--").unwrap_or(parameters.len()));
-        Self { parameters, arguments }
+        let mut parameters: Vec<_> = words
+            .filter(|word| !word.is_empty())
+            .map(String::from)
+            .collect();
+        let arguments = parameters.split_off(
+            parameters
+                .iter()
+                .position(|word| word == "--")
+                .unwrap_or(parameters.len()),
+        );
+        Self {
+            parameters,
+            arguments,
+        }
     }
 
     /// Puts parameters first, where later ones override them.
@@ -50,11 +60,17 @@ impl Cmdline {
 
     /// The last of these flags that is there.
     pub fn last_of<'a>(&self, flags: &[&'a str]) -> Option<&'a str> {
-        self.parameters.iter().rev().find_map(|word| flags.iter().copied().find(|flag| flag == word))
+        self.parameters
+            .iter()
+            .rev()
+            .find_map(|word| flags.iter().copied().find(|flag| flag == word))
     }
 
     fn values(&self, name: &str) -> impl Iterator<Item = &str> {
-        let values = self.parameters.iter().filter_map(move |word| word.strip_prefix(name)?.strip_prefix('='));
+        let values = self
+            .parameters
+            .iter()
+            .filter_map(move |word| word.strip_prefix(name)?.strip_prefix('='));
         values.map(|value| value.trim_matches('"'))
     }
 
@@ -65,14 +81,20 @@ impl Cmdline {
 
     pub fn reset_rules(&self) -> ResetRules {
         // The kernel looks at each option's first letter only, and later options win.
-        let options: Vec<_> = self.values("reboot").flat_map(|value| value.split(',')).collect();
+        let options: Vec<_> = self
+            .values("reboot")
+            .flat_map(|value| value.split(','))
+            .collect();
         let last = |prefix, letters: &str| {
-            let mut firsts = options.iter().rev().filter_map(|option| option.strip_prefix(prefix)?.chars().next());
+            let mut firsts = options
+                .iter()
+                .rev()
+                .filter_map(|option| option.strip_prefix(prefix)?.chars().next());
             firsts.find(|&letter| letters.contains(letter))
         };
-        let method = options
-            .iter()
-            .rfind(|option| !option.starts_with("panic_") && option.starts_with(['b', 'a', 'k', 't', 'e', 'p']));
+        let method = options.iter().rfind(|option| {
+            !option.starts_with("panic_") && option.starts_with(['b', 'a', 'k', 't', 'e', 'p'])
+        });
         ResetRules {
             triple_fault_resets: method.is_some_and(|option| option.starts_with('t')),
             warm_means_panic: last("panic_", "wch") == Some('w') && last("", "wch") != Some('w'),
@@ -81,7 +103,12 @@ impl Cmdline {
 
     /// The bytes for a kernel that takes at most `limit`, with the terminator.
     pub fn to_bytes(&self, limit: usize) -> Result<Vec<u8>, Error> {
-        terminated([self.parameters.as_slice(), &self.arguments].concat().join(" "), limit)
+        terminated(
+            [self.parameters.as_slice(), &self.arguments]
+                .concat()
+                .join(" "),
+            limit,
+        )
     }
 }
 
@@ -110,8 +137,14 @@ mod tests {
         let mut cmdline = Cmdline::new("a=\"x -- y\"  ro -- root=no");
         cmdline.prepend("root=first rw");
         cmdline.append("root=last");
-        assert_eq!(cmdline.to_bytes(100).unwrap(), b"root=first rw a=\"x -- y\" ro root=last -- root=no\0");
-        assert_eq!((cmdline.value("root"), cmdline.value("a")), (Some("last"), Some("x -- y")));
+        assert_eq!(
+            cmdline.to_bytes(100).unwrap(),
+            b"root=first rw a=\"x -- y\" ro root=last -- root=no\0"
+        );
+        assert_eq!(
+            (cmdline.value("root"), cmdline.value("a")),
+            (Some("last"), Some("x -- y"))
+        );
         assert_eq!(cmdline.last_of(&["ro", "rw"]), Some("ro"));
     }
 
@@ -128,7 +161,10 @@ mod tests {
         ] {
             assert_eq!(
                 Cmdline::new(text).reset_rules(),
-                ResetRules { triple_fault_resets, warm_means_panic },
+                ResetRules {
+                    triple_fault_resets,
+                    warm_means_panic
+                },
                 "{text}"
             );
         }

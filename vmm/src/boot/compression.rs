@@ -25,15 +25,24 @@ impl Format {
             (&[0x28, 0xb5, 0x2f, 0xfd], Self::Zstd),
             (&LZ4_LEGACY_MAGIC, Self::Lz4),
         ];
-        magics.into_iter().find_map(|(magic, format)| head.starts_with(magic).then_some(format))
+        magics
+            .into_iter()
+            .find_map(|(magic, format)| head.starts_with(magic).then_some(format))
     }
 
     fn reader<'a>(self, input: &'a [u8]) -> io::Result<Box<dyn Read + 'a>> {
         Ok(match self {
             Self::Gzip => Box::new(flate2::bufread::GzDecoder::new(input)),
-            Self::Xz => Box::new(lzma_rust2::XzReader::new_mem_limit(input, false, MAX_WINDOW / 1024)),
+            Self::Xz => Box::new(lzma_rust2::XzReader::new_mem_limit(
+                input,
+                false,
+                MAX_WINDOW / 1024,
+            )),
             Self::Zstd => {
-                let decoder = ruzstd::decoding::StreamingDecoder::new_with_max_window_size(input, MAX_WINDOW.into());
+                let decoder = ruzstd::decoding::StreamingDecoder::new_with_max_window_size(
+                    input,
+                    MAX_WINDOW.into(),
+                );
                 Box::new(decoder.map_err(io::Error::other)?)
             }
             Self::Lz4 => return Err(io::Error::other("LZ4 data must come with its size")),
@@ -68,29 +77,42 @@ impl Format {
 fn unpack_lz4(mut input: &[u8], output: &mut [u8]) -> io::Result<()> {
     let mut blocks = Vec::new();
     for output in output.chunks_mut(LZ4_BLOCK_SIZE) {
-        let (size, rest) = input.split_first_chunk().ok_or(io::ErrorKind::UnexpectedEof)?;
+        let (size, rest) = input
+            .split_first_chunk()
+            .ok_or(io::ErrorKind::UnexpectedEof)?;
         let block;
-        (block, input) =
-            rest.split_at_checked(u32::from_le_bytes(*size) as usize).ok_or(io::ErrorKind::UnexpectedEof)?;
+        (block, input) = rest
+            .split_at_checked(u32::from_le_bytes(*size) as usize)
+            .ok_or(io::ErrorKind::UnexpectedEof)?;
         blocks.push((block, output));
     }
-    let helpers = std::thread::available_parallelism().map_or(1, usize::from).min(blocks.len()).saturating_sub(1);
+    let helpers = std::thread::available_parallelism()
+        .map_or(1, usize::from)
+        .min(blocks.len())
+        .saturating_sub(1);
     let blocks = parking_lot::Mutex::new(blocks.into_iter());
     let work = || {
         for (block, output) in std::iter::from_fn(|| blocks.lock().next()) {
-            if lz4_flex::block::decompress_into(block, output).map_err(io::Error::other)? != output.len() {
+            if lz4_flex::block::decompress_into(block, output).map_err(io::Error::other)?
+                != output.len()
+            {
                 return Err(io::ErrorKind::UnexpectedEof.into());
             }
         }
         Ok(())
     };
     std::thread::scope(|scope| {
-        let helpers: Vec<_> =
-            (0..helpers).flat_map(|_| std::thread::Builder::new().spawn_scoped(scope, work)).collect();
+        let helpers: Vec<_> = (0..helpers)
+            .flat_map(|_| std::thread::Builder::new().spawn_scoped(scope, work))
+            .collect();
         let own = work();
         helpers
             .into_iter()
-            .try_for_each(|helper| helper.join().unwrap_or(Err(io::ErrorKind::InvalidData.into())))
+            .try_for_each(|helper| {
+                helper
+                    .join()
+                    .unwrap_or(Err(io::ErrorKind::InvalidData.into()))
+            })
             .and(own)
     })
 }

@@ -27,7 +27,9 @@ impl Elf {
         let header = FileHeader::parse_tail(elf::file::parse_ident(ident).ok()?, tail).ok()?;
         let table = bytes.get(to_usize(header.e_phoff)..)?;
         let table = table.get(..usize::from(header.e_phnum) * usize::from(header.e_phentsize))?;
-        let segments = SegmentTable::new(header.endianness, header.class, table).iter().collect();
+        let segments = SegmentTable::new(header.endianness, header.class, table)
+            .iter()
+            .collect();
         let elf = Self { header, segments };
         let is_x86 = [abi::EM_X86_64, abi::EM_386].contains(&header.e_machine);
         // The extent of a segment that wraps around would be less than its size.
@@ -37,12 +39,16 @@ impl Elf {
     /// Reads a kernel's headers, and checks that the file holds all that they describe.
     pub fn of_kernel(kernel: &Input) -> Result<Self, Error> {
         let elf = Self::parse(&kernel.read(0, kernel.size.min(HEADERS_LIMIT))?);
-        let elf =
-            elf.ok_or_else(|| kernel.error("it is truncated, or no x86 kernel; give a whole vmlinux or bzImage"))?;
+        let elf = elf.ok_or_else(|| {
+            kernel.error("it is truncated, or no x86 kernel; give a whole vmlinux or bzImage")
+        })?;
         if elf.is_dynamic() {
-            return Err(kernel.error("it is an ordinary program, not a kernel; give a bzImage (vmlinuz) or a vmlinux"));
+            return Err(kernel.error(
+                "it is an ordinary program, not a kernel; give a bzImage (vmlinuz) or a vmlinux",
+            ));
         }
-        elf.loads().try_for_each(|segment| kernel.require(segment.p_offset, segment.p_filesz))?;
+        elf.loads()
+            .try_for_each(|segment| kernel.require(segment.p_offset, segment.p_filesz))?;
         Ok(elf)
     }
 
@@ -56,24 +62,37 @@ impl Elf {
 
     /// Whether the program needs a dynamic linker.
     pub fn is_dynamic(&self) -> bool {
-        self.segments.iter().any(|segment| segment.p_type == abi::PT_INTERP)
+        self.segments
+            .iter()
+            .any(|segment| segment.p_type == abi::PT_INTERP)
     }
 
     /// The segments that take up memory.
     pub fn loads(&self) -> impl Iterator<Item = &ProgramHeader> {
-        self.segments.iter().filter(|segment| segment.p_type == abi::PT_LOAD && segment.p_memsz | segment.p_filesz != 0)
+        self.segments.iter().filter(|segment| {
+            segment.p_type == abi::PT_LOAD && segment.p_memsz | segment.p_filesz != 0
+        })
     }
 
     /// The physical addresses from the first segment to the last.
     pub fn extent(&self) -> Range<u64> {
-        let ends = self.loads().map(|segment| segment.p_paddr.saturating_add(segment.p_memsz.max(segment.p_filesz)));
-        self.loads().map(|segment| segment.p_paddr).min().unwrap_or(0)..ends.max().unwrap_or(0)
+        let ends = self.loads().map(|segment| {
+            segment
+                .p_paddr
+                .saturating_add(segment.p_memsz.max(segment.p_filesz))
+        });
+        self.loads()
+            .map(|segment| segment.p_paddr)
+            .min()
+            .unwrap_or(0)..ends.max().unwrap_or(0)
     }
 
     /// The offset at which the file ends: after its segments and its section headers.
     pub fn file_size(&self) -> u64 {
         let sections = u64::from(self.header.e_shnum) * u64::from(self.header.e_shentsize);
-        let ends = self.loads().map(|segment| segment.p_offset.saturating_add(segment.p_filesz));
+        let ends = self
+            .loads()
+            .map(|segment| segment.p_offset.saturating_add(segment.p_filesz));
         ends.fold(self.header.e_shoff.saturating_add(sections), u64::max)
     }
 }
@@ -86,9 +105,22 @@ mod tests {
     fn a_segment_may_not_wrap_around() {
         for (address, is_valid) in [(1 << 20, true), (u64::MAX - 100, false)] {
             let ident = u64::from_le_bytes(*b"\x7fELF\x02\x01\x01\0");
-            let header = [ident, 0, 1 << 32 | 62 << 16 | 2, 0, 64, 0, 56 << 48 | 64 << 32, 1];
+            let header = [
+                ident,
+                0,
+                1 << 32 | 62 << 16 | 2,
+                0,
+                64,
+                0,
+                56 << 48 | 64 << 32,
+                1,
+            ];
             let segment = [abi::PT_LOAD.into(), 0, address, address, 4096, 4096, 4096];
-            let file: Vec<u8> = header.into_iter().chain(segment).flat_map(u64::to_le_bytes).collect();
+            let file: Vec<u8> = header
+                .into_iter()
+                .chain(segment)
+                .flat_map(u64::to_le_bytes)
+                .collect();
             assert_eq!(Elf::parse(&file).is_some(), is_valid);
         }
     }

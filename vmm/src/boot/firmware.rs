@@ -18,7 +18,9 @@ impl Firmware {
         let room = FIRMWARE.end - FIRMWARE.start;
         if !(MIN_SIZE..=room).contains(&image.size) {
             let (size, most) = (image.size, room / MIB);
-            return Err(image.error(format!("it has {size} bytes; give a ROM image of {MIN_SIZE} bytes to {most} MiB")));
+            return Err(image.error(format!(
+                "it has {size} bytes; give a ROM image of {MIN_SIZE} bytes to {most} MiB"
+            )));
         }
         Ok(Self(image))
     }
@@ -38,6 +40,11 @@ impl Firmware {
         let size = self.0.size;
         let shadowed = size.min(FIRMWARE_SHADOW.end - FIRMWARE_SHADOW.start);
         self.0.load(0, size, memory, FIRMWARE.end - size)?;
-        self.0.load(size - shadowed, shadowed, memory, FIRMWARE_SHADOW.end - shadowed)
+        self.0.load(
+            size - shadowed,
+            shadowed,
+            memory,
+            FIRMWARE_SHADOW.end - shadowed,
+        )
     }
 }

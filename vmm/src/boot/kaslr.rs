@@ -19,7 +19,9 @@ pub const MIN_ALIGNMENT: u64 = 2 * MIB;
 pub fn random_shift(image: &Range<u64>, limit: u64, alignment: u64) -> Result<u64, Error> {
     let mut random = [0; 8];
     let source = std::fs::File::open("/dev/urandom");
-    source.and_then(|mut source| source.read_exact(&mut random)).map_err(Error::host("read /dev/urandom"))?;
+    source
+        .and_then(|mut source| source.read_exact(&mut random))
+        .map_err(Error::host("read /dev/urandom"))?;
     Ok(u64::from_le_bytes(random) % (limit.saturating_sub(image.end) / alignment + 1) * alignment)
 }
 
@@ -34,14 +36,24 @@ pub fn random_virtual_shift(image: &Range<u64>, alignment: u64) -> Result<u64, E
 /// for 64-bit addresses and the last for 32-bit ones. Older kernels have one between them, for 32-bit offsets that
 /// move the other way.
 pub fn relocate(image: &mut [u8], base: u64, table: &[u8], shift: u64) -> Option<()> {
-    let lists: Vec<_> = table.as_chunks::<4>().0.split(|entry| *entry == [0; 4]).take(5).collect();
+    let lists: Vec<_> = table
+        .as_chunks::<4>()
+        .0
+        .split(|entry| *entry == [0; 4])
+        .take(5)
+        .collect();
     let (wide, inverse, narrow) = match lists[..] {
         [[], wide, narrow] => (wide, &[][..], narrow),
         [[], wide, inverse, narrow] => (wide, inverse, narrow),
         _ => return None,
     };
     let offset = |entry: &[u8; 4]| {
-        to_usize(i64::from(i32::from_le_bytes(*entry)).cast_unsigned().wrapping_sub(TEXT_MAPPING).wrapping_sub(base))
+        to_usize(
+            i64::from(i32::from_le_bytes(*entry))
+                .cast_unsigned()
+                .wrapping_sub(TEXT_MAPPING)
+                .wrapping_sub(base),
+        )
     };
     for entry in wide {
         let place = image.get_mut(offset(entry)..)?.first_chunk_mut()?;

@@ -3,7 +3,9 @@
 use std::ops::Range;
 
 use linux_loader::loader::bootparam::{boot_e820_entry, boot_params, setup_header};
-use linux_loader::loader::elf::start_info::{hvm_memmap_table_entry, hvm_modlist_entry, hvm_start_info};
+use linux_loader::loader::elf::start_info::{
+    hvm_memmap_table_entry, hvm_modlist_entry, hvm_start_info,
+};
 use linux_loader::loader::{KernelLoader, PvhBootCapability};
 use vm_memory::ByteValued;
 use vmm_x86::boot::{Entry, EntryMode};
@@ -62,35 +64,66 @@ impl Arguments {
         }
         match (&archive, config.style) {
             (None, _) => {}
-            (Some(_), BootStyle::Native | BootStyle::Agent { .. }) => cmdline.prepend("quiet loglevel=3"),
+            (Some(_), BootStyle::Native | BootStyle::Agent { .. }) => {
+                cmdline.prepend("quiet loglevel=3")
+            }
             (Some(_), BootStyle::Firecracker) => cmdline.remove("nomodule"),
         }
-        let limit = u64::from(header.cmdline_size).min(layout::CMDLINE.end - layout::CMDLINE.start - 1);
-        target.write(layout::CMDLINE.start, &cmdline.to_bytes(vmm_memory::to_usize(limit))?)?;
+        let limit =
+            u64::from(header.cmdline_size).min(layout::CMDLINE.end - layout::CMDLINE.start - 1);
+        target.write(
+            layout::CMDLINE.start,
+            &cmdline.to_bytes(vmm_memory::to_usize(limit))?,
+        )?;
 
         // The archives of one initrd start at multiples of four.
-        let size = initrds.iter().fold(0u64, |size, initrd| size.next_multiple_of(4).saturating_add(initrd.size));
-        let size = archive.as_ref().map_or(size, |archive| archive.len() as u64);
+        let size = initrds.iter().fold(0u64, |size, initrd| {
+            size.next_multiple_of(4).saturating_add(initrd.size)
+        });
+        let size = archive
+            .as_ref()
+            .map_or(size, |archive| archive.len() as u64);
         let ceiling = (u64::from(header.initrd_addr_max) + 1).min(layout::MMIO_HOLE.start);
         let needed = kernel_end.next_multiple_of(PAGE_SIZE).saturating_add(size);
         let blamed = initrds.last().unwrap_or(kernel);
         if size != 0 && needed > ceiling {
-            return Err(blamed.error(format!("an initrd must fit below {} MiB; use a disk instead", ceiling / MIB)));
+            return Err(blamed.error(format!(
+                "an initrd must fit below {} MiB; use a disk instead",
+                ceiling / MIB
+            )));
         }
         target.require(blamed, MIB..needed)?;
-        let start = if size == 0 { 0 } else { (target.room().end.min(ceiling) - size) & !PAGE_OFFSET };
+        let start = if size == 0 {
+            0
+        } else {
+            (target.room().end.min(ceiling) - size) & !PAGE_OFFSET
+        };
         if let Some(archive) = &archive {
             target.write(start, archive)?;
         }
         initrds.iter().try_fold(start, |address, initrd| {
-            initrd.load(0, initrd.size, target.memory, address).map(|()| (address + initrd.size).next_multiple_of(4))
+            initrd
+                .load(0, initrd.size, target.memory, address)
+                .map(|()| (address + initrd.size).next_multiple_of(4))
         })?;
-        Ok(Self { cmdline, initrd: start..start + size, builtin_init: archive.is_some() })
+        Ok(Self {
+            cmdline,
+            initrd: start..start + size,
+            builtin_init: archive.is_some(),
+        })
     }
 
     fn loaded(self, mode: EntryMode, address: u64, register: usize) -> Loaded {
-        let entry = Entry { mode, address, arguments: vec![(register, layout::BOOT_INFO.start)] };
-        Loaded { entry, reset_rules: self.cmdline.reset_rules(), builtin_init: self.builtin_init }
+        let entry = Entry {
+            mode,
+            address,
+            arguments: vec![(register, layout::BOOT_INFO.start)],
+        };
+        Loaded {
+            entry,
+            reset_rules: self.cmdline.reset_rules(),
+            builtin_init: self.builtin_init,
+        }
     }
 
     fn enter_linux(
@@ -99,13 +132,21 @@ impl Arguments {
         (mode, address): (EntryMode, u64),
         target: &Target,
     ) -> Result<Loaded, Error> {
-        let mut params = boot_params { hdr, acpi_rsdp_addr: layout::ACPI_TABLES.start, ..Default::default() };
+        let mut params = boot_params {
+            hdr,
+            acpi_rsdp_addr: layout::ACPI_TABLES.start,
+            ..Default::default()
+        };
         params.hdr.type_of_loader = UNREGISTERED_LOADER;
         params.hdr.cmd_line_ptr = low(layout::CMDLINE.start);
         params.hdr.ramdisk_image = low(self.initrd.start);
         params.hdr.ramdisk_size = low(self.initrd.end - self.initrd.start);
         for (range, kind) in layout::memory_map(target.ram_size) {
-            let entry = boot_e820_entry { addr: range.start, size: range.end - range.start, r#type: kind as u32 };
+            let entry = boot_e820_entry {
+                addr: range.start,
+                size: range.end - range.start,
+                r#type: kind as u32,
+            };
             params.e820_table[usize::from(params.e820_entries)] = entry;
             params.e820_entries += 1;
         }
@@ -157,21 +198,39 @@ pub fn load_bzimage(
     let mut image = BzImage::new(kernel, header)?;
     let extent = image.extent();
     target.require(kernel, extent.clone())?;
-    let arguments =
-        Arguments::place(kernel, (&header, extent.end), Some(&|| image.release()), initrds, config, target)?;
-    let limit = if arguments.initrd.is_empty() { target.room().end } else { arguments.initrd.start };
+    let arguments = Arguments::place(
+        kernel,
+        (&header, extent.end),
+        Some(&|| image.release()),
+        initrds,
+        config,
+        target,
+    )?;
+    let limit = if arguments.initrd.is_empty() {
+        target.room().end
+    } else {
+        arguments.initrd.start
+    };
     let entry = image.load(target, &arguments.cmdline, limit)?;
     arguments.enter_linux(image.header, entry, target)
 }
 
 /// Loads a vmlinux, or any ELF kernel that starts as one does.
-pub fn load_elf(kernel: &Input, initrds: &[Input], config: &KernelConfig, target: &Target) -> Result<Loaded, Error> {
+pub fn load_elf(
+    kernel: &Input,
+    initrds: &[Input],
+    config: &KernelConfig,
+    target: &Target,
+) -> Result<Loaded, Error> {
     let elf = Elf::of_kernel(kernel)?;
     if !elf.is_64_bit() {
-        return Err(kernel.error("it is a 32-bit ELF file without a Multiboot header; give it one, or use a bzImage"));
+        return Err(kernel.error(
+            "it is a 32-bit ELF file without a Multiboot header; give it one, or use a bzImage",
+        ));
     }
     target.require(kernel, elf.extent())?;
-    let loaded = linux_loader::loader::Elf::load(target.memory.mmap(), None, &mut &kernel.file, None);
+    let loaded =
+        linux_loader::loader::Elf::load(target.memory.mmap(), None, &mut &kernel.file, None);
     let loaded = loaded.map_err(|error| kernel.error(error))?;
 
     let header = setup_header {
@@ -182,16 +241,27 @@ pub fn load_elf(kernel: &Input, initrds: &[Input], config: &KernelConfig, target
         kernel_alignment: low(kaslr::MIN_ALIGNMENT),
         ..Default::default()
     };
-    let is_linux = elf.loads().any(|segment| segment.p_vaddr == segment.p_paddr.wrapping_add(kaslr::TEXT_MAPPING));
+    let is_linux = elf
+        .loads()
+        .any(|segment| segment.p_vaddr == segment.p_paddr.wrapping_add(kaslr::TEXT_MAPPING));
     let release = || elf_release(kernel, &elf);
-    let arguments =
-        Arguments::place(kernel, (&header, elf.extent().end), is_linux.then_some(&release), initrds, config, target)?;
+    let arguments = Arguments::place(
+        kernel,
+        (&header, elf.extent().end),
+        is_linux.then_some(&release),
+        initrds,
+        config,
+        target,
+    )?;
     match loaded.pvh_boot_cap {
         PvhBootCapability::PvhEntryPresent(address) => arguments.enter_pvh(address.0, target),
         _ if elf.extent().contains(&elf.entry()) => {
             arguments.enter_linux(header, (EntryMode::Long, elf.entry()), target)
         }
-        _ => Err(kernel.error(format!("its entry point {:#x} is not a physical address inside it", elf.entry()))),
+        _ => Err(kernel.error(format!(
+            "its entry point {:#x} is not a physical address inside it",
+            elf.entry()
+        ))),
     }
 }
 
@@ -200,7 +270,8 @@ fn elf_release(kernel: &Input, elf: &Elf) -> Option<String> {
     const BANNER: &[u8] = b"Linux version ";
     elf.loads().find_map(|segment| {
         let bytes = kernel.read(segment.p_offset, segment.p_filesz).ok()?;
-        let mut names = memchr::memmem::find_iter(&bytes, BANNER).map(|at| &bytes[at + BANNER.len()..]);
+        let mut names =
+            memchr::memmem::find_iter(&bytes, BANNER).map(|at| &bytes[at + BANNER.len()..]);
         first_word(names.find(|name| name.first().is_some_and(u8::is_ascii_digit))?)
     })
 }

@@ -44,7 +44,11 @@ pub struct Loaded {
 /// Loads a kernel, whose format its contents tell.
 pub fn load_kernel(config: &KernelConfig, target: &Target) -> Result<Loaded, Error> {
     let kernel = Input::open("kernel", &config.path)?;
-    let initrds = config.initrds.iter().map(|path| Input::open("initrd", path)).collect::<Result<Vec<_>, _>>()?;
+    let initrds = config
+        .initrds
+        .iter()
+        .map(|path| Input::open("initrd", path))
+        .collect::<Result<Vec<_>, _>>()?;
     let head = kernel.read(0, kernel.size.min(HEAD_SIZE))?;
     let loaded = if let Some(header) = bzimage::header(&head) {
         linux::load_bzimage(&kernel, header, &initrds, config, target)?
@@ -53,9 +57,13 @@ pub fn load_kernel(config: &KernelConfig, target: &Target) -> Result<Loaded, Err
     } else if head.starts_with(elf::MAGIC) {
         linux::load_elf(&kernel, &initrds, config, target)?
     } else if compression::Format::of(&head).is_some() {
-        return Err(kernel.error("it is a compressed file, not a kernel; if it holds one, unpack it first"));
+        return Err(
+            kernel.error("it is a compressed file, not a kernel; if it holds one, unpack it first")
+        );
     } else {
-        return Err(kernel.error("it is not a kernel; give a bzImage (vmlinuz), an ELF vmlinux or a Multiboot image"));
+        return Err(kernel.error(
+            "it is not a kernel; give a bzImage (vmlinuz), an ELF vmlinux or a Multiboot image",
+        ));
     };
     for (address, bytes) in loaded.entry.tables() {
         target.write(address, &bytes)?;
@@ -72,10 +80,14 @@ impl Target<'_> {
     /// Checks that `input` can have the addresses in `range`.
     fn require(&self, input: &Input, range: Range<u64>) -> Result<(), Error> {
         if range.start < MIB || range.end > layout::MMIO_HOLE.start || range.start > range.end {
-            Err(input.error(format!("it asks for the addresses {range:#x?}; link it between 1 MiB and 3 GiB")))
+            Err(input.error(format!(
+                "it asks for the addresses {range:#x?}; link it between 1 MiB and 3 GiB"
+            )))
         } else if range.end > self.room().end {
             let (needed, given) = (range.end.div_ceil(MIB), self.ram_size / MIB);
-            Err(input.error(format!("loading it takes {needed} MiB and the guest has {given} MiB; give more memory")))
+            Err(input.error(format!(
+                "loading it takes {needed} MiB and the guest has {given} MiB; give more memory"
+            )))
         } else {
             Ok(())
         }
@@ -83,7 +95,9 @@ impl Target<'_> {
 
     fn write(&self, address: u64, bytes: &[u8]) -> Result<(), Error> {
         let written = self.memory.mmap().write_slice(bytes, GuestAddress(address));
-        written.map_err(|error| Error::Config(format!("cannot write boot data at {address:#x}: {error}")))
+        written.map_err(|error| {
+            Error::Config(format!("cannot write boot data at {address:#x}: {error}"))
+        })
     }
 }
 

@@ -47,21 +47,39 @@ pub struct Header {
 
 impl Header {
     pub fn find(head: &[u8]) -> Option<Self> {
-        let words: Vec<_> = head.as_chunks().0.iter().map(|word| u32::from_le_bytes(*word)).collect();
-        let is_header =
-            |words: &[u32]| words[0] == HEADER_MAGIC && words[0].wrapping_add(words[1]).wrapping_add(words[2]) == 0;
+        let words: Vec<_> = head
+            .as_chunks()
+            .0
+            .iter()
+            .map(|word| u32::from_le_bytes(*word))
+            .collect();
+        let is_header = |words: &[u32]| {
+            words[0] == HEADER_MAGIC && words[0].wrapping_add(words[1]).wrapping_add(words[2]) == 0
+        };
         let at = words.windows(3).position(is_header)?;
-        let addresses = std::array::from_fn(|field| words.get(at + 3 + field).copied().unwrap_or(0).into());
-        Some(Self { offset: at as u64 * 4, flags: words[at + 1], addresses })
+        let addresses =
+            std::array::from_fn(|field| words.get(at + 3 + field).copied().unwrap_or(0).into());
+        Some(Self {
+            offset: at as u64 * 4,
+            flags: words[at + 1],
+            addresses,
+        })
     }
 
     /// Loads an image by the address fields. Returns its entry and its extent.
     fn load_flat(&self, kernel: &Input, target: &Target) -> Result<(u64, Range<u64>), Error> {
         let [header, start, end, bss_end, entry] = self.addresses;
-        let inconsistent = || kernel.error("the addresses in its Multiboot header contradict each other");
-        let offset =
-            header.checked_sub(start).and_then(|lead| self.offset.checked_sub(lead)).ok_or_else(inconsistent)?;
-        let length = if end == 0 { kernel.size - offset } else { end.checked_sub(start).ok_or_else(inconsistent)? };
+        let inconsistent =
+            || kernel.error("the addresses in its Multiboot header contradict each other");
+        let offset = header
+            .checked_sub(start)
+            .and_then(|lead| self.offset.checked_sub(lead))
+            .ok_or_else(inconsistent)?;
+        let length = if end == 0 {
+            kernel.size - offset
+        } else {
+            end.checked_sub(start).ok_or_else(inconsistent)?
+        };
         let end = bss_end.max(start + length);
         require(kernel, start..end, target)?;
         kernel.load(offset, length, target.memory, start)?;
@@ -72,7 +90,11 @@ impl Header {
 /// A Multiboot kernel may also lie in conventional memory, above the first page.
 fn require(kernel: &Input, extent: Range<u64>, target: &Target) -> Result<(), Error> {
     let is_low = extent.start >= PAGE_SIZE && extent.end <= layout::LEGACY_HOLE.start;
-    if is_low { Ok(()) } else { target.require(kernel, extent) }
+    if is_low {
+        Ok(())
+    } else {
+        target.require(kernel, extent)
+    }
 }
 
 fn load_elf(kernel: &Input, target: &Target) -> Result<(u64, Range<u64>), Error> {
@@ -80,9 +102,18 @@ fn load_elf(kernel: &Input, target: &Target) -> Result<(u64, Range<u64>), Error>
     require(kernel, elf.extent(), target)?;
     let mut entry = elf.entry();
     for segment in elf.loads() {
-        kernel.load(segment.p_offset, segment.p_filesz, target.memory, segment.p_paddr)?;
+        kernel.load(
+            segment.p_offset,
+            segment.p_filesz,
+            target.memory,
+            segment.p_paddr,
+        )?;
         // Paging is off, so the entry of a kernel that is linked high means its physical place.
-        if let Some(offset) = elf.entry().checked_sub(segment.p_vaddr).filter(|&offset| offset < segment.p_filesz) {
+        if let Some(offset) = elf
+            .entry()
+            .checked_sub(segment.p_vaddr)
+            .filter(|&offset| offset < segment.p_filesz)
+        {
             entry = segment.p_paddr + offset;
         }
     }
@@ -97,13 +128,21 @@ pub fn load(
     target: &Target,
 ) -> Result<Loaded, Error> {
     if header.flags & UNKNOWN_REQUIREMENTS != 0 {
-        return Err(kernel.error(format!("its Multiboot flags {:#x} ask for what version 0.6.96 lacks", header.flags)));
+        return Err(kernel.error(format!(
+            "its Multiboot flags {:#x} ask for what version 0.6.96 lacks",
+            header.flags
+        )));
     }
     if let Some(module) = modules.get(MAX_MODULES) {
-        return Err(module.error(format!("a Multiboot kernel can have only {MAX_MODULES} modules")));
+        return Err(module.error(format!(
+            "a Multiboot kernel can have only {MAX_MODULES} modules"
+        )));
     }
-    let (address, extent) =
-        if header.flags & HAS_ADDRESSES != 0 { header.load_flat(kernel, target)? } else { load_elf(kernel, target)? };
+    let (address, extent) = if header.flags & HAS_ADDRESSES != 0 {
+        header.load_flat(kernel, target)?
+    } else {
+        load_elf(kernel, target)?
+    };
 
     // The boot data makes way for a kernel in conventional memory.
     let shift = if extent.start < MIB { MIB } else { 0 };
@@ -111,7 +150,8 @@ pub fn load(
     let mut end = extent.end.max(strings_end);
     let mut next_string = layout::CMDLINE.start + shift;
     let mut string = |text: String| {
-        let bytes = cmdline::terminated(text, to_usize(strings_end.saturating_sub(next_string + 1)))?;
+        let bytes =
+            cmdline::terminated(text, to_usize(strings_end.saturating_sub(next_string + 1)))?;
         let address = next_string;
         next_string += bytes.len() as u64;
         target.write(address, &bytes).map(|()| low(address))
@@ -123,7 +163,12 @@ pub fn load(
     words[info::MEM_UPPER] = low((target.room().end - MIB) / KIB);
     words[info::BOOT_LOADER_NAME] = string("vmm".into())?;
     // Kernels take the first word for their own name.
-    let name = kernel.path.file_name().unwrap_or_default().to_string_lossy().replace(' ', "_");
+    let name = kernel
+        .path
+        .file_name()
+        .unwrap_or_default()
+        .to_string_lossy()
+        .replace(' ', "_");
     words[info::CMDLINE] = string(format!("{name} {arguments}").trim_end().into())?;
 
     words[info::MODS_COUNT] = low(modules.len() as u64);
@@ -133,20 +178,44 @@ pub fn load(
         end = start.saturating_add(module.size);
         target.require(module, start..end)?;
         module.load(0, module.size, target.memory, start)?;
-        words.extend([low(start), low(end), string(module.path.display().to_string())?, 0]);
+        words.extend([
+            low(start),
+            low(end),
+            string(module.path.display().to_string())?,
+            0,
+        ]);
     }
 
     words[info::MMAP_ADDR] = here(&words);
     for (range, kind) in layout::memory_map(target.ram_size) {
         let halves = |value: u64| [low(value & 0xffff_ffff), low(value >> 32)];
-        let fields = [&halves(range.start)[..], &halves(range.end - range.start), &[kind as u32]].concat();
+        let fields = [
+            &halves(range.start)[..],
+            &halves(range.end - range.start),
+            &[kind as u32],
+        ]
+        .concat();
         words.push(low(size_of_val(&fields[..]) as u64));
         words.extend(fields);
     }
     words[info::MMAP_LENGTH] = here(&words) - words[info::MMAP_ADDR];
-    target.write(info, &words.into_iter().flat_map(u32::to_le_bytes).collect::<Vec<_>>())?;
+    target.write(
+        info,
+        &words
+            .into_iter()
+            .flat_map(u32::to_le_bytes)
+            .collect::<Vec<_>>(),
+    )?;
 
     let arguments = vec![(gpr::RAX, LOADER_MAGIC), (gpr::RBX, info)];
-    let entry = Entry { mode: EntryMode::Protected, address, arguments };
-    Ok(Loaded { entry, reset_rules: ResetRules::default(), builtin_init: false })
+    let entry = Entry {
+        mode: EntryMode::Protected,
+        address,
+        arguments,
+    };
+    Ok(Loaded {
+        entry,
+        reset_rules: ResetRules::default(),
+        builtin_init: false,
+    })
 }

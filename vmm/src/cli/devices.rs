@@ -15,9 +15,15 @@ struct Disk {
 }
 
 fn parse_disk(text: &str) -> Result<Disk, String> {
-    match text.strip_suffix(",ro").map_or((text, false), |path| (path, true)) {
+    match text
+        .strip_suffix(",ro")
+        .map_or((text, false), |path| (path, true))
+    {
         ("", _) => Err("name a file, such as root.ext4 or data.img,ro".into()),
-        (path, read_only) => Ok(Disk { path: path.into(), read_only }),
+        (path, read_only) => Ok(Disk {
+            path: path.into(),
+            read_only,
+        }),
     }
 }
 
@@ -28,8 +34,11 @@ enum Network {
 }
 
 fn parse_net(text: &str) -> Result<Network, &'static str> {
-    let tap = text.strip_prefix("tap=").map(|name| Network::Tap(name.into()));
-    tap.or((text == "user").then_some(Network::User)).ok_or("write user or tap=NAME")
+    let tap = text
+        .strip_prefix("tap=")
+        .map(|name| Network::Tap(name.into()));
+    tap.or((text == "user").then_some(Network::User))
+        .ok_or("write user or tap=NAME")
 }
 
 /// The flags that a plain boot and a sandboxed command have in common.
@@ -51,13 +60,21 @@ pub struct AccessArguments {
 
 impl AccessArguments {
     pub fn into_config(self) -> Result<DeviceConfig, Error> {
-        let mut config = DeviceConfig { shares: self.share, ..DeviceConfig::default() };
-        let user_net = UserNetConfig { allow: self.allow, publish: self.publish, resolver: None };
+        let mut config = DeviceConfig {
+            shares: self.share,
+            ..DeviceConfig::default()
+        };
+        let user_net = UserNetConfig {
+            allow: self.allow,
+            publish: self.publish,
+            resolver: None,
+        };
         if self.net.contains(&Network::User) {
             config.user_net = Some(user_net);
         } else if user_net != UserNetConfig::default() {
             return Err(Error::Config(
-                "--publish and --allow are settings of the user-mode network; add --net user".into(),
+                "--publish and --allow are settings of the user-mode network; add --net user"
+                    .into(),
             ));
         }
         for network in self.net {
@@ -86,9 +103,16 @@ pub struct DeviceArguments {
 
 impl DeviceArguments {
     pub fn into_config(self) -> Result<DeviceConfig, Error> {
-        let mut config = DeviceConfig { pci: self.enable_pci, ..self.access.into_config()? };
-        self.disk.into_iter().for_each(|disk| config.add_disk(disk.path, disk.read_only));
-        self.vsock.into_iter().for_each(|path| config.set_vsock(path));
+        let mut config = DeviceConfig {
+            pci: self.enable_pci,
+            ..self.access.into_config()?
+        };
+        self.disk
+            .into_iter()
+            .for_each(|disk| config.add_disk(disk.path, disk.read_only));
+        self.vsock
+            .into_iter()
+            .for_each(|path| config.set_vsock(path));
         Ok(config)
     }
 }

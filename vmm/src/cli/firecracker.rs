@@ -100,7 +100,8 @@ pub struct ApiArguments {
 /// Reads a file, which may be a pipe.
 fn read(path: &Path) -> Result<Vec<u8>, Fault> {
     let mut bytes = Vec::new();
-    match std::fs::File::open(path).and_then(|file| file.take(MAX_FILE + 1).read_to_end(&mut bytes)) {
+    match std::fs::File::open(path).and_then(|file| file.take(MAX_FILE + 1).read_to_end(&mut bytes))
+    {
         Ok(size) if size as u64 > MAX_FILE => Err(Fault::new("it is larger than 64 MiB")),
         result => result.map(|_| bytes).map_err(Fault::new),
     }
@@ -109,9 +110,13 @@ fn read(path: &Path) -> Result<Vec<u8>, Fault> {
 fn start_from_file(instance: &mut Instance, path: &Path) -> Result<(), Fault> {
     let bytes = read(path)?;
     let text = json::decode(&bytes)?;
-    let load = |path: &str| read(path.as_ref()).map_err(|fault| Fault::new(format!("cannot read {path}: {fault}")));
+    let load = |path: &str| {
+        read(path.as_ref()).map_err(|fault| Fault::new(format!("cannot read {path}: {fault}")))
+    };
     for step in config_file::read(&text, load)? {
-        instance.apply(step.request).map_err(|fault| step.origin.explain(fault))?;
+        instance
+            .apply(step.request)
+            .map_err(|fault| step.origin.explain(fault))?;
     }
     instance.start()
 }
@@ -128,14 +133,26 @@ impl ApiArguments {
         };
         let unavailable = |fault: Fault| Error::Unavailable(fault.to_string());
         logger::configure(id, &log).map_err(unavailable)?;
-        let mut instance =
-            Instance::new(id.into(), base, self.mmds_size_limit.unwrap_or(payload_limit), self.boot_timer);
+        let mut instance = Instance::new(
+            id.into(),
+            base,
+            self.mmds_size_limit.unwrap_or(payload_limit),
+            self.boot_timer,
+        );
         if let Some(metrics_path) = self.metrics_path.clone() {
-            let metrics = types::Metrics { metrics_path, emit_id: false, properties: None };
-            instance.metrics.configure(id, &metrics).map_err(unavailable)?;
+            let metrics = types::Metrics {
+                metrics_path,
+                emit_id: false,
+                properties: None,
+            };
+            instance
+                .metrics
+                .configure(id, &metrics)
+                .map_err(unavailable)?;
         }
         if let Some(path) = &self.metadata {
-            let stored = read(path).and_then(|bytes| instance.metadata.put(json::parse(&json::decode(&bytes)?)?));
+            let stored = read(path)
+                .and_then(|bytes| instance.metadata.put(json::parse(&json::decode(&bytes)?)?));
             stored.map_err(|fault| Error::file("metadata", path, fault))?;
         }
         Ok(instance)
@@ -144,41 +161,69 @@ impl ApiArguments {
     fn report_start_up(&self, metrics: &mut Metrics) {
         let since = |now: Duration, start| now.saturating_sub(Duration::from_micros(start));
         if let Some(start) = self.start_time_us {
-            let now = rustix::time::clock_gettime(rustix::time::ClockId::Monotonic).try_into().unwrap_or_default();
+            let now = rustix::time::clock_gettime(rustix::time::ClockId::Monotonic)
+                .try_into()
+                .unwrap_or_default();
             metrics.set_duration("api_server", "process_startup_time_us", since(now, start));
         }
         if let Some(start) = self.start_time_cpu_us {
             let parents = Duration::from_micros(self.parent_cpu_time_us.unwrap_or(0));
-            metrics.set_duration("api_server", "process_startup_time_cpu_us", since(cpu_time(), start) + parents);
+            metrics.set_duration(
+                "api_server",
+                "process_startup_time_cpu_us",
+                since(cpu_time(), start) + parents,
+            );
         }
     }
 
     fn bind(&self, payload_limit: usize) -> Result<Server, Error> {
         let path = self.api_sock.as_deref().unwrap_or(DEFAULT_SOCKET.as_ref());
         Server::bind(path, payload_limit).map_err(|error| match error.kind() {
-            ErrorKind::AddrInUse => Error::file("API socket", path, "it exists already; remove it, or choose another"),
-            _ => Error::file("API socket", path, format!("{error}; choose another with --api-sock")),
+            ErrorKind::AddrInUse => Error::file(
+                "API socket",
+                path,
+                "it exists already; remove it, or choose another",
+            ),
+            _ => Error::file(
+                "API socket",
+                path,
+                format!("{error}; choose another with --api-sock"),
+            ),
         })
     }
 
     /// Serves requests until the machine ends. `base` has what the other flags chose.
     pub fn serve(&self, base: VmConfig) -> Result<ExitCode, Error> {
         let termination = Termination::new().map_err(Error::host("watch for signals"))?;
-        let payload_limit = self.http_api_max_payload_size.unwrap_or(DEFAULT_PAYLOAD_LIMIT);
+        let payload_limit = self
+            .http_api_max_payload_size
+            .unwrap_or(DEFAULT_PAYLOAD_LIMIT);
         let mut instance = self.instance(base, payload_limit)?;
-        let mut server = (!self.no_api).then(|| self.bind(payload_limit)).transpose()?;
+        let mut server = (!self.no_api)
+            .then(|| self.bind(payload_limit))
+            .transpose()?;
         self.report_start_up(&mut instance.metrics);
         if let Some(path) = &self.config_file {
-            start_from_file(&mut instance, path).map_err(|fault| Error::file("config file", path, fault))?;
+            start_from_file(&mut instance, path)
+                .map_err(|fault| Error::file("config file", path, fault))?;
         }
 
-        let sources: [RawFd; 2] = [termination.as_raw_fd(), server.as_ref().map_or(-1, Server::as_raw_fd)];
+        let sources: [RawFd; 2] = [
+            termination.as_raw_fd(),
+            server.as_ref().map_or(-1, Server::as_raw_fd),
+        ];
         let mut metrics_due = None;
         let ending = loop {
-            let timeout = server.as_ref().and_then(Server::timeout).unwrap_or(Duration::MAX);
+            let timeout = server
+                .as_ref()
+                .and_then(Server::timeout)
+                .unwrap_or(Duration::MAX);
             if let Some(machine) = &mut instance.machine {
                 let due = metrics_due.get_or_insert_with(|| {
-                    sources.iter().filter(|&&source| source >= 0).for_each(|source| machine.wake_on(source));
+                    sources
+                        .iter()
+                        .filter(|&&source| source >= 0)
+                        .for_each(|source| machine.wake_on(source));
                     if self.no_api {
                         machine.confine_this_thread()
                     } else {
@@ -186,7 +231,9 @@ impl ApiArguments {
                     }
                     Instant::now()
                 });
-                if let Some(outcome) = machine.poll(Some(due.saturating_duration_since(Instant::now()).min(timeout))) {
+                if let Some(outcome) = machine.poll(Some(
+                    due.saturating_duration_since(Instant::now()).min(timeout),
+                )) {
                     break Ok(outcome);
                 }
                 if *due <= Instant::now() {
@@ -202,7 +249,9 @@ impl ApiArguments {
             if let Some(signal) = termination.take() {
                 break Err(signal);
             }
-            server.iter_mut().for_each(|server| server.serve(|call| instance.answer(call)));
+            server
+                .iter_mut()
+                .for_each(|server| server.serve(|call| instance.answer(call)));
         };
 
         drop(server);

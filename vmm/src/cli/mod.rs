@@ -24,7 +24,8 @@ use crate::engine::statistics::STATISTICS;
 use crate::jail::JailArguments;
 use crate::{Error, Machine, Outcome, gdb, say, size, snapshot};
 
-const EXAMPLE: &str = "Boot a distribution's kernel to a shell:\n  vmm --kernel /boot/vmlinuz --mem 512M";
+const EXAMPLE: &str =
+    "Boot a distribution's kernel to a shell:\n  vmm --kernel /boot/vmlinuz --mem 512M";
 
 /// An x86-64 microVM monitor that runs with KVM and without it.
 #[derive(Parser)]
@@ -74,7 +75,12 @@ struct MachineArguments {
     #[arg(long, value_name = "FILE", requires = "kernel")]
     initrd: Vec<PathBuf>,
     /// Added to the kernel's default command line
-    #[arg(long, value_name = "TEXT", requires = "kernel", allow_hyphen_values = true)]
+    #[arg(
+        long,
+        value_name = "TEXT",
+        requires = "kernel",
+        allow_hyphen_values = true
+    )]
     cmdline: Option<String>,
     /// The guest's memory, such as 512M or 1.5G
     #[arg(long, value_name = "SIZE", default_value = "512M", value_parser = size::parse, allow_hyphen_values = true)]
@@ -106,11 +112,21 @@ struct MachineArguments {
 
 impl MachineArguments {
     fn into_config(self) -> Result<VmConfig, Error> {
-        let Self { initrd: initrds, modules, .. } = self;
+        let Self {
+            initrd: initrds,
+            modules,
+            ..
+        } = self;
         let cmdline = self.cmdline.unwrap_or_default();
-        let kernel = self
-            .kernel
-            .map(|path| Boot::Kernel(KernelConfig { path, initrds, cmdline, modules, ..Default::default() }));
+        let kernel = self.kernel.map(|path| {
+            Boot::Kernel(KernelConfig {
+                path,
+                initrds,
+                cmdline,
+                modules,
+                ..Default::default()
+            })
+        });
         let boot = kernel.or(self.firmware.map(Boot::Firmware));
         Ok(VmConfig {
             memory: self.mem,
@@ -120,31 +136,49 @@ impl MachineArguments {
             accel: self.accel,
             devices: self.devices.into_config()?,
             test_devices: self.test_devices,
-            ..VmConfig::new(
-                boot.ok_or(Error::Config("there is nothing to run; give --kernel FILE, or see --help".into()))?,
-            )
+            ..VmConfig::new(boot.ok_or(Error::Config(
+                "there is nothing to run; give --kernel FILE, or see --help".into(),
+            ))?)
         })
     }
 }
 
 /// The `vmm` program.
 pub fn main() -> ExitCode {
-    let name = std::env::args_os().next().map(PathBuf::from).unwrap_or_default();
-    let is_named =
-        |prefix: &str| name.file_name().is_some_and(|name| name.as_encoded_bytes().starts_with(prefix.as_bytes()));
+    let name = std::env::args_os()
+        .next()
+        .map(PathBuf::from)
+        .unwrap_or_default();
+    let is_named = |prefix: &str| {
+        name.file_name()
+            .is_some_and(|name| name.as_encoded_bytes().starts_with(prefix.as_bytes()))
+    };
     if is_named("jailer") {
         let jailer = clap::Command::new("Jailer").version(api_version());
-        let arguments = JailArguments::from_arg_matches(&JailArguments::augment_args(jailer).get_matches());
-        return arguments.unwrap_or_else(|error| error.exit()).run().unwrap_or_else(fail);
+        let arguments =
+            JailArguments::from_arg_matches(&JailArguments::augment_args(jailer).get_matches());
+        return arguments
+            .unwrap_or_else(|error| error.exit())
+            .run()
+            .unwrap_or_else(fail);
     }
     let mut command = Arguments::command();
     if is_named("firecracker") {
-        command = command.name("Firecracker").version(api_version()).arg_required_else_help(false);
+        command = command
+            .name("Firecracker")
+            .version(api_version())
+            .arg_required_else_help(false);
     }
-    let arguments = match command.try_get_matches().and_then(|matches| Arguments::from_arg_matches(&matches)) {
+    let arguments = match command
+        .try_get_matches()
+        .and_then(|matches| Arguments::from_arg_matches(&matches))
+    {
         Ok(arguments) => arguments,
         // Every other status is the command's own.
-        Err(error) if error.use_stderr() && std::env::args_os().nth(1).is_some_and(|word| word == "run") => {
+        Err(error)
+            if error.use_stderr()
+                && std::env::args_os().nth(1).is_some_and(|word| word == "run") =>
+        {
             _ = error.print();
             return wire::FAILED.into();
         }
@@ -152,7 +186,9 @@ pub fn main() -> ExitCode {
     };
     allow_many_descriptors();
     let has_guest = arguments.machine.kernel.is_some() || arguments.machine.firmware.is_some();
-    let api = arguments.api.or_else(|| (is_named("firecracker") && !has_guest).then(Default::default));
+    let api = arguments
+        .api
+        .or_else(|| (is_named("firecracker") && !has_guest).then(Default::default));
     let result = match arguments.command {
         Some(Command::Run(arguments)) => arguments.run().or_else(|error| {
             say(error);
@@ -161,11 +197,18 @@ pub fn main() -> ExitCode {
         Some(Command::Jail(arguments)) => arguments.run(),
         None if let Err(error) = arguments.confinement.apply() => Err(error),
         Some(Command::Doctor) => print(&doctor::report()),
-        Some(Command::MergeSnapshots { base, diffs }) => snapshot::merge(&base, &diffs).map(|()| ExitCode::SUCCESS),
+        Some(Command::MergeSnapshots { base, diffs }) => {
+            snapshot::merge(&base, &diffs).map(|()| ExitCode::SUCCESS)
+        }
         None if arguments.snapshot_version => print_version(snapshot::VERSION),
-        None if let Some(path) = &arguments.describe_snapshot => snapshot::version_of(path).and_then(print_version),
+        None if let Some(path) = &arguments.describe_snapshot => {
+            snapshot::version_of(path).and_then(print_version)
+        }
         None if let Some(api) = api => {
-            let machine = MachineArguments { kernel: Some(PathBuf::new()), ..arguments.machine };
+            let machine = MachineArguments {
+                kernel: Some(PathBuf::new()),
+                ..arguments.machine
+            };
             machine.into_config().and_then(|base| api.serve(base))
         }
         None => boot(arguments.machine),
@@ -177,12 +220,22 @@ pub fn main() -> ExitCode {
 /// hold more than that, and would leave none for the API.
 fn allow_many_descriptors() {
     let maximum = getrlimit(Resource::Nofile).maximum;
-    _ = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum });
+    _ = setrlimit(
+        Resource::Nofile,
+        Rlimit {
+            current: maximum,
+            maximum,
+        },
+    );
 }
 
 fn fail(error: Error) -> ExitCode {
     say(&error);
-    ExitCode::from(if matches!(error, Error::Config(_)) { 2 } else { 1 })
+    ExitCode::from(if matches!(error, Error::Config(_)) {
+        2
+    } else {
+        1
+    })
 }
 
 /// What launchers read from `--version`, under the names of Firecracker's programs.
@@ -203,37 +256,62 @@ fn print_version(version: u32) -> Result<ExitCode, Error> {
 }
 
 fn boot(arguments: MachineArguments) -> Result<ExitCode, Error> {
-    let debugger = arguments.gdb.as_deref().map(gdb::Listener::bind).transpose()?;
+    let debugger = arguments
+        .gdb
+        .as_deref()
+        .map(gdb::Listener::bind)
+        .transpose()?;
     let termination = Termination::new().map_err(Error::host("watch for signals"))?;
     let mut machine = Machine::new(&arguments.into_config()?)?;
     machine.wake_on(&termination);
     match debugger {
         Some(listener) => {
-            say(format_args!("waiting for gdb: target remote {}", listener.address()));
+            say(format_args!(
+                "waiting for gdb: target remote {}",
+                listener.address()
+            ));
             machine.serve_gdb(listener)?;
         }
         None => machine.resume()?,
     }
     machine.confine_this_thread();
     loop {
-        if let Some(ending) = machine.poll(None).map(Ok).or_else(|| termination.take().map(Err)) {
+        if let Some(ending) = machine
+            .poll(None)
+            .map(Ok)
+            .or_else(|| termination.take().map(Err))
+        {
             return Ok(finish(machine, ending, &termination));
         }
     }
 }
 
 /// Writes out the console, restores the terminal and reports how the machine ended. A signal ends the process.
-pub(crate) fn finish(mut machine: Machine, mut ending: Result<Outcome, Signal>, termination: &Termination) -> ExitCode {
+pub(crate) fn finish(
+    mut machine: Machine,
+    mut ending: Result<Outcome, Signal>,
+    termination: &Termination,
+) -> ExitCode {
     const PATIENCE: Duration = Duration::from_millis(100);
     _ = machine.pause();
-    while !machine.drain_console(PATIENCE) && ending.as_ref().is_ok_and(|outcome| *outcome != Outcome::Quit) {
+    while !machine.drain_console(PATIENCE)
+        && ending
+            .as_ref()
+            .is_ok_and(|outcome| *outcome != Outcome::Quit)
+    {
         ending = termination.take().map_or(ending, Err);
     }
     drop(machine);
     let rescues = STATISTICS.rescues();
     if !rescues.is_empty() {
-        let counts: Vec<_> = rescues.iter().map(|(mnemonic, count)| format!("{mnemonic} {count}")).collect();
-        say(format_args!("emulated what KVM gave up on: {}", counts.join(", ")));
+        let counts: Vec<_> = rescues
+            .iter()
+            .map(|(mnemonic, count)| format!("{mnemonic} {count}"))
+            .collect();
+        say(format_args!(
+            "emulated what KVM gave up on: {}",
+            counts.join(", ")
+        ));
     }
     let outcome = ending.unwrap_or_else(|signal| signal.die());
     if let Outcome::Failed(reason) = &outcome {

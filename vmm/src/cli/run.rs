@@ -95,17 +95,42 @@ pub struct RunArguments {
 /// A bare number is seconds.
 fn parse_time(text: &str) -> Result<Duration, &'static str> {
     let (number, unit) = text.split_at(text.find(char::is_alphabetic).unwrap_or(text.len()));
-    let units = [("ms", 0.001), ("", 1.0), ("s", 1.0), ("m", 60.0), ("min", 60.0), ("h", 3600.0), ("d", 86400.0)];
-    let scale = units.into_iter().find(|(name, _)| name.eq_ignore_ascii_case(unit)).map(|(_, scale)| scale);
-    let seconds = number.trim().parse::<f64>().ok().zip(scale).map(|(number, scale)| number * scale);
+    let units = [
+        ("ms", 0.001),
+        ("", 1.0),
+        ("s", 1.0),
+        ("m", 60.0),
+        ("min", 60.0),
+        ("h", 3600.0),
+        ("d", 86400.0),
+    ];
+    let scale = units
+        .into_iter()
+        .find(|(name, _)| name.eq_ignore_ascii_case(unit))
+        .map(|(_, scale)| scale);
+    let seconds = number
+        .trim()
+        .parse::<f64>()
+        .ok()
+        .zip(scale)
+        .map(|(number, scale)| number * scale);
     let time = seconds.and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
-    time.filter(|time| !time.is_zero()).ok_or("write a time above zero, such as 5s, 1.5m or 200ms")
+    time.filter(|time| !time.is_zero())
+        .ok_or("write a time above zero, such as 5s, 1.5m or 200ms")
 }
 
 /// The rows and columns of the user's terminal.
 fn window() -> (u16, u16) {
-    let sizes = [rustix::termios::tcgetwinsize(io::stdout()), rustix::termios::tcgetwinsize(io::stdin())];
-    sizes.into_iter().flatten().map(|size| (size.ws_row, size.ws_col)).find(|size| size.0 != 0).unwrap_or((24, 80))
+    let sizes = [
+        rustix::termios::tcgetwinsize(io::stdout()),
+        rustix::termios::tcgetwinsize(io::stdin()),
+    ];
+    sizes
+        .into_iter()
+        .flatten()
+        .map(|size| (size.ws_row, size.ws_col))
+        .find(|size| size.0 != 0)
+        .unwrap_or((24, 80))
 }
 
 /// Copies until either side ends.
@@ -114,7 +139,12 @@ fn pump(mut from: impl Read + AsRawFd, mut to: File) {
     loop {
         match from.read(&mut buffer) {
             Ok(count @ 1..) if console::write_all(&mut to, &buffer[..count]).is_ok() => {}
-            Err(error) if matches!(error.kind(), io::ErrorKind::WouldBlock | io::ErrorKind::Interrupted) => {
+            Err(error)
+                if matches!(
+                    error.kind(),
+                    io::ErrorKind::WouldBlock | io::ErrorKind::Interrupted
+                ) =>
+            {
                 console::poll([(from.as_raw_fd(), libc::POLLIN)], -1);
             }
             _ => return,
@@ -123,7 +153,11 @@ fn pump(mut from: impl Read + AsRawFd, mut to: File) {
 }
 
 /// Starts a thread that copies one of our streams to or from one of the command's, and then closes that one.
-fn connect(ours: BorrowedFd<'_>, theirs: &UnixStream, done: Option<mpsc::Sender<()>>) -> io::Result<()> {
+fn connect(
+    ours: BorrowedFd<'_>,
+    theirs: &UnixStream,
+    done: Option<mpsc::Sender<()>>,
+) -> io::Result<()> {
     let (ours, theirs) = (File::from(ours.try_clone_to_owned()?), theirs.try_clone()?);
     let copy = theirs.try_clone()?;
     let work = move || {
@@ -131,9 +165,16 @@ fn connect(ours: BorrowedFd<'_>, theirs: &UnixStream, done: Option<mpsc::Sender<
             Some(_) => pump(copy, ours),
             None => pump(ours, std::os::fd::OwnedFd::from(copy).into()),
         }
-        _ = theirs.shutdown(if done.is_some() { Shutdown::Both } else { Shutdown::Write });
+        _ = theirs.shutdown(if done.is_some() {
+            Shutdown::Both
+        } else {
+            Shutdown::Write
+        });
     };
-    std::thread::Builder::new().name("stream".into()).spawn(work).map(drop)
+    std::thread::Builder::new()
+        .name("stream".into())
+        .spawn(work)
+        .map(drop)
 }
 
 fn forward(signals: &Termination, command: &Signaller) {
@@ -156,8 +197,10 @@ fn forward(signals: &Termination, command: &Signaller) {
 
 impl RunArguments {
     fn into_command(self) -> Result<Command, Error> {
-        let mut command =
-            Command::new(self.rootfs.map_or_else(|| Root::Image(self.image.unwrap_or_default()), Root::Path));
+        let mut command = Command::new(
+            self.rootfs
+                .map_or_else(|| Root::Image(self.image.unwrap_or_default()), Root::Path),
+        );
         command
             .args(self.command)
             .memory(self.mem)
@@ -165,12 +208,21 @@ impl RunArguments {
             .accel(self.accel)
             .access(self.access.into_config()?);
         if self.tty {
-            command.env("TERM", std::env::var_os("TERM").unwrap_or("xterm".into())).terminal = Some(window());
+            command
+                .env("TERM", std::env::var_os("TERM").unwrap_or("xterm".into()))
+                .terminal = Some(window());
         }
         for entry in &self.env {
-            let mut parts = entry.as_bytes().splitn(2, |&byte| byte == b'=').map(OsStr::from_bytes);
+            let mut parts = entry
+                .as_bytes()
+                .splitn(2, |&byte| byte == b'=')
+                .map(OsStr::from_bytes);
             let name = parts.next().unwrap_or_default();
-            parts.next().map(OsString::from).or_else(|| std::env::var_os(name)).map(|value| command.env(name, value));
+            parts
+                .next()
+                .map(OsString::from)
+                .or_else(|| std::env::var_os(name))
+                .map(|value| command.env(name, value));
         }
         self.workdir.map(|directory| command.current_dir(directory));
         self.user.map(|user| command.user(user));
@@ -188,15 +240,22 @@ impl RunArguments {
         vmm_confine::set_failure_status(wire::FAILED);
         let wants_raw_mode = self.tty;
         let launch = self.into_command()?.prepare()?;
-        let signals = Termination::of(&[SIGHUP, SIGINT, SIGQUIT, SIGUSR1, SIGUSR2, SIGALRM, SIGTERM, SIGWINCH]);
+        let signals = Termination::of(&[
+            SIGHUP, SIGINT, SIGQUIT, SIGUSR1, SIGUSR2, SIGALRM, SIGTERM, SIGWINCH,
+        ]);
         let signals = signals.map_err(Error::host("watch for signals"))?;
         // Reading the terminal from the background would stop us, though the command may never want its input.
         let has_input = !console::stdin_is_terminal() || terminal::is_ours();
-        let raw_mode = (wants_raw_mode && has_input && console::stdin_is_terminal()).then(terminal::RawMode::enter);
-        let _raw_mode = raw_mode.transpose().map_err(Error::host("set the terminal up"))?;
+        let raw_mode = (wants_raw_mode && has_input && console::stdin_is_terminal())
+            .then(terminal::RawMode::enter);
+        let _raw_mode = raw_mode
+            .transpose()
+            .map_err(Error::host("set the terminal up"))?;
 
         let mut child = launch.start()?;
-        vmm_confine::enter(Role::Monitor { socket_directory: None });
+        vmm_confine::enter(Role::Monitor {
+            socket_directory: None,
+        });
         let ((done, all_written), signaller) = (mpsc::channel(), child.signaller());
         let start_threads = || {
             connect(io::stdout().as_fd(), &child.stdout, Some(done.clone()))?;
@@ -206,16 +265,27 @@ impl RunArguments {
             } else {
                 child.stdin.shutdown(Shutdown::Write)
             }?;
-            std::thread::Builder::new().name("signals".into()).spawn(move || forward(&signals, &signaller))
+            std::thread::Builder::new()
+                .name("signals".into())
+                .spawn(move || forward(&signals, &signaller))
         };
         start_threads().map_err(Error::host("start a thread"))?;
 
         let status = child.wait();
         ENDED.store(true, Ordering::Relaxed);
-        let left = child.deadline.map_or(Duration::MAX, |deadline| deadline.saturating_duration_since(Instant::now()));
-        let stuck = all_written.recv_timeout(left.saturating_add(LAST_OUTPUT)) == Err(mpsc::RecvTimeoutError::Timeout);
+        let left = child.deadline.map_or(Duration::MAX, |deadline| {
+            deadline.saturating_duration_since(Instant::now())
+        });
+        let stuck = all_written.recv_timeout(left.saturating_add(LAST_OUTPUT))
+            == Err(mpsc::RecvTimeoutError::Timeout);
         // Output is cut short if the time ran out before it was all read.
         let status = status?;
-        Ok(if child.stop()? || stuck { ExitStatus::TimedOut } else { status }.code().into())
+        Ok(if child.stop()? || stuck {
+            ExitStatus::TimedOut
+        } else {
+            status
+        }
+        .code()
+        .into())
     }
 }

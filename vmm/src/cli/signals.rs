@@ -22,7 +22,8 @@ impl Termination {
             // SAFETY: zeros are a valid `sigaction`, and the call only fills it.
             unsafe {
                 let mut action: libc::sigaction = std::mem::zeroed();
-                libc::sigaction(signal, std::ptr::null(), &raw mut action) != 0 || action.sa_sigaction != libc::SIG_IGN
+                libc::sigaction(signal, std::ptr::null(), &raw mut action) != 0
+                    || action.sa_sigaction != libc::SIG_IGN
             }
         };
         // Under `nohup`, or in the background of a script, some are to be ignored.
@@ -30,7 +31,8 @@ impl Termination {
         signals.iter().for_each(|&signal| _ = block_signal(signal));
         let set = create_sigset(&signals)?;
         // SAFETY: the set is initialized, and outlives the call.
-        match unsafe { libc::signalfd(-1, &raw const set, libc::SFD_CLOEXEC | libc::SFD_NONBLOCK) } {
+        match unsafe { libc::signalfd(-1, &raw const set, libc::SFD_CLOEXEC | libc::SFD_NONBLOCK) }
+        {
             -1 => Err(io::Error::last_os_error()),
             // SAFETY: the descriptor is new, and nothing else owns it.
             fd => Ok(Self(unsafe { File::from_raw_fd(fd) })),
@@ -40,7 +42,10 @@ impl Termination {
     /// A signal that has come.
     pub fn take(&self) -> Option<Signal> {
         let mut information = [0; size_of::<libc::signalfd_siginfo>()];
-        (&self.0).read_exact(&mut information).ok().map(|()| Signal(information[0].into()))
+        (&self.0)
+            .read_exact(&mut information)
+            .ok()
+            .map(|()| Signal(information[0].into()))
     }
 }
 

@@ -8,7 +8,8 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 use vmm_api::metadata::Service;
 use vmm_api::types::{
-    Balloon, CacheType, Drive, EntropyDevice, MacAddress, MemoryHotplugConfig, NetworkInterface, Pmem, Vsock,
+    Balloon, CacheType, Drive, EntropyDevice, MacAddress, MemoryHotplugConfig, NetworkInterface,
+    Pmem, Vsock,
 };
 pub use vmm_usernet::Config as UserNetConfig;
 
@@ -28,7 +29,9 @@ pub struct Metadata {
 
 impl fmt::Debug for Metadata {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Metadata").field("interfaces", &self.interfaces).finish_non_exhaustive()
+        f.debug_struct("Metadata")
+            .field("interfaces", &self.interfaces)
+            .finish_non_exhaustive()
     }
 }
 
@@ -53,8 +56,14 @@ pub struct ShareConfig {
 
 impl ShareConfig {
     fn new(directory: PathBuf, mount_point: &str, writable: bool) -> Option<Self> {
-        let valid = !directory.as_os_str().is_empty() && mount_point.starts_with('/') && mount_point != "/";
-        valid.then(|| Self { directory, mount_point: mount_point.into(), writable, owner: (0, 0) })
+        let valid =
+            !directory.as_os_str().is_empty() && mount_point.starts_with('/') && mount_point != "/";
+        valid.then(|| Self {
+            directory,
+            mount_point: mount_point.into(),
+            writable,
+            owner: (0, 0),
+        })
     }
 }
 
@@ -63,9 +72,14 @@ impl FromStr for ShareConfig {
 
     /// Reads `DIR:GUEST_DIR[:rw]`.
     fn from_str(text: &str) -> Result<Self, Self::Err> {
-        let (paths, writable) =
-            text.strip_suffix(":rw").map_or((text.strip_suffix(":ro").unwrap_or(text), false), |paths| (paths, true));
-        let share = paths.rsplit_once(':').and_then(|(host, guest)| Self::new(host.into(), guest, writable));
+        let (paths, writable) = text
+            .strip_suffix(":rw")
+            .map_or((text.strip_suffix(":ro").unwrap_or(text), false), |paths| {
+                (paths, true)
+            });
+        let share = paths
+            .rsplit_once(':')
+            .and_then(|(host, guest)| Self::new(host.into(), guest, writable));
         share.ok_or(
             "write the host's directory, then an absolute path below the guest's root, such as src:/src or src:/src:rw",
         )
@@ -107,9 +121,30 @@ pub struct DeviceConfig {
 impl DeviceConfig {
     /// The number of devices.
     pub(crate) fn count(&self) -> usize {
-        let Self { drives, nets, user_net, vsock, entropy, balloon, pmem, shares, hotplug, .. } = self;
-        let single = [user_net.is_some(), vsock.is_some(), entropy.is_some(), balloon.is_some(), hotplug.is_some()];
-        drives.len() + nets.len() + pmem.len() + shares.len() + single.into_iter().filter(|&present| present).count()
+        let Self {
+            drives,
+            nets,
+            user_net,
+            vsock,
+            entropy,
+            balloon,
+            pmem,
+            shares,
+            hotplug,
+            ..
+        } = self;
+        let single = [
+            user_net.is_some(),
+            vsock.is_some(),
+            entropy.is_some(),
+            balloon.is_some(),
+            hotplug.is_some(),
+        ];
+        drives.len()
+            + nets.len()
+            + pmem.len()
+            + shares.len()
+            + single.into_iter().filter(|&present| present).count()
     }
 
     /// Adds a disk whose image is locked, and whose flushes reach the host's disk. The first is the root disk.
@@ -131,7 +166,9 @@ impl DeviceConfig {
     /// Adds a network interface on a TAP device. Its address follows from the device's name, so it lasts across boots.
     pub fn add_tap(&mut self, name: impl Into<String>) {
         let name = name.into();
-        let hash = name.bytes().fold(0u64, |hash, byte| hash.wrapping_mul(131).wrapping_add(byte.into()));
+        let hash = name.bytes().fold(0u64, |hash, byte| {
+            hash.wrapping_mul(131).wrapping_add(byte.into())
+        });
         let [a, b, c, d, e, ..] = hash.to_le_bytes();
         self.nets.push(NetworkInterface {
             iface_id: format!("eth{}", self.nets.len()),
@@ -145,27 +182,48 @@ impl DeviceConfig {
 
     /// Adds the socket device, with the guest at address 3.
     pub fn set_vsock(&mut self, path: impl Into<PathBuf>) {
-        self.vsock = Some(Vsock { vsock_id: None, guest_cid: FIRST_GUEST_CID, uds_path: path.into() });
+        self.vsock = Some(Vsock {
+            vsock_id: None,
+            guest_cid: FIRST_GUEST_CID,
+            uds_path: path.into(),
+        });
     }
 
     /// Adds a directory of the host, which the built-in init mounts at an absolute path below the guest's root.
-    pub fn add_share(&mut self, directory: impl Into<PathBuf>, mount_point: &str, writable: bool) -> Result<(), Error> {
+    pub fn add_share(
+        &mut self,
+        directory: impl Into<PathBuf>,
+        mount_point: &str,
+        writable: bool,
+    ) -> Result<(), Error> {
         let invalid = || {
             let advice = "name a directory, and an absolute path below the guest's root";
             Error::Config(format!("cannot mount a share at {mount_point:?}; {advice}"))
         };
-        self.shares.push(ShareConfig::new(directory.into(), mount_point, writable).ok_or_else(invalid)?);
+        self.shares
+            .push(ShareConfig::new(directory.into(), mount_point, writable).ok_or_else(invalid)?);
         Ok(())
     }
 
     /// Adds the network that needs no privileges. The entries are written as for `--allow` and `--publish`.
     pub fn set_user_net(&mut self, allow: &[&str], publish: &[&str]) -> Result<(), Error> {
-        fn parse<T: FromStr<Err = &'static str>>(verb: &str, entries: &[&str]) -> Result<Vec<T>, Error> {
-            let invalid = |entry, advice| Error::Config(format!("cannot {verb} {entry:?}; {advice}"));
-            entries.iter().map(|entry| entry.parse().map_err(|advice| invalid(entry, advice))).collect()
+        fn parse<T: FromStr<Err = &'static str>>(
+            verb: &str,
+            entries: &[&str],
+        ) -> Result<Vec<T>, Error> {
+            let invalid =
+                |entry, advice| Error::Config(format!("cannot {verb} {entry:?}; {advice}"));
+            entries
+                .iter()
+                .map(|entry| entry.parse().map_err(|advice| invalid(entry, advice)))
+                .collect()
         }
         let (allow, publish) = (parse("allow", allow)?, parse("publish", publish)?);
-        self.user_net = Some(UserNetConfig { allow, publish, resolver: None });
+        self.user_net = Some(UserNetConfig {
+            allow,
+            publish,
+            resolver: None,
+        });
         Ok(())
     }
 }
@@ -178,16 +236,34 @@ mod tests {
     fn the_library_takes_what_the_flags_take() {
         let mut devices = DeviceConfig::default();
         devices.add_share("a:b", "/src", true).unwrap();
-        assert_eq!(devices.shares, ["a:b:/src:rw".parse::<ShareConfig>().unwrap()]);
-        devices.set_user_net(&["127.0.0.1:5432"], &["8080:80"]).unwrap();
+        assert_eq!(
+            devices.shares,
+            ["a:b:/src:rw".parse::<ShareConfig>().unwrap()]
+        );
+        devices
+            .set_user_net(&["127.0.0.1:5432"], &["8080:80"])
+            .unwrap();
         let net = devices.user_net.as_ref().unwrap();
-        assert_eq!((net.allow.len(), net.publish[0].host.port(), net.publish[0].guest_port), (1, 8080, 80));
+        assert_eq!(
+            (
+                net.allow.len(),
+                net.publish[0].host.port(),
+                net.publish[0].guest_port
+            ),
+            (1, 8080, 80)
+        );
 
         let before = devices.clone();
         for (directory, mount_point) in [("src", "src"), ("src", "/"), ("", "/src")] {
             assert!(devices.add_share(directory, mount_point, false).is_err());
         }
-        assert!(devices.set_user_net(&[], &["80"]).unwrap_err().to_string().starts_with("cannot publish \"80\""));
+        assert!(
+            devices
+                .set_user_net(&[], &["80"])
+                .unwrap_err()
+                .to_string()
+                .starts_with("cannot publish \"80\"")
+        );
         assert_eq!(devices, before);
     }
 }

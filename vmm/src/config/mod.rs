@@ -149,7 +149,10 @@ impl VmConfig {
 
     /// A machine that boots this bzImage, ELF file or Multiboot image, with one vCPU, 512 MiB and no virtio device.
     pub fn with_kernel(path: impl Into<PathBuf>) -> Self {
-        Self::new(Boot::Kernel(KernelConfig { path: path.into(), ..KernelConfig::default() }))
+        Self::new(Boot::Kernel(KernelConfig {
+            path: path.into(),
+            ..KernelConfig::default()
+        }))
     }
 
     /// Adds an initrd, in place of the built-in one. Linux gets them joined, and a Multiboot kernel each as a module.
@@ -208,10 +211,15 @@ impl VmConfig {
     pub(crate) fn validate(&self) -> Result<(), Error> {
         let mib = self.memory as f64 / MIB as f64;
         let problem = if !(1..=MAX_CPUS).contains(&self.cpus) {
-            format!("a guest cannot have {} vCPUs; choose from 1 to {MAX_CPUS}", self.cpus)
+            format!(
+                "a guest cannot have {} vCPUs; choose from 1 to {MAX_CPUS}",
+                self.cpus
+            )
         } else if !(Self::MIN_RAM..=MAX_RAM).contains(&self.memory) {
             let (least, most) = (Self::MIN_RAM / MIB, MAX_RAM / GIB);
-            format!("a guest cannot have {mib} MiB of memory; choose from {least} MiB to {most} GiB")
+            format!(
+                "a guest cannot have {mib} MiB of memory; choose from {least} MiB to {most} GiB"
+            )
         } else if !self.memory.is_multiple_of(MIB) {
             format!("a guest cannot have {mib} MiB of memory; choose a whole number of MiB")
         } else {

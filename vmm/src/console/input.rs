@@ -44,7 +44,11 @@ impl Reader {
     }
 
     /// Passes on a terminal's keys, less the escape sequence.
-    pub fn keyboard(source: File, uart: Arc<Uart>, on_escape: impl Fn() + Send + 'static) -> io::Result<Self> {
+    pub fn keyboard(
+        source: File,
+        uart: Arc<Uart>,
+        on_escape: impl Fn() + Send + 'static,
+    ) -> io::Result<Self> {
         Self::spawn(source, uart, move |mut pump| {
             let mut escaped = false;
             while let Some(keys) = pump.next(true) {
@@ -61,13 +65,24 @@ impl Reader {
         })
     }
 
-    fn spawn(source: File, uart: Arc<Uart>, body: impl FnOnce(Pump) + Send + 'static) -> io::Result<Self> {
+    fn spawn(
+        source: File,
+        uart: Arc<Uart>,
+        body: impl FnOnce(Pump) + Send + 'static,
+    ) -> io::Result<Self> {
         let stop = Arc::new(EventFd::new(EFD_CLOEXEC)?);
-        let pump = Pump { source, uart, stop: stop.clone(), pending: Vec::new() };
-        std::thread::Builder::new().name("console in".into()).spawn(move || {
-            vmm_confine::enter(vmm_confine::Role::Worker);
-            body(pump);
-        })?;
+        let pump = Pump {
+            source,
+            uart,
+            stop: stop.clone(),
+            pending: Vec::new(),
+        };
+        std::thread::Builder::new()
+            .name("console in".into())
+            .spawn(move || {
+                vmm_confine::enter(vmm_confine::Role::Worker);
+                body(pump);
+            })?;
         Ok(Self(stop))
     }
 }
@@ -89,8 +104,18 @@ impl Pump {
         }
         // `poll` skips a negative descriptor.
         let source = if read { self.source.as_raw_fd() } else { -1 };
-        let timeout = if read && self.pending.is_empty() { -1 } else { PACE_MS };
-        match super::poll([(self.stop.as_raw_fd(), libc::POLLIN), (source, libc::POLLIN)], timeout) {
+        let timeout = if read && self.pending.is_empty() {
+            -1
+        } else {
+            PACE_MS
+        };
+        match super::poll(
+            [
+                (self.stop.as_raw_fd(), libc::POLLIN),
+                (source, libc::POLLIN),
+            ],
+            timeout,
+        ) {
             [true, _] => None,
             [_, false] => Some(Vec::new()),
             [_, true] => {

@@ -16,12 +16,23 @@ struct Limited {
 }
 
 /// An output that drops the bytes that exceed `limit`.
-pub fn limit(inner: Arc<dyn SerialOutput>, limit: Option<TokenBucket>, clock: &Arc<Clock>) -> Arc<dyn SerialOutput> {
+pub fn limit(
+    inner: Arc<dyn SerialOutput>,
+    limit: Option<TokenBucket>,
+    clock: &Arc<Clock>,
+) -> Arc<dyn SerialOutput> {
     if limit.is_none() {
         return inner;
     }
-    let limiter = Limiter::new(limits(Some(RateLimiter { bandwidth: limit, ops: None })));
-    Arc::new(Limited { inner, limiter, clock: clock.clone() })
+    let limiter = Limiter::new(limits(Some(RateLimiter {
+        bandwidth: limit,
+        ops: None,
+    })));
+    Arc::new(Limited {
+        inner,
+        limiter,
+        clock: clock.clone(),
+    })
 }
 
 impl SerialOutput for Limited {

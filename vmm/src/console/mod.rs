@@ -53,7 +53,11 @@ impl Console {
             Output::File(file) => Some(file),
             Output::Discard => None,
         };
-        Ok(Self { buffer: Buffer::start(file)?, reader: None, raw_mode: None })
+        Ok(Self {
+            buffer: Buffer::start(file)?,
+            reader: None,
+            raw_mode: None,
+        })
     }
 
     /// What the UART writes to.
@@ -96,9 +100,16 @@ impl Drop for Console {
 }
 
 /// Waits until one of the descriptors is ready for its events, and returns which are.
-#[allow(unsafe_code, reason = "epoll refuses regular files, and std has no poll")]
+#[allow(
+    unsafe_code,
+    reason = "epoll refuses regular files, and std has no poll"
+)]
 pub fn poll<const N: usize>(wanted: [(std::os::fd::RawFd, i16); N], timeout_ms: i32) -> [bool; N] {
-    let mut entries = wanted.map(|(fd, events)| libc::pollfd { fd, events, revents: 0 });
+    let mut entries = wanted.map(|(fd, events)| libc::pollfd {
+        fd,
+        events,
+        revents: 0,
+    });
     // SAFETY: the array has `N` entries and outlives the call. An error leaves them not ready.
     unsafe { libc::poll(entries.as_mut_ptr(), N as libc::nfds_t, timeout_ms) };
     entries.map(|entry| entry.revents != 0)

@@ -43,10 +43,14 @@ impl Buffer {
     pub fn start(file: Option<File>) -> io::Result<Arc<Self>> {
         let buffer = Arc::new(Self::default());
         match (file, buffer.clone()) {
-            (Some(file), buffer) => drop(std::thread::Builder::new().name("console out".into()).spawn(move || {
-                vmm_confine::enter(vmm_confine::Role::Worker);
-                buffer.serve(file);
-            })?),
+            (Some(file), buffer) => drop(
+                std::thread::Builder::new()
+                    .name("console out".into())
+                    .spawn(move || {
+                        vmm_confine::enter(vmm_confine::Role::Worker);
+                        buffer.serve(file);
+                    })?,
+            ),
             (None, _) => buffer.close(),
         }
         Ok(buffer)
@@ -57,7 +61,8 @@ impl Buffer {
         loop {
             let mut state = self.state.lock();
             state.idle = true;
-            self.filled.wait_while(&mut state, |state| state.bytes.is_empty() && !state.closed);
+            self.filled
+                .wait_while(&mut state, |state| state.bytes.is_empty() && !state.closed);
             if state.closed {
                 return;
             }
@@ -80,7 +85,9 @@ impl Buffer {
     }
 
     pub fn drain(&self, timeout: Duration) -> bool {
-        let is_busy = |state: &mut State| !state.closed && !state.unread && (state.writing || !state.bytes.is_empty());
+        let is_busy = |state: &mut State| {
+            !state.closed && !state.unread && (state.writing || !state.bytes.is_empty())
+        };
         let mut state = self.state.lock();
         self.filled.notify_one();
         self.emptied.wait_while_for(&mut state, is_busy, timeout);
@@ -88,7 +95,10 @@ impl Buffer {
     }
 
     pub fn close(&self) {
-        *self.state.lock() = State { closed: true, ..State::default() };
+        *self.state.lock() = State {
+            closed: true,
+            ..State::default()
+        };
         self.filled.notify_one();
         self.emptied.notify_all();
     }
@@ -100,7 +110,12 @@ pub fn write_all(file: &mut File, mut bytes: &[u8]) -> io::Result<()> {
         match file.write(bytes) {
             Ok(0) => return Err(io::ErrorKind::WriteZero.into()),
             Ok(count) => bytes = &bytes[count..],
-            Err(error) if matches!(error.kind(), io::ErrorKind::WouldBlock | io::ErrorKind::Interrupted) => {
+            Err(error)
+                if matches!(
+                    error.kind(),
+                    io::ErrorKind::WouldBlock | io::ErrorKind::Interrupted
+                ) =>
+            {
                 super::poll([(file.as_raw_fd(), libc::POLLOUT)], -1);
             }
             Err(error) => return Err(error),
@@ -112,7 +127,8 @@ pub fn write_all(file: &mut File, mut bytes: &[u8]) -> io::Result<()> {
 impl SerialOutput for Buffer {
     fn write(&self, byte: u8) {
         let mut state = self.state.lock();
-        self.emptied.wait_while_for(&mut state, |state| state.bytes.len() >= CAPACITY, PATIENCE);
+        self.emptied
+            .wait_while_for(&mut state, |state| state.bytes.len() >= CAPACITY, PATIENCE);
         if !state.closed && state.bytes.len() < CAPACITY {
             state.bytes.push(byte);
             if std::mem::take(&mut state.idle) {
@@ -126,6 +142,10 @@ impl SerialOutput for Buffer {
     }
 
     fn wait_for_room(&self) {
-        self.emptied.wait_while_for(&mut self.state.lock(), |state| state.bytes.len() >= HIGH_WATER, PATIENCE);
+        self.emptied.wait_while_for(
+            &mut self.state.lock(),
+            |state| state.bytes.len() >= HIGH_WATER,
+            PATIENCE,
+        );
     }
 }

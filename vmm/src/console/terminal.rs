@@ -1,5 +1,8 @@
 //! Raw mode on standard input, undone on every way out that a process can see coming.
-#![allow(unsafe_code, reason = "termios and signal handlers have no safe interface")]
+#![allow(
+    unsafe_code,
+    reason = "termios and signal handlers have no safe interface"
+)]
 
 use std::io;
 use std::mem::MaybeUninit;
@@ -54,7 +57,9 @@ fn install_last_resorts() {
             let mut action: libc::sigaction = std::mem::zeroed();
             libc::sigaction(signal, std::ptr::null(), &raw mut action);
             // The handlers that Rust sets for these two only name a stack overflow before the process dies.
-            if action.sa_sigaction == libc::SIG_DFL || matches!(signal, libc::SIGSEGV | libc::SIGBUS) {
+            if action.sa_sigaction == libc::SIG_DFL
+                || matches!(signal, libc::SIGSEGV | libc::SIGBUS)
+            {
                 action.sa_sigaction = restore_and_die as *const () as libc::sighandler_t;
                 action.sa_flags = libc::SA_RESETHAND | libc::SA_ONSTACK;
                 libc::sigaction(signal, &raw const action, std::ptr::null_mut());
@@ -68,7 +73,13 @@ pub struct RawMode(());
 
 impl RawMode {
     pub fn enter() -> io::Result<Self> {
-        let check = |result| if result == 0 { Ok(()) } else { Err(io::Error::last_os_error()) };
+        let check = |result| {
+            if result == 0 {
+                Ok(())
+            } else {
+                Err(io::Error::last_os_error())
+            }
+        };
         let mut settings = MaybeUninit::<termios>::zeroed();
         // SAFETY: the pointer is to room for a `termios`.
         check(unsafe { libc::tcgetattr(STDIN_FILENO, settings.as_mut_ptr()) })?;

@@ -26,15 +26,16 @@ impl Choice {
     pub fn new(accel: Accel) -> Result<Self, Error> {
         Ok(match accel {
             Accel::Soft => Self::Soft,
-            Accel::Kvm => {
-                Self::Kvm(kvm::open().map_err(|why| Error::Unavailable(format!("{why}; or use --accel soft")))?)
-            }
-            Accel::Auto => {
-                kvm::open().and_then(|kvm| kvm::check_fitness(&kvm).map(|()| Self::Kvm(kvm))).unwrap_or_else(|why| {
+            Accel::Kvm => Self::Kvm(
+                kvm::open()
+                    .map_err(|why| Error::Unavailable(format!("{why}; or use --accel soft")))?,
+            ),
+            Accel::Auto => kvm::open()
+                .and_then(|kvm| kvm::check_fitness(&kvm).map(|()| Self::Kvm(kvm)))
+                .unwrap_or_else(|why| {
                     crate::say(format_args!("using the software engine, because {why}"));
                     Self::Soft
-                })
-            }
+                }),
         })
     }
 
@@ -116,7 +117,12 @@ impl Engine {
         }
     }
 
-    pub fn vcpu(&self, index: u8, cpuid: Cpuid, chipset: Arc<Chipset>) -> Result<Box<dyn Vcpu>, Error> {
+    pub fn vcpu(
+        &self,
+        index: u8,
+        cpuid: Cpuid,
+        chipset: Arc<Chipset>,
+    ) -> Result<Box<dyn Vcpu>, Error> {
         Ok(match self {
             Self::Kvm(vm) => vm.vcpu(index, cpuid, chipset)?,
             Self::Soft(engine) => engine.vcpu(index, cpuid, chipset)?,

@@ -6,8 +6,10 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use iced_x86::Mnemonic;
 use parking_lot::Mutex;
 
-pub static STATISTICS: Statistics =
-    Statistics { exits: [const { AtomicU64::new(0) }; 4], rescues: Mutex::new(BTreeMap::new()) };
+pub static STATISTICS: Statistics = Statistics {
+    exits: [const { AtomicU64::new(0) }; 4],
+    rescues: Mutex::new(BTreeMap::new()),
+};
 
 /// A kind of exit.
 #[derive(Clone, Copy)]
@@ -39,6 +41,10 @@ impl Statistics {
 
     /// How often the emulator has stood in for KVM, by mnemonic.
     pub fn rescues(&self) -> BTreeMap<String, u64> {
-        self.rescues.lock().iter().map(|(mnemonic, &count)| (format!("{mnemonic:?}").to_lowercase(), count)).collect()
+        self.rescues
+            .lock()
+            .iter()
+            .map(|(mnemonic, &count)| (format!("{mnemonic:?}").to_lowercase(), count))
+            .collect()
     }
 }

@@ -52,18 +52,18 @@ impl Listener {
     /// The address as gdb's `target remote` takes it.
     pub fn address(&self) -> String {
         match self {
-            Self::Tcp(socket) => {
-                socket.local_addr().map_or_else(|error| error.to_string(), |address| address.to_string())
-            }
+            Self::Tcp(socket) => socket
+                .local_addr()
+                .map_or_else(|error| error.to_string(), |address| address.to_string()),
             Self::Unix(_, path) => path.display().to_string(),
         }
     }
 
     fn accept(&self) -> io::Result<OwnedFd> {
         match self {
-            Self::Tcp(socket) => {
-                socket.accept().and_then(|(stream, _)| stream.set_nodelay(true).map(|()| stream.into()))
-            }
+            Self::Tcp(socket) => socket
+                .accept()
+                .and_then(|(stream, _)| stream.set_nodelay(true).map(|()| stream.into())),
             Self::Unix(socket, _) => socket.accept().map(|(stream, _)| stream.into()),
         }
     }
@@ -100,40 +100,60 @@ impl gdbstub::conn::Connection for Connection<'_> {
 }
 
 /// Serves one debugger after another until the machine ends. The first one starts the guest.
-pub fn serve(listener: Listener, processors: Arc<Processors>, memory: Arc<Memory>) -> io::Result<JoinHandle<()>> {
+pub fn serve(
+    listener: Listener,
+    processors: Arc<Processors>,
+    memory: Arc<Memory>,
+) -> io::Result<JoinHandle<()>> {
     let control = processors.control.clone();
-    std::thread::Builder::new().name("gdb".into()).spawn(move || {
-        vmm_confine::enter(vmm_confine::Role::Debugger);
-        loop {
-            let socket = match poll([control.ended.as_raw_fd(), listener.fd()].map(|fd| (fd, libc::POLLIN)), -1) {
-                [true, _] => return,
-                [_, true] => listener.accept(),
-                _ => continue,
-            };
-            let Ok(socket) = socket else {
-                std::thread::sleep(ACCEPT_RETRY);
-                continue;
-            };
-            let mut guest = Guest::new(processors.clone(), memory.clone());
-            match session(&socket.into(), &mut guest) {
-                Ok(DisconnectReason::Kill) => return control.end(End::Quit),
-                Ok(_) => {}
-                Err(error) => crate::say(format_args!("lost gdb: {error}")),
+    std::thread::Builder::new()
+        .name("gdb".into())
+        .spawn(move || {
+            vmm_confine::enter(vmm_confine::Role::Debugger);
+            loop {
+                let socket = match poll(
+                    [control.ended.as_raw_fd(), listener.fd()].map(|fd| (fd, libc::POLLIN)),
+                    -1,
+                ) {
+                    [true, _] => return,
+                    [_, true] => listener.accept(),
+                    _ => continue,
+                };
+                let Ok(socket) = socket else {
+                    std::thread::sleep(ACCEPT_RETRY);
+                    continue;
+                };
+                let mut guest = Guest::new(processors.clone(), memory.clone());
+                match session(&socket.into(), &mut guest) {
+                    Ok(DisconnectReason::Kill) => return control.end(End::Quit),
+                    Ok(_) => {}
+                    Err(error) => crate::say(format_args!("lost gdb: {error}")),
+                }
+                if let Err(error) = guest.release() {
+                    control.end(End::Fault { vcpu: 0, error });
+                }
             }
-            if let Err(error) = guest.release() {
-                control.end(End::Fault { vcpu: 0, error });
-            }
-        }
-    })
+        })
 }
 
-fn session(socket: &File, guest: &mut Guest) -> Result<DisconnectReason, Box<dyn std::error::Error>> {
+fn session(
+    socket: &File,
+    guest: &mut Guest,
+) -> Result<DisconnectReason, Box<dyn std::error::Error>> {
     use GdbStubStateMachine::{CtrlCInterrupt, Disconnected, Idle, Running};
     const PATIENCE: Duration = Duration::from_secs(5);
-    rustix::net::sockopt::set_socket_timeout(socket, rustix::net::sockopt::Timeout::Send, Some(PATIENCE))?;
+    rustix::net::sockopt::set_socket_timeout(
+        socket,
+        rustix::net::sockopt::Timeout::Send,
+        Some(PATIENCE),
+    )?;
     let control = guest.processors.control.clone();
     let mut input = io::BufReader::new(socket);
-    let sources = [socket.as_raw_fd(), control.debug_stopped.as_raw_fd(), control.ended.as_raw_fd()];
+    let sources = [
+        socket.as_raw_fd(),
+        control.debug_stopped.as_raw_fd(),
+        control.ended.as_raw_fd(),
+    ];
     guest.stop()?;
     let mut stub = GdbStub::new(Connection(io::BufWriter::new(socket))).run_state_machine(guest)?;
     loop {
@@ -159,13 +179,17 @@ fn session(socket: &File, guest: &mut Guest) -> Result<DisconnectReason, Box<dyn
                 stub.borrow_conn().0.flush()?;
                 match ready(&input) {
                     [_, _, true] => stub.report_stop(guest, MultiThreadStopReason::Exited(0))?,
-                    [_, true, _] if let Some(reason) = guest.stop()? => stub.report_stop(guest, reason)?,
+                    [_, true, _] if let Some(reason) = guest.stop()? => {
+                        stub.report_stop(guest, reason)?
+                    }
                     [true, ..] => stub.incoming_data(guest, byte(&mut input)?)?,
                     _ => stub.into(),
                 }
             }
             CtrlCInterrupt(stub) => {
-                let reason = guest.stop()?.unwrap_or(MultiThreadStopReason::Signal(Signal::SIGINT));
+                let reason = guest
+                    .stop()?
+                    .unwrap_or(MultiThreadStopReason::Signal(Signal::SIGINT));
                 stub.interrupt_handled(guest, Some(reason))?
             }
             Disconnected(stub) => return Ok(stub.get_reason()),

@@ -42,16 +42,30 @@ fn thread(vcpu: usize) -> Tid {
 
 impl Guest {
     pub fn new(processors: Arc<Processors>, memory: Arc<Memory>) -> Self {
-        Self { processors, memory, breakpoints: Vec::new(), planted: Vec::new(), named: 0, stepping: 0, locked: false }
+        Self {
+            processors,
+            memory,
+            breakpoints: Vec::new(),
+            planted: Vec::new(),
+            named: 0,
+            stepping: 0,
+            locked: false,
+        }
     }
 
     /// Pauses the guest, and returns the reason if it had stopped by itself.
     pub fn stop(&mut self) -> Result<Option<MultiThreadStopReason<u64>>, Error> {
         self.processors.pause()?;
-        Ok(self.processors.take_debug_stop().map(|(vcpu, exit)| match exit {
-            Exit::Breakpoint => MultiThreadStopReason::HwBreak(thread(vcpu)),
-            _ => MultiThreadStopReason::SignalWithThread { tid: thread(vcpu), signal: Signal::SIGTRAP },
-        }))
+        Ok(self
+            .processors
+            .take_debug_stop()
+            .map(|(vcpu, exit)| match exit {
+                Exit::Breakpoint => MultiThreadStopReason::HwBreak(thread(vcpu)),
+                _ => MultiThreadStopReason::SignalWithThread {
+                    tid: thread(vcpu),
+                    signal: Signal::SIGTRAP,
+                },
+            }))
     }
 
     /// Lets the guest run as if there had been no debugger.
@@ -78,7 +92,8 @@ impl Guest {
 
     /// The index of a thread's vCPU. The vCPUs can be reached only while none runs.
     fn index(&self, thread: Tid) -> Option<usize> {
-        Some(thread.get() - 1).filter(|&index| index < self.processors.count() && self.processors.is_paused())
+        Some(thread.get() - 1)
+            .filter(|&index| index < self.processors.count() && self.processors.is_paused())
     }
 
     fn bit(&self, thread: Tid) -> VcpuSet {
@@ -86,7 +101,10 @@ impl Guest {
     }
 
     fn state(&self, thread: Tid) -> TargetResult<CpuState, Self> {
-        self.processors.vcpu(self.index(thread).ok_or(())?).state().map_err(TargetError::Fatal)
+        self.processors
+            .vcpu(self.index(thread).ok_or(())?)
+            .state()
+            .map_err(TargetError::Fatal)
     }
 
     fn add(&mut self, address: u64) -> TargetResult<bool, Self> {
@@ -108,14 +126,20 @@ impl Guest {
             && self.planted.len() < MAX_BREAKPOINTS
             && self.processors.vcpu(0).has_few_breakpoints())
         .then_some(())?;
-        let mut states = (0..self.processors.count()).filter_map(|vcpu| self.state(thread(vcpu)).ok());
-        let place = GuestAddress(states.find_map(|state| inspect::translate(&state, &self.memory, address))?);
-        self.planted.push((address, place, self.memory.mmap().read_obj(place).ok()?));
+        let mut states =
+            (0..self.processors.count()).filter_map(|vcpu| self.state(thread(vcpu)).ok());
+        let place = GuestAddress(
+            states.find_map(|state| inspect::translate(&state, &self.memory, address))?,
+        );
+        self.planted
+            .push((address, place, self.memory.mmap().read_obj(place).ok()?));
         self.memory.mmap().write_obj(INT3, place).ok()
     }
 
     fn uproot(&mut self, address: u64) -> Option<()> {
-        let (_, place, byte) = self.planted.remove(self.planted.iter().rposition(|&(own, ..)| own == address)?);
+        let (_, place, byte) = self
+            .planted
+            .remove(self.planted.iter().rposition(|&(own, ..)| own == address)?);
         self.memory.mmap().write_obj(byte, place).ok()
     }
 
@@ -139,21 +163,44 @@ impl Target for Guest {
 }
 
 impl MultiThreadBase for Guest {
-    fn read_registers(&mut self, registers: &mut X86_64CoreRegs, thread: Tid) -> TargetResult<(), Self> {
-        self.state(thread).map(|state| *registers = registers::to_gdb(&state))
+    fn read_registers(
+        &mut self,
+        registers: &mut X86_64CoreRegs,
+        thread: Tid,
+    ) -> TargetResult<(), Self> {
+        self.state(thread)
+            .map(|state| *registers = registers::to_gdb(&state))
     }
 
-    fn write_registers(&mut self, registers: &X86_64CoreRegs, thread: Tid) -> TargetResult<(), Self> {
+    fn write_registers(
+        &mut self,
+        registers: &X86_64CoreRegs,
+        thread: Tid,
+    ) -> TargetResult<(), Self> {
         let mut state = self.state(thread)?;
         let taken = registers::from_gdb(registers, &mut state)
-            && self.processors.vcpu(thread.get() - 1).set_state(&state).is_ok();
+            && self
+                .processors
+                .vcpu(thread.get() - 1)
+                .set_state(&state)
+                .is_ok();
         taken.then_some(()).ok_or(TargetError::NonFatal)
     }
 
-    fn read_addrs(&mut self, address: u64, bytes: &mut [u8], thread: Tid) -> TargetResult<usize, Self> {
-        Some(inspect::read(&self.state(thread)?, &self.memory, address, bytes))
-            .filter(|&count| count != 0)
-            .ok_or(TargetError::NonFatal)
+    fn read_addrs(
+        &mut self,
+        address: u64,
+        bytes: &mut [u8],
+        thread: Tid,
+    ) -> TargetResult<usize, Self> {
+        Some(inspect::read(
+            &self.state(thread)?,
+            &self.memory,
+            address,
+            bytes,
+        ))
+        .filter(|&count| count != 0)
+        .ok_or(TargetError::NonFatal)
     }
 
     fn write_addrs(&mut self, address: u64, bytes: &[u8], thread: Tid) -> TargetResult<(), Self> {
@@ -176,7 +223,11 @@ impl MultiThreadResume for Guest {
     fn resume(&mut self) -> Result<(), Error> {
         self.processors.pause()?;
         self.arm()?;
-        self.processors.resume(if self.locked { self.named } else { VcpuSet::MAX })
+        self.processors.resume(if self.locked {
+            self.named
+        } else {
+            VcpuSet::MAX
+        })
     }
 
     fn clear_resume_actions(&mut self) -> Result<(), Error> {
@@ -224,11 +275,13 @@ impl Breakpoints for Guest {
 
 impl SwBreakpoint for Guest {
     fn add_sw_breakpoint(&mut self, address: u64, _: usize) -> TargetResult<bool, Self> {
-        self.plant(address).map_or_else(|| self.add(address), |()| Ok(true))
+        self.plant(address)
+            .map_or_else(|| self.add(address), |()| Ok(true))
     }
 
     fn remove_sw_breakpoint(&mut self, address: u64, _: usize) -> TargetResult<bool, Self> {
-        self.uproot(address).map_or_else(|| self.remove(address), |()| Ok(true))
+        self.uproot(address)
+            .map_or_else(|| self.remove(address), |()| Ok(true))
     }
 }
 

@@ -43,9 +43,14 @@ impl Archive {
         }
         let (inode, size, name_size) = (self.bytes.len() + 1, contents.len(), path.len() + 1);
         let [mode, major, minor] = [mode, major, minor].map(|field| field as usize);
-        let fields =
-            [inode, mode, 0, 0, 1, 0, size, 0, 0, major, minor, name_size, 0].map(|field| format!("{field:08x}"));
-        for part in [format!("070701{}{path}\0", fields.concat()).as_bytes(), contents] {
+        let fields = [
+            inode, mode, 0, 0, 1, 0, size, 0, 0, major, minor, name_size, 0,
+        ]
+        .map(|field| format!("{field:08x}"));
+        for part in [
+            format!("070701{}{path}\0", fields.concat()).as_bytes(),
+            contents,
+        ] {
             self.bytes.extend(part);
             self.bytes.resize(self.bytes.len().next_multiple_of(4), 0);
         }

@@ -39,7 +39,11 @@ impl Needs {
             return vec![name];
         }
         let is_ours = cmdline.value("root") == Cmdline::new(&self.parameters).value("root");
-        let disks = if is_ours { self.root_disk.as_slice() } else { &self.disks };
+        let disks = if is_ours {
+            self.root_disk.as_slice()
+        } else {
+            &self.disks
+        };
         disks.iter().map(|disk| modules::filesystem(disk)).collect()
     }
 }
@@ -49,14 +53,25 @@ struct Settings(Vec<u8>);
 
 impl Settings {
     fn add(&mut self, key: Key, value: &str) {
-        self.0.extend([key as u8].into_iter().chain(value.bytes().filter(|&byte| byte != 0)).chain([0]));
+        self.0.extend(
+            [key as u8]
+                .into_iter()
+                .chain(value.bytes().filter(|&byte| byte != 0))
+                .chain([0]),
+        );
     }
 
     fn describe_root(&mut self, cmdline: &Cmdline) {
-        for (key, name) in
-            [(Key::Root, "root"), (Key::RootType, "rootfstype"), (Key::RootOptions, "rootflags"), (Key::Init, "init")]
-        {
-            cmdline.value(name).into_iter().for_each(|value| self.add(key, value));
+        for (key, name) in [
+            (Key::Root, "root"),
+            (Key::RootType, "rootfstype"),
+            (Key::RootOptions, "rootflags"),
+            (Key::Init, "init"),
+        ] {
+            cmdline
+                .value(name)
+                .into_iter()
+                .for_each(|value| self.add(key, value));
         }
         if cmdline.last_of(&["ro", "rw"]) != Some("rw") {
             self.add(Key::ReadOnly, "");
@@ -64,8 +79,13 @@ impl Settings {
     }
 
     fn describe_console(&mut self) {
-        let term = std::env::var("TERM").ok().filter(|term| term.len() < 64 && std::io::stdin().is_terminal());
-        self.add(Key::Environment, &format!("TERM={}", term.as_deref().unwrap_or("linux")));
+        let term = std::env::var("TERM")
+            .ok()
+            .filter(|term| term.len() < 64 && std::io::stdin().is_terminal());
+        self.add(
+            Key::Environment,
+            &format!("TERM={}", term.as_deref().unwrap_or("linux")),
+        );
         self.add(Key::Environment, "HOME=/root");
         self.add(Key::Environment, "PATH=/sbin:/bin:/usr/sbin:/usr/bin");
         if let Ok(size) = rustix::termios::tcgetwinsize(std::io::stdin()) {
@@ -88,18 +108,39 @@ pub fn build(
     if optional && needs.root_disk.is_none() {
         return Ok(None);
     }
-    let agents_root = if let BootStyle::Agent { filesystem } = config.style { Some(filesystem) } else { None };
+    let agents_root = if let BootStyle::Agent { filesystem } = config.style {
+        Some(filesystem)
+    } else {
+        None
+    };
     let (mut archive, mut settings) = (Archive::default(), Settings::default());
     if !needs.drivers.is_empty() || config.modules.is_some() {
         let mut modules = Modules::find(config, release())?;
         let filesystems = needs.root_filesystems(cmdline);
         let for_root = ["virtio_mmio", "virtio_pci", "virtio_blk", "virtio_pmem"];
-        let for_root = needs.drivers.iter().copied().filter(|driver| for_root.contains(driver));
-        if optional && !for_root.chain(filesystems.iter().copied()).any(|name| modules.has(name)) {
+        let for_root = needs
+            .drivers
+            .iter()
+            .copied()
+            .filter(|driver| for_root.contains(driver));
+        if optional
+            && !for_root
+                .chain(filesystems.iter().copied())
+                .any(|name| modules.has(name))
+        {
             return Ok(None);
         }
-        let for_agent = agents_root.into_iter().flat_map(|filesystem| [filesystem, "overlay"]);
-        for (name, contents) in modules.take(needs.drivers.iter().copied().chain(filesystems).chain(for_agent))? {
+        let for_agent = agents_root
+            .into_iter()
+            .flat_map(|filesystem| [filesystem, "overlay"]);
+        for (name, contents) in modules.take(
+            needs
+                .drivers
+                .iter()
+                .copied()
+                .chain(filesystems)
+                .chain(for_agent),
+        )? {
             let path = format!("/.vmm/{name}.ko");
             archive.file(&path, 0o644, &contents);
             settings.add(Key::Module, &path);
@@ -111,7 +152,10 @@ pub fn build(
     } else {
         settings.describe_console()
     }
-    needs.settings.iter().for_each(|(key, value)| settings.add(*key, value));
+    needs
+        .settings
+        .iter()
+        .for_each(|(key, value)| settings.add(*key, value));
     if settings.0.len() > settings::MAX_SIZE {
         return Err(Error::Config(format!(
             "the shares' mount points and the modules' names exceed the built-in init's {} KiB; shorten the paths",

@@ -24,20 +24,29 @@ impl Modules {
     pub fn find(config: &KernelConfig, release: Option<String>) -> Result<Self, Error> {
         let release = release.unwrap_or_else(|| "unknown".into());
         let below = |root: &Path| {
-            let candidates = ["lib/modules", "usr/lib/modules", "."].map(|middle| root.join(middle).join(&release));
+            let candidates = ["lib/modules", "usr/lib/modules", "."]
+                .map(|middle| root.join(middle).join(&release));
             candidates.into_iter().find(|directory| directory.is_dir())
         };
         let mut modules = Self::default();
         if let Some(given) = &config.modules {
             modules.index(&below(given).unwrap_or_else(|| given.clone()), MAX_DEPTH);
             if modules.0.is_empty() {
-                let problem = format!("there are no modules there; name the lib/modules/{release} of this kernel");
+                let problem = format!(
+                    "there are no modules there; name the lib/modules/{release} of this kernel"
+                );
                 return Err(Error::file("module directory", given, problem));
             }
         } else {
             let kernel = config.path.canonicalize().unwrap_or_default();
-            let directory = kernel.ancestors().skip(1).chain([Path::new("/")]).find_map(below);
-            directory.into_iter().for_each(|directory| modules.index(&directory, MAX_DEPTH));
+            let directory = kernel
+                .ancestors()
+                .skip(1)
+                .chain([Path::new("/")])
+                .find_map(below);
+            directory
+                .into_iter()
+                .for_each(|directory| modules.index(&directory, MAX_DEPTH));
         }
         Ok(modules)
     }
@@ -60,18 +69,29 @@ impl Modules {
     }
 
     /// The names and unpacked contents of these modules, each after those it needs. Built-in ones are left out.
-    pub fn take<'a>(&mut self, names: impl Iterator<Item = &'a str>) -> Result<Vec<(String, Vec<u8>)>, Error> {
+    pub fn take<'a>(
+        &mut self,
+        names: impl Iterator<Item = &'a str>,
+    ) -> Result<Vec<(String, Vec<u8>)>, Error> {
         let mut taken = Vec::new();
         for name in names.map(|name| name.replace('-', "_")) {
             // A checksum is asked for by an alias, such as `crypto-crc32c` or `xxhash64`. Its portable module will do.
             let checksum = name.trim_start_matches("crypto_");
             let family = checksum.trim_end_matches(|letter: char| !letter.is_alphabetic());
-            let candidates = [name.clone(), format!("{checksum}_generic"), format!("{family}_generic")];
-            let Some(path) = candidates.iter().find_map(|name| self.0.remove(name)) else { continue };
+            let candidates = [
+                name.clone(),
+                format!("{checksum}_generic"),
+                format!("{family}_generic"),
+            ];
+            let Some(path) = candidates.iter().find_map(|name| self.0.remove(name)) else {
+                continue;
+            };
             let file = Input::open("module", &path)?;
             let mut contents = file.read(0, file.size.min(MAX_MODULE_SIZE))?;
             if let Some(format) = Format::of(&contents) {
-                contents = format.unpack(&contents, MAX_MODULE_SIZE).map_err(|error| file.error(error))?;
+                contents = format
+                    .unpack(&contents, MAX_MODULE_SIZE)
+                    .map_err(|error| file.error(error))?;
             }
             let hard = information(&contents, "depends=").flat_map(|list| list.split(','));
             let soft = information(&contents, "softdep=pre:").flat_map(str::split_whitespace);
@@ -86,7 +106,12 @@ impl Modules {
 /// The values in a module's `.modinfo` that follow `prefix`.
 fn information<'a>(module: &'a [u8], prefix: &'a str) -> impl Iterator<Item = &'a str> {
     let values = memchr::memmem::find_iter(module, prefix).map(|at| &module[at + prefix.len()..]);
-    values.filter_map(|value| std::ffi::CStr::from_bytes_until_nul(value).ok()?.to_str().ok())
+    values.filter_map(|value| {
+        std::ffi::CStr::from_bytes_until_nul(value)
+            .ok()?
+            .to_str()
+            .ok()
+    })
 }
 
 /// The module for the filesystem in a disk image. One that has partitions most likely holds ext4.
@@ -99,7 +124,9 @@ pub fn filesystem(disk: &Path) -> &'static str {
     ];
     let found = std::fs::File::open(disk).ok().and_then(|disk| {
         let mut bytes = [0; 4];
-        MAGICS.into_iter().find(|(_, offset, magic)| disk.read_exact_at(&mut bytes, *offset).is_ok() && bytes == *magic)
+        MAGICS.into_iter().find(|(_, offset, magic)| {
+            disk.read_exact_at(&mut bytes, *offset).is_ok() && bytes == *magic
+        })
     });
     found.map_or("ext4", |(name, ..)| name)
 }

@@ -15,7 +15,10 @@ const SYSTEM_PATH: &str = "/usr/bin:/bin:/usr/sbin:/sbin";
 
 /// The BusyBox in `PATH`.
 pub fn busybox() -> Option<PathBuf> {
-    find("busybox", &std::env::var("PATH").unwrap_or_else(|_| SYSTEM_PATH.into()))
+    find(
+        "busybox",
+        &std::env::var("PATH").unwrap_or_else(|_| SYSTEM_PATH.into()),
+    )
 }
 
 /// Adds BusyBox or, failing that, the host's own programs.
@@ -29,41 +32,63 @@ pub fn add(archive: &mut Archive) -> Result<(), Error> {
         archive.file(&format!("/bin/{name}"), 0o755, &contents);
         Some(())
     };
-    let busybox = busybox().and_then(|path| Some((output(Command::new(&path).arg("--list"))?, path)));
-    if let Some((applets, path)) = busybox.filter(|(applets, _)| applets.lines().any(|applet| applet == "sh"))
+    let busybox =
+        busybox().and_then(|path| Some((output(Command::new(&path).arg("--list"))?, path)));
+    if let Some((applets, path)) =
+        busybox.filter(|(applets, _)| applets.lines().any(|applet| applet == "sh"))
         && add_program(archive, "busybox", &path).is_some()
     {
-        applets.lines().for_each(|applet| archive.link(&format!("/bin/{applet}"), "busybox"));
+        applets
+            .lines()
+            .for_each(|applet| archive.link(&format!("/bin/{applet}"), "busybox"));
     } else {
         let missing = "this host has neither busybox nor /bin/sh for the guest; install busybox, or give --initrd";
-        add_program(archive, "sh", Path::new("/bin/sh")).ok_or(Error::Unavailable(missing.into()))?;
+        add_program(archive, "sh", Path::new("/bin/sh"))
+            .ok_or(Error::Unavailable(missing.into()))?;
         for name in UTILITIES.split_whitespace() {
             find(name, SYSTEM_PATH).and_then(|path| add_program(archive, name, &path));
         }
     }
-    if dynamic.is_empty() { Ok(()) } else { add_libraries(archive, &dynamic) }
+    if dynamic.is_empty() {
+        Ok(())
+    } else {
+        add_libraries(archive, &dynamic)
+    }
 }
 
 /// The dynamic linker and the libraries that a program needs.
 pub fn libraries_of(program: &Path) -> Result<BTreeSet<PathBuf>, Error> {
-    let contents = std::fs::read(program).map_err(|error| Error::file("program", program, error))?;
+    let contents =
+        std::fs::read(program).map_err(|error| Error::file("program", program, error))?;
     if !Elf::parse(&contents).is_some_and(|elf| elf.is_dynamic()) {
         return Ok(BTreeSet::new());
     }
-    libraries(&[program.into()]).ok_or_else(|| Error::file("program", program, "ldd cannot list its libraries"))
+    libraries(&[program.into()])
+        .ok_or_else(|| Error::file("program", program, "ldd cannot list its libraries"))
 }
 
 fn libraries(programs: &[PathBuf]) -> Option<BTreeSet<PathBuf>> {
     // With a clean environment, it finds what the dynamic linker in a guest or a jail will.
-    let listing = find("ldd", SYSTEM_PATH).and_then(|ldd| output(Command::new(ldd).env_clear().args(programs)))?;
-    let words = listing.lines().filter(|line| line.starts_with('\t')).flat_map(str::split_whitespace);
-    Some(words.filter(|word| word.starts_with('/')).map(PathBuf::from).collect())
+    let listing = find("ldd", SYSTEM_PATH)
+        .and_then(|ldd| output(Command::new(ldd).env_clear().args(programs)))?;
+    let words = listing
+        .lines()
+        .filter(|line| line.starts_with('\t'))
+        .flat_map(str::split_whitespace);
+    Some(
+        words
+            .filter(|word| word.starts_with('/'))
+            .map(PathBuf::from)
+            .collect(),
+    )
 }
 
 fn add_libraries(archive: &mut Archive, programs: &[PathBuf]) -> Result<(), Error> {
-    let missing = "cannot list the shell's libraries with ldd; install a static busybox, or give --initrd";
+    let missing =
+        "cannot list the shell's libraries with ldd; install a static busybox, or give --initrd";
     for library in libraries(programs).ok_or(Error::Unavailable(missing.into()))? {
-        let contents = std::fs::read(&library).map_err(|error| Error::file("library", &library, error))?;
+        let contents =
+            std::fs::read(&library).map_err(|error| Error::file("library", &library, error))?;
         archive.file(&library.to_string_lossy(), 0o755, &contents);
     }
     Ok(())
@@ -76,6 +101,10 @@ fn find(name: &str, search_path: &str) -> Option<PathBuf> {
 }
 
 fn output(command: &mut Command) -> Option<String> {
-    let output = command.stdin(Stdio::null()).output().ok().filter(|output| output.status.success())?;
+    let output = command
+        .stdin(Stdio::null())
+        .output()
+        .ok()
+        .filter(|output| output.status.success())?;
     String::from_utf8(output.stdout).ok()
 }

@@ -1,5 +1,8 @@
 //! `vmm jail`: starts a monitor in a root, namespaces, cgroups and limits of its own, without privileges.
-#![allow(unsafe_code, reason = "std has no interface to namespaces, or to a fork that goes on")]
+#![allow(
+    unsafe_code,
+    reason = "std has no interface to namespaces, or to a fork that goes on"
+)]
 
 mod cgroup;
 mod root;
@@ -65,7 +68,10 @@ pub struct JailArguments {
 }
 
 fn parse_limit(text: &str) -> Result<(Resource, u64), &'static str> {
-    match text.split_once('=').and_then(|(name, value)| Some((name, value.parse().ok()?))) {
+    match text
+        .split_once('=')
+        .and_then(|(name, value)| Some((name, value.parse().ok()?)))
+    {
         Some(("fsize", value)) => Ok((Resource::Fsize, value)),
         Some(("no-file", value)) => Ok((Resource::Nofile, value)),
         _ => Err("write fsize=BYTES or no-file=COUNT"),
@@ -73,7 +79,11 @@ fn parse_limit(text: &str) -> Result<(Resource, u64), &'static str> {
 }
 
 fn check(result: libc::c_int) -> io::Result<()> {
-    if result < 0 { Err(io::Error::last_os_error()) } else { Ok(()) }
+    if result < 0 {
+        Err(io::Error::last_os_error())
+    } else {
+        Ok(())
+    }
 }
 
 fn unshare(namespaces: libc::c_int) -> io::Result<()> {
@@ -83,8 +93,13 @@ fn unshare(namespaces: libc::c_int) -> io::Result<()> {
 
 /// Keeps every descriptor but the standard ones from the monitor.
 fn hide_descriptors() -> io::Result<()> {
-    let names = fs::read_dir("/proc/self/fd")?.flatten().map(|entry| entry.file_name());
-    for fd in names.filter_map(|name| name.to_str()?.parse::<i32>().ok()).filter(|&fd| fd > 2) {
+    let names = fs::read_dir("/proc/self/fd")?
+        .flatten()
+        .map(|entry| entry.file_name());
+    for fd in names
+        .filter_map(|name| name.to_str()?.parse::<i32>().ok())
+        .filter(|&fd| fd > 2)
+    {
         // SAFETY: the call takes no pointer, and closes nothing before the exec.
         unsafe { libc::fcntl(fd, libc::F_SETFD, libc::FD_CLOEXEC) };
     }
@@ -92,66 +107,129 @@ fn hide_descriptors() -> io::Result<()> {
 }
 
 fn microseconds(clock: ClockId) -> String {
-    std::time::Duration::try_from(clock_gettime(clock)).unwrap_or_default().as_micros().to_string()
+    std::time::Duration::try_from(clock_gettime(clock))
+        .unwrap_or_default()
+        .as_micros()
+        .to_string()
 }
 
 impl JailArguments {
     pub fn run(self) -> Result<ExitCode, Error> {
-        let (start, cpu_start) = (microseconds(ClockId::Monotonic), microseconds(ClockId::ProcessCPUTime));
+        let (start, cpu_start) = (
+            microseconds(ClockId::Monotonic),
+            microseconds(ClockId::ProcessCPUTime),
+        );
         if !rustix::process::geteuid().is_root() {
-            return Err(Error::Unavailable("the jailer needs root; without it, `vmm` still confines itself".into()));
+            return Err(Error::Unavailable(
+                "the jailer needs root; without it, `vmm` still confines itself".into(),
+            ));
         }
-        let program = self.exec_file.canonicalize().map_err(|error| Error::file("monitor", &self.exec_file, error))?;
+        let program = self
+            .exec_file
+            .canonicalize()
+            .map_err(|error| Error::file("monitor", &self.exec_file, error))?;
         let name = Path::new(program.file_name().unwrap_or_default());
         let base = self
             .chroot_base_dir
             .canonicalize()
             .map_err(|error| Error::file("base of jails", &self.chroot_base_dir, error))?;
-        let network = self
-            .netns
-            .as_deref()
-            .map(|path| File::open(path).map_err(|error| Error::file("network namespace", path, error)));
-        let (network, null) = (network.transpose()?, File::options().read(true).write(true).open("/dev/null"));
+        let network = self.netns.as_deref().map(|path| {
+            File::open(path).map_err(|error| Error::file("network namespace", path, error))
+        });
+        let (network, null) = (
+            network.transpose()?,
+            File::options().read(true).write(true).open("/dev/null"),
+        );
 
         let root = root::Root::make(&base, &name.join(&self.id).join("root"))?;
         root.furnish(&program, (self.uid, self.gid))?;
         let pid_file = root.create(&name.with_added_extension("pid"), 0o644)?;
-        cgroup::join(self.cgroup_version, self.parent_cgroup.as_deref(), name, &self.id, &self.cgroup)?;
+        cgroup::join(
+            self.cgroup_version,
+            self.parent_cgroup.as_deref(),
+            name,
+            &self.id,
+            &self.cgroup,
+        )?;
         if let Some(network) = network {
-            let joined = rustix::thread::move_into_link_name_space(network.as_fd(), Some(LinkNameSpaceType::Network));
+            let joined = rustix::thread::move_into_link_name_space(
+                network.as_fd(),
+                Some(LinkNameSpaceType::Network),
+            );
             joined.map_err(Error::host("join the network namespace"))?;
         }
         hide_descriptors().map_err(Error::host("list this process's descriptors"))?;
-        unshare(libc::CLONE_NEWNS).and_then(|()| root.enter()).map_err(Error::host("enter the jail's root"))?;
+        unshare(libc::CLONE_NEWNS)
+            .and_then(|()| root.enter())
+            .map_err(Error::host("enter the jail's root"))?;
 
         let mut monitor = Command::new(Path::new("/").join(name));
         // The engine is the only choice that a launcher cannot make by Firecracker's flags.
-        monitor.env_clear().envs(std::env::var_os("VMM_ACCEL").map(|engine| ("VMM_ACCEL", engine)));
-        monitor.uid(self.uid).gid(self.gid).args(["--id", &self.id, "--start-time-us", &start]);
+        monitor
+            .env_clear()
+            .envs(std::env::var_os("VMM_ACCEL").map(|engine| ("VMM_ACCEL", engine)));
+        monitor
+            .uid(self.uid)
+            .gid(self.gid)
+            .args(["--id", &self.id, "--start-time-us", &start]);
         let detaches = self.daemonize || self.new_pid_ns;
         let used = microseconds(ClockId::ProcessCPUTime);
-        let (cpu_start, parents) = if detaches { ("0", &*used) } else { (&*cpu_start, "0") };
-        monitor.args(["--start-time-cpu-us", cpu_start, "--parent-cpu-time-us", parents]).args(&self.arguments);
+        let (cpu_start, parents) = if detaches {
+            ("0", &*used)
+        } else {
+            (&*cpu_start, "0")
+        };
+        monitor
+            .args([
+                "--start-time-cpu-us",
+                cpu_start,
+                "--parent-cpu-time-us",
+                parents,
+            ])
+            .args(&self.arguments);
         if self.daemonize {
             let null = null.map_err(Error::host("open /dev/null"))?;
-            let stream = || null.try_clone().map(Stdio::from).map_err(Error::host("open /dev/null"));
+            let stream = || {
+                null.try_clone()
+                    .map(Stdio::from)
+                    .map_err(Error::host("open /dev/null"))
+            };
             monitor.stdin(stream()?).stdout(stream()?).stderr(stream()?);
         }
-        let (limits, new_session) =
-            ([&[(Resource::Nofile, DEFAULT_OPEN_FILES)], &self.resource_limit[..]].concat(), self.daemonize);
+        let (limits, new_session) = (
+            [
+                &[(Resource::Nofile, DEFAULT_OPEN_FILES)],
+                &self.resource_limit[..],
+            ]
+            .concat(),
+            self.daemonize,
+        );
         let last_of = |resource| limits.iter().rfind(|limit| limit.0 == resource).copied();
         let record = |pid: u32| {
-            io::Write::write_all(&mut &pid_file, pid.to_string().as_bytes()).map_err(Error::host("write the PID file"))
+            io::Write::write_all(&mut &pid_file, pid.to_string().as_bytes())
+                .map_err(Error::host("write the PID file"))
         };
         let set = |(resource, value)| {
-            rustix::process::setrlimit(resource, Rlimit { current: Some(value), maximum: Some(value) })
+            rustix::process::setrlimit(
+                resource,
+                Rlimit {
+                    current: Some(value),
+                    maximum: Some(value),
+                },
+            )
         };
         let file_size = last_of(Resource::Fsize);
-        last_of(Resource::Nofile).map(set).transpose().map_err(Error::host("set the limit on open files"))?;
+        last_of(Resource::Nofile)
+            .map(set)
+            .transpose()
+            .map_err(Error::host("set the limit on open files"))?;
         let last_steps = move || {
             // The PID file must still be written, so this limit is the monitor's alone.
             file_size.map(set).transpose()?;
-            Ok(new_session.then(rustix::process::setsid).transpose().map(drop)?)
+            Ok(new_session
+                .then(rustix::process::setsid)
+                .transpose()
+                .map(drop)?)
         };
         // SAFETY: the steps make system calls and nothing else.
         unsafe { monitor.pre_exec(last_steps) };
@@ -164,7 +242,12 @@ impl JailArguments {
             .then(|| unshare(libc::CLONE_NEWPID))
             .transpose()
             .map_err(Error::host("make a PID namespace"))?;
-        record(monitor.spawn().map_err(|error| Error::file("monitor", &program, error))?.id())?;
+        record(
+            monitor
+                .spawn()
+                .map_err(|error| Error::file("monitor", &program, error))?
+                .id(),
+        )?;
         Ok(ExitCode::SUCCESS)
     }
 }

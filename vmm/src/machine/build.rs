@@ -33,8 +33,14 @@ impl Machine {
         };
         let parts = Parts::open(config)?;
         let memory = map_memory(config, &parts, firmware.as_ref().map(Firmware::size), None)?;
-        firmware.map(|firmware| firmware.load(&memory)).transpose()?;
-        let target = boot::Target { memory: &memory, ram_size: config.memory, needs: &parts.needs };
+        firmware
+            .map(|firmware| firmware.load(&memory))
+            .transpose()?;
+        let target = boot::Target {
+            memory: &memory,
+            ram_size: config.memory,
+            needs: &parts.needs,
+        };
         let kernel = match &config.boot {
             Boot::Kernel(kernel) => Some(boot::load_kernel(kernel, &target)?),
             Boot::Firmware(_) => None,
@@ -64,9 +70,16 @@ impl Machine {
         tsc_khz: Option<u32>,
     ) -> Result<Self, Error> {
         let clock = Clock::new();
-        let engine = choice.start(&memory, &clock, config.cpus, config.track_dirty_pages, tsc_khz)?;
+        let engine = choice.start(
+            &memory,
+            &clock,
+            config.cpus,
+            config.track_dirty_pages,
+            tsc_khz,
+        )?;
         let control = Control::new().map_err(Error::host("create an event"))?;
-        let console = Console::new(console_output(&config.serial)?).map_err(Error::host("set up the console"))?;
+        let console = Console::new(console_output(&config.serial)?)
+            .map_err(Error::host("set up the console"))?;
         let switch = control.clone();
         let chipset = Chipset::new(ChipsetConfig {
             memory,
@@ -78,7 +91,9 @@ impl Machine {
             cpus: config.cpus,
             test_devices: config.test_devices,
         });
-        let vcpus = (0..).zip(cpuids.clone()).map(|(index, cpuid)| engine.vcpu(index, cpuid, chipset.clone()));
+        let vcpus = (0..)
+            .zip(cpuids.clone())
+            .map(|(index, cpuid)| engine.vcpu(index, cpuid, chipset.clone()));
         let processors = Processors::new(control.clone(), clock, vcpus.collect::<Result<_, _>>()?);
         let mut machine = Self {
             config: config.clone(),
@@ -91,7 +106,9 @@ impl Machine {
             paused_at: std::time::SystemTime::now(),
             page_server: None,
             debugger: None,
-            events: EventManager::new().map_err(std::io::Error::other).map_err(Error::host("create the event loop"))?,
+            events: EventManager::new()
+                .map_err(std::io::Error::other)
+                .map_err(Error::host("create the event loop"))?,
             console,
             outcome: None,
         };
@@ -102,11 +119,18 @@ impl Machine {
     fn publish_acpi(&self) -> Result<(), Error> {
         let tables = self.board.acpi_tables(self.config.cpus);
         if let Boot::Firmware(_) = self.config.boot {
-            tables.firmware_files().into_iter().for_each(|(name, bytes)| self.chipset.fw_cfg.add_file(name, bytes));
+            tables
+                .firmware_files()
+                .into_iter()
+                .for_each(|(name, bytes)| self.chipset.fw_cfg.add_file(name, bytes));
             return Ok(());
         }
         let address = layout::ACPI_TABLES.start;
-        let written = self.chipset.memory.mmap().write_slice(&tables.place(address), GuestAddress(address));
+        let written = self
+            .chipset
+            .memory
+            .mmap()
+            .write_slice(&tables.place(address), GuestAddress(address));
         written.map_err(|error| Error::Config(format!("cannot place the ACPI tables: {error}")))
     }
 
@@ -116,7 +140,8 @@ impl Machine {
         const MTRRS_ON_WRITE_BACK: u64 = 1 << 11 | 6;
         for index in 0..self.processors.count() {
             let mut vcpu = self.processors.vcpu(index);
-            vcpu.read_msr(msr::MISC_ENABLE).map(|value| vcpu.write_msr(msr::MISC_ENABLE, value | FAST_STRINGS));
+            vcpu.read_msr(msr::MISC_ENABLE)
+                .map(|value| vcpu.write_msr(msr::MISC_ENABLE, value | FAST_STRINGS));
             vcpu.write_msr(msr::MTRR_DEF_TYPE, MTRRS_ON_WRITE_BACK);
         }
         let mut state = CpuState::reset(signature);
@@ -136,7 +161,9 @@ impl Machine {
                     Some(_) => "which refuses that value",
                     None => "which the vCPUs lack",
                 };
-                return Err(Error::Config(format!("the CPU template changes MSR {index:#x}, {problem}")));
+                return Err(Error::Config(format!(
+                    "the CPU template changes MSR {index:#x}, {problem}"
+                )));
             }
         }
         Ok(())
@@ -151,15 +178,24 @@ impl Machine {
         }
         let control = self.processors.control.clone();
         let attached =
-            self.console.attach_stdin(self.chipset.serial.clone(), builtin_init, move || control.end(End::Quit));
+            self.console
+                .attach_stdin(self.chipset.serial.clone(), builtin_init, move || {
+                    control.end(End::Quit)
+                });
         attached.map_err(Error::host("read standard input"))
     }
 }
 
 /// A guest would ignore memory that its processor cannot address, or crash on it.
 fn check_address_width(memory: &Memory, cpuid: &Cpuid) -> Result<(), Error> {
-    let end = memory.regions().last().map_or(0, |region| region.spec().base + region.spec().size);
-    let (needed, bits) = (end.next_power_of_two().ilog2(), cpuid.physical_address_bits());
+    let end = memory
+        .regions()
+        .last()
+        .map_or(0, |region| region.spec().base + region.spec().size);
+    let (needed, bits) = (
+        end.next_power_of_two().ilog2(),
+        cpuid.physical_address_bits(),
+    );
     if needed <= bits {
         return Ok(());
     }
@@ -176,7 +212,12 @@ fn console_output(serial: &Serial) -> Result<Output, Error> {
         Serial::Discard => Output::Discard,
         Serial::File(path) => {
             // A FIFO that is open for reading too needs no other reader yet.
-            let file = File::options().read(true).append(true).create(true).custom_flags(libc::O_NONBLOCK).open(path);
+            let file = File::options()
+                .read(true)
+                .append(true)
+                .create(true)
+                .custom_flags(libc::O_NONBLOCK)
+                .open(path);
             Output::File(file.map_err(|error| Error::file("serial output", path, error))?)
         }
     })
@@ -189,35 +230,65 @@ pub(crate) fn map_memory(
     rom_size: Option<u64>,
     file: Option<Arc<File>>,
 ) -> Result<Arc<Memory>, Error> {
-    let backing = if config.huge_pages == HugePages::Hugetlbfs2M { Backing::HugePages } else { Backing::Anonymous };
+    let backing = if config.huge_pages == HugePages::Hugetlbfs2M {
+        Backing::HugePages
+    } else {
+        Backing::Anonymous
+    };
     let ram = layout::ram_ranges(config.memory).into_iter();
-    let ram = ram
-        .map(|range| RegionSpec { backing: backing.clone(), ..RegionSpec::ram(range.start, range.end - range.start) });
-    let mut regions: Vec<_> = ram.chain(parts.regions.clone()).chain(rom_size.map(Firmware::region)).collect();
+    let ram = ram.map(|range| RegionSpec {
+        backing: backing.clone(),
+        ..RegionSpec::ram(range.start, range.end - range.start)
+    });
+    let mut regions: Vec<_> = ram
+        .chain(parts.regions.clone())
+        .chain(rom_size.map(Firmware::region))
+        .collect();
     if let Some(file) = file {
         let mut offset = 0;
-        for region in regions.iter_mut().filter(|region| region.kind != RegionKind::Device) {
-            region.backing = Backing::File { file: file.clone(), offset, shared: false };
+        for region in regions
+            .iter_mut()
+            .filter(|region| region.kind != RegionKind::Device)
+        {
+            region.backing = Backing::File {
+                file: file.clone(),
+                offset,
+                shared: false,
+            };
             offset += region.size;
         }
     }
     let memory = Memory::new(regions, config.cpus.into())?;
     if config.huge_pages == HugePages::Transparent {
-        for region in memory.regions().iter().filter(|region| region.spec().kind != RegionKind::Device) {
+        for region in memory
+            .regions()
+            .iter()
+            .filter(|region| region.spec().kind != RegionKind::Device)
+        {
             #[allow(unsafe_code, reason = "std has no madvise")]
             // SAFETY: the range is a mapping of ours, and this advice changes none of its contents. A host may ignore it.
             unsafe {
-                libc::madvise(region.host().cast(), to_usize(region.spec().size), libc::MADV_HUGEPAGE);
+                libc::madvise(
+                    region.host().cast(),
+                    to_usize(region.spec().size),
+                    libc::MADV_HUGEPAGE,
+                );
             }
         }
     }
     Ok(memory)
 }
 
-pub(crate) fn cpuid_tables(config: &VmConfig, choice: &Choice, vendor: Vendor) -> Result<Vec<Cpuid>, Error> {
+pub(crate) fn cpuid_tables(
+    config: &VmConfig,
+    choice: &Choice,
+    vendor: Vendor,
+) -> Result<Vec<Cpuid>, Error> {
     let template = &config.cpu_template;
-    if let Some(missing) =
-        template.kvm_capabilities.iter().find(|wanted| wanted.required && !choice.has_capability(wanted.number))
+    if let Some(missing) = template
+        .kvm_capabilities
+        .iter()
+        .find(|wanted| wanted.required && !choice.has_capability(wanted.number))
     {
         return Err(Error::Unavailable(format!(
             "the CPU template needs KVM's capability {missing}, which this engine lacks"

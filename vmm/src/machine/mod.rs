@@ -104,7 +104,11 @@ impl Machine {
     /// Waits for gdb in the background, and leaves it to gdb to start the guest.
     pub(crate) fn serve_gdb(&mut self, listener: gdb::Listener) -> Result<(), Error> {
         self.board.bus.resume();
-        let thread = gdb::serve(listener, self.processors.clone(), self.chipset.memory.clone());
+        let thread = gdb::serve(
+            listener,
+            self.processors.clone(),
+            self.chipset.memory.clone(),
+        );
         self.debugger = Some(thread.map_err(Error::host("start the debugger's thread"))?);
         Ok(())
     }
@@ -116,22 +120,34 @@ impl Machine {
 
     /// Makes [`poll`](Self::poll) return whenever `source`, which must outlive the machine, is readable.
     pub(crate) fn wake_on(&mut self, source: &impl AsRawFd) {
-        self.events.add_subscriber(Box::new(Wake(source.as_raw_fd())));
+        self.events
+            .add_subscriber(Box::new(Wake(source.as_raw_fd())));
     }
 
     /// Restricts the calling thread, for good, to driving this machine and removing its socket.
     pub(crate) fn confine_this_thread(&self) {
-        let socket = self.config.devices.vsock.as_ref().and_then(|vsock| std::path::absolute(&vsock.uds_path).ok());
+        let socket = self
+            .config
+            .devices
+            .vsock
+            .as_ref()
+            .and_then(|vsock| std::path::absolute(&vsock.uds_path).ok());
         let socket_directory = socket.as_deref().and_then(std::path::Path::parent);
         vmm_confine::enter(vmm_confine::Role::Monitor { socket_directory });
     }
 
     /// Waits for events and serves them once. Returns the outcome if the machine has ended.
     pub fn poll(&mut self, timeout: Option<Duration>) -> Option<Outcome> {
-        let milliseconds =
-            timeout.map_or(-1, |timeout| timeout.as_micros().div_ceil(1000).try_into().unwrap_or(i32::MAX));
+        let milliseconds = timeout.map_or(-1, |timeout| {
+            timeout
+                .as_micros()
+                .div_ceil(1000)
+                .try_into()
+                .unwrap_or(i32::MAX)
+        });
         if let Err(error) = self.events.run_with_timeout(milliseconds) {
-            self.outcome.get_or_insert(Outcome::Failed(format!("cannot wait for events: {error}")));
+            self.outcome
+                .get_or_insert(Outcome::Failed(format!("cannot wait for events: {error}")));
         }
         if let Some(end) = self.processors.control.take_end() {
             self.processors.stop();
@@ -148,8 +164,10 @@ impl Machine {
     fn judge(&self, end: End) -> Outcome {
         let failure = |vcpu, what: &dyn std::fmt::Display| {
             let state = self.processors.vcpu(vcpu).state();
-            let dump =
-                state.map_or_else(|error| error.to_string(), |state| dump::describe(&state, &self.chipset.memory));
+            let dump = state.map_or_else(
+                |error| error.to_string(),
+                |state| dump::describe(&state, &self.chipset.memory),
+            );
             Outcome::Failed(format!("vCPU {vcpu} stopped: {what}\n{dump}"))
         };
         match end {
@@ -159,9 +177,14 @@ impl Machine {
             End::Power(PowerEvent::Reset) => self.judge_reset(),
             End::TripleFault { .. } if self.reset_rules.triple_fault_resets => self.judge_reset(),
             End::TripleFault { vcpu }
-                if self.processors.vcpu(vcpu).state().is_ok_and(|state| self.was_reset(&state)) =>
+                if self
+                    .processors
+                    .vcpu(vcpu)
+                    .state()
+                    .is_ok_and(|state| self.was_reset(&state)) =>
             {
-                let advice = "the processor kept no registers, as AMD-V does not; --accel soft shows them";
+                let advice =
+                    "the processor kept no registers, as AMD-V does not; --accel soft shows them";
                 Outcome::Failed(format!("vCPU {vcpu} stopped: triple fault; {advice}"))
             }
             End::TripleFault { vcpu } => failure(vcpu, &"triple fault"),
@@ -171,14 +194,21 @@ impl Machine {
 
     /// Whether KVM has answered a shutdown by resetting the processor.
     fn was_reset(&self, state: &CpuState) -> bool {
-        matches!(self.engine, Engine::Kvm(_)) && state.linear_rip() == CpuState::reset(0).linear_rip()
+        matches!(self.engine, Engine::Kvm(_))
+            && state.linear_rip() == CpuState::reset(0).linear_rip()
     }
 
     fn judge_reset(&self) -> Outcome {
         const WARM: u16 = 0x1234;
-        let flag = self.chipset.memory.mmap().read_obj::<u16>(GuestAddress(layout::RESET_FLAG));
+        let flag = self
+            .chipset
+            .memory
+            .mmap()
+            .read_obj::<u16>(GuestAddress(layout::RESET_FLAG));
         if self.reset_rules.warm_means_panic && flag.is_ok_and(|flag| flag == WARM) {
-            return Outcome::Failed("the guest's kernel panicked; its message is on the console".into());
+            return Outcome::Failed(
+                "the guest's kernel panicked; its message is on the console".into(),
+            );
         }
         Outcome::Reset
     }

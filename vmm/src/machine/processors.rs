@@ -56,7 +56,13 @@ impl Control {
     pub fn new() -> io::Result<Arc<Self>> {
         let event = || EventFd::new(EFD_CLOEXEC | EFD_NONBLOCK);
         let (state, changed, kickers) = Default::default();
-        Ok(Arc::new(Self { state, changed, kickers, ended: event()?, debug_stopped: event()? }))
+        Ok(Arc::new(Self {
+            state,
+            changed,
+            kickers,
+            ended: event()?,
+            debug_stopped: event()?,
+        }))
     }
 
     /// Ends the machine, without waiting for the vCPUs. The first reason stands.
@@ -76,7 +82,9 @@ impl Control {
     fn halt(&self, state: &mut State) {
         state.wanted = 0;
         let kickers = self.kickers.get().into_iter().flatten().enumerate();
-        kickers.filter(|(index, _)| state.running >> index & 1 != 0).for_each(|(_, kicker)| kicker.kick());
+        kickers
+            .filter(|(index, _)| state.running >> index & 1 != 0)
+            .for_each(|(_, kicker)| kicker.kick());
         self.changed.notify_all();
     }
 
@@ -85,14 +93,16 @@ impl Control {
         let bit = 1 << index;
         let mut state = self.state.lock();
         loop {
-            self.changed.wait_while(&mut state, |state| !state.ended && state.wanted & bit == 0);
+            self.changed
+                .wait_while(&mut state, |state| !state.ended && state.wanted & bit == 0);
             if state.ended {
                 return;
             }
             state.running |= bit;
             let exit = MutexGuard::unlocked(&mut state, || {
                 let result = catch_unwind(AssertUnwindSafe(|| vcpu.lock().run()));
-                let result = result.unwrap_or_else(|_| Err(engine::Error::Guest("the monitor has a bug".into())));
+                let result = result
+                    .unwrap_or_else(|_| Err(engine::Error::Guest("the monitor has a bug".into())));
                 if let Ok(Exit::TripleFault) = result {
                     self.end(End::TripleFault { vcpu: index });
                 }
@@ -120,10 +130,24 @@ pub struct Processors {
 }
 
 impl Processors {
-    pub fn new(control: Arc<Control>, clock: Arc<Clock>, vcpus: Vec<Box<dyn Vcpu>>) -> io::Result<Self> {
-        control.kickers.get_or_init(|| vcpus.iter().map(|vcpu| vcpu.kicker()).collect());
-        let vcpus = vcpus.into_iter().map(|vcpu| Arc::new(Mutex::new(vcpu))).collect();
-        let processors = Self { control, clock, vcpus, threads: Mutex::default() };
+    pub fn new(
+        control: Arc<Control>,
+        clock: Arc<Clock>,
+        vcpus: Vec<Box<dyn Vcpu>>,
+    ) -> io::Result<Self> {
+        control
+            .kickers
+            .get_or_init(|| vcpus.iter().map(|vcpu| vcpu.kicker()).collect());
+        let vcpus = vcpus
+            .into_iter()
+            .map(|vcpu| Arc::new(Mutex::new(vcpu)))
+            .collect();
+        let processors = Self {
+            control,
+            clock,
+            vcpus,
+            threads: Mutex::default(),
+        };
         for (index, vcpu) in processors.vcpus.iter().cloned().enumerate() {
             let control = processors.control.clone();
             let thread = std::thread::Builder::new().name(format!("vcpu {index}"));
@@ -152,7 +176,9 @@ impl Processors {
     pub fn resume(&self, vcpus: VcpuSet) -> Result<(), engine::Error> {
         let _transition = self.threads.lock();
         if self.is_paused() {
-            self.vcpus.iter().try_for_each(|vcpu| vcpu.lock().resume())?;
+            self.vcpus
+                .iter()
+                .try_for_each(|vcpu| vcpu.lock().resume())?;
             self.clock.resume();
             self.control.state.lock().wanted = vcpus;
             self.control.changed.notify_all();
@@ -165,7 +191,9 @@ impl Processors {
         let _transition = self.threads.lock();
         let mut state = self.control.state.lock();
         self.control.halt(&mut state);
-        self.control.changed.wait_while(&mut state, |state| state.running != 0);
+        self.control
+            .changed
+            .wait_while(&mut state, |state| state.running != 0);
         drop(state);
         self.clock.pause();
         self.vcpus.iter().try_for_each(|vcpu| vcpu.lock().pause())
@@ -180,7 +208,10 @@ impl Processors {
     /// Ends the threads, and waits for them.
     pub fn stop(&self) {
         self.control.end(End::Quit);
-        self.threads.lock().drain(..).for_each(|thread| _ = thread.join());
+        self.threads
+            .lock()
+            .drain(..)
+            .for_each(|thread| _ = thread.join());
         self.clock.pause();
     }
 }

@@ -66,7 +66,11 @@ impl Signaller {
 
     pub(crate) fn send(&self, event: Event) {
         use rustix::net::SendFlags;
-        _ = rustix::net::send(&*self.0, &event.to_bytes(), SendFlags::DONTWAIT | SendFlags::NOSIGNAL);
+        _ = rustix::net::send(
+            &*self.0,
+            &event.to_bytes(),
+            SendFlags::DONTWAIT | SendFlags::NOSIGNAL,
+        );
     }
 }
 
@@ -101,7 +105,9 @@ impl Child {
             None if (&*self.control).read_exact(&mut word).is_err() => {
                 // The machine is ending, and its thread knows why.
                 let broken = || Error::Unavailable("the guest's agent broke off".into());
-                self.join()?.then_some(ExitStatus::TimedOut).ok_or_else(broken)?
+                self.join()?
+                    .then_some(ExitStatus::TimedOut)
+                    .ok_or_else(broken)?
             }
             None if word[0] == 0 => ExitStatus::Code(word[1]),
             None => ExitStatus::Signal(word[0] & 0x7f),
@@ -116,7 +122,10 @@ impl Child {
     }
 
     fn join(&mut self) -> Result<bool, Error> {
-        let ended = self.supervisor.take().map_or(Ok(Ok(false)), JoinHandle::join);
+        let ended = self
+            .supervisor
+            .take()
+            .map_or(Ok(Ok(false)), JoinHandle::join);
         ended.unwrap_or_else(|panic| std::panic::resume_unwind(panic))
     }
 
@@ -127,16 +136,27 @@ impl Child {
             _ = stream.shutdown(Shutdown::Both);
             bytes
         };
-        let stdin = self.stdin.try_clone().map_err(Error::host("copy a descriptor"))?;
+        let stdin = self
+            .stdin
+            .try_clone()
+            .map_err(Error::host("copy a descriptor"))?;
         std::thread::scope(|scope| {
-            scope.spawn(|| (&stdin).write_all(input).and(stdin.shutdown(Shutdown::Write)));
+            scope.spawn(|| {
+                (&stdin)
+                    .write_all(input)
+                    .and(stdin.shutdown(Shutdown::Write))
+            });
             let (stdout, stderr) = std::thread::scope(|scope| {
                 let stderr = scope.spawn(|| collect(&self.stderr));
                 (collect(&self.stdout), stderr.join().unwrap_or_default())
             });
             let status = self.wait();
             _ = stdin.shutdown(Shutdown::Both);
-            Ok(Output { status: status?, stdout, stderr })
+            Ok(Output {
+                status: status?,
+                stdout,
+                stderr,
+            })
         })
     }
 }
@@ -157,19 +177,38 @@ pub(crate) struct Launch {
 
 impl Launch {
     pub fn start(self) -> Result<Child, Error> {
-        let Self { template, root, request, timeout } = self;
+        let Self {
+            template,
+            root,
+            request,
+            timeout,
+        } = self;
         let deadline = timeout.and_then(|timeout| Instant::now().checked_add(timeout));
         let (lifeline, tether) = UnixStream::pair().map_err(Error::host("create a socket"))?;
         let (sender, connected) = mpsc::channel();
         let supervisor = std::thread::Builder::new().name("sandbox".into());
-        let supervisor = supervisor.spawn(move || supervise(&template, &root, &tether, deadline, &sender));
+        let supervisor =
+            supervisor.spawn(move || supervise(&template, &root, &tether, deadline, &sender));
         let supervisor = supervisor.map_err(Error::host("start a thread"))?;
         let Ok([control, stdin, stdout, stderr]) = connected.recv() else {
-            let ended = supervisor.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic));
-            return Err(ended.err().unwrap_or_else(|| Error::Unavailable("the machine did not start".into())));
+            let ended = supervisor
+                .join()
+                .unwrap_or_else(|panic| std::panic::resume_unwind(panic));
+            return Err(ended
+                .err()
+                .unwrap_or_else(|| Error::Unavailable("the machine did not start".into())));
         };
         let (control, supervisor) = (Arc::new(control), Some(supervisor));
-        let child = Child { stdin, stdout, stderr, control, lifeline, supervisor, status: None, deadline };
+        let child = Child {
+            stdin,
+            stdout,
+            stderr,
+            control,
+            lifeline,
+            supervisor,
+            status: None,
+            deadline,
+        };
         // A machine that ends meanwhile shows in the status.
         _ = (&*child.control).write_all(&request.finish()?);
         Ok(child)
@@ -185,11 +224,26 @@ fn supervise(
     connected: &mpsc::Sender<[UnixStream; 4]>,
 ) -> Result<bool, Error> {
     let (mut machine, console) = template.instantiate(root)?;
-    let connect = |port| machine.board.vsock.as_ref().ok_or(io::ErrorKind::NotFound)?.connect(port);
+    let connect = |port| {
+        machine
+            .board
+            .vsock
+            .as_ref()
+            .ok_or(io::ErrorKind::NotFound)?
+            .connect(port)
+    };
     let open = || {
         let [input, output, errors] = wire::STREAMS;
-        let streams = [connect(wire::CONTROL)?, connect(input)?, connect(output)?, connect(errors)?];
-        let copies = streams.iter().map(UnixStream::try_clone).collect::<io::Result<Vec<_>>>()?;
+        let streams = [
+            connect(wire::CONTROL)?,
+            connect(input)?,
+            connect(output)?,
+            connect(errors)?,
+        ];
+        let copies = streams
+            .iter()
+            .map(UnixStream::try_clone)
+            .collect::<io::Result<Vec<_>>>()?;
         tether.set_nonblocking(true).map(|()| (streams, copies))
     };
     let (streams, copies) = open().map_err(Error::host("connect to the guest"))?;
@@ -207,6 +261,8 @@ fn supervise(
         }
     };
     // Whoever waits on a stream now sees its end, after what has arrived.
-    copies.iter().for_each(|stream| _ = stream.shutdown(Shutdown::Both));
+    copies
+        .iter()
+        .for_each(|stream| _ = stream.shutdown(Shutdown::Both));
     ending
 }

@@ -76,13 +76,18 @@ impl Command {
 
     /// Adds arguments. The first is the program, unless the image has an entrypoint.
     pub fn args(&mut self, arguments: impl IntoIterator<Item = impl AsRef<OsStr>>) -> &mut Self {
-        self.arguments.extend(arguments.into_iter().map(|argument| argument.as_ref().into()));
+        self.arguments.extend(
+            arguments
+                .into_iter()
+                .map(|argument| argument.as_ref().into()),
+        );
         self
     }
 
     /// Sets a variable. None of this process's is passed on.
     pub fn env(&mut self, name: impl AsRef<OsStr>, value: impl AsRef<OsStr>) -> &mut Self {
-        self.environment.push((name.as_ref().into(), value.as_ref().into()));
+        self.environment
+            .push((name.as_ref().into(), value.as_ref().into()));
         self
     }
 
@@ -130,8 +135,18 @@ impl Command {
 
     /// Gives the machine the shares and the networks of `devices`.
     pub fn access(&mut self, devices: DeviceConfig) -> &mut Self {
-        let DeviceConfig { shares, nets, user_net, .. } = devices;
-        self.machine.devices = DeviceConfig { shares, nets, user_net, ..DeviceConfig::default() };
+        let DeviceConfig {
+            shares,
+            nets,
+            user_net,
+            ..
+        } = devices;
+        self.machine.devices = DeviceConfig {
+            shares,
+            nets,
+            user_net,
+            ..DeviceConfig::default()
+        };
         self
     }
 
@@ -152,9 +167,21 @@ impl Command {
         let cache = root::open_cache()?;
         let root = root::Disk::open(self, &cache)?;
         let request = request::Request::new(self, &root)?;
-        let mut machine = VmConfig { boot: Boot::Kernel(kernel), ..self.machine.clone() };
-        machine.devices.shares.iter_mut().for_each(|share| share.owner = request.owner);
+        let mut machine = VmConfig {
+            boot: Boot::Kernel(kernel),
+            ..self.machine.clone()
+        };
+        machine
+            .devices
+            .shares
+            .iter_mut()
+            .for_each(|share| share.owner = request.owner);
         let template = template::Template::get(machine, root.filesystem, cache, self.talkative)?;
-        Ok(child::Launch { template, root: root.file, request, timeout: self.timeout })
+        Ok(child::Launch {
+            template,
+            root: root.file,
+            request,
+            timeout: self.timeout,
+        })
     }
 }

@@ -25,11 +25,18 @@ pub(super) const DISK_SIZE: u64 = 1 << 40;
 /// Self-tests and watchdogs would only cost time.
 const CMDLINE: &str = "cryptomgr.notests nowatchdog audit=0";
 /// The console is kept only to explain a failure.
-const CONSOLE_LIMIT: TokenBucket = TokenBucket { size: 1, one_time_burst: Some(256 << 10), refill_time: 1000 };
+const CONSOLE_LIMIT: TokenBucket = TokenBucket {
+    size: 1,
+    one_time_burst: Some(256 << 10),
+    refill_time: 1000,
+};
 
 fn memory_file(size: u64) -> Result<File, Error> {
-    let file = memfd_create("vmm", MemfdFlags::CLOEXEC).map(File::from).map_err(io::Error::from);
-    file.and_then(|file| file.set_len(size).map(|()| file)).map_err(Error::host("create a file in memory"))
+    let file = memfd_create("vmm", MemfdFlags::CLOEXEC)
+        .map(File::from)
+        .map_err(io::Error::from);
+    file.and_then(|file| file.set_len(size).map(|()| file))
+        .map_err(Error::host("create a file in memory"))
 }
 
 /// What the guest's kernel writes.
@@ -42,11 +49,22 @@ impl Console {
         machine.drain_console(Duration::from_millis(200));
         let mut tail = vec![0; vmm_memory::to_usize(TAIL)];
         let end = self.0.metadata().map_or(0, |metadata| metadata.len());
-        let size = self.0.read_at(&mut tail, end.saturating_sub(TAIL)).unwrap_or(0);
+        let size = self
+            .0
+            .read_at(&mut tail, end.saturating_sub(TAIL))
+            .unwrap_or(0);
         let mut text = String::from_utf8_lossy(&tail[..size]).into_owned();
         text.retain(|letter| letter == '\n' || !letter.is_control());
-        let reason = if let Outcome::Failed(reason) = outcome { reason } else { "the guest shut itself down" };
-        let heading = if text.is_empty() { "" } else { "\nThe end of the guest's console:\n" };
+        let reason = if let Outcome::Failed(reason) = outcome {
+            reason
+        } else {
+            "the guest shut itself down"
+        };
+        let heading = if text.is_empty() {
+            ""
+        } else {
+            "\nThe end of the guest's console:\n"
+        };
         Error::Unavailable(format!("{reason}{heading}{}", text.trim_end()))
     }
 }
@@ -71,15 +89,44 @@ fn equip(config: &VmConfig, disk: &File) -> Result<(VmConfig, Console), Error> {
 fn name(config: &VmConfig) -> Result<String, Error> {
     let mut key = Key::new("template");
     let identify = |key: &mut Key, file: io::Result<_>| file.map(|file| key.add_file(&file));
-    identify(&mut key, std::fs::metadata("/proc/self/exe")).map_err(Error::host("find this program"))?;
+    identify(&mut key, std::fs::metadata("/proc/self/exe"))
+        .map_err(Error::host("find this program"))?;
     if let Boot::Kernel(kernel) = &config.boot {
-        identify(&mut key, Input::open("kernel", &kernel.path)?.file.metadata())
-            .map_err(Error::host("read the kernel"))?;
-        key.add(format!("{:?}", (&kernel.cmdline, &kernel.modules, kernel.style)));
+        identify(
+            &mut key,
+            Input::open("kernel", &kernel.path)?.file.metadata(),
+        )
+        .map_err(Error::host("read the kernel"))?;
+        key.add(format!(
+            "{:?}",
+            (&kernel.cmdline, &kernel.modules, kernel.style)
+        ));
     }
-    let VmConfig { memory, cpus, cpu, accel, devices, .. } = config;
-    let shares: Vec<_> = devices.shares.iter().map(|share| (&share.mount_point, share.writable)).collect();
-    key.add(format!("{:?}", (memory, cpus, cpu, accel, shares, &devices.nets, devices.user_net.is_some())));
+    let VmConfig {
+        memory,
+        cpus,
+        cpu,
+        accel,
+        devices,
+        ..
+    } = config;
+    let shares: Vec<_> = devices
+        .shares
+        .iter()
+        .map(|share| (&share.mount_point, share.writable))
+        .collect();
+    key.add(format!(
+        "{:?}",
+        (
+            memory,
+            cpus,
+            cpu,
+            accel,
+            shares,
+            &devices.nets,
+            devices.user_net.is_some()
+        )
+    ));
     Ok(key.name())
 }
 
@@ -90,9 +137,16 @@ fn state_name(name: &str, memory: &File) -> io::Result<String> {
 
 impl Template {
     /// Finds or makes the template for a machine whose root has this filesystem.
-    pub fn get(mut config: VmConfig, filesystem: &'static str, cache: Cache, talkative: bool) -> Result<Self, Error> {
+    pub fn get(
+        mut config: VmConfig,
+        filesystem: &'static str,
+        cache: Cache,
+        talkative: bool,
+    ) -> Result<Self, Error> {
         let why_soft = (config.accel == Accel::Auto).then(Choice::why_not_kvm);
-        config.accel = why_soft.as_ref().map_or(config.accel, |why| why.as_ref().map_or(Accel::Kvm, |_| Accel::Soft));
+        config.accel = why_soft.as_ref().map_or(config.accel, |why| {
+            why.as_ref().map_or(Accel::Kvm, |_| Accel::Soft)
+        });
         if let Boot::Kernel(kernel) = &mut config.boot {
             kernel.style = BootStyle::Agent { filesystem };
             kernel.cmdline = format!("{CMDLINE} {}", kernel.cmdline);
@@ -100,9 +154,16 @@ impl Template {
         let name = name(&config)?;
         let find = || {
             let memory = cache.get(&name)?;
-            let template =
-                Self { config: config.clone(), state: cache.get(&state_name(&name, &memory).ok()?)?, memory };
-            template.snapshot().and_then(|snapshot| snapshot.check_host(&config)).ok().map(|()| template)
+            let template = Self {
+                config: config.clone(),
+                state: cache.get(&state_name(&name, &memory).ok()?)?,
+                memory,
+            };
+            template
+                .snapshot()
+                .and_then(|snapshot| snapshot.check_host(&config))
+                .ok()
+                .map(|()| template)
         };
         if let Some(template) = find() {
             return Ok(template);
@@ -112,15 +173,22 @@ impl Template {
             return Ok(template);
         }
         if talkative {
-            why_soft.flatten().inspect(|why| say(format_args!("using the software engine, because {why}")));
+            why_soft
+                .flatten()
+                .inspect(|why| say(format_args!("using the software engine, because {why}")));
             say("booting a template; later runs start from it");
         }
-        let [state, memory] = [(); 2].map(|()| cache.scratch().map_err(Error::host("use the cache")));
+        let [state, memory] =
+            [(); 2].map(|()| cache.scratch().map_err(Error::host("use the cache")));
         let (state, memory) = (state?, memory?);
         boot(&config, &state, &memory)?;
         let store = || {
             let state = cache.adopt(&state_name(&name, &memory)?, &state)?;
-            io::Result::Ok(Self { state, memory: cache.adopt(&name, &memory)?, config })
+            io::Result::Ok(Self {
+                state,
+                memory: cache.adopt(&name, &memory)?,
+                config,
+            })
         };
         store().map_err(Error::host("keep the template"))
     }
@@ -140,25 +208,38 @@ impl Template {
 fn boot(config: &VmConfig, state: &File, memory: &File) -> Result<(), Error> {
     let disk = memory_file(DISK_SIZE)?;
     let (mut config, console) = equip(config, &disk)?;
-    config.devices.user_net.iter_mut().for_each(|net| net.publish.clear());
+    config
+        .devices
+        .user_net
+        .iter_mut()
+        .for_each(|net| net.publish.clear());
     let mut machine = Machine::new(&config)?;
     let (sender, connections) = mpsc::sync_channel(1);
     machine.board.vsock.iter().for_each(|vsock| {
         let sender = sender.clone();
-        vsock.model.listen(wire::READY, move |stream| _ = sender.try_send(stream));
+        vsock
+            .model
+            .listen(wire::READY, move |stream| _ = sender.try_send(stream));
     });
     // The agent is ready once it has closed its connection again.
     let mut connection = None;
     let mut is_ready = || {
         connection = connection.take().or(connections.try_recv().ok());
-        let is_closed =
-            |mut stream: &UnixStream| stream.set_nonblocking(true).and_then(|()| stream.read(&mut [0])).is_ok();
+        let is_closed = |mut stream: &UnixStream| {
+            stream
+                .set_nonblocking(true)
+                .and_then(|()| stream.read(&mut [0]))
+                .is_ok()
+        };
         connection.as_ref().is_some_and(is_closed)
     };
     machine.resume()?;
     let deadline = Instant::now() + BOOT_PATIENCE;
     while !is_ready() {
-        let late = || (Instant::now() > deadline).then(|| Outcome::Failed("the guest does not finish booting".into()));
+        let late = || {
+            (Instant::now() > deadline)
+                .then(|| Outcome::Failed("the guest does not finish booting".into()))
+        };
         if let Some(outcome) = machine.poll(Some(Duration::from_millis(5))).or_else(late) {
             return Err(console.explain(&machine, &outcome));
         }

@@ -123,7 +123,10 @@ impl Header {
         /// Firecracker's magic number for x86-64, less its low half, which follows a length prefix in some releases.
         const FIRECRACKER: [u8; 6] = [0x64, 0x86, 0x84, 0x19, 0x10, 0x07];
         let head = &bytes[..bytes.len().min(HEADER_SIZE)];
-        if head.windows(FIRECRACKER.len()).any(|window| window == FIRECRACKER) {
+        if head
+            .windows(FIRECRACKER.len())
+            .any(|window| window == FIRECRACKER)
+        {
             return Err(
                 "it is one of Firecracker's own, which only Firecracker can load; boot the guest here and save it anew"
                     .into(),
@@ -132,17 +135,25 @@ impl Header {
         if !head.starts_with(&MAGIC[..head.len().min(MAGIC.len())]) {
             return Err("it is not a snapshot's state file".into());
         }
-        let Some(&[version, length, checksum]) = head.get(MAGIC.len()..).map(|fields| fields.as_chunks().0) else {
+        let Some(&[version, length, checksum]) =
+            head.get(MAGIC.len()..).map(|fields| fields.as_chunks().0)
+        else {
             return Err("it is truncated within its header".into());
         };
         let [version, length, checksum] = [version, length, checksum].map(u32::from_le_bytes);
-        Ok(Self { version, length: length as usize, checksum })
+        Ok(Self {
+            version,
+            length: length as usize,
+            checksum,
+        })
     }
 
     /// Splits `bytes` after the record that starts with this header.
     pub fn split<'a>(&self, bytes: &'a [u8]) -> Result<(&'a [u8], &'a [u8]), String> {
         let size = HEADER_SIZE + self.length;
-        bytes.split_at_checked(size).ok_or_else(|| format!("it is truncated, with {} of {size} bytes", bytes.len()))
+        bytes
+            .split_at_checked(size)
+            .ok_or_else(|| format!("it is truncated, with {} of {size} bytes", bytes.len()))
     }
 }
 
@@ -176,7 +187,10 @@ impl State {
         }
         let (record, rest) = header.split(bytes)?;
         if !rest.is_empty() {
-            return Err(format!("it is too long, with {} bytes after its end", rest.len()));
+            return Err(format!(
+                "it is too long, with {} bytes after its end",
+                rest.len()
+            ));
         }
         let body = &record[HEADER_SIZE..];
         if crc32fast::hash(body) != header.checksum {

@@ -17,20 +17,32 @@ const WORKLOADS: &[(&str, &str)] = &[
     ("gcc", "gcc -O2 -S -o - source.c | cksum"),
     ("gzip", "gzip -n <text | cksum"),
     ("xz", "head -c 1000000 text | xz -T1 | cksum"),
-    ("sha256sum", "sha256sum text text text text text text text text text text"),
+    (
+        "sha256sum",
+        "sha256sum text text text text text text text text text text",
+    ),
     (
         "awk",
         r#"mawk '{ for (i = 1; i <= NF; i++) n[$i]++ } END { for (w in n) s += n[w] * length(w); print s }' text text"#,
     ),
     ("sort", "sort --parallel=1 text text text | cksum"),
-    ("perl", r#"perl -ne '$n += s/(\w)(\w*)e\b/$2$1/g; END { print "$n\n" }' text"#),
+    (
+        "perl",
+        r#"perl -ne '$n += s/(\w)(\w*)e\b/$2$1/g; END { print "$n\n" }' text"#,
+    ),
     ("bc", "echo 'scale=1000; 4*a(1)' | bc -l | cksum"),
     (
         "floating point",
         r#"mawk 'BEGIN { for (i = 1; i < 3000000; i++) s += sin(i) * log(i) / sqrt(i); printf "%.6f\n", s }'"#,
     ),
-    ("fork and exec", "i=0; while [ $i -lt 500 ]; do /usr/bin/true; i=$((i + 1)); done; echo $i"),
-    ("system calls", "dd if=/dev/zero of=/dev/null bs=1 count=1000000 2>&1 | head -n 2"),
+    (
+        "fork and exec",
+        "i=0; while [ $i -lt 500 ]; do /usr/bin/true; i=$((i + 1)); done; echo $i",
+    ),
+    (
+        "system calls",
+        "dd if=/dev/zero of=/dev/null bs=1 count=1000000 2>&1 | head -n 2",
+    ),
     ("page faults", "python3 faults.py"),
 ];
 /// What keeps one processor busy while the scaling is measured.
@@ -116,7 +128,11 @@ struct Setup {
 impl Setup {
     /// A shell on one side, in the directory of the inputs.
     fn shell(&self, side: Side, cpus: u8) -> Process {
-        let (kernel, initrd, cpus) = (assets::cloud_kernel(), self.inputs.join("initrd"), cpus.to_string());
+        let (kernel, initrd, cpus) = (
+            assets::cloud_kernel(),
+            self.inputs.join("initrd"),
+            cpus.to_string(),
+        );
         let mut command = Command::new(match side {
             Side::Vmm => &self.vmm,
             Side::Qemu => Path::new("qemu-system-x86_64"),
@@ -124,13 +140,38 @@ impl Setup {
         });
         match side {
             Side::Vmm => command
-                .args(["--accel", "soft", "--mem", "1G", "--cpus", &cpus, "--cmdline", CMDLINE])
-                .args(["--kernel".as_ref(), kernel.as_os_str(), "--initrd".as_ref(), initrd.as_os_str()]),
+                .args([
+                    "--accel",
+                    "soft",
+                    "--mem",
+                    "1G",
+                    "--cpus",
+                    &cpus,
+                    "--cmdline",
+                    CMDLINE,
+                ])
+                .args([
+                    "--kernel".as_ref(),
+                    kernel.as_os_str(),
+                    "--initrd".as_ref(),
+                    initrd.as_os_str(),
+                ]),
             Side::Qemu => command
-                .args("-M q35 -accel tcg -cpu max -m 1024 -nodefaults -serial stdio -display none".split(' '))
+                .args(
+                    "-M q35 -accel tcg -cpu max -m 1024 -nodefaults -serial stdio -display none"
+                        .split(' '),
+                )
                 .args(["-no-reboot", "-smp", &cpus, "-append", CMDLINE])
-                .args(["-kernel".as_ref(), kernel.as_os_str(), "-initrd".as_ref(), initrd.as_os_str()]),
-            Side::Host => command.env_clear().env("PATH", "/usr/bin").current_dir(self.inputs.join("root/work")),
+                .args([
+                    "-kernel".as_ref(),
+                    kernel.as_os_str(),
+                    "-initrd".as_ref(),
+                    initrd.as_os_str(),
+                ]),
+            Side::Host => command
+                .env_clear()
+                .env("PATH", "/usr/bin")
+                .current_dir(self.inputs.join("root/work")),
         };
         let mut shell = Process::start(&mut command).with_patience(Duration::from_secs(120));
         if !matches!(side, Side::Host) {
@@ -144,7 +185,9 @@ impl Setup {
 /// The output of a line of shell, and the seconds that it took by the host's clock.
 fn timed(shell: &mut Process, line: &str) -> (String, f64) {
     let start = Instant::now();
-    shell.send(format!("echo '<<' && {line} && echo '>>' || echo 'failed >>'\n"));
+    shell.send(format!(
+        "echo '<<' && {line} && echo '>>' || echo 'failed >>'\n"
+    ));
     shell.expect("<<");
     (shell.expect(">>"), start.elapsed().as_secs_f64())
 }
@@ -156,27 +199,54 @@ fn median(mut values: Vec<f64>) -> f64 {
 
 pub fn run(options: &Arguments) -> Result {
     crate::setup::install(&[PACKAGES])?;
-    let setup = Setup { vmm: options.common.vmm()?, inputs: assets::cached("cpu-inputs", INPUTS, &[]) };
-    let (runs, workloads) = (options.common.runs, WORKLOADS.iter().filter(|(name, _)| name.contains(&options.only)));
-    let mut times: Vec<_> = workloads.map(|&workload| (workload, [const { Vec::new() }; 3])).collect();
+    let setup = Setup {
+        vmm: options.common.vmm()?,
+        inputs: assets::cached("cpu-inputs", INPUTS, &[]),
+    };
+    let (runs, workloads) = (
+        options.common.runs,
+        WORKLOADS
+            .iter()
+            .filter(|(name, _)| name.contains(&options.only)),
+    );
+    let mut times: Vec<_> = workloads
+        .map(|&workload| (workload, [const { Vec::new() }; 3]))
+        .collect();
     // Each round boots anew, so every time includes the translation of the program.
     for _ in 0..runs {
         let mut shells = [Side::Vmm, Side::Qemu, Side::Host].map(|side| setup.shell(side, 1));
         for ((name, line), times) in &mut times {
             let results = shells.each_mut().map(|shell| timed(shell, line));
-            if results.iter().any(|(output, _)| *output != results[2].0 || output.contains("failed")) {
-                return Err(format!("{name} gave these results on vmm, QEMU and the host: {results:?}"));
+            if results
+                .iter()
+                .any(|(output, _)| *output != results[2].0 || output.contains("failed"))
+            {
+                return Err(format!(
+                    "{name} gave these results on vmm, QEMU and the host: {results:?}"
+                ));
             }
-            times.iter_mut().zip(results).for_each(|(times, (_, seconds))| times.push(seconds));
+            times
+                .iter_mut()
+                .zip(results)
+                .for_each(|(times, (_, seconds))| times.push(seconds));
         }
     }
-    println!("| Median of {runs}, s | vmm | QEMU TCG | Host | Times QEMU's speed | Times the host's time |");
+    println!(
+        "| Median of {runs}, s | vmm | QEMU TCG | Host | Times QEMU's speed | Times the host's time |"
+    );
     println!("|---|---|---|---|---|---|");
     let (mut logarithms, count) = ([0.0; 2], times.len() as f64);
     for ((name, _), times) in times {
         let [ours, qemu, host] = times.map(median);
-        println!("| {name} | {ours:.2} | {qemu:.2} | {host:.2} | {:.1} | {:.1} |", qemu / ours, ours / host);
-        logarithms = [logarithms[0] + (qemu / ours).ln(), logarithms[1] + (ours / host).ln()];
+        println!(
+            "| {name} | {ours:.2} | {qemu:.2} | {host:.2} | {:.1} | {:.1} |",
+            qemu / ours,
+            ours / host
+        );
+        logarithms = [
+            logarithms[0] + (qemu / ours).ln(),
+            logarithms[1] + (ours / host).ln(),
+        ];
     }
     let [faster, slower] = logarithms.map(|sum| (sum / count).exp());
     println!("| Geometric mean | | | | {faster:.1} | {slower:.1} |\n");

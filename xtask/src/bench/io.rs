@@ -52,7 +52,10 @@ pub fn run(options: &IoOptions) -> Result {
     if !rig::is_inside() && !options.in_place {
         setup::install(&[setup::TESTS, "iperf3"])?;
     }
-    let find = |path: &Path| path.canonicalize().map_err(|error| format!("cannot use {}: {error}", path.display()));
+    let find = |path: &Path| {
+        path.canonicalize()
+            .map_err(|error| format!("cannot use {}: {error}", path.display()))
+    };
     let (firecracker, vmm) = (find(&options.firecracker)?, find(&options.common.vmm()?)?);
     let kernel = assets::cloud_kernel();
     let files = [
@@ -64,9 +67,20 @@ pub fn run(options: &IoOptions) -> Result {
         measure(options, [&vmm, &firecracker], &files);
         return Ok(());
     }
-    let program = std::env::current_exe().map_err(|error| format!("cannot find this program: {error}"))?;
-    let mut again = if has_hardware_kvm() { namespace::unshared(program) } else { Command::new(program) };
-    again.args(["bench", "io", "--in-place", "--runs", &options.common.runs.to_string()]);
+    let program =
+        std::env::current_exe().map_err(|error| format!("cannot find this program: {error}"))?;
+    let mut again = if has_hardware_kvm() {
+        namespace::unshared(program)
+    } else {
+        Command::new(program)
+    };
+    again.args([
+        "bench",
+        "io",
+        "--in-place",
+        "--runs",
+        &options.common.runs.to_string(),
+    ]);
     again
         .arg("--vmm")
         .arg(vmm)
@@ -124,18 +138,33 @@ fn measure(options: &IoOptions, monitors: [&Path; 2], [kernel, initrd, root]: &[
         "TCP from the guest, Mbit/s",
         "TCP to the guest, Mbit/s",
     ];
-    options.common.compare("Firecracker", rows, [&ours, &theirs]);
+    options
+        .common
+        .compare("Firecracker", rows, [&ours, &theirs]);
 }
 
 fn one_round(guest: &mut Process, side: usize) -> [f64; 6] {
     // The reports are cut down in the guest, since each byte on its console costs several exits.
     let mut figures = |command: String, filter: &str| -> Vec<f64> {
-        let text = guest.ask(&format!("{command} </dev/null >/tmp/report; {filter} /tmp/report"));
-        text.lines().map(|line| line.parse().unwrap_or_else(|_| panic!("{command} said: {text}"))).collect()
+        let text = guest.ask(&format!(
+            "{command} </dev/null >/tmp/report; {filter} /tmp/report"
+        ));
+        text.lines()
+            .map(|line| {
+                line.parse()
+                    .unwrap_or_else(|_| panic!("{command} said: {text}"))
+            })
+            .collect()
     };
-    let jobs = [("randread", "4k", 16), ("randwrite", "4k", 16), ("read", "1m", 1), ("write", "1m", 1)];
-    let jobs =
-        jobs.map(|(kind, size, depth)| format!("--name={kind} --stonewall --rw={kind} --bs={size} --iodepth={depth}"));
+    let jobs = [
+        ("randread", "4k", 16),
+        ("randwrite", "4k", 16),
+        ("read", "1m", 1),
+        ("write", "1m", 1),
+    ];
+    let jobs = jobs.map(|(kind, size, depth)| {
+        format!("--name={kind} --stonewall --rw={kind} --bs={size} --iodepth={depth}")
+    });
     let fio = format!(
         "fio --minimal --filename=/dev/vdb --direct=1 --ioengine=libaio --time_based --runtime={SECONDS} \
         --gtod_reduce=1 {}",
@@ -144,8 +173,17 @@ fn one_round(guest: &mut Process, side: usize) -> [f64; 6] {
     // Fields 7 and 48 of fio's terse format are the KiB/s read and written.
     let disk = figures(fio, "busybox awk -F';' '{ print $7 + $48 }'");
     let [sent, received] = ["", "--reverse"].map(|direction| {
-        let iperf = format!("iperf3 --client 192.168.{side}.1 --time {SECONDS} --interval 0 --format m {direction}");
+        let iperf = format!(
+            "iperf3 --client 192.168.{side}.1 --time {SECONDS} --interval 0 --format m {direction}"
+        );
         figures(iperf, "busybox awk '/receiver/ { print $(NF - 2) }'")[0]
     });
-    [disk[0] / 4e3, disk[1] / 4e3, disk[2] / 1024.0, disk[3] / 1024.0, sent, received]
+    [
+        disk[0] / 4e3,
+        disk[1] / 4e3,
+        disk[2] / 1024.0,
+        disk[3] / 1024.0,
+        sent,
+        received,
+    ]
 }

@@ -46,17 +46,35 @@ impl Options {
     }
 
     /// Takes `N` measurements of us and of the peer, after a round that warms caches, and prints a table of them.
-    fn compare<const N: usize>(&self, peer: &str, rows: [&str; N], sides: [&dyn Fn() -> [f64; N]; 2]) {
+    fn compare<const N: usize>(
+        &self,
+        peer: &str,
+        rows: [&str; N],
+        sides: [&dyn Fn() -> [f64; N]; 2],
+    ) {
         let rounds: Vec<_> = (0..=self.runs).map(|_| sides.map(|side| side())).collect();
-        println!("| Median of {} (least to most) | vmm | {peer} | Ratio |\n|---|---|---|---|", self.runs);
+        println!(
+            "| Median of {} (least to most) | vmm | {peer} | Ratio |\n|---|---|---|---|",
+            self.runs
+        );
         for (row, name) in rows.into_iter().enumerate() {
             let [(ours, our_text), (theirs, their_text)] = [0, 1].map(|side| {
                 let mut values: Vec<_> = rounds[1..].iter().map(|round| round[side][row]).collect();
                 values.sort_by(f64::total_cmp);
                 let median = values[values.len() / 2];
-                (median, format!("{median:.2} ({:.2} to {:.2})", values[0], values[values.len() - 1]))
+                (
+                    median,
+                    format!(
+                        "{median:.2} ({:.2} to {:.2})",
+                        values[0],
+                        values[values.len() - 1]
+                    ),
+                )
             });
-            println!("| {name} | {our_text} | {their_text} | {:.2} |", ours / theirs);
+            println!(
+                "| {name} | {our_text} | {their_text} | {:.2} |",
+                ours / theirs
+            );
         }
     }
 }

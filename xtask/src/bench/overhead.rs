@@ -34,7 +34,13 @@ pub struct CloneOptions {
 /// A line of a process's `smaps_rollup`, in MiB.
 fn memory(process: &Process, key: &str) -> f64 {
     let rollup = fs::read_to_string(format!("/proc/{}/smaps_rollup", process.id())).unwrap();
-    let kib = rollup.lines().find_map(|line| line.strip_prefix(key)?.trim_end_matches("kB").trim().parse::<f64>().ok());
+    let kib = rollup.lines().find_map(|line| {
+        line.strip_prefix(key)?
+            .trim_end_matches("kB")
+            .trim()
+            .parse::<f64>()
+            .ok()
+    });
     kib.unwrap() / 1024.0
 }
 
@@ -53,7 +59,10 @@ fn measure(program: &Path, guest: &Path) -> [f64; 5] {
     fs::write(directory.path().join("config"), config.to_string()).unwrap();
     let launch = |arguments: &[&str]| {
         Monitor::start(
-            Command::new(program).env("VMM_ACCEL", "kvm").args(["--level", "Off"]).args(arguments),
+            Command::new(program)
+                .env("VMM_ACCEL", "kvm")
+                .args(["--level", "Off"])
+                .args(arguments),
             directory.path(),
         )
     };
@@ -78,10 +87,15 @@ fn measure(program: &Path, guest: &Path) -> [f64; 5] {
 }
 
 pub fn run(options: &Options) -> Result {
-    let absolute =
-        |path: &Path| path.canonicalize().map_err(|error| format!("cannot find {}: {error}", path.display()));
-    let (vmm, firecracker, guest) =
-        (absolute(&options.common.vmm()?)?, absolute(&options.firecracker)?, assets::guest("echo", &[]));
+    let absolute = |path: &Path| {
+        path.canonicalize()
+            .map_err(|error| format!("cannot find {}: {error}", path.display()))
+    };
+    let (vmm, firecracker, guest) = (
+        absolute(&options.common.vmm()?)?,
+        absolute(&options.firecracker)?,
+        assets::guest("echo", &[]),
+    );
     let rows = [
         "Process start to first byte, ms",
         "Resident memory, MiB",
@@ -89,7 +103,11 @@ pub fn run(options: &Options) -> Result {
         "Pause and save, ms",
         "Process start to restored guest's answer, ms",
     ];
-    options.common.compare("Firecracker", rows, [&|| measure(&vmm, &guest), &|| measure(&firecracker, &guest)]);
+    options.common.compare(
+        "Firecracker",
+        rows,
+        [&|| measure(&vmm, &guest), &|| measure(&firecracker, &guest)],
+    );
     Ok(())
 }
 
@@ -119,12 +137,24 @@ pub fn clones(options: &CloneOptions) -> Result {
         clone.load("a", false);
         (clone.process.ask("head -c 16 /dev/urandom | md5sum"), clone)
     };
-    let (draws, clones): (std::collections::BTreeSet<_>, Vec<_>) = (0..options.count).map(clone).unzip();
+    let (draws, clones): (std::collections::BTreeSet<_>, Vec<_>) =
+        (0..options.count).map(clone).unzip();
     std::thread::sleep(std::time::Duration::from_secs(10));
-    let sizes: Vec<_> = clones.iter().map(|clone| memory(&clone.process, "Pss:")).collect();
-    let (mean, most) =
-        (sizes.iter().sum::<f64>() / f64::from(options.count), sizes.iter().copied().fold(0.0, f64::max));
-    println!("{} clones drew {} different random numbers.", clones.len(), draws.len());
-    println!("After 10 s of idling, each has a PSS of {mean:.1} MiB on average and {most:.1} MiB at most.");
+    let sizes: Vec<_> = clones
+        .iter()
+        .map(|clone| memory(&clone.process, "Pss:"))
+        .collect();
+    let (mean, most) = (
+        sizes.iter().sum::<f64>() / f64::from(options.count),
+        sizes.iter().copied().fold(0.0, f64::max),
+    );
+    println!(
+        "{} clones drew {} different random numbers.",
+        clones.len(),
+        draws.len()
+    );
+    println!(
+        "After 10 s of idling, each has a PSS of {mean:.1} MiB on average and {most:.1} MiB at most."
+    );
     Ok(())
 }

@@ -9,14 +9,28 @@ use super::Options;
 use crate::Result;
 
 pub fn run(options: &Options) -> Result {
-    let (vmm, kernel, initrd) = (options.vmm()?, assets::small_kernel(), assets::shell_initrd());
+    let (vmm, kernel, initrd) = (
+        options.vmm()?,
+        assets::small_kernel(),
+        assets::shell_initrd(),
+    );
     let directory = tempdir().map_err(|error| format!("cannot make a directory: {error}"))?;
-    output(shell(r#"mkdir -p root/bin; cp "$(command -v busybox)" root/bin/true"#).current_dir(&directory));
+    output(
+        shell(r#"mkdir -p root/bin; cp "$(command -v busybox)" root/bin/true"#)
+            .current_dir(&directory),
+    );
     let ours = || {
         let mut command = Command::new(&vmm);
-        command.current_dir(&directory).env("VMM_CACHE", "cache").env("VMM_KERNEL", kernel.join("bzImage"));
+        command
+            .current_dir(&directory)
+            .env("VMM_CACHE", "cache")
+            .env("VMM_KERNEL", kernel.join("bzImage"));
         let start = Instant::now();
-        Process::run(command.args("run --accel soft --rootfs root -- true".split(' ')), "").expect_status(0);
+        Process::run(
+            command.args("run --accel soft --rootfs root -- true".split(' ')),
+            "",
+        )
+        .expect_status(0);
         [start.elapsed().as_secs_f64() * 1000.0]
     };
     let qemu = || {
@@ -24,12 +38,25 @@ pub fn run(options: &Options) -> Result {
         command.args(
             "-M microvm -accel tcg -cpu max -m 512 -nodefaults -serial stdio -display none -no-reboot".split(' '),
         );
-        command.args(["-append", "console=ttyS0 quiet panic=-1 tsc_early_khz=2000000"]);
+        command.args([
+            "-append",
+            "console=ttyS0 quiet panic=-1 tsc_early_khz=2000000",
+        ]);
         let start = Instant::now();
-        let mut guest = Process::start(command.arg("-kernel").arg(kernel.join("vmlinux")).arg("-initrd").arg(&initrd));
+        let mut guest = Process::start(
+            command
+                .arg("-kernel")
+                .arg(kernel.join("vmlinux"))
+                .arg("-initrd")
+                .arg(&initrd),
+        );
         guest.expect("shell is ready");
         [start.elapsed().as_secs_f64() * 1000.0]
     };
-    options.compare("QEMU microvm, to init", ["Start to exit, ms"], [&ours, &qemu]);
+    options.compare(
+        "QEMU microvm, to init",
+        ["Start to exit, ms"],
+        [&ours, &qemu],
+    );
     Ok(())
 }

@@ -20,7 +20,10 @@ pub fn run(vmm: &Path, directory: &Path, count: u16) {
     guest::make_disk(directory, count.into());
     // The monitor makes this TAP device itself, so each machine finds out whether the last has let go of it.
     let devices = [
-        ("/network-interfaces/n", json!({"iface_id": "n", "host_dev_name": net::TAP})),
+        (
+            "/network-interfaces/n",
+            json!({"iface_id": "n", "host_dev_name": net::TAP}),
+        ),
         ("/vsock", json!({"guest_cid": 3, "uds_path": "vsock"})),
     ];
     let (start, mut holdings) = (Instant::now(), BTreeSet::new());
@@ -36,7 +39,11 @@ pub fn run(vmm: &Path, directory: &Path, count: u16) {
         }
         let mut process = monitor.process;
         if let Some(last) = cycle.checked_sub(1) {
-            assert_eq!(guest::read_record(&mut process, last), record(cycle), "cycle {last}'s write is lost");
+            assert_eq!(
+                guest::read_record(&mut process, last),
+                record(cycle),
+                "cycle {last}'s write is lost"
+            );
         }
         guest::write_record(&mut process, cycle, cycle + 1);
         let usage = Usage::of(process.id());
@@ -53,15 +60,28 @@ pub fn run(vmm: &Path, directory: &Path, count: u16) {
             }
         }
     }
-    assert!(fs::read_to_string(directory.join("disk")).unwrap() == (1..=count).map(record).collect::<String>());
+    assert!(
+        fs::read_to_string(directory.join("disk")).unwrap()
+            == (1..=count).map(record).collect::<String>()
+    );
     assert_eq!(
         output(shell("ls; ip -o link | cut -d: -f2 | grep tap || :").current_dir(directory)),
         "a.memory\na.state\ndisk\n"
     );
-    println!("{count} cycles in {:.0?}, with no write lost and no file or interface left behind.", start.elapsed());
+    println!(
+        "{count} cycles in {:.0?}, with no write lost and no file or interface left behind.",
+        start.elapsed()
+    );
     for (boots, kind) in [(true, "booted"), (false, "restored")] {
-        let seen: Vec<_> = holdings.iter().filter(|holding| holding.0 == boots).map(|it| (it.1, it.2)).collect();
-        assert!(seen.len() <= 1, "{kind} monitors differ in their threads and descriptors: {seen:?}");
+        let seen: Vec<_> = holdings
+            .iter()
+            .filter(|holding| holding.0 == boots)
+            .map(|it| (it.1, it.2))
+            .collect();
+        assert!(
+            seen.len() <= 1,
+            "{kind} monitors differ in their threads and descriptors: {seen:?}"
+        );
         for (threads, descriptors) in seen {
             println!("Every {kind} monitor had {threads} threads and {descriptors} descriptors.");
         }

@@ -16,7 +16,10 @@ const SECTOR: u64 = 512;
 /// Makes the file `disk` in a new `directory`, with room for this many sectors.
 pub fn make_disk(directory: &Path, sectors: u64) {
     std::fs::create_dir_all(directory).unwrap();
-    File::create(directory.join("disk")).unwrap().set_len(sectors * SECTOR).unwrap();
+    File::create(directory.join("disk"))
+        .unwrap()
+        .set_len(sectors * SECTOR)
+        .unwrap();
 }
 
 /// A monitor without a machine.
@@ -28,13 +31,18 @@ pub fn launch(vmm: &Path, directory: &Path) -> Monitor {
 pub fn boot(monitor: &mut Monitor, devices: &[(&str, Value)], boot_args: &str) {
     let disk = json!({"drive_id": "d", "path_on_host": "disk", "is_root_device": false, "cache_type": "Writeback"});
     monitor.api.call("PUT", "/drives/d", &disk);
-    devices.iter().for_each(|(path, body)| _ = monitor.api.call("PUT", path, body));
+    devices
+        .iter()
+        .for_each(|(path, body)| _ = monitor.api.call("PUT", path, body));
     let source = json!({
         "kernel_image_path": assets::small_kernel().join("bzImage"),
         "initrd_path": assets::shell_initrd(),
         "boot_args": format!("{BOOT_ARGS} {boot_args}"),
     });
-    monitor.boot(&source, &json!({"vcpu_count": 1, "mem_size_mib": MEMORY_MIB}));
+    monitor.boot(
+        &source,
+        &json!({"vcpu_count": 1, "mem_size_mib": MEMORY_MIB}),
+    );
 }
 
 /// What [`write_record`] puts in a sector.
@@ -44,13 +52,17 @@ pub fn record(number: u16) -> String {
 
 /// Has the guest write a record and flush it.
 pub fn write_record(guest: &mut Process, sector: u16, number: u16) {
-    let script = format!("printf %0512d {number} | dd of=/dev/vda seek={sector} conv=fsync 2>/dev/null; echo $?");
+    let script = format!(
+        "printf %0512d {number} | dd of=/dev/vda seek={sector} conv=fsync 2>/dev/null; echo $?"
+    );
     assert_eq!(guest.ask(&script), "0");
 }
 
 /// Has the guest read a sector, past its cache.
 pub fn read_record(guest: &mut Process, sector: u16) -> String {
-    guest.ask(&format!("dd if=/dev/vda skip={sector} count=1 iflag=direct 2>/dev/null"))
+    guest.ask(&format!(
+        "dd if=/dev/vda skip={sector} count=1 iflag=direct 2>/dev/null"
+    ))
 }
 
 /// Has the guest reset itself, which must end the monitor.

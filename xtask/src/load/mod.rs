@@ -36,8 +36,10 @@ impl Load {
         }
         let vmm = self.vmm.ok_or("give --vmm FILE")?;
         // A temporary directory may be in RAM, where a flush costs nothing.
-        let directory =
-            || TempDir::new_in(assets::cache()).map_err(|error| format!("cannot make a directory: {error}"));
+        let directory = || {
+            TempDir::new_in(assets::cache())
+                .map_err(|error| format!("cannot make a directory: {error}"))
+        };
         if self.cycles != 0 {
             cycles::run(&vmm, directory()?.path(), self.cycles);
         }
@@ -45,7 +47,11 @@ impl Load {
             crowd::run(&vmm, directory()?.path(), self.crowd);
         }
         if self.soak != 0 {
-            soak::run(&vmm, directory()?.path(), Duration::from_mins(self.soak.into()));
+            soak::run(
+                &vmm,
+                directory()?.path(),
+                Duration::from_mins(self.soak.into()),
+            );
         }
         Ok(())
     }
@@ -54,9 +60,16 @@ impl Load {
         setup::install(&[setup::KERNEL, "busybox-static cpio iproute2"])?;
         let _fetched = (assets::small_kernel(), assets::shell_initrd());
         let vmm = self.vmm.map_or_else(release::build, Ok)?;
-        let vmm = vmm.canonicalize().map_err(|error| format!("cannot find {}: {error}", vmm.display()))?;
-        let this = std::env::current_exe().map_err(|error| format!("cannot find this program: {error}"))?;
-        let error = namespace::unshared(this).args(std::env::args_os().skip(1)).arg("--vmm").arg(vmm).exec();
+        let vmm = vmm
+            .canonicalize()
+            .map_err(|error| format!("cannot find {}: {error}", vmm.display()))?;
+        let this = std::env::current_exe()
+            .map_err(|error| format!("cannot find this program: {error}"))?;
+        let error = namespace::unshared(this)
+            .args(std::env::args_os().skip(1))
+            .arg("--vmm")
+            .arg(vmm)
+            .exec();
         Err(format!("cannot start unshare: {error}"))
     }
 }

@@ -41,11 +41,23 @@ struct Peer {
 impl Peer {
     fn new(directory: PathBuf, bound_to: &str, seen_as: &str) -> Self {
         guest::make_disk(&directory, (BLOCKS * BLOCK / 512) as u64);
-        let (listener, (sender, connections)) = (TcpListener::bind((bound_to, 0)).unwrap(), mpsc::channel());
+        let (listener, (sender, connections)) =
+            (TcpListener::bind((bound_to, 0)).unwrap(), mpsc::channel());
         let port = listener.local_addr().unwrap().port();
-        std::thread::spawn(move || listener.incoming().try_for_each(|stream| sender.send(stream.unwrap())));
+        std::thread::spawn(move || {
+            listener
+                .incoming()
+                .try_for_each(|stream| sender.send(stream.unwrap()))
+        });
         let (address, expected) = (format!("{seen_as} {port}"), vec![0; BLOCKS * BLOCK]);
-        Self { directory, address, port, connections, expected, readings: Vec::new() }
+        Self {
+            directory,
+            address,
+            port,
+            connections,
+            expected,
+            readings: Vec::new(),
+        }
     }
 
     /// The guest sends us its disk's oldest block, gets a new one, and flushes that to the same place. It leaves the new
@@ -56,13 +68,24 @@ impl Peer {
             "dd if=/dev/vda bs={BLOCK} skip={index} count=1 iflag=direct 2>/dev/null | nc {address} >/block && \
             dd if=/block of=/dev/vda bs={BLOCK} seek={index} conv=fsync 2>/dev/null\n"
         ));
-        let (mut stream, mut old) = (self.connections.recv_timeout(PATIENCE).expect("the guest connects"), Vec::new());
-        stream.set_read_timeout(Some(PATIENCE)).and_then(|()| stream.read_to_end(&mut old)).unwrap();
+        let (mut stream, mut old) = (
+            self.connections
+                .recv_timeout(PATIENCE)
+                .expect("the guest connects"),
+            Vec::new(),
+        );
+        stream
+            .set_read_timeout(Some(PATIENCE))
+            .and_then(|()| stream.read_to_end(&mut old))
+            .unwrap();
         stream.write_all(&new).unwrap();
         drop(stream);
         assert_eq!(guest.ask("echo $?"), "0", "round {round}");
         let block = &mut self.expected[index * BLOCK..][..BLOCK];
-        assert!(old == block, "round {round}: block {index} is not what the guest flushed");
+        assert!(
+            old == block,
+            "round {round}: block {index} is not what the guest flushed"
+        );
         block.copy_from_slice(&new);
         self.readings.push(Usage::of(guest.id()));
         block
@@ -72,11 +95,18 @@ impl Peer {
     fn conclude(self, name: &str, guest: Process, elapsed: Duration) -> bool {
         let busy = cpu_time(guest.id()).div_duration_f32(elapsed);
         let finished = guest.kill();
-        assert!(finished.code.is_none() && !finished.stderr.contains("panicked"), "{finished}");
-        assert!(fs::read(self.directory.join("disk")).unwrap() == self.expected, "a flushed block is lost");
+        assert!(
+            finished.code.is_none() && !finished.stderr.contains("panicked"),
+            "{finished}"
+        );
+        assert!(
+            fs::read(self.directory.join("disk")).unwrap() == self.expected,
+            "a flushed block is lost"
+        );
         // Medians pass over a connection that is just closing.
         let fifth = |index: usize| {
-            let readings = &self.readings[index * self.readings.len() / 5..(index + 1) * self.readings.len() / 5];
+            let readings = &self.readings
+                [index * self.readings.len() / 5..(index + 1) * self.readings.len() / 5];
             let median = |field: fn(&Usage) -> u64| {
                 let mut values: Vec<_> = readings.iter().map(field).collect();
                 values.sort_unstable();
@@ -90,7 +120,11 @@ impl Peer {
         };
         let fifths = [0, 1, 2, 3, 4].map(fifth);
         let row = |field: fn(Usage) -> u64| fifths.map(|usage| field(usage).to_string()).join(", ");
-        let (memory, threads, descriptors) = (row(|it| it.memory), row(|it| it.threads), row(|it| it.descriptors));
+        let (memory, threads, descriptors) = (
+            row(|it| it.memory),
+            row(|it| it.threads),
+            row(|it| it.descriptors),
+        );
         println!("| {name} | {memory} | {threads} | {descriptors} | {busy:.2} |");
         let [_warming_up, early, .., late] = fifths;
         late.memory <= early.memory + MEMORY_SLACK_KIB
@@ -102,22 +136,39 @@ impl Peer {
 fn start_with_api(vmm: &Path, peer: &Peer) -> Monitor {
     let mut monitor = guest::launch(vmm, &peer.directory);
     let devices = [
-        ("/network-interfaces/n", json!({"iface_id": "n", "host_dev_name": net::TAP})),
-        ("/mmds/config", json!({"network_interfaces": ["n"], "ipv4_address": METADATA})),
+        (
+            "/network-interfaces/n",
+            json!({"iface_id": "n", "host_dev_name": net::TAP}),
+        ),
+        (
+            "/mmds/config",
+            json!({"network_interfaces": ["n"], "ipv4_address": METADATA}),
+        ),
         ("/metrics", json!({"metrics_path": "/dev/null"})),
     ];
     guest::boot(&mut monitor, &devices, TOUCH_ALL);
     monitor.process.expect(READY);
-    monitor.process.ask(&format!("{}; ip route add {METADATA} dev eth0", net::GUEST_SETUP));
+    monitor.process.ask(&format!(
+        "{}; ip route add {METADATA} dev eth0",
+        net::GUEST_SETUP
+    ));
     monitor
 }
 
 fn start_with_flags(vmm: &Path, peer: &Peer) -> Process {
     let mut command = Command::new(vmm);
-    command.arg("--kernel").arg(assets::small_kernel().join("bzImage")).arg("--initrd").arg(assets::shell_initrd());
-    let flags =
-        format!("--mem {MEMORY_MIB} --disk disk --share .:/share:rw --net user --allow 127.0.0.1:{}", peer.port);
-    command.args(flags.split(' ')).args(["--cmdline", &format!("{BOOT_ARGS} {TOUCH_ALL}")]);
+    command
+        .arg("--kernel")
+        .arg(assets::small_kernel().join("bzImage"))
+        .arg("--initrd")
+        .arg(assets::shell_initrd());
+    let flags = format!(
+        "--mem {MEMORY_MIB} --disk disk --share .:/share:rw --net user --allow 127.0.0.1:{}",
+        peer.port
+    );
+    command
+        .args(flags.split(' '))
+        .args(["--cmdline", &format!("{BOOT_ARGS} {TOUCH_ALL}")]);
     let mut guest = Process::start(command.current_dir(&peer.directory));
     guest.expect(READY);
     guest.ask("ip addr add 10.0.2.15/24 dev eth0; ip link set eth0 up; mkdir /share; mount -t virtiofs share0 /share");
@@ -129,7 +180,12 @@ fn use_api(monitor: &mut Monitor, round: usize) {
     let mut client = Client::connect(&monitor.socket());
     client.call("PUT", "/mmds", &json!({"round": round.to_string()}));
     client.call("PUT", "/actions", &json!({"action_type": "FlushMetrics"}));
-    assert_eq!(monitor.process.ask(&format!("wget -qO- http://{METADATA}/round")), round.to_string());
+    assert_eq!(
+        monitor
+            .process
+            .ask(&format!("wget -qO- http://{METADATA}/round")),
+        round.to_string()
+    );
     if round.is_multiple_of(SAVE_EVERY) {
         monitor.save("a", "Full")
     } else {
@@ -143,15 +199,27 @@ pub fn run(vmm: &Path, directory: &Path, length: Duration) {
     net::make_tap();
     let mut on_tap = Peer::new(directory.join("api"), net::HOST, net::HOST);
     let mut on_user_net = Peer::new(directory.join("flags"), "127.0.0.1", "10.0.2.2");
-    let (mut monitor, mut plain) = (start_with_api(vmm, &on_tap), start_with_flags(vmm, &on_user_net));
+    let (mut monitor, mut plain) = (
+        start_with_api(vmm, &on_tap),
+        start_with_flags(vmm, &on_user_net),
+    );
     let (start, mut rounds) = (Instant::now(), 0);
     while start.elapsed() < length {
-        let (next, copy) = (Instant::now() + PERIOD, directory.join(format!("flags/copy-{rounds}")));
+        let (next, copy) = (
+            Instant::now() + PERIOD,
+            directory.join(format!("flags/copy-{rounds}")),
+        );
         on_tap.exchange(&mut monitor.process, rounds);
         use_api(&mut monitor, rounds);
         let block = on_user_net.exchange(&mut plain, rounds);
-        assert_eq!(plain.ask(&format!("cp /block /share/copy-{rounds}; echo $?")), "0");
-        assert!(fs::read(&copy).unwrap() == block, "round {rounds}: the copy in the share differs");
+        assert_eq!(
+            plain.ask(&format!("cp /block /share/copy-{rounds}; echo $?")),
+            "0"
+        );
+        assert!(
+            fs::read(&copy).unwrap() == block,
+            "round {rounds}: the copy in the share differs"
+        );
         assert!(plain.ask(&format!("rm /share/copy-{rounds}")).is_empty() && !copy.exists());
         rounds += 1;
         std::thread::sleep(next.saturating_duration_since(Instant::now()));
@@ -161,10 +229,15 @@ pub fn run(vmm: &Path, directory: &Path, length: Duration) {
         "{rounds} rounds in {elapsed:.0?}, with {} saves. Medians of each fifth of them:\n",
         rounds.div_ceil(SAVE_EVERY)
     );
-    println!("| Machine | Resident memory, KiB | Threads | Descriptors | Cores |\n|---|---|---|---|---|");
+    println!(
+        "| Machine | Resident memory, KiB | Threads | Descriptors | Cores |\n|---|---|---|---|---|"
+    );
     let flat = [
         on_tap.conclude("API and TAP", monitor.process, elapsed),
         on_user_net.conclude("User-mode network and share", plain, elapsed),
     ];
-    assert!(flat == [true; 2], "a monitor's holdings grew between the second fifth and the last");
+    assert!(
+        flat == [true; 2],
+        "a monitor's holdings grew between the second fifth and the last"
+    );
 }

@@ -51,13 +51,17 @@ pub struct Tally {
 pub fn run(file: impl Read, report: &mut impl Write) -> io::Result<Tally> {
     let mut file = BufReader::new(file);
     let compressed = file.fill_buf()?.starts_with(&[0x1f, 0x8b]);
-    let text: Box<dyn BufRead> =
-        if compressed { Box::new(BufReader::new(MultiGzDecoder::new(file))) } else { Box::new(file) };
+    let text: Box<dyn BufRead> = if compressed {
+        Box::new(BufReader::new(MultiGzDecoder::new(file)))
+    } else {
+        Box::new(file)
+    };
     let mut cpu = processor(Cpuid::emulated(Vendor::Intel))?;
     let (mut tally, blank) = (Tally::default(), vec![HLT; REACHABLE]);
     ram(&mut cpu).fill(HLT);
     for (number, line) in (1..).zip(text.lines()) {
-        let at_line = |error: &dyn std::fmt::Display| io::Error::other(format!("line {number}: {error}"));
+        let at_line =
+            |error: &dyn std::fmt::Display| io::Error::other(format!("line {number}: {error}"));
         let line = line.map_err(|error| at_line(&error))?;
         let line = line.trim_start_matches('\u{feff}').trim();
         if line.is_empty() {
@@ -70,23 +74,47 @@ pub fn run(file: impl Read, report: &mut impl Write) -> io::Result<Tally> {
             tally.passed += 1;
         } else {
             tally.failed += 1;
-            writeln!(report, "{} #{} ({}): {}", case.form, case.index, case.name, differences.join("; "))?;
+            writeln!(
+                report,
+                "{} #{} ({}): {}",
+                case.form,
+                case.index,
+                case.name,
+                differences.join("; ")
+            )?;
         }
     }
-    if tally.passed + tally.failed == 0 { Err(io::Error::other("it holds no case")) } else { Ok(tally) }
+    if tally.passed + tally.failed == 0 {
+        Err(io::Error::other("it holds no case"))
+    } else {
+        Ok(tally)
+    }
 }
 
 fn register(state: &CpuState, name: &str) -> Option<u64> {
-    let general = GENERAL.iter().position(|&own| own == name).map(|index| state.gpr[index]);
-    let segment = SEGMENTS.iter().position(|&own| own == name).map(|index| state.segments[index].selector.into());
-    general.or(segment).or((name == "ip").then_some(state.rip)).or((name == "flags").then_some(state.rflags))
+    let general = GENERAL
+        .iter()
+        .position(|&own| own == name)
+        .map(|index| state.gpr[index]);
+    let segment = SEGMENTS
+        .iter()
+        .position(|&own| own == name)
+        .map(|index| state.segments[index].selector.into());
+    general
+        .or(segment)
+        .or((name == "ip").then_some(state.rip))
+        .or((name == "flags").then_some(state.rflags))
 }
 
 impl Case {
     fn validate(&self) -> Result<(), String> {
         let reset = CpuState::reset(0);
         for snapshot in [&self.initial, &self.r#final] {
-            if let Some(name) = snapshot.regs.keys().find(|name| register(&reset, name).is_none()) {
+            if let Some(name) = snapshot
+                .regs
+                .keys()
+                .find(|name| register(&reset, name).is_none())
+            {
                 return Err(format!("there is no register {name:?}"));
             }
             if let Some((address, _)) = snapshot.ram.iter().find(|(address, _)| *address >= RAM) {
@@ -109,25 +137,46 @@ impl Case {
             state.rip = initial("ip").into();
             state.rflags = u64::from(initial("flags")) & rflags::DEFINED | rflags::FIXED;
         });
-        self.initial.ram.iter().for_each(|&(address, byte)| ram(cpu)[address] = byte);
+        self.initial
+            .ram
+            .iter()
+            .for_each(|&(address, byte)| ram(cpu)[address] = byte);
 
         let mut differences = Vec::new();
-        let stop = (0..MAX_STEPS).map_while(|_| (!cpu.is_halted()).then(|| cpu.step())).find_map(Result::err);
+        let stop = (0..MAX_STEPS)
+            .map_while(|_| (!cpu.is_halted()).then(|| cpu.step()))
+            .find_map(Result::err);
         if !cpu.is_halted() {
-            differences.push(stop.map_or("no HLT was reached".into(), |stop| format!("it ended in {stop:?}")));
+            differences.push(stop.map_or("no HLT was reached".into(), |stop| {
+                format!("it ended in {stop:?}")
+            }));
         }
         for (name, &want) in &self.r#final.regs {
-            let mask = if name == "flags" { self.flags_mask } else { 0xffff };
+            let mask = if name == "flags" {
+                self.flags_mask
+            } else {
+                0xffff
+            };
             let got = register(cpu.state(), name).unwrap_or(0);
             if (got ^ u64::from(want)) & u64::from(mask) != 0 {
                 differences.push(format!("{name} is {got:#06x}, not {want:#06x}"));
             }
         }
         let ram = ram(cpu);
-        let expected: BTreeMap<_, _> = self.initial.ram.iter().chain(&self.r#final.ram).copied().collect();
+        let expected: BTreeMap<_, _> = self
+            .initial
+            .ram
+            .iter()
+            .chain(&self.r#final.ram)
+            .copied()
+            .collect();
         for (address, want) in expected {
-            let in_flags = self.pushed_flags_at.and_then(|start| address.checked_sub(start));
-            let mask = in_flags.and_then(|byte| self.flags_mask.to_le_bytes().get(byte).copied()).unwrap_or(0xff);
+            let in_flags = self
+                .pushed_flags_at
+                .and_then(|start| address.checked_sub(start));
+            let mask = in_flags
+                .and_then(|byte| self.flags_mask.to_le_bytes().get(byte).copied())
+                .unwrap_or(0xff);
             let got = std::mem::replace(&mut ram[address], HLT);
             if (got ^ want) & mask != 0 {
                 differences.push(format!("[{address:#x}] is {got:#04x}, not {want:#04x}"));
@@ -135,7 +184,9 @@ impl Case {
         }
         if ram[..REACHABLE] != *blank {
             let address = ram.iter().position(|&byte| byte != HLT).unwrap_or(0);
-            differences.push(format!("[{address:#x}] was written, and should not have been"));
+            differences.push(format!(
+                "[{address:#x}] was written, and should not have been"
+            ));
             ram.fill(HLT);
         }
         differences

@@ -4,9 +4,13 @@ use iced_x86::{Code, ConditionCode, Mnemonic as M, OpKind, Register};
 
 use super::{Handler, IMMEDIATE, Insn, MEMORY};
 use crate::integer::host::{self, Operation};
-use crate::integer::{arithmetic, bcd, bits, branch, exchange, flags, moves, multiply, stack, string};
+use crate::integer::{
+    arithmetic, bcd, bits, branch, exchange, flags, moves, multiply, stack, string,
+};
 use crate::operand::{Kind, REGISTER};
-use crate::system::{control, debug, far, interrupt, io, iret, msr, processor, segments, syscall, tables};
+use crate::system::{
+    control, debug, far, interrupt, io, iret, msr, processor, segments, syscall, tables,
+};
 use crate::{simd, x87};
 
 /// Evaluates `$handler` with the constant `$n` set to a size.
@@ -80,15 +84,23 @@ fn condition(insn: &Insn) -> u8 {
 fn data(original: &mut Insn) -> Option<Handler> {
     let mut sized = *original;
     let (insn, raw) = (&mut sized, &original.raw);
-    insn.size = if raw.op_count() > 0 { insn.size_of(0) as u8 } else { insn.size };
+    insn.size = if raw.op_count() > 0 {
+        insn.size_of(0) as u8
+    } else {
+        insn.size
+    };
     let plain = |register: Register| register == Register::None || register.is_gpr();
     let handler: Handler = match raw.mnemonic() {
         M::Mov if raw.code() == Code::Mov_r64_imm64 => moves::mov_wide_immediate,
         M::Mov | M::Movnti if plain(raw.op0_register()) && plain(raw.op1_register()) => {
             formed!(insn, N, D, S => moves::mov::<N, D, S>)
         }
-        M::Movzx => sized!(insn.size_of(1), N => placed!(insn.kind(1), S => moves::extend::<N, S, false>)),
-        M::Movsx | M::Movsxd => sized!(insn.size_of(1), N => placed!(insn.kind(1), S => moves::extend::<N, S, true>)),
+        M::Movzx => {
+            sized!(insn.size_of(1), N => placed!(insn.kind(1), S => moves::extend::<N, S, false>))
+        }
+        M::Movsx | M::Movsxd => {
+            sized!(insn.size_of(1), N => placed!(insn.kind(1), S => moves::extend::<N, S, true>))
+        }
         M::Lea => sized!(insn.size, N => moves::lea::<N>),
         M::Movbe => moves::movbe,
         M::Bswap => moves::bswap,
@@ -175,9 +187,16 @@ fn data(original: &mut Insn) -> Option<Handler> {
             string::handler(insn)
         }
         // What remains with a condition, and does not jump or work on the x87 stack, is CMOVcc or SETcc.
-        _ if raw.condition_code() != ConditionCode::None && !insn.may_jump() && plain(raw.op0_register()) => {
+        _ if raw.condition_code() != ConditionCode::None
+            && !insn.may_jump()
+            && plain(raw.op0_register()) =>
+        {
             insn.operands[2] = condition(insn);
-            if raw.op_count() == 1 { moves::setcc } else { sized!(insn.size, N => moves::cmov::<N>) }
+            if raw.op_count() == 1 {
+                moves::setcc
+            } else {
+                sized!(insn.size, N => moves::cmov::<N>)
+            }
         }
         _ => return None,
     };
@@ -195,7 +214,10 @@ fn flow(insn: &mut Insn) -> Option<Handler> {
         OpKind::NearBranch64 => 8,
         _ => insn.size_of(0) as u32,
     };
-    let far = raw.is_jmp_far() || raw.is_call_far() || raw.is_jmp_far_indirect() || raw.is_call_far_indirect();
+    let far = raw.is_jmp_far()
+        || raw.is_call_far()
+        || raw.is_jmp_far_indirect()
+        || raw.is_call_far_indirect();
     let segment = raw.op0_register().is_segment_register();
     let (size, handler): (u32, Handler) = match raw.mnemonic() {
         M::Jmp | M::Call if far => (insn.size.into(), far::jump_or_call),
@@ -229,7 +251,14 @@ fn flow(insn: &mut Insn) -> Option<Handler> {
                 Code::Enterd_imm16_imm8 | Code::Leaved => 4,
                 _ => 8,
             };
-            (size, if raw.mnemonic() == M::Enter { stack::enter } else { stack::leave })
+            (
+                size,
+                if raw.mnemonic() == M::Enter {
+                    stack::enter
+                } else {
+                    stack::leave
+                },
+            )
         }
         _ => return None,
     };
@@ -291,8 +320,12 @@ fn system(insn: &Insn) -> Option<Handler> {
         M::Mfence => processor::mfence,
         // The host orders the guest's loads and stores as these ask.
         M::Lfence | M::Sfence => processor::nop,
-        M::Nop | M::Reservednop | M::Endbr32 | M::Endbr64 | M::Rdsspd | M::Rdsspq | M::Cldemote => processor::nop,
-        M::Prefetch | M::Prefetchw | M::Prefetchwt1 | M::Prefetchit0 | M::Prefetchit1 => processor::nop,
+        M::Nop | M::Reservednop | M::Endbr32 | M::Endbr64 | M::Rdsspd | M::Rdsspq | M::Cldemote => {
+            processor::nop
+        }
+        M::Prefetch | M::Prefetchw | M::Prefetchwt1 | M::Prefetchit0 | M::Prefetchit1 => {
+            processor::nop
+        }
         M::Prefetchnta | M::Prefetcht0 | M::Prefetcht1 | M::Prefetcht2 => processor::nop,
         _ => return None,
     })

@@ -6,7 +6,10 @@ use vmm_x86::cpuid::{Cpuid, Feature, Vendor};
 /// 0F 0D without a memory operand, which is a no-op on Intel.
 fn is_prefetch_of_register(raw: &Instruction) -> bool {
     use Code::{Reservednop_rm16_r16_0F0D, Reservednop_rm32_r32_0F0D, Reservednop_rm64_r64_0F0D};
-    matches!(raw.code(), Reservednop_rm16_r16_0F0D | Reservednop_rm32_r32_0F0D | Reservednop_rm64_r64_0F0D)
+    matches!(
+        raw.code(),
+        Reservednop_rm16_r16_0F0D | Reservednop_rm32_r32_0F0D | Reservednop_rm64_r64_0F0D
+    )
 }
 
 /// Whether a processor with this table executes the instruction.
@@ -16,14 +19,26 @@ pub(super) fn offered(cpuid: &Cpuid, raw: &Instruction) -> bool {
     }
     raw.cpuid_features().iter().all(|&needs| {
         cpuid.has(match needs {
-            Needs::INTEL8086 | Needs::INTEL186 | Needs::INTEL286 | Needs::INTEL386 | Needs::INTEL486 => return true,
-            Needs::X64 | Needs::CPUID | Needs::RDPMC | Needs::MULTIBYTENOP | Needs::PAUSE => return true,
+            Needs::INTEL8086
+            | Needs::INTEL186
+            | Needs::INTEL286
+            | Needs::INTEL386
+            | Needs::INTEL486 => return true,
+            Needs::X64 | Needs::CPUID | Needs::RDPMC | Needs::MULTIBYTENOP | Needs::PAUSE => {
+                return true;
+            }
             // Hints, which a processor without the feature takes for no-ops.
-            Needs::CET_IBT | Needs::CLDEMOTE | Needs::PREFETCHITI | Needs::PREFETCHW | Needs::PREFETCHWT1 => {
+            Needs::CET_IBT
+            | Needs::CLDEMOTE
+            | Needs::PREFETCHITI
+            | Needs::PREFETCHW
+            | Needs::PREFETCHWT1 => {
                 return true;
             }
             Needs::CET_SS => return matches!(raw.mnemonic(), Mnemonic::Rdsspd | Mnemonic::Rdsspq),
-            Needs::VMX | Needs::SVM if matches!(raw.mnemonic(), Mnemonic::Vmcall | Mnemonic::Vmmcall) => {
+            Needs::VMX | Needs::SVM
+                if matches!(raw.mnemonic(), Mnemonic::Vmcall | Mnemonic::Vmmcall) =>
+            {
                 Feature::Hypervisor
             }
             Needs::FPU | Needs::FPU287 | Needs::FPU387 => Feature::Fpu,

@@ -49,7 +49,9 @@ const _: () = assert!(size_of::<Insn>() == 64);
 
 fn register_number(register: Register) -> u8 {
     match register {
-        Register::AH | Register::CH | Register::DH | Register::BH => HIGH_BYTE | (register.number() as u8 - 4),
+        Register::AH | Register::CH | Register::DH | Register::BH => {
+            HIGH_BYTE | (register.number() as u8 - 4)
+        }
         _ if register.is_gpr() => register.full_register().number() as u8,
         _ => register.number() as u8,
     }
@@ -58,7 +60,8 @@ fn register_number(register: Register) -> u8 {
 impl Insn {
     /// `raw` was decoded from `bytes` at address zero.
     pub(super) fn new(mut raw: Instruction, bytes: &[u8], code_bits: u8, handler: Handler) -> Self {
-        let (mut other_size, mut other_address, mut wide, mut opcode) = (false, false, false, bytes);
+        let (mut other_size, mut other_address, mut wide, mut opcode) =
+            (false, false, false, bytes);
         while let [prefix, rest @ ..] = opcode {
             match prefix {
                 0x66 => other_size = true,
@@ -92,7 +95,9 @@ impl Insn {
         let base = match raw.memory_base() {
             Register::None => NO_BASE,
             Register::RIP | Register::EIP => {
-                raw.set_memory_displacement64(raw.memory_displacement64().wrapping_sub(bytes.len() as u64));
+                raw.set_memory_displacement64(
+                    raw.memory_displacement64().wrapping_sub(bytes.len() as u64),
+                );
                 RIP_BASE
             }
             register => register_number(register),
@@ -107,7 +112,11 @@ impl Insn {
             handler,
             raw,
             immediate,
-            x87_opcode: if let [first, second, ..] = *opcode { u16::from_be_bytes([first & 7, second]) } else { 0 },
+            x87_opcode: if let [first, second, ..] = *opcode {
+                u16::from_be_bytes([first & 7, second])
+            } else {
+                0
+            },
             operands,
             base,
             index: index.map_or(0, register_number),

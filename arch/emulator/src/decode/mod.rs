@@ -35,7 +35,11 @@ fn too_long(_: &mut Cpu, _: &Insn) -> Result<(), Fault> {
 impl Cpu {
     pub(crate) fn decoder_options(&self) -> u32 {
         let unless = |feature, option| if self.cpuid.has(feature) { 0 } else { option };
-        let vendor = if self.is_amd() { DecoderOptions::AMD } else { 0 };
+        let vendor = if self.is_amd() {
+            DecoderOptions::AMD
+        } else {
+            0
+        };
         vendor
             | DecoderOptions::NO_WBNOINVD
             | unless(Feature::Bmi1, DecoderOptions::NO_MPFX_0FBC)
@@ -62,7 +66,11 @@ impl Cpu {
             if raw.len() == MAX_LENGTH && unchecked().is_invalid() {
                 insn.handler = too_long;
             }
-        } else if let Some(handler) = self.offers(&raw).then(|| dispatch::handler(&mut insn)).flatten() {
+        } else if let Some(handler) = self
+            .offers(&raw)
+            .then(|| dispatch::handler(&mut insn))
+            .flatten()
+        {
             insn.handler = handler;
         } else {
             // What raises #UD must not look like an instruction to the translator.
@@ -72,7 +80,8 @@ impl Cpu {
     }
 
     fn offers(&self, raw: &Instruction) -> bool {
-        features::offered(&self.cpuid, raw) && (raw.encoding() == EncodingKind::Legacy || self.has_descriptors())
+        features::offered(&self.cpuid, raw)
+            && (raw.encoding() == EncodingKind::Legacy || self.has_descriptors())
     }
 
     /// Decodes cached code for the current mode, for as long as `take` asks for more and the page lasts.
@@ -101,7 +110,9 @@ impl Cpu {
         let mut bytes = [0; MAX_LENGTH];
         let head = self.read_code(at, &mut bytes);
         let count = head + self.read_code(rest, &mut bytes[head..]);
-        let insn = self.decode_next(&mut self.decoder(&bytes[..count]), &bytes[..count]).filter(|_| head > 0)?;
+        let insn = self
+            .decode_next(&mut self.decoder(&bytes[..count]), &bytes[..count])
+            .filter(|_| head > 0)?;
         self.mark_decoded(at, head);
         self.mark_decoded(rest, usize::from(insn.length).saturating_sub(head));
         Some(insn)
@@ -120,7 +131,9 @@ impl Cpu {
             if room == 0 {
                 break;
             }
-            let address = self.walk_or_fault(linear, self.derived.privilege, Access::Fetch)?.physical;
+            let address = self
+                .walk_or_fault(linear, self.derived.privilege, Access::Fetch)?
+                .physical;
             let Page::Memory(page) = self.platform.page(address & !PAGE_OFFSET, false) else {
                 self.stop = Some(Stop::NoCode { address });
                 return Err(Fault::STOP);
@@ -128,7 +141,9 @@ impl Cpu {
             let source = HostBytes::in_page(page, address, (MAX_LENGTH - count).min(room as usize));
             source.read(&mut bytes[count..][..source.len()]);
             count += source.len();
-            if let Some(insn) = self.decode_next(&mut self.decoder(&bytes[..count]), &bytes[..count]) {
+            if let Some(insn) =
+                self.decode_next(&mut self.decoder(&bytes[..count]), &bytes[..count])
+            {
                 return Ok(insn);
             }
         }

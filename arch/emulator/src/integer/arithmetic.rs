@@ -36,7 +36,10 @@ fn count(cpu: &Cpu, insn: &Insn, operand: usize) -> u64 {
 }
 
 /// Shifts, rotates, and the instructions with one operand.
-pub(crate) fn counted<O: Operation, const N: usize, const D: Kind>(cpu: &mut Cpu, insn: &Insn) -> Result<(), Fault> {
+pub(crate) fn counted<O: Operation, const N: usize, const D: Kind>(
+    cpu: &mut Cpu,
+    insn: &Insn,
+) -> Result<(), Fault> {
     let (count, flags) = (count(cpu, insn, 1), cpu.state.rflags);
     cpu.state.rflags = cpu.modify_as(D, insn, N, |value| O::apply(N, value, count, flags))?;
     Ok(())
@@ -45,7 +48,11 @@ pub(crate) fn counted<O: Operation, const N: usize, const D: Kind>(cpu: &mut Cpu
 /// SHLD and SHRD.
 pub(crate) fn double_shift<const LEFT: bool>(cpu: &mut Cpu, insn: &Insn) -> Result<(), Fault> {
     let size = insn.size();
-    let (fill, count, flags) = (cpu.register(insn.operands[1], size), count(cpu, insn, 2), cpu.state.rflags);
+    let (fill, count, flags) = (
+        cpu.register(insn.operands[1], size),
+        count(cpu, insn, 2),
+        cpu.state.rflags,
+    );
     let shift = |value| host::double_shift(LEFT, size, value, fill, count, flags);
     cpu.state.rflags = cpu.modify_as(insn.kind(0), insn, size, shift)?;
     Ok(())
@@ -54,7 +61,9 @@ pub(crate) fn double_shift<const LEFT: bool>(cpu: &mut Cpu, insn: &Insn) -> Resu
 /// ADCX and ADOX.
 pub(crate) fn add_with_flag<const FLAG: u64>(cpu: &mut Cpu, insn: &Insn) -> Result<(), Fault> {
     let size = insn.size();
-    let sum = u128::from(cpu.get(insn, 1, size)?) + u128::from(cpu.get(insn, 0, size)?) + u128::from(cpu.flag(FLAG));
+    let sum = u128::from(cpu.get(insn, 1, size)?)
+        + u128::from(cpu.get(insn, 0, size)?)
+        + u128::from(cpu.flag(FLAG));
     cpu.set_flag(FLAG, sum > mask(size).into());
     cpu.set(insn, size, sum as u64)
 }

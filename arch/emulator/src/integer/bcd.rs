@@ -22,8 +22,17 @@ fn finish(cpu: &mut Cpu, ax: u64, adjusted: bool, carry: bool) -> Result<(), Fau
 pub(crate) fn ascii_adjust(cpu: &mut Cpu, insn: &Insn) -> Result<(), Fault> {
     let ax = cpu.register(RAX, 2);
     let adjust = ax & 0xf > 9 || cpu.flag(AF);
-    let step = if insn.raw.mnemonic() == Mnemonic::Aaa { 0x106 } else { -0x106 };
-    finish(cpu, ax.wrapping_add_signed(if adjust { step } else { 0 }) & 0xff0f, adjust, adjust)
+    let step = if insn.raw.mnemonic() == Mnemonic::Aaa {
+        0x106
+    } else {
+        -0x106
+    };
+    finish(
+        cpu,
+        ax.wrapping_add_signed(if adjust { step } else { 0 }) & 0xff0f,
+        adjust,
+        adjust,
+    )
 }
 
 /// DAA and DAS.
@@ -31,14 +40,22 @@ pub(crate) fn decimal_adjust(cpu: &mut Cpu, insn: &Insn) -> Result<(), Fault> {
     let (ax, al) = (cpu.register(RAX, 2), cpu.register(RAX, 1));
     let (low, high) = (al & 0xf > 9 || cpu.flag(AF), al > 0x99 || cpu.flag(CF));
     let step = u64::from(low) * 6 + u64::from(high) * 0x60;
-    let (result, borrow) =
-        if insn.raw.mnemonic() == Mnemonic::Daa { (al + step, false) } else { (al.wrapping_sub(step), low && al < 6) };
+    let (result, borrow) = if insn.raw.mnemonic() == Mnemonic::Daa {
+        (al + step, false)
+    } else {
+        (al.wrapping_sub(step), low && al < 6)
+    };
     finish(cpu, ax & 0xff00 | result & 0xff, low, high || borrow)
 }
 
 pub(crate) fn aam(cpu: &mut Cpu, insn: &Insn) -> Result<(), Fault> {
     let (al, base) = (cpu.register(RAX, 1), cpu.get(insn, 0, 1)?);
-    finish(cpu, al.checked_div(base).ok_or(Fault::DE)? << 8 | (al % base), false, false)
+    finish(
+        cpu,
+        al.checked_div(base).ok_or(Fault::DE)? << 8 | (al % base),
+        false,
+        false,
+    )
 }
 
 pub(crate) fn aad(cpu: &mut Cpu, insn: &Insn) -> Result<(), Fault> {

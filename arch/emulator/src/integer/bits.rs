@@ -9,7 +9,11 @@ use crate::operand::sign_extend;
 /// The offset of the word that holds a bit. A bit number in a register may reach beyond the operand, either way.
 fn word_offset(cpu: &Cpu, insn: &Insn, bit: u64) -> u64 {
     let size = insn.size();
-    let distance = if insn.kind(1) == IMMEDIATE { 0 } else { sign_extend(bit, size) >> 3 & -(size as i64) };
+    let distance = if insn.kind(1) == IMMEDIATE {
+        0
+    } else {
+        sign_extend(bit, size) >> 3 & -(size as i64)
+    };
     cpu.offset(insn).wrapping_add_signed(distance) & insn.address_mask()
 }
 
@@ -31,7 +35,13 @@ pub(crate) fn test_and_change<O: Operation>(cpu: &mut Cpu, insn: &Insn) -> Resul
     let (bit, flags) = (cpu.get(insn, 1, size)?, cpu.state.rflags);
     let change = |word| O::apply(size, word, bit, flags);
     cpu.state.rflags = match insn.kind(0) {
-        MEMORY => cpu.update(insn.segment, word_offset(cpu, insn, bit), size, insn.raw.has_lock_prefix(), change)?,
+        MEMORY => cpu.update(
+            insn.segment,
+            word_offset(cpu, insn, bit),
+            size,
+            insn.raw.has_lock_prefix(),
+            change,
+        )?,
         kind => cpu.modify_as(kind, insn, size, change)?,
     };
     Ok(())
@@ -49,7 +59,12 @@ pub(crate) fn unary<O: Operation>(cpu: &mut Cpu, insn: &Insn) -> Result<(), Faul
 /// An instruction that computes a register from two sources.
 pub(crate) fn ternary<O: Operation>(cpu: &mut Cpu, insn: &Insn) -> Result<(), Fault> {
     let size = insn.size();
-    let (result, flags) = O::apply(size, cpu.get(insn, 1, size)?, cpu.get(insn, 2, size)?, cpu.state.rflags);
+    let (result, flags) = O::apply(
+        size,
+        cpu.get(insn, 1, size)?,
+        cpu.get(insn, 2, size)?,
+        cpu.state.rflags,
+    );
     cpu.state.rflags = flags;
     cpu.set(insn, size, result)
 }
@@ -65,6 +80,10 @@ pub(crate) fn flagless<O: Operation>(cpu: &mut Cpu, insn: &Insn) -> Result<(), F
 pub(crate) fn crc32(cpu: &mut Cpu, insn: &Insn) -> Result<(), Fault> {
     let size = insn.size_of(1);
     let bytes = cpu.get(insn, 1, size)?.to_le_bytes();
-    let crc = bytes[..size].iter().fold(cpu.register(insn.operands[0], 4) as u32, |crc, &byte| host::crc32(crc, byte));
+    let crc = bytes[..size]
+        .iter()
+        .fold(cpu.register(insn.operands[0], 4) as u32, |crc, &byte| {
+            host::crc32(crc, byte)
+        });
     cpu.set(insn, 4, crc.into())
 }

@@ -15,13 +15,20 @@ use crate::operand::mask;
 /// Raises #GP(0) for a target outside the code segment.
 #[inline(always)]
 fn checked(cpu: &Cpu, target: u64) -> Result<u64, Fault> {
-    let valid = if cpu.is_long() { is_canonical(target) } else { target <= cpu.state[SegReg::Cs].limit.into() };
+    let valid = if cpu.is_long() {
+        is_canonical(target)
+    } else {
+        target <= cpu.state[SegReg::Cs].limit.into()
+    };
     if valid { Ok(target) } else { Err(Fault::GP0) }
 }
 
 #[inline(always)]
 fn relative(cpu: &Cpu, insn: &Insn) -> Result<u64, Fault> {
-    checked(cpu, cpu.state.rip.wrapping_add_signed(insn.immediate.into()) & mask(insn.size()))
+    checked(
+        cpu,
+        cpu.state.rip.wrapping_add_signed(insn.immediate.into()) & mask(insn.size()),
+    )
 }
 
 #[inline(always)]

@@ -35,11 +35,18 @@ pub(crate) fn xadd(cpu: &mut Cpu, insn: &Insn) -> Result<(), Fault> {
 
 pub(crate) fn cmpxchg(cpu: &mut Cpu, insn: &Insn) -> Result<(), Fault> {
     let size = insn.size();
-    let (expected, new) = (cpu.register(RAX, size), cpu.register(insn.operands[1], size));
+    let (expected, new) = (
+        cpu.register(RAX, size),
+        cpu.register(insn.operands[1], size),
+    );
     // Memory is written either way. A register that differs is not, so it keeps its upper half.
     let old = match insn.kind(0) {
-        kind if kind != MEMORY && cpu.register(insn.operands[0], size) != expected => cpu.get(insn, 0, size)?,
-        kind => cpu.modify_as(kind, insn, size, |old| (if old == expected { new } else { old }, old))?,
+        kind if kind != MEMORY && cpu.register(insn.operands[0], size) != expected => {
+            cpu.get(insn, 0, size)?
+        }
+        kind => cpu.modify_as(kind, insn, size, |old| {
+            (if old == expected { new } else { old }, old)
+        })?,
     };
     if old != expected {
         cpu.set_register(RAX, size, old);
@@ -50,14 +57,26 @@ pub(crate) fn cmpxchg(cpu: &mut Cpu, insn: &Insn) -> Result<(), Fault> {
 
 /// CMPXCHG8B and CMPXCHG16B.
 pub(crate) fn cmpxchg_pair(cpu: &mut Cpu, insn: &Insn) -> Result<(), Fault> {
-    let (half, offset, locked) = (insn.size() / 2, cpu.offset(insn), insn.raw.has_lock_prefix());
-    let pair = |high, low| u128::from(cpu.register(high, half)) << (8 * half) | u128::from(cpu.register(low, half));
+    let (half, offset, locked) = (
+        insn.size() / 2,
+        cpu.offset(insn),
+        insn.raw.has_lock_prefix(),
+    );
+    let pair = |high, low| {
+        u128::from(cpu.register(high, half)) << (8 * half) | u128::from(cpu.register(low, half))
+    };
     let (expected, new) = (pair(RDX, RAX), pair(RCX, RBX));
     let change = |old| if old == expected { new } else { old };
     let old = if half == 4 {
-        cpu.update(insn.segment, offset, 8, locked, |old| (change(old.into()) as u64, old))?.into()
+        cpu.update(insn.segment, offset, 8, locked, |old| {
+            (change(old.into()) as u64, old)
+        })?
+        .into()
     } else {
-        if !cpu.unchecked_linear(insn.segment, offset).is_multiple_of(16) {
+        if !cpu
+            .unchecked_linear(insn.segment, offset)
+            .is_multiple_of(16)
+        {
             return Err(Fault::GP0);
         }
         let resolved = cpu.access(insn.segment, offset, 16, true)?;

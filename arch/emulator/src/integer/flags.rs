@@ -3,7 +3,9 @@
 use iced_x86::Mnemonic;
 use vmm_x86::registers::cr4;
 use vmm_x86::registers::gpr::{RAX, RSP};
-use vmm_x86::registers::rflags::{self, AC, CF, DF, ID, IF, IOPL, NT, OF, PF, RF, SF, STATUS, TF, VIF, VIP, VM, ZF};
+use vmm_x86::registers::rflags::{
+    self, AC, CF, DF, ID, IF, IOPL, NT, OF, PF, RF, SF, STATUS, TF, VIF, VIP, VM, ZF,
+};
 use vmm_x86::state::{InterruptShadow, Mode};
 
 use crate::cpu::Cpu;
@@ -56,7 +58,11 @@ pub(crate) fn interrupts<const ON: bool>(cpu: &mut Cpu, _: &Insn) -> Result<(), 
         cpu.set_flag(IF, ON);
         return Ok(());
     }
-    let extension = if cpu.derived.mode == Mode::Virtual8086 { cr4::VME } else { cr4::PVI };
+    let extension = if cpu.derived.mode == Mode::Virtual8086 {
+        cr4::VME
+    } else {
+        cr4::PVI
+    };
     if cpu.state.cpl() != 3 || cpu.state.cr4 & extension == 0 || ON && cpu.flag(VIP) {
         return Err(Fault::GP0);
     }
@@ -77,7 +83,11 @@ impl Cpu {
     /// mode below IOPL 3. Raises #GP(0) if it needs to and cannot.
     pub(crate) fn uses_virtual_flags(&self, size: usize) -> Result<bool, Fault> {
         let sensitive = self.derived.mode == Mode::Virtual8086 && self.iopl() < 3;
-        if sensitive && (self.state.cr4 & cr4::VME == 0 || size != 2) { Err(Fault::GP0) } else { Ok(sensitive) }
+        if sensitive && (self.state.cr4 & cr4::VME == 0 || size != 2) {
+            Err(Fault::GP0)
+        } else {
+            Ok(sensitive)
+        }
     }
 
     /// FLAGS as a program sees them whose IF is VIF.
@@ -89,7 +99,10 @@ impl Cpu {
     pub(crate) fn load_flags(&mut self, value: u64, size: usize, virtualized: bool) {
         let cpl = self.state.cpl();
         let privileged = if cpl == 0 { IOPL } else { 0 } | if cpl <= self.iopl() { IF } else { 0 };
-        self.set_flags((STATUS | TF | DF | NT | RF | AC | ID | privileged) & mask(size), value);
+        self.set_flags(
+            (STATUS | TF | DF | NT | RF | AC | ID | privileged) & mask(size),
+            value,
+        );
         if virtualized {
             self.set_flag(VIF, value & IF != 0);
         }
@@ -97,7 +110,11 @@ impl Cpu {
 }
 
 pub(crate) fn pushf(cpu: &mut Cpu, insn: &Insn) -> Result<(), Fault> {
-    let flags = if cpu.uses_virtual_flags(insn.size())? { cpu.virtual_flags() } else { cpu.state.rflags };
+    let flags = if cpu.uses_virtual_flags(insn.size())? {
+        cpu.virtual_flags()
+    } else {
+        cpu.state.rflags
+    };
     cpu.push(insn.size(), flags & !(VM | RF))
 }
 

@@ -103,7 +103,14 @@ operations! {
 }
 
 /// SHLD or SHRD of `a`, filled from `fill`. Returns `a` and the flags.
-pub(crate) fn double_shift(left: bool, size: usize, a: u64, fill: u64, count: u64, flags: u64) -> (u64, u64) {
+pub(crate) fn double_shift(
+    left: bool,
+    size: usize,
+    a: u64,
+    fill: u64,
+    count: u64,
+    flags: u64,
+) -> (u64, u64) {
     let (mut a, mut ax) = (a, pack(flags));
     macro_rules! shift {
         ($name:literal, $r:literal) => {
@@ -149,7 +156,13 @@ macro_rules! accumulate {
 
 /// MUL or IMUL with one operand. `pair` is RAX and RDX.
 #[inline(always)]
-pub(crate) fn multiply(signed: bool, size: usize, pair: [u64; 2], factor: u64, flags: u64) -> ([u64; 2], u64) {
+pub(crate) fn multiply(
+    signed: bool,
+    size: usize,
+    pair: [u64; 2],
+    factor: u64,
+    flags: u64,
+) -> ([u64; 2], u64) {
     match signed {
         true => accumulate!("imul", size, pair, factor, flags),
         false => accumulate!("mul", size, pair, factor, flags),
@@ -158,31 +171,57 @@ pub(crate) fn multiply(signed: bool, size: usize, pair: [u64; 2], factor: u64, f
 
 /// DIV or IDIV, unless it would raise #DE. `pair` is RAX and RDX.
 #[inline(always)]
-pub(crate) fn divide(signed: bool, size: usize, pair: [u64; 2], divisor: u64, flags: u64) -> Option<([u64; 2], u64)> {
+pub(crate) fn divide(
+    signed: bool,
+    size: usize,
+    pair: [u64; 2],
+    divisor: u64,
+    flags: u64,
+) -> Option<([u64; 2], u64)> {
     use crate::operand::{mask, sign_extend};
-    let (low, high) = (pair[0] & mask(size), if size == 1 { pair[0] >> 8 } else { pair[1] } & mask(size));
+    let (low, high) = (
+        pair[0] & mask(size),
+        if size == 1 { pair[0] >> 8 } else { pair[1] } & mask(size),
+    );
     if !signed {
-        return (high < divisor & mask(size)).then(|| accumulate!("div", size, pair, divisor, flags));
+        return (high < divisor & mask(size))
+            .then(|| accumulate!("div", size, pair, divisor, flags));
     }
     let dividend = i128::from(sign_extend(high, size)) << (8 * size) | i128::from(low);
     let by = sign_extend(divisor, size);
     // The first magnitude that the quotient cannot have, times the divisor's.
-    let bound = ((1u128 << (8 * size - 1)) + u128::from((dividend < 0) != (by < 0))) * u128::from(by.unsigned_abs());
+    let bound = ((1u128 << (8 * size - 1)) + u128::from((dividend < 0) != (by < 0)))
+        * u128::from(by.unsigned_abs());
     (dividend.unsigned_abs() < bound).then(|| accumulate!("idiv", size, pair, divisor, flags))
 }
 
 /// One step of CRC-32C.
 pub(crate) fn crc32(crc: u32, byte: u8) -> u32 {
     // SAFETY: the host has SSE4.2.
-    if Cpuid::host().has(Feature::Sse42) { unsafe { std::arch::x86_64::_mm_crc32_u8(crc, byte) } } else { crc }
+    if Cpuid::host().has(Feature::Sse42) {
+        unsafe { std::arch::x86_64::_mm_crc32_u8(crc, byte) }
+    } else {
+        crc
+    }
 }
 
 /// A value from the host's RDRAND or RDSEED, if it has one ready.
 pub(crate) fn random(seed: bool) -> Option<u64> {
     use std::arch::x86_64::{_rdrand64_step, _rdseed64_step};
     let mut value = 0;
-    let offered = Cpuid::host().has(if seed { Feature::Rdseed } else { Feature::Rdrand });
+    let offered = Cpuid::host().has(if seed {
+        Feature::Rdseed
+    } else {
+        Feature::Rdrand
+    });
     // SAFETY: the host has the instruction.
-    (offered && unsafe { if seed { _rdseed64_step(&mut value) } else { _rdrand64_step(&mut value) } } == 1)
+    (offered
+        && unsafe {
+            if seed {
+                _rdseed64_step(&mut value)
+            } else {
+                _rdrand64_step(&mut value)
+            }
+        } == 1)
         .then_some(value)
 }

@@ -8,11 +8,19 @@ use crate::decode::Insn;
 use crate::fault::Fault;
 
 /// MUL, and IMUL with one operand.
-pub(crate) fn widening<const N: usize, const SIGNED: bool>(cpu: &mut Cpu, insn: &Insn) -> Result<(), Fault> {
+pub(crate) fn widening<const N: usize, const SIGNED: bool>(
+    cpu: &mut Cpu,
+    insn: &Insn,
+) -> Result<(), Fault> {
     let factor = cpu.get(insn, 0, N)?;
     let state = &mut cpu.state;
-    ([state.gpr[RAX], state.gpr[RDX]], state.rflags) =
-        host::multiply(SIGNED, N, [state.gpr[RAX], state.gpr[RDX]], factor, state.rflags);
+    ([state.gpr[RAX], state.gpr[RDX]], state.rflags) = host::multiply(
+        SIGNED,
+        N,
+        [state.gpr[RAX], state.gpr[RDX]],
+        factor,
+        state.rflags,
+    );
     Ok(())
 }
 
@@ -35,10 +43,19 @@ pub(crate) fn mulx(cpu: &mut Cpu, insn: &Insn) -> Result<(), Fault> {
 }
 
 /// DIV and IDIV.
-pub(crate) fn divide<const N: usize, const SIGNED: bool>(cpu: &mut Cpu, insn: &Insn) -> Result<(), Fault> {
+pub(crate) fn divide<const N: usize, const SIGNED: bool>(
+    cpu: &mut Cpu,
+    insn: &Insn,
+) -> Result<(), Fault> {
     let divisor = cpu.get(insn, 0, N)?;
     let state = &mut cpu.state;
-    ([state.gpr[RAX], state.gpr[RDX]], state.rflags) =
-        host::divide(SIGNED, N, [state.gpr[RAX], state.gpr[RDX]], divisor, state.rflags).ok_or(Fault::DE)?;
+    ([state.gpr[RAX], state.gpr[RDX]], state.rflags) = host::divide(
+        SIGNED,
+        N,
+        [state.gpr[RAX], state.gpr[RDX]],
+        divisor,
+        state.rflags,
+    )
+    .ok_or(Fault::DE)?;
     Ok(())
 }

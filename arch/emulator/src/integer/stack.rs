@@ -17,7 +17,9 @@ pub(crate) fn pop<const N: usize>(cpu: &mut Cpu, insn: &Insn) -> Result<(), Faul
     // The destination's address is computed from the new RSP.
     let before = std::mem::replace(&mut cpu.state.gpr[RSP], pointer);
     if insn.kind(0) == MEMORY {
-        return cpu.set(insn, N, value).inspect_err(|_| cpu.state.gpr[RSP] = before);
+        return cpu
+            .set(insn, N, value)
+            .inspect_err(|_| cpu.state.gpr[RSP] = before);
     }
     cpu.set_register(insn.operands[0], N, value);
     Ok(())
@@ -35,7 +37,10 @@ pub(crate) fn popa(cpu: &mut Cpu, insn: &Insn) -> Result<(), Fault> {
     for value in values.iter_mut().rev() {
         *value = stack.pop(cpu, insn.size())?;
     }
-    values.into_iter().enumerate().for_each(|(register, value)| cpu.set_register(register, insn.size(), value));
+    values
+        .into_iter()
+        .enumerate()
+        .for_each(|(register, value)| cpu.set_register(register, insn.size(), value));
     stack.commit(cpu);
     Ok(())
 }

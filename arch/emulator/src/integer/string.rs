@@ -46,9 +46,17 @@ pub(crate) fn handler(insn: &Insn) -> Handler {
 
 fn advance<E: Element>(cpu: &mut Cpu, insn: &Insn, elements: u64) {
     let distance = elements * u64::from(insn.size);
-    let distance = if cpu.flag(DF) { distance.wrapping_neg() } else { distance };
+    let distance = if cpu.flag(DF) {
+        distance.wrapping_neg()
+    } else {
+        distance
+    };
     for &index in E::INDEXES {
-        cpu.set_register(index, insn.address_size.into(), cpu.state.gpr[index].wrapping_add(distance));
+        cpu.set_register(
+            index,
+            insn.address_size.into(),
+            cpu.state.gpr[index].wrapping_add(distance),
+        );
     }
 }
 
@@ -63,9 +71,15 @@ fn run<E: Element>(cpu: &mut Cpu, insn: &Insn) -> Result<(), Fault> {
         if count == 0 {
             return Ok(());
         }
-        let quick = if cpu.stepping || cpu.flag(DF) { None } else { E::many(cpu, insn, count) };
+        let quick = if cpu.stepping || cpu.flag(DF) {
+            None
+        } else {
+            E::many(cpu, insn, count)
+        };
         // A fault shows the flags from before the instruction.
-        let done = quick.map_or_else(|| E::one(cpu, insn).map(|()| 1), Ok).inspect_err(|_| cpu.state.rflags = flags)?;
+        let done = quick
+            .map_or_else(|| E::one(cpu, insn).map(|()| 1), Ok)
+            .inspect_err(|_| cpu.state.rflags = flags)?;
         advance::<E>(cpu, insn, done);
         count -= done;
         cpu.set_register(RCX, insn.address_size.into(), count);
@@ -77,14 +91,19 @@ fn run<E: Element>(cpu: &mut Cpu, insn: &Insn) -> Result<(), Fault> {
         }
     }
     // RF keeps a breakpoint on this instruction from hitting again when it goes on.
-    cpu.state.rip = cpu.state.rip.wrapping_sub(insn.length.into()) & if cpu.is_long() { u64::MAX } else { 0xffff_ffff };
+    cpu.state.rip = cpu.state.rip.wrapping_sub(insn.length.into())
+        & if cpu.is_long() { u64::MAX } else { 0xffff_ffff };
     cpu.state.rflags |= RF;
     cpu.leave_block = true;
     Ok(())
 }
 
 fn load_source(cpu: &mut Cpu, insn: &Insn) -> Result<u64, Fault> {
-    cpu.load(insn.segment, cpu.state.gpr[RSI] & insn.address_mask(), insn.size())
+    cpu.load(
+        insn.segment,
+        cpu.state.gpr[RSI] & insn.address_mask(),
+        insn.size(),
+    )
 }
 
 fn destination(cpu: &Cpu, insn: &Insn) -> u64 {
@@ -93,15 +112,25 @@ fn destination(cpu: &Cpu, insn: &Insn) -> u64 {
 
 /// The memory of up to `count` whole elements at an index register, within one page.
 fn run_of(cpu: &mut Cpu, insn: &Insn, index: usize, count: u64) -> Option<HostBytes> {
-    let (segment, write) = if index == RDI { (SegReg::Es, true) } else { (insn.segment, false) };
-    let (offset, size) = (cpu.state.gpr[index] & insn.address_mask(), u64::from(insn.size));
+    let (segment, write) = if index == RDI {
+        (SegReg::Es, true)
+    } else {
+        (insn.segment, false)
+    };
+    let (offset, size) = (
+        cpu.state.gpr[index] & insn.address_mask(),
+        u64::from(insn.size),
+    );
     let in_page = PAGE_SIZE - (cpu.unchecked_linear(segment, offset) & PAGE_OFFSET);
     let room = in_page.min((insn.address_mask() - offset).saturating_add(1));
     let length = (count.min(room >> size.trailing_zeros()) * size) as usize;
     if length == 0 || cpu.derived.check_alignment {
         return None;
     }
-    let (linear, by) = (cpu.linear(segment, offset, length, write).ok()?, cpu.derived.privilege);
+    let (linear, by) = (
+        cpu.linear(segment, offset, length, write).ok()?,
+        cpu.derived.privilege,
+    );
     cpu.host_bytes(by, linear, length, write)
 }
 
@@ -134,7 +163,12 @@ impl Element for Stos {
     const INDEXES: &[usize] = &[RDI];
 
     fn one(cpu: &mut Cpu, insn: &Insn) -> Result<(), Fault> {
-        cpu.store(SegReg::Es, destination(cpu, insn), insn.size(), cpu.state.gpr[RAX])
+        cpu.store(
+            SegReg::Es,
+            destination(cpu, insn),
+            insn.size(),
+            cpu.state.gpr[RAX],
+        )
     }
 
     fn many(cpu: &mut Cpu, insn: &Insn, count: u64) -> Option<u64> {

@@ -107,31 +107,47 @@ impl Cpu {
     #[inline]
     pub fn cached_code(&self, linear: u64) -> Option<CodeAddress> {
         let sum = self.tlb.lookup_code(self.derived.privilege, linear);
-        ((sum >> PAGE_SHIFT).wrapping_sub(1) < self.code.pages.len() as u64).then_some(CodeAddress(sum as u32))
+        ((sum >> PAGE_SHIFT).wrapping_sub(1) < self.code.pages.len() as u64)
+            .then_some(CodeAddress(sum as u32))
     }
 
     #[inline(never)]
     fn fill_code(&mut self, linear: u64) -> Option<CodeAddress> {
         let in_page = |address: u64| address >> PAGE_SHIFT == linear >> PAGE_SHIFT;
-        let inside = [linear.wrapping_sub(CANONICAL_MARGIN), linear.wrapping_add(CANONICAL_MARGIN)]
-            .into_iter()
-            .all(is_canonical);
-        if !inside || self.breakpoints.iter().copied().chain(self.instruction_breakpoints()).any(in_page) {
+        let inside = [
+            linear.wrapping_sub(CANONICAL_MARGIN),
+            linear.wrapping_add(CANONICAL_MARGIN),
+        ]
+        .into_iter()
+        .all(is_canonical);
+        if !inside
+            || self
+                .breakpoints
+                .iter()
+                .copied()
+                .chain(self.instruction_breakpoints())
+                .any(in_page)
+        {
             return None;
         }
-        let translation = self.walk(linear, self.derived.privilege, Access::Fetch).ok()?;
+        let translation = self
+            .walk(linear, self.derived.privilege, Access::Fetch)
+            .ok()?;
         let physical = translation.physical & !PAGE_OFFSET;
         let number = match self.code.numbers.get(&physical) {
             Some(&number) => number,
             None => self.add_code_page(physical)?,
         };
         let at = CodeAddress(u32::from(number) << PAGE_SHIFT).with_offset(linear as u32);
-        self.tlb.insert_code(self.derived.privilege, linear, &translation, at);
+        self.tlb
+            .insert_code(self.derived.privilege, linear, &translation, at);
         Some(at)
     }
 
     fn add_code_page(&mut self, physical: u64) -> Option<u16> {
-        let Page::Memory(host) = self.platform.page(physical, false) else { return None };
+        let Page::Memory(host) = self.platform.page(physical, false) else {
+            return None;
+        };
         if self.code.pages.len() == u16::MAX.into() {
             self.invalidate_all_code();
         }
@@ -139,7 +155,12 @@ impl Cpu {
             return None;
         }
         self.tlb.revoke_write(host);
-        self.code.pages.push(Some(Box::new(CodePage { physical, host, decoded: [0; _], writes: 0 })));
+        self.code.pages.push(Some(Box::new(CodePage {
+            physical,
+            host,
+            decoded: [0; _],
+            writes: 0,
+        })));
         let number = self.code.pages.len() as u16;
         self.tlb.admit_code_page(number);
         self.code.numbers.insert(physical, number);
@@ -159,7 +180,9 @@ impl Cpu {
 
     /// Copies code from `at`, up to the end of its page, and returns the count. A page that is gone gives none.
     pub(crate) fn read_code(&mut self, at: CodeAddress, bytes: &mut [u8]) -> usize {
-        let Some(page) = self.code.page_mut(at.number()) else { return 0 };
+        let Some(page) = self.code.page_mut(at.number()) else {
+            return 0;
+        };
         let source = HostBytes::in_page(page.host, at.offset().into(), bytes.len());
         source.read(&mut bytes[..source.len()]);
         source.len()
@@ -168,18 +191,25 @@ impl Cpu {
     /// Records that a cache depends on these bytes.
     pub(crate) fn mark_decoded(&mut self, at: CodeAddress, length: usize) {
         if let Some(page) = self.code.page_mut(at.number()) {
-            bitmap_masks(at.offset() as usize, length).for_each(|(word, mask)| page.decoded[word] |= mask);
+            bitmap_masks(at.offset() as usize, length)
+                .for_each(|(word, mask)| page.decoded[word] |= mask);
         }
     }
 
     /// Prepares for a write within one physical page. Returns whether code from that page is still cached.
     #[inline]
     pub(crate) fn note_write(&mut self, physical: u64, length: usize) -> bool {
-        let Some(&number) = self.code.numbers.get(&(physical & !PAGE_OFFSET)) else { return false };
-        let Some(page) = self.code.page_mut(number.into()) else { return false };
+        let Some(&number) = self.code.numbers.get(&(physical & !PAGE_OFFSET)) else {
+            return false;
+        };
+        let Some(page) = self.code.page_mut(number.into()) else {
+            return false;
+        };
         page.writes += 1;
         let mut masks = bitmap_masks((physical & PAGE_OFFSET) as usize, length);
-        if page.writes < WRITES_BESIDE_CODE && masks.all(|(word, mask)| page.decoded[word] & mask == 0) {
+        if page.writes < WRITES_BESIDE_CODE
+            && masks.all(|(word, mask)| page.decoded[word] & mask == 0)
+        {
             return true;
         }
         self.invalidate_code(physical);

@@ -35,14 +35,20 @@ impl HostBytes {
     #[inline(always)]
     pub fn in_page(page: HostPage, address: u64, length: usize) -> Self {
         let offset = (address & PAGE_OFFSET) as usize;
-        Self { start: page.0.as_ptr().wrapping_add(offset), length: length.min(PAGE_SIZE as usize - offset) }
+        Self {
+            start: page.0.as_ptr().wrapping_add(offset),
+            length: length.min(PAGE_SIZE as usize - offset),
+        }
     }
 
     /// # Safety
     /// The range must lie within a [`HostPage`].
     #[inline(always)]
     pub unsafe fn from_raw(start: u64, length: usize) -> Self {
-        Self { start: std::ptr::with_exposed_provenance_mut(start as usize), length }
+        Self {
+            start: std::ptr::with_exposed_provenance_mut(start as usize),
+            length,
+        }
     }
 
     pub fn len(self) -> usize {
@@ -155,7 +161,11 @@ impl HostBytes {
             return unsafe { std::ptr::write_bytes(self.start, bytes[0], self.length) };
         }
         for element in 0..self.length / size {
-            Self { start: self.start.wrapping_add(element * size), length: size }.store(value);
+            Self {
+                start: self.start.wrapping_add(element * size),
+                length: size,
+            }
+            .store(value);
         }
     }
 }

@@ -13,7 +13,11 @@ use crate::fault::Fault;
 pub(super) fn within_limit(segment: &Segment, offset: u64, length: usize) -> bool {
     let last = offset.saturating_add(length as u64 - 1);
     if segment.attributes.expands_down() {
-        let top = if segment.attributes.has(Attributes::BIG) { 0xffff_ffff } else { 0xffff };
+        let top = if segment.attributes.has(Attributes::BIG) {
+            0xffff_ffff
+        } else {
+            0xffff
+        };
         offset > segment.limit.into() && last <= top
     } else {
         last <= segment.limit.into() || segment.limit == u32::MAX
@@ -31,7 +35,11 @@ impl Cpu {
     #[inline(always)]
     fn long_address(&self, segment: SegReg, offset: u64) -> u64 {
         let has_base = segment as u8 >= SegReg::Fs as u8;
-        offset.wrapping_add(std::hint::select_unpredictable(has_base, self.state[segment].base, 0))
+        offset.wrapping_add(std::hint::select_unpredictable(
+            has_base,
+            self.state[segment].base,
+            0,
+        ))
     }
 
     /// The linear address of an offset, without any check.
@@ -45,16 +53,30 @@ impl Cpu {
 
     /// The linear address of an access of at least one byte, after the checks of segmentation.
     #[inline]
-    pub(crate) fn linear(&self, segment: SegReg, offset: u64, length: usize, write: bool) -> Result<u64, Fault> {
+    pub(crate) fn linear(
+        &self,
+        segment: SegReg,
+        offset: u64,
+        length: usize,
+        write: bool,
+    ) -> Result<u64, Fault> {
         let linear = self.unchecked_linear(segment, offset);
         let valid = if self.is_long() {
             is_canonical_range(linear, length)
         } else {
             let attributes = self.state[segment].attributes;
-            let allowed =
-                attributes.present() && if write { attributes.is_writable() } else { attributes.is_readable() };
+            let allowed = attributes.present()
+                && if write {
+                    attributes.is_writable()
+                } else {
+                    attributes.is_readable()
+                };
             if !allowed && self.has_descriptors() {
-                return Err(if segment == SegReg::Ss && !attributes.present() { Fault::SS0 } else { Fault::GP0 });
+                return Err(if segment == SegReg::Ss && !attributes.present() {
+                    Fault::SS0
+                } else {
+                    Fault::GP0
+                });
             }
             within_limit(&self.state[segment], offset, length)
         };
@@ -68,7 +90,11 @@ impl Cpu {
     /// Raises #AC if alignment checks are on and `linear` is not a multiple of `alignment`, a power of two.
     #[inline]
     pub(crate) fn check_alignment(&self, linear: u64, alignment: usize) -> Result<(), Fault> {
-        if self.derived.check_alignment && linear & (alignment as u64 - 1) != 0 { Err(Fault::AC0) } else { Ok(()) }
+        if self.derived.check_alignment && linear & (alignment as u64 - 1) != 0 {
+            Err(Fault::AC0)
+        } else {
+            Ok(())
+        }
     }
 
     /// Checks an access against segmentation and paging, but not for alignment.
@@ -86,7 +112,13 @@ impl Cpu {
 
     /// Checks a scalar access in every way.
     #[inline(never)]
-    pub(crate) fn scalar(&mut self, segment: SegReg, offset: u64, size: usize, write: bool) -> Result<Resolved, Fault> {
+    pub(crate) fn scalar(
+        &mut self,
+        segment: SegReg,
+        offset: u64,
+        size: usize,
+        write: bool,
+    ) -> Result<Resolved, Fault> {
         let linear = self.linear(segment, offset, size, write)?;
         self.check_alignment(linear, size)?;
         self.resolve(self.derived.privilege, linear, size, write)
@@ -94,35 +126,65 @@ impl Cpu {
 
     /// The host bytes of an access that needs no check beyond a hit in the TLB.
     #[inline(always)]
-    pub(crate) fn hit(&self, segment: SegReg, offset: u64, length: usize, write: bool) -> Option<HostBytes> {
+    pub(crate) fn hit(
+        &self,
+        segment: SegReg,
+        offset: u64,
+        length: usize,
+        write: bool,
+    ) -> Option<HostBytes> {
         if !self.derived.plain {
             return None;
         }
-        self.tlb.lookup(self.derived.privilege, self.long_address(segment, offset), length, write)
+        self.tlb.lookup(
+            self.derived.privilege,
+            self.long_address(segment, offset),
+            length,
+            write,
+        )
     }
 
     /// Reads 1 to 4,096 bytes, with no alignment check.
     #[inline]
-    pub(crate) fn read_bytes(&mut self, segment: SegReg, offset: u64, data: &mut [u8]) -> Result<(), Fault> {
+    pub(crate) fn read_bytes(
+        &mut self,
+        segment: SegReg,
+        offset: u64,
+        data: &mut [u8],
+    ) -> Result<(), Fault> {
         match self.hit(segment, offset, data.len(), false) {
             Some(bytes) => bytes.read(data),
-            None => self.access(segment, offset, data.len(), false)?.read(self, data),
+            None => self
+                .access(segment, offset, data.len(), false)?
+                .read(self, data),
         }
         Ok(())
     }
 
     /// Writes 1 to 4,096 bytes, all or none, with no alignment check.
     #[inline]
-    pub(crate) fn write_bytes(&mut self, segment: SegReg, offset: u64, data: &[u8]) -> Result<(), Fault> {
+    pub(crate) fn write_bytes(
+        &mut self,
+        segment: SegReg,
+        offset: u64,
+        data: &[u8],
+    ) -> Result<(), Fault> {
         match self.hit(segment, offset, data.len(), true) {
             Some(bytes) => bytes.write(data),
-            None => self.access(segment, offset, data.len(), true)?.write(self, data),
+            None => self
+                .access(segment, offset, data.len(), true)?
+                .write(self, data),
         }
         Ok(())
     }
 
     /// Raises the fault that writing 1 to 4,096 bytes would.
-    pub(crate) fn check_write(&mut self, segment: SegReg, offset: u64, length: usize) -> Result<(), Fault> {
+    pub(crate) fn check_write(
+        &mut self,
+        segment: SegReg,
+        offset: u64,
+        length: usize,
+    ) -> Result<(), Fault> {
         self.access(segment, offset, length, true).map(drop)
     }
 
@@ -144,7 +206,13 @@ impl Cpu {
 
     /// Writes a scalar of 1, 2, 4 or 8 bytes.
     #[inline(always)]
-    pub(crate) fn store(&mut self, segment: SegReg, offset: u64, size: usize, value: u64) -> Result<(), Fault> {
+    pub(crate) fn store(
+        &mut self,
+        segment: SegReg,
+        offset: u64,
+        size: usize,
+        value: u64,
+    ) -> Result<(), Fault> {
         let Some(bytes) = self.hit(segment, offset, size, true) else {
             return self.store_checked(segment, offset, size, value);
         };
@@ -153,7 +221,13 @@ impl Cpu {
     }
 
     #[inline(never)]
-    fn store_checked(&mut self, segment: SegReg, offset: u64, size: usize, value: u64) -> Result<(), Fault> {
+    fn store_checked(
+        &mut self,
+        segment: SegReg,
+        offset: u64,
+        size: usize,
+        value: u64,
+    ) -> Result<(), Fault> {
         let linear = self.linear(segment, offset, size, true)?;
         self.check_alignment(linear, size)?;
         self.store_linear(self.derived.privilege, linear, size, value)

@@ -23,8 +23,19 @@ pub(crate) struct Stack {
 impl Stack {
     /// The stack that a gate leads to, whose privilege is the DPL of `segment`.
     pub fn for_gate(segment: Segment, pointer: u64, long: bool, overflow: Fault) -> Self {
-        let privilege = if segment.attributes.dpl() == 3 { Privilege::User } else { Privilege::Supervisor };
-        Self { segment, pointer, mask: pointer_mask(&segment, long), privilege, check_alignment: false, overflow }
+        let privilege = if segment.attributes.dpl() == 3 {
+            Privilege::User
+        } else {
+            Privilege::Supervisor
+        };
+        Self {
+            segment,
+            pointer,
+            mask: pointer_mask(&segment, long),
+            privilege,
+            check_alignment: false,
+            overflow,
+        }
     }
 
     /// The offset of the top of the stack.
@@ -35,7 +46,11 @@ impl Stack {
     /// Moves the pointer to the same width of `value`.
     #[inline]
     pub fn move_to(&mut self, value: u64) {
-        self.pointer = if self.mask == 0xffff { self.pointer & !0xffff } else { 0 } | value & self.mask;
+        self.pointer = if self.mask == 0xffff {
+            self.pointer & !0xffff
+        } else {
+            0
+        } | value & self.mask;
     }
 
     /// Moves the pointer up by a distance, which may have wrapped.
@@ -49,8 +64,12 @@ impl Stack {
         let (valid, linear) = if self.mask == u64::MAX {
             (is_canonical_range(self.pointer, size), self.pointer)
         } else {
-            let usable = self.segment.attributes.present() && within_limit(&self.segment, self.offset(), size);
-            (usable, self.segment.base.wrapping_add(self.offset()) & 0xffff_ffff)
+            let usable = self.segment.attributes.present()
+                && within_limit(&self.segment, self.offset(), size);
+            (
+                usable,
+                self.segment.base.wrapping_add(self.offset()) & 0xffff_ffff,
+            )
         };
         if !valid {
             return Err(self.overflow);
@@ -68,7 +87,9 @@ impl Stack {
     }
 
     pub fn push_all(&mut self, cpu: &mut Cpu, size: usize, values: &[u64]) -> Result<(), Fault> {
-        values.iter().try_for_each(|&value| self.push(cpu, size, value))
+        values
+            .iter()
+            .try_for_each(|&value| self.push(cpu, size, value))
     }
 
     #[inline]
@@ -113,7 +134,9 @@ impl Cpu {
     #[inline(always)]
     pub(crate) fn push(&mut self, size: usize, value: u64) -> Result<(), Fault> {
         let pointer = self.state.gpr[RSP].wrapping_sub(size as u64);
-        let Some(bytes) = self.hit(SegReg::Ss, pointer, size, true) else { return self.push_checked(size, value) };
+        let Some(bytes) = self.hit(SegReg::Ss, pointer, size, true) else {
+            return self.push_checked(size, value);
+        };
         bytes.store(value);
         self.state.gpr[RSP] = pointer;
         Ok(())

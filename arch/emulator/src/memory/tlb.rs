@@ -129,7 +129,10 @@ impl Data {
 
     /// The host page that an entry allows writes to. A vacant entry gives an arbitrary number.
     fn written_page(&self, index: usize) -> u64 {
-        self.addend.0[index].wrapping_sub(SHIFT).wrapping_add(PAGE_SIZE).wrapping_sub(self.write.0[index])
+        self.addend.0[index]
+            .wrapping_sub(SHIFT)
+            .wrapping_add(PAGE_SIZE)
+            .wrapping_sub(self.write.0[index])
     }
 }
 
@@ -141,44 +144,84 @@ impl Tlb {
         for data in &mut tables.data {
             (0..3).for_each(|index| data.vacate(index));
         }
-        Ok(Self { tables, fills: Default::default() })
+        Ok(Self {
+            tables,
+            fills: Default::default(),
+        })
     }
 
     pub fn addresses(&self, privilege: Privilege) -> Option<Addresses> {
         let start = self.tables.low_address()?;
-        let data = |column| start + (offset_of!(Tables, data) + privilege as usize * size_of::<Data>() + column) as u32;
+        let data = |column| {
+            start
+                + (offset_of!(Tables, data) + privilege as usize * size_of::<Data>() + column)
+                    as u32
+        };
         Some(Addresses {
             read: data(offset_of!(Data, read)),
             write: data(offset_of!(Data, write)),
             addend: data(offset_of!(Data, addend)),
-            code: start + (offset_of!(Tables, code) + privilege.code_table() * size_of::<Column>()) as u32,
+            code: start
+                + (offset_of!(Tables, code) + privilege.code_table() * size_of::<Column>()) as u32,
         })
     }
 
     /// The host bytes of an access of 1 to 4,096 bytes, if it lies in one page that has an entry.
     #[inline(always)]
-    pub fn lookup(&self, privilege: Privilege, address: u64, length: usize, write: bool) -> Option<HostBytes> {
+    pub fn lookup(
+        &self,
+        privilege: Privilege,
+        address: u64,
+        length: usize,
+        write: bool,
+    ) -> Option<HostBytes> {
         let data = &self.tables.data[privilege as usize];
         let index = index(address.wrapping_add(length as u64).wrapping_sub(1));
-        let tag = if write { data.write.0[index] } else { data.read.0[index] };
-        if tag.wrapping_add(address) >> PAGE_SHIFT != 1 || !(1..=PAGE_SIZE as usize).contains(&length) {
+        let tag = if write {
+            data.write.0[index]
+        } else {
+            data.read.0[index]
+        };
+        if tag.wrapping_add(address) >> PAGE_SHIFT != 1
+            || !(1..=PAGE_SIZE as usize).contains(&length)
+        {
             return None;
         }
         // SAFETY: the tag is that of the first byte's page and the index that of the last byte, so they are one page.
         // `insert` made the addend from that page's `HostPage`.
-        Some(unsafe { HostBytes::from_raw(data.addend.0[index].wrapping_add(address).wrapping_sub(SHIFT), length) })
+        Some(unsafe {
+            HostBytes::from_raw(
+                data.addend.0[index]
+                    .wrapping_add(address)
+                    .wrapping_sub(SHIFT),
+                length,
+            )
+        })
     }
 
     /// Allows reads of the page at `address`, and writes too if `write` is set.
-    pub fn insert(&mut self, privilege: Privilege, address: u64, from: &Translation, page: HostPage, write: bool) {
+    pub fn insert(
+        &mut self,
+        privilege: Privilege,
+        address: u64,
+        from: &Translation,
+        page: HostPage,
+        write: bool,
+    ) {
         let (index, host) = (index(address), page.0.as_ptr().expose_provenance() as u64);
         let slot = (privilege as usize * ENTRIES + index) as u32;
-        let addend = host.wrapping_sub(address & !PAGE_OFFSET).wrapping_add(SHIFT);
+        let addend = host
+            .wrapping_sub(address & !PAGE_OFFSET)
+            .wrapping_add(SHIFT);
         let data = &self.tables.data[privilege as usize];
         if (data.read.0[index], data.addend.0[index]) != (tag(address), addend) {
             self.fills_for(address, from).data.push(slot);
             let data = &mut self.tables.data[privilege as usize];
-            (data.read.0[index], data.write.0[index], data.addend.0[index]) = (tag(address), vacant_tag(index), addend);
+            (
+                data.read.0[index],
+                data.write.0[index],
+                data.addend.0[index],
+            ) = (tag(address), vacant_tag(index), addend);
         }
         if write {
             self.add_writer(host, slot);
@@ -193,7 +236,9 @@ impl Tlb {
         }
         let fills = &mut self.fills[usize::from(from.global)];
         if from.page_shift != PAGE_SHIFT {
-            fills.large_pages.insert(address >> from.page_shift << from.page_shift | u64::from(from.page_shift));
+            fills
+                .large_pages
+                .insert(address >> from.page_shift << from.page_shift | u64::from(from.page_shift));
         }
         fills
     }
@@ -204,7 +249,9 @@ impl Tlb {
             return;
         }
         writers.rotate_right(1);
-        if let Some((table, at)) = std::mem::replace(&mut writers[0], slot + 1).checked_sub(1).map(split)
+        if let Some((table, at)) = std::mem::replace(&mut writers[0], slot + 1)
+            .checked_sub(1)
+            .map(split)
             && index(self.tables.data[table].written_page(at)) == index(host)
         {
             self.tables.data[table].write.0[at] = vacant_tag(at);
@@ -214,7 +261,11 @@ impl Tlb {
     /// Drops every entry that allows writes to a page.
     pub fn revoke_write(&mut self, page: HostPage) {
         let host = page.0.as_ptr().addr() as u64;
-        for (table, at) in self.tables.writers[index(host)].into_iter().filter_map(|n| n.checked_sub(1)).map(split) {
+        for (table, at) in self.tables.writers[index(host)]
+            .into_iter()
+            .filter_map(|n| n.checked_sub(1))
+            .map(split)
+        {
             if self.tables.data[table].written_page(at) == host {
                 self.tables.data[table].write.0[at] = vacant_tag(at);
             }
@@ -227,9 +278,17 @@ impl Tlb {
         self.tables.code[privilege.code_table()].0[index(address)].wrapping_add(address)
     }
 
-    pub fn insert_code(&mut self, privilege: Privilege, address: u64, from: &Translation, at: CodeAddress) {
+    pub fn insert_code(
+        &mut self,
+        privilege: Privilege,
+        address: u64,
+        from: &Translation,
+        at: CodeAddress,
+    ) {
         let table = privilege.code_table();
-        self.fills_for(address, from).code.push((table * ENTRIES + index(address)) as u32);
+        self.fills_for(address, from)
+            .code
+            .push((table * ENTRIES + index(address)) as u32);
         self.tables.code[table].0[index(address)] = u64::from(at.get()).wrapping_sub(address);
     }
 
@@ -259,10 +318,20 @@ impl Tlb {
     /// Drops the entries of one 4 KiB page.
     pub fn remove(&mut self, address: u64) {
         let index = index(address);
-        for data in self.tables.data.iter_mut().filter(|data| data.read.0[index] == tag(address)) {
+        for data in self
+            .tables
+            .data
+            .iter_mut()
+            .filter(|data| data.read.0[index] == tag(address))
+        {
             data.vacate(index);
         }
-        for column in self.tables.code.iter_mut().filter(|column| column.0[index] != 0) {
+        for column in self
+            .tables
+            .code
+            .iter_mut()
+            .filter(|column| column.0[index] != 0)
+        {
             column.0[index] = vacant_code(index);
         }
     }
@@ -273,11 +342,15 @@ impl Tlb {
         for shift in [21, 22, 30] {
             let start = address >> shift << shift;
             let [local, global] = &mut self.fills;
-            if local.large_pages.remove(&(start | shift)) | global.large_pages.remove(&(start | shift)) {
+            if local.large_pages.remove(&(start | shift))
+                | global.large_pages.remove(&(start | shift))
+            {
                 if shift == 30 {
                     return self.flush_all();
                 }
-                (0..1 << shift).step_by(PAGE_SIZE as usize).for_each(|offset| self.remove(start + offset));
+                (0..1 << shift)
+                    .step_by(PAGE_SIZE as usize)
+                    .for_each(|offset| self.remove(start + offset));
             }
         }
     }

@@ -39,14 +39,22 @@ impl Cpu {
     /// The guest-physical address that a linear one maps to, whatever the rights. The guest cannot tell.
     pub fn translate(&mut self, linear: u64) -> Option<u64> {
         let valid = is_canonical(linear) && (self.is_ia32e() || linear <= u32::MAX.into());
-        valid.then(|| self.walk(linear, Privilege::Supervisor, Access::Debug).ok()).flatten().map(|to| to.physical)
+        valid
+            .then(|| self.walk(linear, Privilege::Supervisor, Access::Debug).ok())
+            .flatten()
+            .map(|to| to.physical)
     }
 
     /// Like [`walk`](Self::walk), but a failure is a page fault.
-    pub(crate) fn walk_or_fault(&mut self, linear: u64, by: Privilege, access: Access) -> Result<Translation, Fault> {
+    pub(crate) fn walk_or_fault(
+        &mut self,
+        linear: u64,
+        by: Privilege,
+        access: Access,
+    ) -> Result<Translation, Fault> {
         self.walk(linear, by, access).map_err(|mut code| {
-            let tells_fetches =
-                self.state.cr4 & cr4::SMEP != 0 || self.state.cr4 & cr4::PAE != 0 && self.state.efer & efer::NXE != 0;
+            let tells_fetches = self.state.cr4 & cr4::SMEP != 0
+                || self.state.cr4 & cr4::PAE != 0 && self.state.efer & efer::NXE != 0;
             code |= match access {
                 Access::Write => fault::WRITE,
                 Access::Fetch if tells_fetches => fault::FETCH,
@@ -54,15 +62,31 @@ impl Cpu {
             };
             self.fault_address = linear;
             self.tlb.remove(linear);
-            Fault::with_code(exception::PF, if by == Privilege::User { code | fault::USER } else { code })
+            Fault::with_code(
+                exception::PF,
+                if by == Privilege::User {
+                    code | fault::USER
+                } else {
+                    code
+                },
+            )
         })
     }
 
     /// Translates an address and sets the accessed and dirty bits. The error holds a page fault's P and RSVD bits.
     #[inline]
-    pub(crate) fn walk(&mut self, linear: u64, by: Privilege, access: Access) -> Result<Translation, u32> {
+    pub(crate) fn walk(
+        &mut self,
+        linear: u64,
+        by: Privilege,
+        access: Access,
+    ) -> Result<Translation, u32> {
         if self.state.cr0 & cr0::PG == 0 {
-            return Ok(Translation { physical: linear, page_shift: PAGE_SHIFT, global: false });
+            return Ok(Translation {
+                physical: linear,
+                page_shift: PAGE_SHIFT,
+                global: false,
+            });
         }
         // Another processor may change an entry between our read and our update. The bound keeps that from holding
         // this one: the last try does without the update.
@@ -71,13 +95,22 @@ impl Cpu {
                 return Ok(translation);
             }
         }
-        self.walk_once(linear, by, access).map(|(translation, _)| translation)
+        self.walk_once(linear, by, access)
+            .map(|(translation, _)| translation)
     }
 
     /// Also returns whether every entry that needed an update got it.
-    fn walk_once(&mut self, linear: u64, by: Privilege, access: Access) -> Result<(Translation, bool), u32> {
+    fn walk_once(
+        &mut self,
+        linear: u64,
+        by: Privilege,
+        access: Access,
+    ) -> Result<(Translation, bool), u32> {
         const RESERVED: u32 = fault::PRESENT | fault::RESERVED;
-        let (long, pae) = (self.state.efer & efer::LMA != 0, self.state.cr4 & cr4::PAE != 0);
+        let (long, pae) = (
+            self.state.efer & efer::LMA != 0,
+            self.state.cr4 & cr4::PAE != 0,
+        );
         let address_bits = self.cpuid.physical_address_bits();
         let mut reserved = bits(address_bits, if long { 52 } else { 63 });
         if self.state.efer & efer::NXE == 0 {
@@ -96,14 +129,17 @@ impl Cpu {
         };
 
         // Only a walk that succeeds marks its entries.
-        let (mut rights, mut no_execute, mut unmarked, mut count) = (u64::MAX, 0, [(0, 0, 0); 4], 0);
+        let (mut rights, mut no_execute, mut unmarked, mut count) =
+            (u64::MAX, 0, [(0, 0, 0); 4], 0);
         loop {
             let place = table + (linear >> shift & bits(0, index_bits)) * size as u64;
             let value = self.read_entry(place, size);
             if value & entry::PRESENT == 0 {
                 return Err(0);
             }
-            let large = shift != PAGE_SHIFT && value & entry::PAGE_SIZE != 0 && (size == 8 || self.has_pse());
+            let large = shift != PAGE_SHIFT
+                && value & entry::PAGE_SIZE != 0
+                && (size == 8 || self.has_pse());
             let reserved_here = match (large, shift) {
                 (_, 39) if self.is_amd() => entry::PAGE_SIZE | entry::GLOBAL,
                 (false, _) => 0,
@@ -121,18 +157,36 @@ impl Cpu {
             if last && !self.permits(rights, no_execute != 0, by, access) {
                 return Err(fault::PRESENT);
             }
-            let marks = entry::ACCESSED | if last && access == Access::Write { entry::DIRTY } else { 0 };
+            let marks = entry::ACCESSED
+                | if last && access == Access::Write {
+                    entry::DIRTY
+                } else {
+                    0
+                };
             if value & marks != marks && access != Access::Debug {
                 unmarked[count] = (place, value, marks);
                 count += 1;
             }
             if last {
-                let updated =
-                    unmarked[..count].iter().all(|&(place, value, marks)| self.mark_entry(place, size, value, marks));
-                let high = if shift == 22 { (value & bits(13, 21)) << 19 } else { 0 };
-                let physical = value & entry::ADDRESS & !bits(0, shift) | high | linear & bits(0, shift);
+                let updated = unmarked[..count]
+                    .iter()
+                    .all(|&(place, value, marks)| self.mark_entry(place, size, value, marks));
+                let high = if shift == 22 {
+                    (value & bits(13, 21)) << 19
+                } else {
+                    0
+                };
+                let physical =
+                    value & entry::ADDRESS & !bits(0, shift) | high | linear & bits(0, shift);
                 let global = value & entry::GLOBAL != 0 && self.state.cr4 & cr4::PGE != 0;
-                return Ok((Translation { physical, page_shift: shift, global }, updated));
+                return Ok((
+                    Translation {
+                        physical,
+                        page_shift: shift,
+                        global,
+                    },
+                    updated,
+                ));
             }
             table = value & entry::ADDRESS;
             shift -= index_bits;
@@ -145,7 +199,11 @@ impl Cpu {
 
     /// How many address bits beyond 32 a 4 MiB page has.
     fn pse36_bits(&self) -> u32 {
-        if self.cpuid.has(Feature::Pse36) { self.cpuid.physical_address_bits().min(40) - 32 } else { 0 }
+        if self.cpuid.has(Feature::Pse36) {
+            self.cpuid.physical_address_bits().min(40) - 32
+        } else {
+            0
+        }
     }
 
     /// SDM vol. 3, 4.6.1.
@@ -176,7 +234,8 @@ impl Cpu {
         self.note_write(place, size);
         match self.platform.page(place & !PAGE_OFFSET, true) {
             Page::Memory(page) => {
-                let found = HostBytes::in_page(page, place, size).compare_exchange(value, value | marks);
+                let found =
+                    HostBytes::in_page(page, place, size).compare_exchange(value, value | marks);
                 found == value || found == value | marks
             }
             Page::Device => true,
@@ -187,7 +246,13 @@ impl Cpu {
     pub(crate) fn read_pdptes(&mut self, cr3: u64) -> Result<[u64; 4], Fault> {
         let reserved = u64::MAX << self.cpuid.physical_address_bits() | bits(1, 3) | bits(5, 9);
         let entries = [0, 8, 16, 24].map(|offset| self.read_entry((cr3 & 0xffff_ffe0) + offset, 8));
-        let invalid = entries.iter().any(|value| value & entry::PRESENT != 0 && value & reserved != 0);
-        if invalid { Err(Fault::GP0) } else { Ok(entries) }
+        let invalid = entries
+            .iter()
+            .any(|value| value & entry::PRESENT != 0 && value & reserved != 0);
+        if invalid {
+            Err(Fault::GP0)
+        } else {
+            Ok(entries)
+        }
     }
 }

@@ -41,16 +41,16 @@ pub(super) fn handler(raw: &Instruction) -> Option<Handler> {
         Vpexpandw => bind!(expand, 2),
         Vpexpandd | Vexpandps => bind!(expand, 4),
         Vpexpandq | Vexpandpd => bind!(expand, 8),
-        Vgatherdps | Vgatherdpd | Vgatherqps | Vgatherqpd | Vpgatherdd | Vpgatherdq | Vpgatherqd | Vpgatherqq
-        | Vscatterdps | Vscatterdpd | Vscatterqps | Vscatterqpd | Vpscatterdd | Vpscatterdq | Vpscatterqd
-        | Vpscatterqq => gather_or_scatter,
+        Vgatherdps | Vgatherdpd | Vgatherqps | Vgatherqpd | Vpgatherdd | Vpgatherdq
+        | Vpgatherqd | Vpgatherqq | Vscatterdps | Vscatterdpd | Vscatterqps | Vscatterqpd
+        | Vpscatterdd | Vpscatterdq | Vpscatterqd | Vpscatterqq => gather_or_scatter,
         Vmovsldup => bind!(duplicate, 4, 0),
         Vmovshdup => bind!(duplicate, 4, 1),
         Vmovddup => bind!(duplicate, 8, 0),
         // These take no mask, and do what their VEX forms do.
-        Vmovd | Vmovq | Vmovlps | Vmovlpd | Vmovhps | Vmovhpd | Vmovlhps | Vmovhlps | Vmovntps | Vmovntpd
-        | Vmovntdq | Vmovntdqa | Vpextrb | Vpextrw | Vpextrd | Vpextrq | Vextractps | Vpinsrb | Vpinsrw | Vpinsrd
-        | Vpinsrq | Vinsertps => return moves::handler(raw),
+        Vmovd | Vmovq | Vmovlps | Vmovlpd | Vmovhps | Vmovhpd | Vmovlhps | Vmovhlps | Vmovntps
+        | Vmovntpd | Vmovntdq | Vmovntdqa | Vpextrb | Vpextrw | Vpextrd | Vpextrq | Vextractps
+        | Vpinsrb | Vpinsrw | Vpinsrd | Vpinsrq | Vinsertps => return moves::handler(raw),
         _ => return resize_handler(raw),
     })
 }
@@ -126,7 +126,11 @@ impl Selection {
             Register::None => u64::MAX,
             register => cpu.state.fpu.opmasks[register.number()],
         };
-        Ok(Self { mask: mask & low_bits(bytes / size), size, count: bytes / size })
+        Ok(Self {
+            mask: mask & low_bits(bytes / size),
+            size,
+            count: bytes / size,
+        })
     }
 
     fn of_destination(cpu: &mut Cpu, insn: &Insn, size: usize) -> Result<Self, Fault> {
@@ -162,7 +166,11 @@ impl Selection {
             let offset = Self::offset(cpu, insn, self.mask)?;
             return masked::store(cpu, insn, offset, self.mask, self.size, value);
         }
-        let old = if insn.raw.zeroing_masking() { [0; 64] } else { read_register(cpu, insn.raw.op0_register()) };
+        let old = if insn.raw.zeroing_masking() {
+            [0; 64]
+        } else {
+            read_register(cpu, insn.raw.op0_register())
+        };
         let mut result = *value;
         let skipped = (0..self.count).filter(|index| self.mask >> index & 1 == 0);
         skipped.for_each(|index| copy_element(&mut result, index, &old, index, self.size));
@@ -178,8 +186,18 @@ fn copy(cpu: &mut Cpu, insn: &Insn, size: usize) -> Result<(), Fault> {
 
 fn copy_scalar(cpu: &mut Cpu, insn: &Insn, size: usize) -> Result<(), Fault> {
     let selection = Selection::new(cpu, insn, size, size)?;
-    let mut value = if insn.raw.op_count() == 3 { read(cpu, insn, 1)? } else { [0; 64] };
-    copy_element(&mut value, 0, &selection.read(cpu, insn, selection.mask)?, 0, size);
+    let mut value = if insn.raw.op_count() == 3 {
+        read(cpu, insn, 1)?
+    } else {
+        [0; 64]
+    };
+    copy_element(
+        &mut value,
+        0,
+        &selection.read(cpu, insn, selection.mask)?,
+        0,
+        size,
+    );
     selection.write(cpu, insn, &value)
 }
 
@@ -187,13 +205,19 @@ fn copy_scalar(cpu: &mut Cpu, insn: &Insn, size: usize) -> Result<(), Fault> {
 fn resize(cpu: &mut Cpu, insn: &Insn, from: usize, to: usize, fit: Fit) -> Result<(), Fault> {
     let count = operand::size(&insn.raw, (from > to).into()) / from.max(to);
     let selection = Selection::new(cpu, insn, to, count * to)?;
-    let source = Selection { size: from, ..selection }.read(cpu, insn, selection.mask)?;
+    let source = Selection {
+        size: from,
+        ..selection
+    }
+    .read(cpu, insn, selection.mask)?;
     let (mut value, spare, greatest) = ([0; 64], 64 - 8 * from, low_bits(8 * to));
     for index in selection.indexes() {
         let (number, limit) = (element(&source, from, index), (greatest >> 1).cast_signed());
         let number = match fit {
             Fit::Plain => number,
-            Fit::Signed => ((number << spare).cast_signed() >> spare).clamp(!limit, limit).cast_unsigned(),
+            Fit::Signed => ((number << spare).cast_signed() >> spare)
+                .clamp(!limit, limit)
+                .cast_unsigned(),
             Fit::Unsigned => number.min(greatest),
         };
         copy_element(&mut value, index, &operand::scalar(number), 0, to);
@@ -205,45 +229,84 @@ fn resize(cpu: &mut Cpu, insn: &Insn, from: usize, to: usize, fit: Fit) -> Resul
 fn duplicate(cpu: &mut Cpu, insn: &Insn, size: usize, odd: usize) -> Result<(), Fault> {
     let selection = Selection::of_destination(cpu, insn, size)?;
     let source = read(cpu, insn, 1)?;
-    selection.write(cpu, insn, &select(&source, size, selection.count, |index| index & !1 | odd))
+    selection.write(
+        cpu,
+        insn,
+        &select(&source, size, selection.count, |index| index & !1 | odd),
+    )
 }
 
 /// Repeats a group of `period` elements.
 fn broadcast(cpu: &mut Cpu, insn: &Insn, size: usize, period: usize) -> Result<(), Fault> {
     let selection = Selection::of_destination(cpu, insn, size)?;
-    let needed = selection.indexes().fold(0, |needed, index| needed | 1 << (index % period));
+    let needed = selection
+        .indexes()
+        .fold(0, |needed, index| needed | 1 << (index % period));
     let source = selection.read(cpu, insn, needed)?;
-    selection.write(cpu, insn, &select(&source, size, selection.count, |index| index % period))
+    selection.write(
+        cpu,
+        insn,
+        &select(&source, size, selection.count, |index| index % period),
+    )
 }
 
 /// The masks of VEXTRACT and VINSERT suppress no fault.
 fn extract(cpu: &mut Cpu, insn: &Insn, size: usize) -> Result<(), Fault> {
-    let (selection, part) = (Selection::of_destination(cpu, insn, size)?, operand::size(&insn.raw, 0));
+    let (selection, part) = (
+        Selection::of_destination(cpu, insn, size)?,
+        operand::size(&insn.raw, 0),
+    );
     if insn.raw.op0_kind() == OpKind::Memory {
         cpu.check_write(insn.segment, cpu.offset(insn), part)?;
     }
     let source = read(cpu, insn, 1)?;
-    selection.write(cpu, insn, &select(&source, part, 1, |_| chosen(insn, 1, part)))
+    selection.write(
+        cpu,
+        insn,
+        &select(&source, part, 1, |_| chosen(insn, 1, part)),
+    )
 }
 
 fn insert(cpu: &mut Cpu, insn: &Insn, size: usize) -> Result<(), Fault> {
-    let (selection, part) = (Selection::of_destination(cpu, insn, size)?, operand::size(&insn.raw, 2));
+    let (selection, part) = (
+        Selection::of_destination(cpu, insn, size)?,
+        operand::size(&insn.raw, 2),
+    );
     let mut value = read(cpu, insn, 1)?;
-    copy_element(&mut value, chosen(insn, 0, part), &read(cpu, insn, 2)?, 0, part);
+    copy_element(
+        &mut value,
+        chosen(insn, 0, part),
+        &read(cpu, insn, 2)?,
+        0,
+        part,
+    );
     selection.write(cpu, insn, &value)
 }
 
 fn compress(cpu: &mut Cpu, insn: &Insn, size: usize) -> Result<(), Fault> {
     let selection = Selection::of_destination(cpu, insn, size)?;
     let (source, mut value) = (read(cpu, insn, 1)?, [0; 64]);
-    selection.indexes().enumerate().for_each(|(to, from)| copy_element(&mut value, to, &source, from, size));
-    Selection { mask: low_bits(selection.indexes().count()), ..selection }.write(cpu, insn, &value)
+    selection
+        .indexes()
+        .enumerate()
+        .for_each(|(to, from)| copy_element(&mut value, to, &source, from, size));
+    Selection {
+        mask: low_bits(selection.indexes().count()),
+        ..selection
+    }
+    .write(cpu, insn, &value)
 }
 
 fn expand(cpu: &mut Cpu, insn: &Insn, size: usize) -> Result<(), Fault> {
     let selection = Selection::of_destination(cpu, insn, size)?;
-    let (source, mut value) = (selection.read(cpu, insn, low_bits(selection.indexes().count()))?, [0; 64]);
-    selection.indexes().enumerate().for_each(|(from, to)| copy_element(&mut value, to, &source, from, size));
+    let (source, mut value) = (
+        selection.read(cpu, insn, low_bits(selection.indexes().count()))?,
+        [0; 64],
+    );
+    selection
+        .indexes()
+        .enumerate()
+        .for_each(|(from, to)| copy_element(&mut value, to, &source, from, size));
     selection.write(cpu, insn, &value)
 }
 
@@ -251,7 +314,11 @@ fn expand(cpu: &mut Cpu, insn: &Insn, size: usize) -> Result<(), Fault> {
 fn gather_or_scatter(cpu: &mut Cpu, insn: &Insn) -> Result<(), Fault> {
     check_unit(cpu, insn)?;
     let (raw, scatters) = (&insn.raw, insn.raw.op0_kind() == OpKind::Memory);
-    let (data, mask, size) = (raw.op_register(scatters.into()), raw.op_mask().number(), raw.memory_size().size());
+    let (data, mask, size) = (
+        raw.op_register(scatters.into()),
+        raw.op_mask().number(),
+        raw.memory_size().size(),
+    );
     let mut end = 0;
     for (index, offset) in masked::element_offsets(cpu, raw, data).enumerate() {
         end += size;
@@ -259,10 +326,23 @@ fn gather_or_scatter(cpu: &mut Cpu, insn: &Insn) -> Result<(), Fault> {
             continue;
         }
         if scatters {
-            masked::store(cpu, insn, offset, 1, size, &select(&read_register(cpu, data), size, 1, |_| index))?;
+            masked::store(
+                cpu,
+                insn,
+                offset,
+                1,
+                size,
+                &select(&read_register(cpu, data), size, 1, |_| index),
+            )?;
         } else {
             let loaded = masked::load(cpu, insn, offset, 1, size)?;
-            copy_element(&mut cpu.state.fpu.vectors[data.number()].0, index, &loaded, 0, size);
+            copy_element(
+                &mut cpu.state.fpu.vectors[data.number()].0,
+                index,
+                &loaded,
+                0,
+                size,
+            );
         }
         cpu.state.fpu.opmasks[mask] &= !(1 << index);
     }

@@ -44,7 +44,10 @@ macro_rules! rounded {
 }
 
 pub(super) fn handler(raw: &Instruction) -> Option<Handler> {
-    arithmetic(raw).or_else(|| exact(raw)).or_else(|| conversion(raw)).or_else(|| fused(raw))
+    arithmetic(raw)
+        .or_else(|| exact(raw))
+        .or_else(|| conversion(raw))
+        .or_else(|| fused(raw))
 }
 
 fn arithmetic(raw: &Instruction) -> Option<Handler> {
@@ -137,7 +140,12 @@ fn conversion(raw: &Instruction) -> Option<Handler> {
         Vcvtph2ps => run!(Widen(8), binary!(vcvtph2ps)),
         Cvtsd2ss | Vcvtsd2ss => rounded!(Plain, Narrowing, Sd, binary!(cvtsd2ss)),
         Cvtpd2ps | Vcvtpd2ps => rounded!(Narrow, Narrowing, Pd, binary!(cvtpd2ps)),
-        Vcvtps2ph => rounded!(Narrow, Narrowing, Ps, with_immediate!(4, binary!(vcvtps2ph))),
+        Vcvtps2ph => rounded!(
+            Narrow,
+            Narrowing,
+            Ps,
+            with_immediate!(4, binary!(vcvtps2ph))
+        ),
         _ => return None,
     })
 }
@@ -190,7 +198,13 @@ fn fused(raw: &Instruction) -> Option<Handler> {
 }
 
 #[inline(never)]
-fn execute(cpu: &mut Cpu, insn: &Insn, shape: Shape, rounded: Option<Rounded>, kernel: Kernel) -> Result<(), Fault> {
+fn execute(
+    cpu: &mut Cpu,
+    insn: &Insn,
+    shape: Shape,
+    rounded: Option<Rounded>,
+    kernel: Kernel,
+) -> Result<(), Fault> {
     let mut lanes = Lanes::read(cpu, insn, shape)?;
     let flags = step(cpu, lanes.frames(), rounded, kernel).inspect_err(|_| {
         if operand::uses_mmx(&insn.raw) {
@@ -204,7 +218,12 @@ fn execute(cpu: &mut Cpu, insn: &Insn, shape: Shape, rounded: Option<Rounded>, k
 
 /// Runs a kernel on every lane. Returns the flags to set, or sets them and raises the exception that is not masked.
 #[inline]
-fn step(cpu: &mut Cpu, frames: &mut [Frame], rounded: Option<Rounded>, kernel: Kernel) -> Result<u32, Fault> {
+fn step(
+    cpu: &mut Cpu,
+    frames: &mut [Frame],
+    rounded: Option<Rounded>,
+    kernel: Kernel,
+) -> Result<u32, Fault> {
     let control = cpu.state.fpu.mxcsr;
     let unmasked = mxcsr::unmasked(control);
     let mut flags = 0;
@@ -223,8 +242,16 @@ fn step(cpu: &mut Cpu, frames: &mut [Frame], rounded: Option<Rounded>, kernel: K
         return Ok(flags);
     }
     let computed = flags & unmasked & mxcsr::PRE_COMPUTATION == 0;
-    cpu.state.fpu.mxcsr |= if computed { flags } else { flags & mxcsr::PRE_COMPUTATION };
-    Err(if cpu.state.cr4 & cr4::OSXMMEXCPT != 0 { Fault::new(exception::XM) } else { Fault::UD })
+    cpu.state.fpu.mxcsr |= if computed {
+        flags
+    } else {
+        flags & mxcsr::PRE_COMPUTATION
+    };
+    Err(if cpu.state.cr4 & cr4::OSXMMEXCPT != 0 {
+        Fault::new(exception::XM)
+    } else {
+        Fault::UD
+    })
 }
 
 /// DPPS and DPPD. Their multiplication and each round of additions raise exceptions on their own.
@@ -253,8 +280,15 @@ fn dot_product(cpu: &mut Cpu, insn: &Insn, elements: Elements) -> Result<(), Fau
     }
     cpu.state.fpu.mxcsr |= step(cpu, steps, Some(Rounded(Product, elements)), multiply)?;
     for _ in 0..(16 / size).ilog2() {
-        steps.iter_mut().for_each(|step| (step.a, step.b) = (step.result, [0; 16]));
-        cpu.state.fpu.mxcsr |= step(cpu, steps, Some(Rounded(HorizontalSum(Subtracts::Never), elements)), add)?;
+        steps
+            .iter_mut()
+            .for_each(|step| (step.a, step.b) = (step.result, [0; 16]));
+        cpu.state.fpu.mxcsr |= step(
+            cpu,
+            steps,
+            Some(Rounded(HorizontalSum(Subtracts::Never), elements)),
+            add,
+        )?;
     }
     // Which NaN survives is the processor's choice, so the result comes from the real instruction.
     for frame in lanes.frames() {

@@ -101,7 +101,11 @@ macro_rules! binary {
 /// The lines that apply an instruction to the low halves of the first two sources, in MMX registers.
 macro_rules! on_mmx {
     ($mnemonic:ident) => {
-        concat!("movdq2q mm0, xmm1; movdq2q mm1, xmm2;", stringify!($mnemonic), " mm0, mm1; movq2dq xmm1, mm0; emms")
+        concat!(
+            "movdq2q mm0, xmm1; movdq2q mm1, xmm2;",
+            stringify!($mnemonic),
+            " mm0, mm1; movq2dq xmm1, mm0; emms"
+        )
     };
 }
 
@@ -124,7 +128,11 @@ macro_rules! with_immediate {
             concat!("and esi, ", $mask, "\n"),
             "lea r8, [rip + 2f]\n lea r8, [r8 + 8 * rsi]\n call r8\n jmp 3f\n",
             ".balign 8\n 2:\n",
-            concat!(".irp high,", $high_digits, "\n.irp low,0,1,2,3,4,5,6,7,8,9,a,b,c,d,e,f\n"),
+            concat!(
+                ".irp high,",
+                $high_digits,
+                "\n.irp low,0,1,2,3,4,5,6,7,8,9,a,b,c,d,e,f\n"
+            ),
             concat!($line, ", 0x\\high\\low\n ret\n .balign 8\n"),
             ".endr\n.endr\n 3:",
         )

@@ -76,18 +76,34 @@ fn irregular(raw: &Instruction) -> Option<Handler> {
         Pshufhw | Vpshufhw => run!(Plain, with_immediate!(8, binary!(pshufhw))),
         Shufps | Vshufps => run!(Plain, with_immediate!(8, binary!(shufps))),
         Shufpd | Vshufpd => run!(SplitImmediate(2), with_immediate!(4, binary!(shufpd))),
-        Vpermilps if by_immediate => run!(Plain, "movaps xmm1, xmm2", with_immediate!(8, binary!(shufps))),
-        Vpermilpd if by_immediate => run!(SplitImmediate(2), "movaps xmm1, xmm2", with_immediate!(4, binary!(shufpd))),
+        Vpermilps if by_immediate => run!(
+            Plain,
+            "movaps xmm1, xmm2",
+            with_immediate!(8, binary!(shufps))
+        ),
+        Vpermilpd if by_immediate => run!(
+            SplitImmediate(2),
+            "movaps xmm1, xmm2",
+            with_immediate!(4, binary!(shufpd))
+        ),
         Vpermilps => run!(Plain, "vpermilps xmm1, xmm1, xmm2"),
         Vpermilpd => run!(Plain, "vpermilpd xmm1, xmm1, xmm2"),
         Pblendw | Vpblendw => run!(Plain, with_immediate!(8, binary!(pblendw))),
-        Blendps | Vblendps | Vpblendd => run!(SplitImmediate(4), with_immediate!(4, binary!(blendps))),
+        Blendps | Vblendps | Vpblendd => {
+            run!(SplitImmediate(4), with_immediate!(4, binary!(blendps)))
+        }
         Blendpd | Vblendpd => run!(SplitImmediate(2), with_immediate!(4, binary!(blendpd))),
         Mpsadbw | Vmpsadbw => run!(SplitImmediate(3), with_immediate!(4, binary!(mpsadbw))),
         Palignr if operand::uses_mmx(raw) => bind!(execute, Plain, align_quadwords),
         Palignr | Vpalignr => run!(Plain, with_immediate!(8, binary!(palignr))),
-        Pslldq | Vpslldq => bind!(execute, Shift, |frame| shift_bytes(frame, u128::unbounded_shl)),
-        Psrldq | Vpsrldq => bind!(execute, Shift, |frame| shift_bytes(frame, u128::unbounded_shr)),
+        Pslldq | Vpslldq => bind!(execute, Shift, |frame| shift_bytes(
+            frame,
+            u128::unbounded_shl
+        )),
+        Psrldq | Vpsrldq => bind!(execute, Shift, |frame| shift_bytes(
+            frame,
+            u128::unbounded_shr
+        )),
         Vpsllvd => run!(Plain, "vpsllvd xmm1, xmm1, xmm2"),
         Vpsllvq => run!(Plain, "vpsllvq xmm1, xmm1, xmm2"),
         Vpsrlvd => run!(Plain, "vpsrlvd xmm1, xmm1, xmm2"),
@@ -97,7 +113,9 @@ fn irregular(raw: &Instruction) -> Option<Handler> {
         Vtestps => run!(Flags, binary!(vtestps), report_flags!()),
         Vtestpd => run!(Flags, binary!(vtestpd), report_flags!()),
         Pclmulqdq | Vpclmulqdq => run!(Plain, with_immediate!(5, binary!(pclmulqdq))),
-        Aeskeygenassist | Vaeskeygenassist => run!(Plain, with_immediate!(8, binary!(aeskeygenassist))),
+        Aeskeygenassist | Vaeskeygenassist => {
+            run!(Plain, with_immediate!(8, binary!(aeskeygenassist)))
+        }
         Sha1msg1 => run!(Plain, binary!(sha1msg1)),
         Sha1msg2 => run!(Plain, binary!(sha1msg2)),
         Sha1nexte => run!(Plain, binary!(sha1nexte)),
@@ -111,11 +129,14 @@ fn irregular(raw: &Instruction) -> Option<Handler> {
 
 fn align_quadwords(frame: &mut Frame) {
     let joined = u128::from_le_bytes(frame.a) << 64 | u128::from(operand::element(&frame.b, 8, 0));
-    frame.result = joined.unbounded_shr(8 * u32::from(frame.immediate)).to_le_bytes();
+    frame.result = joined
+        .unbounded_shr(8 * u32::from(frame.immediate))
+        .to_le_bytes();
 }
 
 fn shift_bytes(frame: &mut Frame, shift: fn(u128, u32) -> u128) {
-    frame.result = shift(u128::from_le_bytes(frame.a), 8 * u32::from(frame.immediate)).to_le_bytes();
+    frame.result =
+        shift(u128::from_le_bytes(frame.a), 8 * u32::from(frame.immediate)).to_le_bytes();
 }
 
 /// Where a string comparison finds the lengths of its strings.
@@ -154,12 +175,28 @@ fn string_handler(raw: &Instruction) -> Option<Handler> {
     })
 }
 
-fn compare_strings(cpu: &mut Cpu, insn: &Insn, lengths: Lengths, to: Register, kernel: Kernel) -> Result<(), Fault> {
+fn compare_strings(
+    cpu: &mut Cpu,
+    insn: &Insn,
+    lengths: Lengths,
+    to: Register,
+    kernel: Kernel,
+) -> Result<(), Fault> {
     let mut lanes = Lanes::read(cpu, insn, Shape::Plain)?;
     let frame = &mut lanes.frames()[0];
-    for (slot, register) in frame.c.as_chunks_mut().0.iter_mut().zip([gpr::RAX, gpr::RDX]) {
+    for (slot, register) in frame
+        .c
+        .as_chunks_mut()
+        .0
+        .iter_mut()
+        .zip([gpr::RAX, gpr::RDX])
+    {
         let length = cpu.state.gpr[register].cast_signed();
-        let length = if lengths == Lengths::RaxRdx { length.clamp(-16, 16) } else { length };
+        let length = if lengths == Lengths::RaxRdx {
+            length.clamp(-16, 16)
+        } else {
+            length
+        };
         *slot = (length as i32).to_le_bytes();
     }
     kernel(frame);

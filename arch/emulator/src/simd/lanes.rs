@@ -58,15 +58,31 @@ impl Lanes {
             _ => [0; 64],
         };
         let (a, b, c) = match shape {
-            Shape::Shift if last + 1 < raw.op_count() => {
-                (operand::read(cpu, insn, last)?, operand::scalar(raw.immediate8().into()), [0; 64])
-            }
-            Shape::Select if legacy => {
-                (register(cpu, 0), operand::read(cpu, insn, 1)?, operand::read_register(cpu, Register::XMM0))
-            }
-            Shape::Select => (register(cpu, 1), operand::read(cpu, insn, 2)?, register(cpu, 3)),
-            Shape::Fused => (register(cpu, 0), register(cpu, 1), operand::read(cpu, insn, 2)?),
-            _ => (register(cpu, last.saturating_sub(1)), operand::read(cpu, insn, last)?, [0; 64]),
+            Shape::Shift if last + 1 < raw.op_count() => (
+                operand::read(cpu, insn, last)?,
+                operand::scalar(raw.immediate8().into()),
+                [0; 64],
+            ),
+            Shape::Select if legacy => (
+                register(cpu, 0),
+                operand::read(cpu, insn, 1)?,
+                operand::read_register(cpu, Register::XMM0),
+            ),
+            Shape::Select => (
+                register(cpu, 1),
+                operand::read(cpu, insn, 2)?,
+                register(cpu, 3),
+            ),
+            Shape::Fused => (
+                register(cpu, 0),
+                register(cpu, 1),
+                operand::read(cpu, insn, 2)?,
+            ),
+            _ => (
+                register(cpu, last.saturating_sub(1)),
+                operand::read(cpu, insn, last)?,
+                [0; 64],
+            ),
         };
         let frame = |at, b_at, immediate| Frame {
             a: lane(&a, at),
@@ -76,7 +92,11 @@ impl Lanes {
             ..Frame::default()
         };
         let immediate = raw.immediate8();
-        let mut lanes = Self { frames: [frame(0, 0, immediate), Frame::default()], count: 1, shape };
+        let mut lanes = Self {
+            frames: [frame(0, 0, immediate), Frame::default()],
+            count: 1,
+            shape,
+        };
         if !legacy && operand::size(raw, 0).max(operand::size(raw, 1)) == 32 {
             lanes.count = 2;
             lanes.frames[1] = match shape {
@@ -98,7 +118,12 @@ impl Lanes {
     #[inline]
     pub(super) fn write(&mut self, cpu: &mut Cpu, insn: &Insn) -> Result<(), Fault> {
         if self.shape == Shape::Flags {
-            set_status(cpu, self.frames().iter().fold(u64::MAX, |flags, frame| flags & frame.rflags));
+            set_status(
+                cpu,
+                self.frames()
+                    .iter()
+                    .fold(u64::MAX, |flags, frame| flags & frame.rflags),
+            );
             return Ok(());
         }
         let mut value = [0; 64];
@@ -115,7 +140,12 @@ pub(super) fn set_status(cpu: &mut Cpu, flags: u64) {
 
 /// Executes an instruction that raises no floating-point exception.
 #[inline(never)]
-pub(super) fn execute(cpu: &mut Cpu, insn: &Insn, shape: Shape, kernel: Kernel) -> Result<(), Fault> {
+pub(super) fn execute(
+    cpu: &mut Cpu,
+    insn: &Insn,
+    shape: Shape,
+    kernel: Kernel,
+) -> Result<(), Fault> {
     let mut lanes = Lanes::read(cpu, insn, shape)?;
     lanes.frames().iter_mut().for_each(kernel);
     lanes.write(cpu, insn)

@@ -16,15 +16,25 @@ pub(super) fn handler(raw: &Instruction) -> Option<Handler> {
         Maskmovq | Maskmovdqu | Vmaskmovdqu => store_at_rdi,
         Vmaskmovps | Vpmaskmovd => bind!(masked_move, 4),
         Vmaskmovpd | Vpmaskmovq => bind!(masked_move, 8),
-        Vgatherdps | Vgatherdpd | Vgatherqps | Vgatherqpd | Vpgatherdd | Vpgatherdq | Vpgatherqd | Vpgatherqq => gather,
+        Vgatherdps | Vgatherdpd | Vgatherqps | Vgatherqpd | Vpgatherdd | Vpgatherdq
+        | Vpgatherqd | Vpgatherqq => gather,
         _ => return None,
     })
 }
 
 /// The offset and the bytes of each run of neighbouring elements that `mask` selects.
-fn runs(insn: &Insn, offset: u64, mut mask: u64, size: usize) -> impl Iterator<Item = (u64, Range<usize>)> {
+fn runs(
+    insn: &Insn,
+    offset: u64,
+    mut mask: u64,
+    size: usize,
+) -> impl Iterator<Item = (u64, Range<usize>)> {
     // Without EVEX, each element's offset wraps at the address size on its own.
-    let wrap = if insn.raw.encoding() == EncodingKind::EVEX { u64::MAX } else { insn.address_mask() };
+    let wrap = if insn.raw.encoding() == EncodingKind::EVEX {
+        u64::MAX
+    } else {
+        insn.address_mask()
+    };
     let longest = if offset > wrap - 64 { 1 } else { 64 };
     std::iter::from_fn(move || {
         let start = mask.trailing_zeros();
@@ -36,9 +46,16 @@ fn runs(insn: &Insn, offset: u64, mut mask: u64, size: usize) -> impl Iterator<I
 }
 
 /// Reads the selected elements, and gives zero for the others.
-pub(super) fn load(cpu: &mut Cpu, insn: &Insn, offset: u64, mask: u64, size: usize) -> Result<Value, Fault> {
+pub(super) fn load(
+    cpu: &mut Cpu,
+    insn: &Insn,
+    offset: u64,
+    mask: u64,
+    size: usize,
+) -> Result<Value, Fault> {
     let mut value = [0; 64];
-    runs(insn, offset, mask, size).try_for_each(|(at, bytes)| cpu.read_bytes(insn.segment, at, &mut value[bytes]))?;
+    runs(insn, offset, mask, size)
+        .try_for_each(|(at, bytes)| cpu.read_bytes(insn.segment, at, &mut value[bytes]))?;
     Ok(value)
 }
 
@@ -51,39 +68,66 @@ pub(super) fn store(
     size: usize,
     value: &Value,
 ) -> Result<(), Fault> {
-    runs(insn, offset, mask, size).try_for_each(|(at, bytes)| cpu.check_write(insn.segment, at, bytes.len()))?;
-    runs(insn, offset, mask, size).try_for_each(|(at, bytes)| cpu.write_bytes(insn.segment, at, &value[bytes]))
+    runs(insn, offset, mask, size)
+        .try_for_each(|(at, bytes)| cpu.check_write(insn.segment, at, bytes.len()))?;
+    runs(insn, offset, mask, size)
+        .try_for_each(|(at, bytes)| cpu.write_bytes(insn.segment, at, &value[bytes]))
 }
 
 fn store_at_rdi(cpu: &mut Cpu, insn: &Insn) -> Result<(), Fault> {
     check_unit(cpu, insn)?;
     let raw = &insn.raw;
     let offset = cpu.state.gpr[gpr::RDI] & insn.address_mask();
-    let mask = signs(&read_register(cpu, raw.op2_register())[..raw.op2_register().size()], 1);
+    let mask = signs(
+        &read_register(cpu, raw.op2_register())[..raw.op2_register().size()],
+        1,
+    );
     if operand::uses_mmx(raw) {
         operand::enter_mmx(cpu);
     }
     // These older instructions fault for bytes that are not selected too.
     cpu.check_write(insn.segment, offset, raw.op1_register().size())?;
-    store(cpu, insn, offset, mask, 1, &read_register(cpu, raw.op1_register()))
+    store(
+        cpu,
+        insn,
+        offset,
+        mask,
+        1,
+        &read_register(cpu, raw.op1_register()),
+    )
 }
 
 fn masked_move(cpu: &mut Cpu, insn: &Insn, size: usize) -> Result<(), Fault> {
     check_unit(cpu, insn)?;
     let (raw, offset) = (&insn.raw, cpu.offset(insn));
-    let mask = signs(&read_register(cpu, raw.op1_register())[..raw.op1_register().size()], size);
+    let mask = signs(
+        &read_register(cpu, raw.op1_register())[..raw.op1_register().size()],
+        size,
+    );
     if raw.op0_kind() == OpKind::Memory {
-        return store(cpu, insn, offset, mask, size, &read_register(cpu, raw.op2_register()));
+        return store(
+            cpu,
+            insn,
+            offset,
+            mask,
+            size,
+            &read_register(cpu, raw.op2_register()),
+        );
     }
     let value = load(cpu, insn, offset, mask, size)?;
     operand::write(cpu, insn, &value)
 }
 
 /// The offsets of the elements that a gather or scatter moves between memory and `data`.
-pub(super) fn element_offsets(cpu: &Cpu, raw: &Instruction, data: Register) -> impl Iterator<Item = u64> + use<> {
+pub(super) fn element_offsets(
+    cpu: &Cpu,
+    raw: &Instruction,
+    data: Register,
+) -> impl Iterator<Item = u64> + use<> {
     let (raw, registers, indexes) = (*raw, cpu.state.gpr, read_register(cpu, raw.memory_index()));
     let index_size = if raw.is_vsib64() { 8 } else { 4 };
-    let count = (raw.memory_index().size() / index_size).min(data.size() / raw.memory_size().size());
+    let count =
+        (raw.memory_index().size() / index_size).min(data.size() / raw.memory_size().size());
     let operand = u32::from(raw.op0_kind() != OpKind::Memory);
     (0..count).filter_map(move |number| {
         raw.virtual_address(operand, number, |register, number, size| match register {
@@ -97,7 +141,11 @@ pub(super) fn element_offsets(cpu: &Cpu, raw: &Instruction, data: Register) -> i
 /// A fault leaves the elements before it loaded and their masks clear, so that the instruction can be resumed.
 fn gather(cpu: &mut Cpu, insn: &Insn) -> Result<(), Fault> {
     check_unit(cpu, insn)?;
-    let (data, mask, size) = (insn.raw.op0_register(), insn.raw.op2_register(), insn.raw.memory_size().size());
+    let (data, mask, size) = (
+        insn.raw.op0_register(),
+        insn.raw.op2_register(),
+        insn.raw.memory_size().size(),
+    );
     let selected = signs(&read_register(cpu, mask), size);
     let mut end = 0;
     for (index, offset) in element_offsets(cpu, &insn.raw, data).enumerate() {

@@ -12,9 +12,10 @@ pub(super) fn handler(raw: &Instruction) -> Option<Handler> {
     let stores = raw.op0_kind() == OpKind::Memory;
     let in_memory = stores || raw.op1_kind() == OpKind::Memory;
     Some(match raw.mnemonic() {
-        Movaps | Movapd | Movups | Movupd | Movdqa | Movdqu | Lddqu | Movntps | Movntpd | Movntdq | Movntdqa
-        | Movntq | Vmovaps | Vmovapd | Vmovups | Vmovupd | Vmovdqa | Vmovdqu | Vlddqu | Vmovntps | Vmovntpd
-        | Vmovntdq | Vmovntdqa | Movd | Vmovd | Movq2dq | Movdq2q => copy,
+        Movaps | Movapd | Movups | Movupd | Movdqa | Movdqu | Lddqu | Movntps | Movntpd
+        | Movntdq | Movntdqa | Movntq | Vmovaps | Vmovapd | Vmovups | Vmovupd | Vmovdqa
+        | Vmovdqu | Vlddqu | Vmovntps | Vmovntpd | Vmovntdq | Vmovntdqa | Movd | Vmovd
+        | Movq2dq | Movdq2q => copy,
         Movq | Vmovq => bind!(extract_at, 8, 0),
         Movss | Movsd | Vmovss | Vmovsd if in_memory => copy,
         Movlps | Movlpd | Vmovlps | Vmovlpd if stores => copy,
@@ -54,7 +55,13 @@ pub(super) fn handler(raw: &Instruction) -> Option<Handler> {
 
 /// Copies element `from` of one value to element `to` of another.
 #[inline]
-pub(super) fn copy_element(target: &mut Value, to: usize, source: &Value, from: usize, size: usize) {
+pub(super) fn copy_element(
+    target: &mut Value,
+    to: usize,
+    source: &Value,
+    from: usize,
+    size: usize,
+) {
     target[to * size..][..size].copy_from_slice(&source[from * size..][..size]);
 }
 
@@ -66,17 +73,30 @@ fn copy(cpu: &mut Cpu, insn: &Insn) -> Result<(), Fault> {
 
 /// Makes the result from the last two operands, of which the first must not be in memory unless `change` ignores it.
 #[inline]
-fn combine(cpu: &mut Cpu, insn: &Insn, change: impl FnOnce(&Value, &Value) -> Value) -> Result<(), Fault> {
+fn combine(
+    cpu: &mut Cpu,
+    insn: &Insn,
+    change: impl FnOnce(&Value, &Value) -> Value,
+) -> Result<(), Fault> {
     check_unit(cpu, insn)?;
     let last = last(&insn.raw);
-    let first = if insn.raw.op_kind(last - 1) == OpKind::Register { read(cpu, insn, last - 1)? } else { [0; 64] };
+    let first = if insn.raw.op_kind(last - 1) == OpKind::Register {
+        read(cpu, insn, last - 1)?
+    } else {
+        [0; 64]
+    };
     let second = read(cpu, insn, last)?;
     write(cpu, insn, &change(&first, &second))
 }
 
 /// The value whose first `count` elements are those of `source` that `choose` names.
 #[inline]
-pub(super) fn select(source: &Value, size: usize, count: usize, choose: impl Fn(usize) -> usize) -> Value {
+pub(super) fn select(
+    source: &Value,
+    size: usize,
+    count: usize,
+    choose: impl Fn(usize) -> usize,
+) -> Value {
     let mut value = [0; 64];
     (0..count).for_each(|to| copy_element(&mut value, to, source, choose(to), size));
     value
@@ -108,28 +128,44 @@ fn insert_at(cpu: &mut Cpu, insn: &Insn, size: usize, from: usize, to: usize) ->
 
 fn insertps(cpu: &mut Cpu, insn: &Insn) -> Result<(), Fault> {
     let control = usize::from(insn.raw.immediate8());
-    let from = if insn.raw.op_kind(last(&insn.raw)) == OpKind::Register { control >> 6 } else { 0 };
+    let from = if insn.raw.op_kind(last(&insn.raw)) == OpKind::Register {
+        control >> 6
+    } else {
+        0
+    };
     combine(cpu, insn, |&(mut value), source| {
         copy_element(&mut value, control >> 4 & 3, source, from, 4);
-        (0..4).filter(|index| control >> index & 1 != 0).for_each(|index| value[4 * index..][..4].fill(0));
+        (0..4)
+            .filter(|index| control >> index & 1 != 0)
+            .for_each(|index| value[4 * index..][..4].fill(0));
         value
     })
 }
 
 fn gather_signs(cpu: &mut Cpu, insn: &Insn, size: usize) -> Result<(), Fault> {
-    combine(cpu, insn, |_, source| operand::scalar(operand::signs(&source[..operand::size(&insn.raw, 1)], size)))
+    combine(cpu, insn, |_, source| {
+        operand::scalar(operand::signs(&source[..operand::size(&insn.raw, 1)], size))
+    })
 }
 
 fn broadcast(cpu: &mut Cpu, insn: &Insn, size: usize) -> Result<(), Fault> {
-    combine(cpu, insn, |_, source| select(source, size, 32 / size, |_| 0))
+    combine(cpu, insn, |_, source| {
+        select(source, size, 32 / size, |_| 0)
+    })
 }
 
 fn permute_doublewords(cpu: &mut Cpu, insn: &Insn) -> Result<(), Fault> {
-    combine(cpu, insn, |indexes, source| select(source, 4, 8, |to| element(indexes, 4, to) as usize % 8))
+    combine(cpu, insn, |indexes, source| {
+        select(source, 4, 8, |to| element(indexes, 4, to) as usize % 8)
+    })
 }
 
 fn permute_quadwords(cpu: &mut Cpu, insn: &Insn) -> Result<(), Fault> {
-    combine(cpu, insn, |_, source| select(source, 8, 4, |to| usize::from(insn.raw.immediate8()) >> (2 * to) & 3))
+    combine(cpu, insn, |_, source| {
+        select(source, 8, 4, |to| {
+            usize::from(insn.raw.immediate8()) >> (2 * to) & 3
+        })
+    })
 }
 
 fn permute_lanes(cpu: &mut Cpu, insn: &Insn) -> Result<(), Fault> {
@@ -138,7 +174,13 @@ fn permute_lanes(cpu: &mut Cpu, insn: &Insn) -> Result<(), Fault> {
         for to in 0..2 {
             let control = usize::from(insn.raw.immediate8()) >> (4 * to);
             if control & 8 == 0 {
-                copy_element(&mut value, to, if control & 2 == 0 { first } else { second }, control & 1, 16);
+                copy_element(
+                    &mut value,
+                    to,
+                    if control & 2 == 0 { first } else { second },
+                    control & 1,
+                    16,
+                );
             }
         }
         value
@@ -153,7 +195,9 @@ pub(super) fn visible_registers(cpu: &Cpu) -> usize {
 fn zero_from(cpu: &mut Cpu, insn: &Insn, byte: usize) -> Result<(), Fault> {
     check_unit(cpu, insn)?;
     let count = visible_registers(cpu);
-    cpu.state.fpu.vectors[..count].iter_mut().for_each(|vector| vector.0[byte..].fill(0));
+    cpu.state.fpu.vectors[..count]
+        .iter_mut()
+        .for_each(|vector| vector.0[byte..].fill(0));
     Ok(())
 }
 

@@ -33,7 +33,9 @@ pub(super) fn scalar(integer: u64) -> Value {
 
 /// The top bits of a value's elements, that of the first element in bit 0.
 pub(super) fn signs(value: &[u8], size: usize) -> u64 {
-    value.chunks_exact(size).rev().fold(0, |bits, element| bits << 1 | u64::from(element[size - 1] >> 7))
+    value.chunks_exact(size).rev().fold(0, |bits, element| {
+        bits << 1 | u64::from(element[size - 1] >> 7)
+    })
 }
 
 /// The index of the last operand that is not an immediate.
@@ -46,7 +48,11 @@ pub(super) fn last(raw: &Instruction) -> u32 {
 /// An operand's size in bytes.
 #[inline]
 pub(super) fn size(raw: &Instruction, operand: u32) -> usize {
-    if raw.op_kind(operand) == OpKind::Register { raw.op_register(operand).size() } else { raw.memory_size().size() }
+    if raw.op_kind(operand) == OpKind::Register {
+        raw.op_register(operand).size()
+    } else {
+        raw.memory_size().size()
+    }
 }
 
 /// Whether any operand is an MMX register.
@@ -62,7 +68,10 @@ pub(super) fn check_unit(cpu: &mut Cpu, insn: &Insn) -> Result<(), Fault> {
     match raw.encoding() {
         EncodingKind::Legacy if uses_mmx(raw) => {
             // Conversions belong to SSE even with their other operand in memory.
-            let converts = matches!(raw.memory_size().element_type(), MemorySize::Float32 | MemorySize::Float64);
+            let converts = matches!(
+                raw.memory_size().element_type(),
+                MemorySize::Float32 | MemorySize::Float64
+            );
             if converts || raw.op0_register().is_xmm() || raw.op1_register().is_xmm() {
                 check_sse(cpu)?;
             }
@@ -81,7 +90,10 @@ pub(super) fn check_mmx(cpu: &mut Cpu) -> Result<(), Fault> {
 
 #[inline]
 fn check_sse(cpu: &Cpu) -> Result<(), Fault> {
-    check_enabled(cpu, cpu.state.cr0 & cr0::EM == 0 && cpu.state.cr4 & cr4::OSFXSR != 0)
+    check_enabled(
+        cpu,
+        cpu.state.cr0 & cr0::EM == 0 && cpu.state.cr4 & cr4::OSFXSR != 0,
+    )
 }
 
 /// The check of instructions with a VEX or EVEX prefix, which need these bits of XCR0.
@@ -89,7 +101,10 @@ fn check_sse(cpu: &Cpu) -> Result<(), Fault> {
 pub(super) fn check_components(cpu: &Cpu, components: u64) -> Result<(), Fault> {
     let state = &cpu.state;
     let protected = !matches!(state.mode(), Mode::Real | Mode::Virtual8086);
-    check_enabled(cpu, protected && state.cr4 & cr4::OSXSAVE != 0 && state.xcr0 & components == components)
+    check_enabled(
+        cpu,
+        protected && state.cr4 & cr4::OSXSAVE != 0 && state.xcr0 & components == components,
+    )
 }
 
 #[inline]
@@ -109,7 +124,12 @@ pub(super) fn enter_mmx(cpu: &mut Cpu) {
 
 /// The offset of the memory operand, once it has passed the instruction's alignment rule.
 #[inline]
-pub(super) fn aligned_offset(cpu: &mut Cpu, insn: &Insn, size: usize, write: bool) -> Result<u64, Fault> {
+pub(super) fn aligned_offset(
+    cpu: &mut Cpu,
+    insn: &Insn,
+    size: usize,
+    write: bool,
+) -> Result<u64, Fault> {
     let offset = cpu.offset(insn);
     if cpu.unchecked_linear(insn.segment, offset) & (size as u64 - 1) != 0 {
         check_misaligned(cpu, insn, offset, write)?;
@@ -120,8 +140,15 @@ pub(super) fn aligned_offset(cpu: &mut Cpu, insn: &Insn, size: usize, write: boo
 /// Raises #GP for a vector that must be aligned and is not.
 pub(super) fn require_alignment(cpu: &Cpu, insn: &Insn, offset: u64) -> Result<(), Fault> {
     let size = insn.raw.memory_size().size() as u64;
-    let misaligned = size >= 16 && !cpu.unchecked_linear(insn.segment, offset).is_multiple_of(size);
-    if misaligned && needs_alignment(cpu, &insn.raw) { Err(Fault::GP0) } else { Ok(()) }
+    let misaligned = size >= 16
+        && !cpu
+            .unchecked_linear(insn.segment, offset)
+            .is_multiple_of(size);
+    if misaligned && needs_alignment(cpu, &insn.raw) {
+        Err(Fault::GP0)
+    } else {
+        Ok(())
+    }
 }
 
 /// On Intel, only operands of up to 8 bytes are subject to #AC. AMD holds vectors to 16.
@@ -129,17 +156,26 @@ fn check_misaligned(cpu: &Cpu, insn: &Insn, offset: u64, write: bool) -> Result<
     require_alignment(cpu, insn, offset)?;
     let size = insn.raw.memory_size().size();
     let linear = cpu.linear(insn.segment, offset, size, write)?;
-    if size < 16 || cpu.is_amd() { cpu.check_alignment(linear, size.min(16)) } else { Ok(()) }
+    if size < 16 || cpu.is_amd() {
+        cpu.check_alignment(linear, size.min(16))
+    } else {
+        Ok(())
+    }
 }
 
 fn needs_alignment(cpu: &Cpu, raw: &Instruction) -> bool {
     use Mnemonic::*;
     match raw.mnemonic() {
         Movaps | Movapd | Movdqa | Movntps | Movntpd | Movntdq | Movntdqa => true,
-        Vmovaps | Vmovapd | Vmovdqa | Vmovdqa32 | Vmovdqa64 | Vmovntps | Vmovntpd | Vmovntdq | Vmovntdqa => true,
+        Vmovaps | Vmovapd | Vmovdqa | Vmovdqa32 | Vmovdqa64 | Vmovntps | Vmovntpd | Vmovntdq
+        | Vmovntdqa => true,
         Movups | Movupd | Movdqu | Lddqu => false,
         Pcmpestri | Pcmpestri64 | Pcmpestrm | Pcmpestrm64 | Pcmpistri | Pcmpistrm => false,
-        Sha1msg1 | Sha1msg2 | Sha1nexte | Sha1rnds4 | Sha256msg1 | Sha256msg2 | Sha256rnds2 if cpu.is_amd() => false,
+        Sha1msg1 | Sha1msg2 | Sha1nexte | Sha1rnds4 | Sha256msg1 | Sha256msg2 | Sha256rnds2
+            if cpu.is_amd() =>
+        {
+            false
+        }
         _ => raw.encoding() == EncodingKind::Legacy && cpu.state.fpu.mxcsr & MISALIGNED_MASK == 0,
     }
 }

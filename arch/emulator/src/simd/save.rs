@@ -4,7 +4,9 @@ use iced_x86::{Instruction, Mnemonic};
 use vmm_x86::cpuid::{Feature, Vendor};
 use vmm_x86::fpu::FpuState;
 use vmm_x86::registers::{cr0, cr4, gpr, xcr0};
-use vmm_x86::xsave::{EXTENDED_COMPONENTS, EXTENDED_REGION, LEGACY_SIZE, MXCSR, X87_REGISTERS, XMM_REGISTERS};
+use vmm_x86::xsave::{
+    EXTENDED_COMPONENTS, EXTENDED_REGION, LEGACY_SIZE, MXCSR, X87_REGISTERS, XMM_REGISTERS,
+};
 
 use super::moves::visible_registers;
 use super::operand::{self, MISALIGNED_MASK, element};
@@ -58,12 +60,21 @@ fn is_wide(insn: &Insn) -> bool {
 }
 
 fn mxcsr_mask(cpu: &Cpu) -> u32 {
-    0xffff | if cpu.cpuid.has(Feature::MisalignedSse) { MISALIGNED_MASK } else { 0 }
+    0xffff
+        | if cpu.cpuid.has(Feature::MisalignedSse) {
+            MISALIGNED_MASK
+        } else {
+            0
+        }
 }
 
 fn valid_mxcsr(cpu: &Cpu, bytes: &[u8]) -> Result<u32, Fault> {
     let mxcsr = element(bytes, 4, 0) as u32;
-    if mxcsr & !mxcsr_mask(cpu) == 0 { Ok(mxcsr) } else { Err(Fault::GP0) }
+    if mxcsr & !mxcsr_mask(cpu) == 0 {
+        Ok(mxcsr)
+    } else {
+        Err(Fault::GP0)
+    }
 }
 
 fn ldmxcsr(cpu: &mut Cpu, insn: &Insn) -> Result<(), Fault> {
@@ -81,7 +92,14 @@ fn stmxcsr(cpu: &mut Cpu, insn: &Insn) -> Result<(), Fault> {
 /// The offset of the save area, which must be aligned.
 fn area(cpu: &mut Cpu, insn: &Insn, alignment: u64) -> Result<u64, Fault> {
     let offset = cpu.offset(insn);
-    if cpu.unchecked_linear(insn.segment, offset).is_multiple_of(alignment) { Ok(offset) } else { Err(Fault::GP0) }
+    if cpu
+        .unchecked_linear(insn.segment, offset)
+        .is_multiple_of(alignment)
+    {
+        Ok(offset)
+    } else {
+        Err(Fault::GP0)
+    }
 }
 
 /// The legacy region up to the XMM registers.
@@ -107,9 +125,14 @@ fn fxsave(cpu: &mut Cpu, insn: &Insn) -> Result<(), Fault> {
         return Err(Fault::NM);
     }
     let offset = area(cpu, insn, 16)?;
-    let (mut image, end) = ([0; LEGACY_SIZE], XMM_REGISTERS + 16 * visible_registers(cpu));
+    let (mut image, end) = (
+        [0; LEGACY_SIZE],
+        XMM_REGISTERS + 16 * visible_registers(cpu),
+    );
     image[..XMM_REGISTERS].copy_from_slice(&legacy_head(cpu, insn));
-    cpu.state.fpu.save_component(1, &mut image[XMM_REGISTERS..end]);
+    cpu.state
+        .fpu
+        .save_component(1, &mut image[XMM_REGISTERS..end]);
     cpu.check_write(insn.segment, offset, LEGACY_SIZE)?;
     cpu.write_bytes(insn.segment, offset, &image[..end])
 }
@@ -119,7 +142,10 @@ fn fxrstor(cpu: &mut Cpu, insn: &Insn) -> Result<(), Fault> {
         return Err(Fault::NM);
     }
     let offset = area(cpu, insn, 16)?;
-    let (mut image, end) = ([0; LEGACY_SIZE], XMM_REGISTERS + 16 * visible_registers(cpu));
+    let (mut image, end) = (
+        [0; LEGACY_SIZE],
+        XMM_REGISTERS + 16 * visible_registers(cpu),
+    );
     cpu.read_bytes(insn.segment, offset, &mut image)?;
     cpu.state.fpu.mxcsr = valid_mxcsr(cpu, &image[MXCSR..])?;
     load_x87(cpu, insn, &std::array::from_fn(|byte| image[byte]));
@@ -155,7 +181,12 @@ impl Place {
 /// The places of all components, in the compacted format of `layout` or in the standard one.
 fn places(cpu: &Cpu, layout: Option<u64>) -> [Place; 5] {
     let registers = visible_registers(cpu);
-    let mut places = [Place { number: 1, start: XMM_REGISTERS as u64, size: 16 * registers, full_size: 256 }; 5];
+    let mut places = [Place {
+        number: 1,
+        start: XMM_REGISTERS as u64,
+        size: 16 * registers,
+        full_size: 256,
+    }; 5];
     let mut next = EXTENDED_REGION as u64;
     for (place, (number, full_size)) in places[1..].iter_mut().zip(EXTENDED_COMPONENTS) {
         let size = match 1 << number {
@@ -164,17 +195,35 @@ fn places(cpu: &Cpu, layout: Option<u64>) -> [Place; 5] {
             _ => full_size / 16 * registers,
         };
         let start = match layout {
-            None if cpu.state.xcr0 >> number & 1 != 0 => cpu.cpuid.xsave_component(number).start.into(),
+            None if cpu.state.xcr0 >> number & 1 != 0 => {
+                cpu.cpuid.xsave_component(number).start.into()
+            }
             _ => next,
         };
-        *place = Place { number, start, size, full_size };
-        next += if place.is_in(layout.unwrap_or(0)) { full_size as u64 } else { 0 };
+        *place = Place {
+            number,
+            start,
+            size,
+            full_size,
+        };
+        next += if place.is_in(layout.unwrap_or(0)) {
+            full_size as u64
+        } else {
+            0
+        };
     }
     places
 }
 
 fn x87_in_use(fpu: &FpuState) -> bool {
-    let words = [fpu.fcw ^ x87::CONTROL_INITIAL, fpu.fsw, fpu.ftw.into(), fpu.fop, fpu.fcs, fpu.fds];
+    let words = [
+        fpu.fcw ^ x87::CONTROL_INITIAL,
+        fpu.fsw,
+        fpu.ftw.into(),
+        fpu.fop,
+        fpu.fcs,
+        fpu.fds,
+    ];
     words != [0; 6] || fpu.fip | fpu.fdp != 0 || fpu.x87 != [[0; 16]; 8]
 }
 
@@ -186,14 +235,32 @@ fn xsave(cpu: &mut Cpu, insn: &Insn, kind: Kind) -> Result<(), Fault> {
     let mut buffer = [0; LARGEST];
 
     let fpu = &cpu.state.fpu;
-    let mut in_use = u64::from(x87_in_use(fpu)) | if compacted && fpu.mxcsr != MXCSR_INITIAL { xcr0::SSE } else { 0 };
-    for &Place { number, full_size: size, .. } in places() {
+    let mut in_use = u64::from(x87_in_use(fpu))
+        | if compacted && fpu.mxcsr != MXCSR_INITIAL {
+            xcr0::SSE
+        } else {
+            0
+        };
+    for &Place {
+        number,
+        full_size: size,
+        ..
+    } in places()
+    {
         fpu.save_component(number, &mut buffer[..size]);
         in_use |= u64::from(buffer[..size] != [0; LARGEST][..size]) << number;
     }
     in_use &= requested;
-    let saved = if kind == Kind::Standard { requested } else { in_use };
-    let saves_mxcsr = if compacted { saved & xcr0::SSE } else { requested & (xcr0::SSE | xcr0::AVX) } != 0;
+    let saved = if kind == Kind::Standard {
+        requested
+    } else {
+        in_use
+    };
+    let saves_mxcsr = if compacted {
+        saved & xcr0::SSE
+    } else {
+        requested & (xcr0::SSE | xcr0::AVX)
+    } != 0;
 
     let (segment, header_at) = (insn.segment, area.wrapping_add(LEGACY_SIZE as u64));
     cpu.check_write(segment, area, EXTENDED_REGION)?;
@@ -203,27 +270,41 @@ fn xsave(cpu: &mut Cpu, insn: &Insn, kind: Kind) -> Result<(), Fault> {
     }
     let head = legacy_head(cpu, insn);
     let saves_x87 = saved & xcr0::X87 != 0;
-    for (part, wanted) in
-        [(0..MXCSR, saves_x87), (MXCSR..X87_REGISTERS, saves_mxcsr), (X87_REGISTERS..XMM_REGISTERS, saves_x87)]
-    {
+    for (part, wanted) in [
+        (0..MXCSR, saves_x87),
+        (MXCSR..X87_REGISTERS, saves_mxcsr),
+        (X87_REGISTERS..XMM_REGISTERS, saves_x87),
+    ] {
         if wanted {
             cpu.write_bytes(segment, area.wrapping_add(part.start as u64), &head[part])?;
         }
     }
     for place in places().filter(|place| place.is_in(saved) && place.size != 0) {
-        cpu.state.fpu.save_component(place.number, &mut buffer[..place.size]);
-        cpu.write_bytes(segment, area.wrapping_add(place.start), &buffer[..place.size])?;
+        cpu.state
+            .fpu
+            .save_component(place.number, &mut buffer[..place.size]);
+        cpu.write_bytes(
+            segment,
+            area.wrapping_add(place.start),
+            &buffer[..place.size],
+        )?;
     }
     if compacted {
         return cpu.write_bytes(
             segment,
             header_at,
-            [in_use, requested | COMPACTED].map(u64::to_le_bytes).as_flattened(),
+            [in_use, requested | COMPACTED]
+                .map(u64::to_le_bytes)
+                .as_flattened(),
         );
     }
     let mut present = [0; 8];
     cpu.read_bytes(segment, header_at, &mut present)?;
-    cpu.write_bytes(segment, header_at, &(u64::from_le_bytes(present) & !requested | in_use).to_le_bytes())
+    cpu.write_bytes(
+        segment,
+        header_at,
+        &(u64::from_le_bytes(present) & !requested | in_use).to_le_bytes(),
+    )
 }
 
 fn xrstor(cpu: &mut Cpu, insn: &Insn, kind: Kind) -> Result<(), Fault> {
@@ -236,7 +317,10 @@ fn xrstor(cpu: &mut Cpu, insn: &Insn, kind: Kind) -> Result<(), Fault> {
     let valid = match layout {
         Some(layout) => {
             let offered = kind == Kind::Supervisor || cpu.cpuid.has(Feature::Xsavec);
-            offered && layout & !cpu.state.xcr0 == 0 && present & !layout == 0 && zero(&header[16..])
+            offered
+                && layout & !cpu.state.xcr0 == 0
+                && present & !layout == 0
+                && zero(&header[16..])
         }
         None => kind == Kind::Standard && present & !cpu.state.xcr0 == 0 && zero(&header[8..24]),
     };
@@ -247,14 +331,22 @@ fn xrstor(cpu: &mut Cpu, insn: &Insn, kind: Kind) -> Result<(), Fault> {
     // Everything is read before anything changes, since any read may fault.
     let (loaded, places) = (requested & present, places(cpu, layout));
     let (mut head, mut buffers) = ([0; XMM_REGISTERS], [0; 2 * LARGEST + 64]);
-    let loads_mxcsr = if layout.is_some() { loaded & xcr0::SSE } else { requested & (xcr0::SSE | xcr0::AVX) } != 0;
+    let loads_mxcsr = if layout.is_some() {
+        loaded & xcr0::SSE
+    } else {
+        requested & (xcr0::SSE | xcr0::AVX)
+    } != 0;
     if loads_mxcsr || loaded & xcr0::X87 != 0 {
         cpu.read_bytes(segment, area, &mut head)?;
     }
     let mut at = 0;
     for place in &places {
         if place.is_in(loaded) && place.size != 0 {
-            cpu.read_bytes(segment, area.wrapping_add(place.start), &mut buffers[at..][..place.size])?;
+            cpu.read_bytes(
+                segment,
+                area.wrapping_add(place.start),
+                &mut buffers[at..][..place.size],
+            )?;
         }
         at += place.size;
     }
@@ -274,7 +366,9 @@ fn xrstor(cpu: &mut Cpu, insn: &Insn, kind: Kind) -> Result<(), Fault> {
     at = 0;
     for place in &places {
         if place.is_in(requested) {
-            cpu.state.fpu.load_component(place.number, &buffers[at..][..place.size]);
+            cpu.state
+                .fpu
+                .load_component(place.number, &buffers[at..][..place.size]);
         }
         at += place.size;
     }

@@ -56,7 +56,8 @@ impl Cpu {
         require(paging || !self.is_long() && self.state.cr4 & cr4::PCIDE == 0)?;
         let long = paging && self.state.efer & efer::LME != 0;
         if long && changed & cr0::PG != 0 {
-            let narrow_tss = matches!(self.state.tr.attributes.kind(), TSS16 | TSS16_BUSY) && !self.is_amd();
+            let narrow_tss =
+                matches!(self.state.tr.attributes.kind(), TSS16 | TSS16_BUSY) && !self.is_amd();
             let long_code = self.state[SegReg::Cs].attributes.has(Attributes::LONG);
             require(self.state.cr4 & cr4::PAE != 0 && !long_code && !narrow_tss)?;
         }
@@ -86,10 +87,17 @@ impl Cpu {
     }
 
     fn write_cr4(&mut self, value: u64) -> Result<(), Fault> {
-        let offered: u64 = CR4_FEATURES.iter().filter(|(_, needs)| self.cpuid.has(*needs)).map(|(bits, _)| bits).sum();
+        let offered: u64 = CR4_FEATURES
+            .iter()
+            .filter(|(_, needs)| self.cpuid.has(*needs))
+            .map(|(bits, _)| bits)
+            .sum();
         let changed = value ^ self.state.cr4;
         require(value & !offered == 0 && (value & cr4::PAE != 0 || !self.is_ia32e()))?;
-        require(changed & value & cr4::PCIDE == 0 || self.is_ia32e() && self.state.cr3 & PAGE_OFFSET == 0)?;
+        require(
+            changed & value & cr4::PCIDE == 0
+                || self.is_ia32e() && self.state.cr3 & PAGE_OFFSET == 0,
+        )?;
         if changed & (cr4::PAE | cr4::PGE | cr4::PSE | cr4::SMEP) != 0 {
             self.reload_pdptes(self.state.cr0, self.state.cr3, value)?;
         }
@@ -102,8 +110,13 @@ impl Cpu {
     }
 
     fn check_control_register(&self, number: u8) -> Result<(), Fault> {
-        let exists = matches!(number, 0 | 2 | 3 | 4) || number == 8 && (self.is_long() || self.is_amd());
-        if exists { self.require_ring0() } else { Err(Fault::UD) }
+        let exists =
+            matches!(number, 0 | 2 | 3 | 4) || number == 8 && (self.is_long() || self.is_amd());
+        if exists {
+            self.require_ring0()
+        } else {
+            Err(Fault::UD)
+        }
     }
 
     /// The value that WRMSR and XSETBV take from EDX:EAX.
@@ -117,7 +130,11 @@ impl Cpu {
     }
 
     fn require_osxsave(&self) -> Result<(), Fault> {
-        if self.state.cr4 & cr4::OSXSAVE != 0 { Ok(()) } else { Err(Fault::UD) }
+        if self.state.cr4 & cr4::OSXSAVE != 0 {
+            Ok(())
+        } else {
+            Err(Fault::UD)
+        }
     }
 }
 
@@ -169,7 +186,8 @@ pub(crate) fn smsw(cpu: &mut Cpu, insn: &Insn) -> Result<(), Fault> {
 
 pub(crate) fn invlpg(cpu: &mut Cpu, insn: &Insn) -> Result<(), Fault> {
     cpu.require_ring0()?;
-    cpu.tlb.invalidate(cpu.unchecked_linear(insn.segment, cpu.offset(insn)));
+    cpu.tlb
+        .invalidate(cpu.unchecked_linear(insn.segment, cpu.offset(insn)));
     cpu.leave_block = true;
     Ok(())
 }
@@ -178,10 +196,22 @@ pub(crate) fn invpcid(cpu: &mut Cpu, insn: &Insn) -> Result<(), Fault> {
     cpu.require_ring0()?;
     let (kind, offset) = (cpu.get(insn, 0, insn.size_of(0))?, cpu.offset(insn));
     require(kind <= 3)?;
-    let (pcid, address) = (cpu.load(insn.segment, offset, 8)?, cpu.load(insn.segment, offset.wrapping_add(8), 8)?);
+    let (pcid, address) = (
+        cpu.load(insn.segment, offset, 8)?,
+        cpu.load(insn.segment, offset.wrapping_add(8), 8)?,
+    );
     let pcids = cpu.state.cr4 & cr4::PCIDE != 0;
-    require(pcid <= PAGE_OFFSET && (kind >= 2 || pcids || pcid == 0) && (kind != 0 || is_canonical(address)))?;
-    let current = pcid == if pcids { cpu.state.cr3 & PAGE_OFFSET } else { 0 };
+    require(
+        pcid <= PAGE_OFFSET
+            && (kind >= 2 || pcids || pcid == 0)
+            && (kind != 0 || is_canonical(address)),
+    )?;
+    let current = pcid
+        == if pcids {
+            cpu.state.cr3 & PAGE_OFFSET
+        } else {
+            0
+        };
     match kind {
         0 if current => cpu.tlb.invalidate(address),
         0 | 1 if !current => {}
@@ -205,7 +235,9 @@ pub(crate) fn xsetbv(cpu: &mut Cpu, _: &Insn) -> Result<(), Fault> {
     cpu.require_ring0()?;
     let value = cpu.edx_eax();
     let needs = |some, all| value & some == 0 || value & all == all;
-    require(cpu.register(RCX, 4) == 0 && value & !cpu.cpuid.xcr0_mask() == 0 && value & xcr0::X87 != 0)?;
+    require(
+        cpu.register(RCX, 4) == 0 && value & !cpu.cpuid.xcr0_mask() == 0 && value & xcr0::X87 != 0,
+    )?;
     require(needs(xcr0::AVX, xcr0::SSE) && needs(xcr0::AVX512, xcr0::AVX512 | xcr0::AVX))?;
     cpu.state.xcr0 = value;
     cpu.leave_block = true;

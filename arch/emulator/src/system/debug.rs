@@ -28,24 +28,44 @@ impl Cpu {
     fn enabled_breakpoints(&self) -> impl Iterator<Item = Breakpoint> + use<> {
         let (control, addresses) = (self.state.dr7, self.state.dr);
         let count = if control & dr7::ENABLES == 0 { 0 } else { 4 };
-        (0..count).filter(move |number| control >> (2 * number) & 3 != 0).map(move |number| {
-            let (kind, length) = (control >> (16 + 4 * number) & 3, control >> (18 + 4 * number) & 3);
-            let length = if kind == EXECUTE { 1 } else { [1, 2, 8, 4][length as usize] };
-            Breakpoint { number, kind, start: addresses[number as usize] & !(length - 1), length }
-        })
+        (0..count)
+            .filter(move |number| control >> (2 * number) & 3 != 0)
+            .map(move |number| {
+                let (kind, length) = (
+                    control >> (16 + 4 * number) & 3,
+                    control >> (18 + 4 * number) & 3,
+                );
+                let length = if kind == EXECUTE {
+                    1
+                } else {
+                    [1, 2, 8, 4][length as usize]
+                };
+                Breakpoint {
+                    number,
+                    kind,
+                    start: addresses[number as usize] & !(length - 1),
+                    length,
+                }
+            })
     }
 
     /// The DR6 bits of the breakpoints of these kinds that a range touches.
     #[inline]
     fn hits(&self, kinds: &[u64], start: u64, length: usize) -> u64 {
-        let touches =
-            |at: &Breakpoint| start.wrapping_sub(at.start) < at.length || at.start.wrapping_sub(start) < length as u64;
-        self.enabled_breakpoints().filter(|at| kinds.contains(&at.kind) && touches(at)).map(|at| 1 << at.number).sum()
+        let touches = |at: &Breakpoint| {
+            start.wrapping_sub(at.start) < at.length || at.start.wrapping_sub(start) < length as u64
+        };
+        self.enabled_breakpoints()
+            .filter(|at| kinds.contains(&at.kind) && touches(at))
+            .map(|at| 1 << at.number)
+            .sum()
     }
 
     /// The linear addresses of the guest's instruction breakpoints.
     pub(crate) fn instruction_breakpoints(&self) -> impl Iterator<Item = u64> + use<> {
-        self.enabled_breakpoints().filter(|at| at.kind == EXECUTE).map(|at| at.start)
+        self.enabled_breakpoints()
+            .filter(|at| at.kind == EXECUTE)
+            .map(|at| at.start)
     }
 
     #[inline]
@@ -59,12 +79,21 @@ impl Cpu {
     /// Whether the page of a linear address has a data breakpoint.
     #[inline]
     pub(crate) fn is_watched(&self, linear: u64) -> bool {
-        self.enabled_breakpoints().any(|at| at.kind & WRITE != 0 && at.start >> PAGE_SHIFT == linear >> PAGE_SHIFT)
+        self.enabled_breakpoints()
+            .any(|at| at.kind & WRITE != 0 && at.start >> PAGE_SHIFT == linear >> PAGE_SHIFT)
     }
 
     #[inline]
     pub(crate) fn check_data_breakpoints(&mut self, linear: u64, length: usize, write: bool) {
-        let hits = self.hits(if write { &[WRITE, READ_WRITE] } else { &[READ_WRITE] }, linear, length);
+        let hits = self.hits(
+            if write {
+                &[WRITE, READ_WRITE]
+            } else {
+                &[READ_WRITE]
+            },
+            linear,
+            length,
+        );
         self.pending_debug |= hits;
         self.leave_block |= hits != 0;
     }
@@ -90,7 +119,11 @@ impl Cpu {
             _ => return Err(Fault::UD),
         };
         self.require_ring0()?;
-        if self.state.dr7 & dr7::GD != 0 { Err(self.debug_exception(dr6::BD)) } else { Ok(number.into()) }
+        if self.state.dr7 & dr7::GD != 0 {
+            Err(self.debug_exception(dr6::BD))
+        } else {
+            Ok(number.into())
+        }
     }
 }
 
@@ -104,7 +137,10 @@ pub(crate) fn read(cpu: &mut Cpu, insn: &Insn) -> Result<(), Fault> {
 }
 
 pub(crate) fn write(cpu: &mut Cpu, insn: &Insn) -> Result<(), Fault> {
-    let (number, value) = (cpu.debug_register(insn.operands[0])?, cpu.get(insn, 1, insn.size_of(1))?);
+    let (number, value) = (
+        cpu.debug_register(insn.operands[0])?,
+        cpu.get(insn, 1, insn.size_of(1))?,
+    );
     match number {
         6 | 7 if value >> 32 != 0 => return Err(Fault::GP0),
         6 => cpu.state.dr6 = value & (dr6::HITS | dr6::BD | dr6::BS | dr6::BT) | dr6::FIXED,

@@ -24,7 +24,12 @@ pub(super) const fn rpl(selector: u16) -> u8 {
 
 /// A segment register after a load of the null selector. For SS, `dpl` is the CPL.
 pub(super) const fn null_segment(selector: u16, dpl: u8) -> Segment {
-    Segment { base: 0, limit: 0, selector, attributes: Attributes(0).with_dpl(dpl) }
+    Segment {
+        base: 0,
+        limit: 0,
+        selector,
+        attributes: Attributes(0).with_dpl(dpl),
+    }
 }
 
 /// A segment register in virtual-8086 mode.
@@ -34,7 +39,11 @@ pub(super) const fn virtual_segment(selector: u16) -> Segment {
 
 /// Raises #NP unless the segment or gate that `selector` names is present.
 pub(super) fn require_present(attributes: Attributes, selector: u16) -> Result<(), Fault> {
-    if attributes.present() { Ok(()) } else { Err(Fault::selector(NP, selector)) }
+    if attributes.present() {
+        Ok(())
+    } else {
+        Err(Fault::selector(NP, selector))
+    }
 }
 
 impl Cpu {
@@ -42,20 +51,32 @@ impl Cpu {
     fn table_of(&self, selector: u16) -> (u64, u32) {
         match selector & LOCAL {
             0 => (self.state.gdtr.base, self.state.gdtr.limit.into()),
-            _ if self.state.ldtr.attributes.present() => (self.state.ldtr.base, self.state.ldtr.limit),
+            _ if self.state.ldtr.attributes.present() => {
+                (self.state.ldtr.base, self.state.ldtr.limit)
+            }
             _ => (0, 0),
         }
     }
 
     /// The 8 bytes at `extra` past the start of a descriptor, unless they are beyond the table's limit.
-    pub(super) fn table_entry(&mut self, selector: u16, extra: u32) -> Result<Option<Descriptor>, Fault> {
+    pub(super) fn table_entry(
+        &mut self,
+        selector: u16,
+        extra: u32,
+    ) -> Result<Option<Descriptor>, Fault> {
         let ((base, limit), offset) = (self.table_of(selector), u32::from(selector & !7) + extra);
-        (offset + 7 <= limit).then(|| self.load_system(base, offset.into(), 8).map(Descriptor)).transpose()
+        (offset + 7 <= limit)
+            .then(|| self.load_system(base, offset.into(), 8).map(Descriptor))
+            .transpose()
     }
 
     /// The descriptor that a selector names. A null one, or one beyond the limit, raises `vector`.
     pub(super) fn descriptor(&mut self, selector: u16, vector: u8) -> Result<Descriptor, Fault> {
-        let entry = if is_null(selector) { None } else { self.table_entry(selector, 0)? };
+        let entry = if is_null(selector) {
+            None
+        } else {
+            self.table_entry(selector, 0)?
+        };
         entry.ok_or(Fault::selector(vector, selector))
     }
 
@@ -65,20 +86,40 @@ impl Cpu {
             return Ok(0);
         }
         // The second half must not look like a descriptor.
-        let upper = self.table_entry(selector, 8)?.filter(|upper| upper.attributes().0 & 0x1f == 0);
-        upper.map(|upper| upper.0 << 32).ok_or(Fault::selector(vector, selector))
+        let upper = self
+            .table_entry(selector, 8)?
+            .filter(|upper| upper.attributes().0 & 0x1f == 0);
+        upper
+            .map(|upper| upper.0 << 32)
+            .ok_or(Fault::selector(vector, selector))
     }
 
     /// Sets or clears bits of a descriptor's type in its table.
     pub(super) fn change_type(&mut self, selector: u16, bits: u16, on: bool) -> Result<(), Fault> {
-        let (base, offset) = (self.table_of(selector).0, u64::from(selector & !7) + ACCESS_BYTE);
+        let (base, offset) = (
+            self.table_of(selector).0,
+            u64::from(selector & !7) + ACCESS_BYTE,
+        );
         let byte = self.load_system(base, offset, 1)?;
-        self.store_system(base, offset, 1, if on { byte | u64::from(bits) } else { byte & !u64::from(bits) })
+        self.store_system(
+            base,
+            offset,
+            1,
+            if on {
+                byte | u64::from(bits)
+            } else {
+                byte & !u64::from(bits)
+            },
+        )
     }
 
     /// The segment of a descriptor that has passed its checks. Marks it accessed.
     #[inline]
-    pub(super) fn accessed(&mut self, selector: u16, descriptor: Descriptor) -> Result<Segment, Fault> {
+    pub(super) fn accessed(
+        &mut self,
+        selector: u16,
+        descriptor: Descriptor,
+    ) -> Result<Segment, Fault> {
         let mut segment = descriptor.segment(selector);
         if !segment.attributes.has(Attributes::ACCESSED) {
             self.change_type(selector, Attributes::ACCESSED, true)?;
@@ -88,13 +129,20 @@ impl Cpu {
     }
 
     /// What a selector loads into DS, ES, FS or GS. A violation raises `vector`.
-    pub(super) fn data_segment(&mut self, selector: u16, cpl: u8, vector: u8) -> Result<Segment, Fault> {
+    pub(super) fn data_segment(
+        &mut self,
+        selector: u16,
+        cpl: u8,
+        vector: u8,
+    ) -> Result<Segment, Fault> {
         if is_null(selector) {
             return Ok(null_segment(selector, 0));
         }
         let descriptor = self.descriptor(selector, vector)?;
         let attributes = descriptor.attributes();
-        if !attributes.is_readable() || !attributes.is_conforming() && attributes.dpl() < cpl.max(rpl(selector)) {
+        if !attributes.is_readable()
+            || !attributes.is_conforming() && attributes.dpl() < cpl.max(rpl(selector))
+        {
             return Err(Fault::selector(vector, selector));
         }
         require_present(attributes, selector)?;
@@ -102,7 +150,13 @@ impl Cpu {
     }
 
     /// What a selector loads into SS for code at `cpl`, which is 64-bit code if `long`. A violation raises `vector`.
-    pub(super) fn stack_segment(&mut self, selector: u16, cpl: u8, long: bool, vector: u8) -> Result<Segment, Fault> {
+    pub(super) fn stack_segment(
+        &mut self,
+        selector: u16,
+        cpl: u8,
+        long: bool,
+        vector: u8,
+    ) -> Result<Segment, Fault> {
         if is_null(selector) && long && cpl != 3 && rpl(selector) == cpl {
             return Ok(null_segment(selector, cpl));
         }
@@ -143,8 +197,16 @@ impl Cpu {
         }
         // The limit and the size stay, which is what "unreal mode" relies on.
         let old = self.state[register];
-        let usable = if old.attributes.present() { old } else { Segment::real_mode(0, Attributes::DATA16) };
-        Segment { selector, base: u64::from(selector) << 4, ..usable }
+        let usable = if old.attributes.present() {
+            old
+        } else {
+            Segment::real_mode(0, Attributes::DATA16)
+        };
+        Segment {
+            selector,
+            base: u64::from(selector) << 4,
+            ..usable
+        }
     }
 
     /// Whether a code segment would run in 64-bit mode.
@@ -157,8 +219,12 @@ impl Cpu {
         let entry = match self.is_long_code(code) {
             true => Some(offset).filter(|&offset| is_canonical(offset)),
             // Intel drops the upper half of a 64-bit offset, and AMD holds it against the limit.
-            false => Some(if self.is_amd() { offset } else { offset & 0xffff_ffff })
-                .filter(|&offset| offset <= code.limit.into()),
+            false => Some(if self.is_amd() {
+                offset
+            } else {
+                offset & 0xffff_ffff
+            })
+            .filter(|&offset| offset <= code.limit.into()),
         };
         entry.ok_or(Fault::GP0)
     }
@@ -189,12 +255,26 @@ impl Cpu {
         let slot = u64::from(ring);
         if self.is_ia32e() {
             let pointer = self.tss_field(4 + 8 * slot, 8)?;
-            return Ok(Stack::for_gate(null_segment(ring.into(), ring), pointer, true, Fault::SS0));
+            return Ok(Stack::for_gate(
+                null_segment(ring.into(), ring),
+                pointer,
+                true,
+                Fault::SS0,
+            ));
         }
-        let size = if self.state.tr.attributes.kind() & !2 == system_type::TSS16 { 2 } else { 4 };
+        let size = if self.state.tr.attributes.kind() & !2 == system_type::TSS16 {
+            2
+        } else {
+            4
+        };
         let selector = self.tss_field((2 * slot + 2) * size, 2)? as u16;
         let pointer = self.tss_field((2 * slot + 1) * size, size as usize)?;
         let segment = self.stack_segment(selector, ring, false, TS)?;
-        Ok(Stack::for_gate(segment, pointer, false, Fault::selector(SS, selector)))
+        Ok(Stack::for_gate(
+            segment,
+            pointer,
+            false,
+            Fault::selector(SS, selector),
+        ))
     }
 }

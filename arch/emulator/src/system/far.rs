@@ -15,17 +15,32 @@ use crate::operand::mask;
 
 /// Whether code at `cpl` can go on in a segment without changing rings.
 fn same_ring(code: Attributes, cpl: u8) -> bool {
-    if code.is_conforming() { code.dpl() <= cpl } else { code.dpl() == cpl }
+    if code.is_conforming() {
+        code.dpl() <= cpl
+    } else {
+        code.dpl() == cpl
+    }
 }
 
 pub(crate) fn jump_or_call(cpu: &mut Cpu, insn: &Insn) -> Result<(), Fault> {
     let call = insn.raw.mnemonic() == Mnemonic::Call;
     let (selector, offset) = match insn.raw.op0_kind() {
-        OpKind::FarBranch16 => (insn.raw.far_branch_selector(), insn.raw.far_branch16().into()),
-        OpKind::FarBranch32 => (insn.raw.far_branch_selector(), insn.raw.far_branch32().into()),
+        OpKind::FarBranch16 => (
+            insn.raw.far_branch_selector(),
+            insn.raw.far_branch16().into(),
+        ),
+        OpKind::FarBranch32 => (
+            insn.raw.far_branch_selector(),
+            insn.raw.far_branch32().into(),
+        ),
         // With REX.W, AMD pushes slots of 8 bytes but still reads an offset of 4. KVM's emulator reads 8 for every
         // vendor, and under KVM it is what serves a pointer in a device's memory. Both engines must agree.
-        _ if insn.size == 8 && cpu.access(insn.segment, cpu.offset(insn), 1, false)?.contiguous().is_none() => {
+        _ if insn.size == 8
+            && cpu
+                .access(insn.segment, cpu.offset(insn), 1, false)?
+                .contiguous()
+                .is_none() =>
+        {
             cpu.far_pointer(insn, 8)?
         }
         _ => cpu.far_pointer(insn, insn.raw.memory_size().size() - 2)?,
@@ -37,11 +52,14 @@ pub(crate) fn jump_or_call(cpu: &mut Cpu, insn: &Insn) -> Result<(), Fault> {
     let (cpl, descriptor) = (cpu.state.cpl(), cpu.descriptor(selector, GP)?);
     let attributes = descriptor.attributes();
     let Some(kind) = attributes.system_type() else {
-        let allowed = |code: Attributes| same_ring(code, cpl) && (code.is_conforming() || rpl(selector) <= cpl);
+        let allowed = |code: Attributes| {
+            same_ring(code, cpl) && (code.is_conforming() || rpl(selector) <= cpl)
+        };
         let code = cpu.code_segment(selector, GP, allowed)?;
         return cpu.transfer(code, offset, cpu.stack(), call.then_some(insn.size()));
     };
-    let usable = kind == CALL_GATE || !cpu.is_ia32e() && matches!(kind, CALL_GATE16 | TASK_GATE | TSS | TSS16);
+    let usable = kind == CALL_GATE
+        || !cpu.is_ia32e() && matches!(kind, CALL_GATE16 | TASK_GATE | TSS | TSS16);
     if !usable || attributes.dpl() < cpl.max(rpl(selector)) {
         return Err(Fault::selector(GP, selector));
     }
@@ -56,10 +74,20 @@ pub(crate) fn jump_or_call(cpu: &mut Cpu, insn: &Insn) -> Result<(), Fault> {
 
 impl Cpu {
     /// Goes to `offset` in `code`, and first pushes the return address in slots of `link` bytes.
-    fn transfer(&mut self, code: Segment, offset: u64, mut stack: Stack, link: Option<usize>) -> Result<(), Fault> {
+    fn transfer(
+        &mut self,
+        code: Segment,
+        offset: u64,
+        mut stack: Stack,
+        link: Option<usize>,
+    ) -> Result<(), Fault> {
         let rip = self.entry_point(&code, offset)?;
         if let Some(size) = link {
-            stack.push_all(self, size, &[self.state[SegReg::Cs].selector.into(), self.state.rip])?;
+            stack.push_all(
+                self,
+                size,
+                &[self.state[SegReg::Cs].selector.into(), self.state.rip],
+            )?;
         }
         self.enter(code, rip, &stack);
         Ok(())
@@ -74,17 +102,30 @@ impl Cpu {
         };
         let offset = (gate.gate_offset() | self.upper_address(selector, GP)?) & mask(size);
         let code = self.code_segment(gate.gate_selector(), GP, |code| {
-            (!long || code.has(Attributes::LONG)) && if call { code.dpl() <= cpl } else { same_ring(code, cpl) }
+            (!long || code.has(Attributes::LONG))
+                && if call {
+                    code.dpl() <= cpl
+                } else {
+                    same_ring(code, cpl)
+                }
         })?;
         let (mut outer, own) = (self.stack(), self.state[SegReg::Ss]);
         if same_ring(code.attributes, cpl) {
-            let stack = if long { Stack::for_gate(own, outer.pointer, true, Fault::SS0) } else { outer };
+            let stack = if long {
+                Stack::for_gate(own, outer.pointer, true, Fault::SS0)
+            } else {
+                outer
+            };
             return self.transfer(code, offset, stack, call.then_some(size));
         }
         let mut stack = self.inner_stack(code.attributes.dpl())?;
         stack.push_all(self, size, &[own.selector.into(), outer.pointer])?;
         let mut parameters = [0; 31];
-        let parameters = &mut parameters[..if long { 0 } else { gate.gate_parameters() as usize }];
+        let parameters = &mut parameters[..if long {
+            0
+        } else {
+            gate.gate_parameters() as usize
+        }];
         for parameter in parameters.iter_mut().rev() {
             *parameter = outer.pop(self, size)?;
         }
@@ -101,7 +142,12 @@ impl Cpu {
 
     /// Pops the stack that a return to `code` switches to.
     #[inline]
-    pub(super) fn pop_stack(&mut self, from: &mut Stack, size: usize, code: &Segment) -> Result<Stack, Fault> {
+    pub(super) fn pop_stack(
+        &mut self,
+        from: &mut Stack,
+        size: usize,
+        code: &Segment,
+    ) -> Result<Stack, Fault> {
         let (pointer, selector) = (from.pop(self, size)?, from.pop(self, size)? as u16);
         let long = self.is_long_code(code);
         let segment = self.stack_segment(selector, rpl(code.selector), long, GP)?;

@@ -33,7 +33,11 @@ impl Cpu {
             return Ok(());
         }
         let offset = self.io_bitmap()? + u64::from(port / 8);
-        if self.io_bitmap_bits(offset, 2)? >> (port % 8) & ((1 << size) - 1) == 0 { Ok(()) } else { Err(Fault::GP0) }
+        if self.io_bitmap_bits(offset, 2)? >> (port % 8) & ((1 << size) - 1) == 0 {
+            Ok(())
+        } else {
+            Err(Fault::GP0)
+        }
     }
 
     pub(crate) fn read_port(&mut self, port: u16, size: usize) -> u64 {

@@ -26,7 +26,11 @@ pub(crate) fn iret(cpu: &mut Cpu, insn: &Insn) -> Result<(), Fault> {
     }
 
     let (cpl, mut stack) = (cpu.state.cpl(), cpu.stack());
-    let (offset, selector, flags) = (stack.pop(cpu, size)?, stack.pop(cpu, size)? as u16, stack.pop(cpu, size)?);
+    let (offset, selector, flags) = (
+        stack.pop(cpu, size)?,
+        stack.pop(cpu, size)? as u16,
+        stack.pop(cpu, size)?,
+    );
     if cpu.derived.mode == Mode::Protected && cpl == 0 && flags & VM != 0 {
         return enter_virtual_8086(cpu, stack, selector, offset, flags);
     }
@@ -34,7 +38,11 @@ pub(crate) fn iret(cpu: &mut Cpu, insn: &Insn) -> Result<(), Fault> {
         return Err(Fault::GP0);
     }
     let protected = cpu.has_descriptors();
-    let code = if protected { cpu.return_segment(selector)? } else { cpu.real_segment(SegReg::Cs, selector) };
+    let code = if protected {
+        cpu.return_segment(selector)?
+    } else {
+        cpu.real_segment(SegReg::Cs, selector)
+    };
     let outward = protected && rpl(selector) != cpl;
     if outward || cpu.is_long() {
         stack = cpu.pop_stack(&mut stack, size, &code)?;
@@ -52,7 +60,13 @@ pub(crate) fn iret(cpu: &mut Cpu, insn: &Insn) -> Result<(), Fault> {
     Ok(())
 }
 
-fn enter_virtual_8086(cpu: &mut Cpu, mut stack: Stack, code: u16, offset: u64, flags: u64) -> Result<(), Fault> {
+fn enter_virtual_8086(
+    cpu: &mut Cpu,
+    mut stack: Stack,
+    code: u16,
+    offset: u64,
+    flags: u64,
+) -> Result<(), Fault> {
     let pointer = stack.pop(cpu, 4)?;
     let mut segments = [virtual_segment(code); 6];
     for register in [SegReg::Ss, SegReg::Es, SegReg::Ds, SegReg::Fs, SegReg::Gs] {

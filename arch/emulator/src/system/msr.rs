@@ -38,13 +38,26 @@ impl Cpu {
     fn accepted_value(&self, index: u32, value: u64) -> Option<u64> {
         match index {
             msr::EFER => {
-                let bits = [(efer::SCE, Feature::Syscall), (efer::LME, Feature::LongMode), (efer::NXE, Feature::Nx)];
-                let offered: u64 = bits.iter().filter(|(_, needs)| self.cpuid.has(*needs)).map(|(bit, _)| bit).sum();
-                let switches_under_paging = (value ^ self.state.efer) & efer::LME != 0 && self.state.cr0 & cr0::PG != 0;
+                let bits = [
+                    (efer::SCE, Feature::Syscall),
+                    (efer::LME, Feature::LongMode),
+                    (efer::NXE, Feature::Nx),
+                ];
+                let offered: u64 = bits
+                    .iter()
+                    .filter(|(_, needs)| self.cpuid.has(*needs))
+                    .map(|(bit, _)| bit)
+                    .sum();
+                let switches_under_paging =
+                    (value ^ self.state.efer) & efer::LME != 0 && self.state.cr0 & cr0::PG != 0;
                 (value & !(offered | efer::LMA) == 0 && !switches_under_paging)
                     .then_some(value & offered | self.state.efer & efer::LMA)
             }
-            msr::PAT => value.to_le_bytes().iter().all(|kind| matches!(kind, 0 | 1 | 4..=7)).then_some(value),
+            msr::PAT => value
+                .to_le_bytes()
+                .iter()
+                .all(|kind| matches!(kind, 0 | 1 | 4..=7))
+                .then_some(value),
             msr::TSC_AUX | msr::FMASK if self.is_amd() => Some(value & 0xffff_ffff),
             msr::TSC_AUX | msr::FMASK => (value >> 32 == 0).then_some(value),
             msr::SYSENTER_CS => Some(value & 0xffff_ffff),
@@ -55,7 +68,9 @@ impl Cpu {
 
     /// Reads an MSR as RDMSR does. `None` stands for #GP.
     pub fn read_msr(&mut self, index: u32) -> Option<u64> {
-        self.own_msr(index).copied().or_else(|| self.platform.read_msr(index))
+        self.own_msr(index)
+            .copied()
+            .or_else(|| self.platform.read_msr(index))
     }
 
     /// Writes an MSR as WRMSR does. `false` stands for #GP.
@@ -83,5 +98,9 @@ pub(crate) fn rdmsr(cpu: &mut Cpu, _: &Insn) -> Result<(), Fault> {
 
 pub(crate) fn wrmsr(cpu: &mut Cpu, _: &Insn) -> Result<(), Fault> {
     cpu.require_ring0()?;
-    if cpu.write_msr(cpu.state.gpr[RCX] as u32, cpu.edx_eax()) { Ok(()) } else { Err(Fault::GP0) }
+    if cpu.write_msr(cpu.state.gpr[RCX] as u32, cpu.edx_eax()) {
+        Ok(())
+    } else {
+        Err(Fault::GP0)
+    }
 }

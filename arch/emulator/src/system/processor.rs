@@ -18,11 +18,21 @@ pub(crate) fn nop(_: &mut Cpu, _: &Insn) -> Result<(), Fault> {
 pub(crate) fn cpuid(cpu: &mut Cpu, _: &Insn) -> Result<(), Fault> {
     const APIC: u32 = 1 << 9;
     let state = &mut cpu.state;
-    let mut leaf = cpu.cpuid.leaf_in_state(state.gpr[RAX] as u32, state.gpr[RCX] as u32, state.cr4, state.xcr0);
+    let mut leaf = cpu.cpuid.leaf_in_state(
+        state.gpr[RAX] as u32,
+        state.gpr[RCX] as u32,
+        state.cr4,
+        state.xcr0,
+    );
     if state.gpr[RAX] as u32 == 1 && !cpu.platform.has_apic() {
         leaf[3] &= !APIC;
     }
-    [state.gpr[RAX], state.gpr[RBX], state.gpr[RCX], state.gpr[RDX]] = leaf.map(u64::from);
+    [
+        state.gpr[RAX],
+        state.gpr[RBX],
+        state.gpr[RCX],
+        state.gpr[RDX],
+    ] = leaf.map(u64::from);
     // It serializes, so code that another processor has changed is seen from here on.
     fence(Ordering::SeqCst);
     cpu.leave_block = true;
@@ -80,7 +90,13 @@ pub(crate) fn monitor_or_wait(cpu: &mut Cpu, insn: &Insn) -> Result<(), Fault> {
     if waits {
         return pause(cpu, insn);
     }
-    cpu.access(insn.segment, cpu.state.gpr[RAX] & insn.address_mask(), 1, false).map(drop)
+    cpu.access(
+        insn.segment,
+        cpu.state.gpr[RAX] & insn.address_mask(),
+        1,
+        false,
+    )
+    .map(drop)
 }
 
 /// VMCALL and VMMCALL are undefined, but for the one call that Linux makes of anything with KVM's signature without
@@ -103,11 +119,13 @@ pub(crate) fn flush_caches(cpu: &mut Cpu, _: &Insn) -> Result<(), Fault> {
 /// CLFLUSH, CLFLUSHOPT and CLWB fault like a read of a byte, but may touch an execute-only segment.
 pub(crate) fn flush_line(cpu: &mut Cpu, insn: &Insn) -> Result<(), Fault> {
     let (offset, segment) = (cpu.offset(insn), cpu.state[insn.segment]);
-    let linear = match segment.attributes.is_code() && !cpu.is_long() && offset <= segment.limit.into() {
-        true => cpu.unchecked_linear(insn.segment, offset),
-        false => cpu.linear(insn.segment, offset, 1, false)?,
-    };
-    cpu.resolve(cpu.derived.privilege, linear, 1, false).map(drop)
+    let linear =
+        match segment.attributes.is_code() && !cpu.is_long() && offset <= segment.limit.into() {
+            true => cpu.unchecked_linear(insn.segment, offset),
+            false => cpu.linear(insn.segment, offset, 1, false)?,
+        };
+    cpu.resolve(cpu.derived.privilege, linear, 1, false)
+        .map(drop)
 }
 
 pub(crate) fn mfence(_: &mut Cpu, _: &Insn) -> Result<(), Fault> {

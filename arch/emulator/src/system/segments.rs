@@ -41,7 +41,11 @@ impl Cpu {
     pub(super) fn far_pointer(&mut self, insn: &Insn, size: usize) -> Result<(u16, u64), Fault> {
         let place = self.offset(insn);
         let offset = self.load(insn.segment, place, size)?;
-        let selector = self.load(insn.segment, place.wrapping_add(size as u64) & insn.address_mask(), 2)?;
+        let selector = self.load(
+            insn.segment,
+            place.wrapping_add(size as u64) & insn.address_mask(),
+            2,
+        )?;
         Ok((selector as u16, offset))
     }
 
@@ -100,18 +104,27 @@ pub(crate) fn base(cpu: &mut Cpu, insn: &Insn) -> Result<(), Fault> {
         return Err(Fault::UD);
     }
     let (mnemonic, size) = (insn.raw.mnemonic(), insn.size_of(0));
-    let register = if matches!(mnemonic, M::Rdfsbase | M::Wrfsbase) { SegReg::Fs } else { SegReg::Gs };
+    let register = if matches!(mnemonic, M::Rdfsbase | M::Wrfsbase) {
+        SegReg::Fs
+    } else {
+        SegReg::Gs
+    };
     if matches!(mnemonic, M::Rdfsbase | M::Rdgsbase) {
         return cpu.set(insn, size, cpu.state[register].base);
     }
-    cpu.state[register].base = Some(cpu.get(insn, 0, size)?).filter(|&base| is_canonical(base)).ok_or(Fault::GP0)?;
+    cpu.state[register].base = Some(cpu.get(insn, 0, size)?)
+        .filter(|&base| is_canonical(base))
+        .ok_or(Fault::GP0)?;
     Ok(())
 }
 
 pub(crate) fn swapgs(cpu: &mut Cpu, _: &Insn) -> Result<(), Fault> {
     cpu.require_ring0()?;
     let state = &mut cpu.state;
-    std::mem::swap(&mut state.segments[SegReg::Gs as usize].base, &mut state.msrs.kernel_gs_base);
+    std::mem::swap(
+        &mut state.segments[SegReg::Gs as usize].base,
+        &mut state.msrs.kernel_gs_base,
+    );
     Ok(())
 }
 
@@ -119,7 +132,10 @@ pub(crate) fn arpl(cpu: &mut Cpu, insn: &Insn) -> Result<(), Fault> {
     if !cpu.has_descriptors() {
         return Err(Fault::UD);
     }
-    let (selector, floor) = (cpu.get(insn, 0, 2)? as u16, rpl(cpu.get(insn, 1, 2)? as u16));
+    let (selector, floor) = (
+        cpu.get(insn, 0, 2)? as u16,
+        rpl(cpu.get(insn, 1, 2)? as u16),
+    );
     if rpl(selector) < floor {
         cpu.set(insn, 2, (selector & !3 | u16::from(floor)).into())?;
     }

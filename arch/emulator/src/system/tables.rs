@@ -4,7 +4,9 @@ use iced_x86::Mnemonic as M;
 use vmm_x86::exception::GP;
 use vmm_x86::paging::is_canonical;
 use vmm_x86::registers::{cr4, rflags};
-use vmm_x86::segment::system_type::{CALL_GATE, CALL_GATE16, LDT, TASK_GATE, TSS, TSS_BUSY, TSS16, TSS16_BUSY};
+use vmm_x86::segment::system_type::{
+    CALL_GATE, CALL_GATE16, LDT, TASK_GATE, TSS, TSS_BUSY, TSS16, TSS16_BUSY,
+};
 use vmm_x86::segment::{Attributes, DescriptorTable, Segment};
 
 use super::descriptor::{LOCAL, is_null, null_segment, require_present, rpl};
@@ -15,25 +17,46 @@ use crate::fault::Fault;
 impl Cpu {
     /// Raises #GP(0) if CR4.UMIP keeps system state from the current ring.
     pub(super) fn check_umip(&self) -> Result<(), Fault> {
-        if self.state.cr4 & cr4::UMIP != 0 { self.require_ring0() } else { Ok(()) }
+        if self.state.cr4 & cr4::UMIP != 0 {
+            self.require_ring0()
+        } else {
+            Ok(())
+        }
     }
 
     fn require_descriptors(&self) -> Result<(), Fault> {
-        if self.has_descriptors() { Ok(()) } else { Err(Fault::UD) }
+        if self.has_descriptors() {
+            Ok(())
+        } else {
+            Err(Fault::UD)
+        }
     }
 
     /// The system segment that a selector names in the GDT, if it is of one of `kinds`. A violation raises `vector`.
-    pub(super) fn system_segment(&mut self, selector: u16, kinds: &[u8], vector: u8) -> Result<Segment, Fault> {
+    pub(super) fn system_segment(
+        &mut self,
+        selector: u16,
+        kinds: &[u8],
+        vector: u8,
+    ) -> Result<Segment, Fault> {
         let invalid = Fault::selector(vector, selector);
         if selector & LOCAL != 0 {
             return Err(invalid);
         }
         let mut segment = self.descriptor(selector, vector)?.segment(selector);
-        if !segment.attributes.system_type().is_some_and(|kind| kinds.contains(&kind)) {
+        if !segment
+            .attributes
+            .system_type()
+            .is_some_and(|kind| kinds.contains(&kind))
+        {
             return Err(invalid);
         }
         segment.base |= self.upper_address(selector, vector)?;
-        if segment.attributes.present() && !is_canonical(segment.base) { Err(invalid) } else { Ok(segment) }
+        if segment.attributes.present() && !is_canonical(segment.base) {
+            Err(invalid)
+        } else {
+            Ok(segment)
+        }
     }
 }
 
@@ -42,23 +65,41 @@ pub(crate) fn load_table(cpu: &mut Cpu, insn: &Insn) -> Result<(), Fault> {
     cpu.require_ring0()?;
     let offset = cpu.offset(insn);
     let limit = cpu.load(insn.segment, offset, 2)? as u16;
-    let base =
-        cpu.load(insn.segment, offset.wrapping_add(2) & insn.address_mask(), if cpu.is_long() { 8 } else { 4 })?;
+    let base = cpu.load(
+        insn.segment,
+        offset.wrapping_add(2) & insn.address_mask(),
+        if cpu.is_long() { 8 } else { 4 },
+    )?;
     if !is_canonical(base) {
         return Err(Fault::GP0);
     }
-    let base = if insn.size == 2 && !cpu.is_long() { base & 0xff_ffff } else { base };
-    *if insn.raw.mnemonic() == M::Lgdt { &mut cpu.state.gdtr } else { &mut cpu.state.idtr } =
-        DescriptorTable { base, limit };
+    let base = if insn.size == 2 && !cpu.is_long() {
+        base & 0xff_ffff
+    } else {
+        base
+    };
+    *if insn.raw.mnemonic() == M::Lgdt {
+        &mut cpu.state.gdtr
+    } else {
+        &mut cpu.state.idtr
+    } = DescriptorTable { base, limit };
     Ok(())
 }
 
 /// SGDT and SIDT.
 pub(crate) fn store_table(cpu: &mut Cpu, insn: &Insn) -> Result<(), Fault> {
     cpu.check_umip()?;
-    let table = if insn.raw.mnemonic() == M::Sgdt { cpu.state.gdtr } else { cpu.state.idtr };
+    let table = if insn.raw.mnemonic() == M::Sgdt {
+        cpu.state.gdtr
+    } else {
+        cpu.state.idtr
+    };
     let (offset, base_size) = (cpu.offset(insn), if cpu.is_long() { 8 } else { 4 });
-    cpu.check_alignment(cpu.linear(insn.segment, offset, 2 + base_size, true)?.wrapping_add(2), base_size)?;
+    cpu.check_alignment(
+        cpu.linear(insn.segment, offset, 2 + base_size, true)?
+            .wrapping_add(2),
+        base_size,
+    )?;
     let image = (u128::from(table.base) << 16 | u128::from(table.limit)).to_le_bytes();
     cpu.write_bytes(insn.segment, offset, &image[..2 + base_size])
 }
@@ -93,7 +134,11 @@ pub(crate) fn load_system_segment(cpu: &mut Cpu, insn: &Insn) -> Result<(), Faul
 pub(crate) fn store_system_selector(cpu: &mut Cpu, insn: &Insn) -> Result<(), Fault> {
     cpu.require_descriptors()?;
     cpu.check_umip()?;
-    let segment = if insn.raw.mnemonic() == M::Sldt { cpu.state.ldtr } else { cpu.state.tr };
+    let segment = if insn.raw.mnemonic() == M::Sldt {
+        cpu.state.ldtr
+    } else {
+        cpu.state.tr
+    };
     cpu.store_word(insn, segment.selector.into())
 }
 
@@ -102,21 +147,31 @@ pub(crate) fn inspect(cpu: &mut Cpu, insn: &Insn) -> Result<(), Fault> {
     cpu.require_descriptors()?;
     let mnemonic = insn.raw.mnemonic();
     let selector = cpu.get(insn, usize::from(matches!(mnemonic, M::Lar | M::Lsl)), 2)? as u16;
-    let entry = if is_null(selector) { None } else { cpu.table_entry(selector, 0)? };
+    let entry = if is_null(selector) {
+        None
+    } else {
+        cpu.table_entry(selector, 0)?
+    };
     let visible = entry.filter(|descriptor| {
         let attributes = descriptor.attributes();
         let suitable = match (mnemonic, attributes.system_type()) {
             (M::Verr, _) => attributes.is_readable(),
             (M::Verw, _) => attributes.is_writable(),
             (_, None | Some(LDT | TSS | TSS_BUSY)) | (M::Lar, Some(CALL_GATE)) => true,
-            (_, Some(TSS16 | TSS16_BUSY)) | (M::Lar, Some(CALL_GATE16 | TASK_GATE)) => !cpu.is_ia32e(),
+            (_, Some(TSS16 | TSS16_BUSY)) | (M::Lar, Some(CALL_GATE16 | TASK_GATE)) => {
+                !cpu.is_ia32e()
+            }
             _ => false,
         };
-        suitable && (attributes.is_conforming() || attributes.dpl() >= cpu.state.cpl().max(rpl(selector)))
+        suitable
+            && (attributes.is_conforming()
+                || attributes.dpl() >= cpu.state.cpl().max(rpl(selector)))
     });
     cpu.set_flag(rflags::ZF, visible.is_some());
     match (mnemonic, visible) {
-        (M::Lar, Some(descriptor)) => cpu.set(insn, insn.size_of(0), descriptor.0 >> 32 & 0x00ff_ff00),
+        (M::Lar, Some(descriptor)) => {
+            cpu.set(insn, insn.size_of(0), descriptor.0 >> 32 & 0x00ff_ff00)
+        }
         (M::Lsl, Some(descriptor)) => cpu.set(insn, insn.size_of(0), descriptor.limit().into()),
         _ => Ok(()),
     }

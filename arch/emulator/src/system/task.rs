@@ -41,8 +41,18 @@ impl Layout {
 
     fn of(tss: &Segment) -> Self {
         match tss.attributes.kind() {
-            TSS16 | TSS16_BUSY => Self { size: 2, start: 0xe, segments: 4, least_limit: 0x2b },
-            _ => Self { size: 4, start: 0x20, segments: 6, least_limit: 0x67 },
+            TSS16 | TSS16_BUSY => Self {
+                size: 2,
+                start: 0xe,
+                segments: 4,
+                least_limit: 0x2b,
+            },
+            _ => Self {
+                size: 4,
+                start: 0x20,
+                segments: 6,
+                least_limit: 0x67,
+            },
         }
     }
 
@@ -64,17 +74,31 @@ impl Cpu {
             return Err(Fault::selector(TS, selector));
         }
         // Page faults on either TSS come before anything changes.
-        for (base, last) in [(tss.base, layout.least_limit), (old.base, Layout::of(&old).least_limit)] {
+        for (base, last) in [
+            (tss.base, layout.least_limit),
+            (old.base, Layout::of(&old).least_limit),
+        ] {
             self.load_system(base, 0, 1)?;
             self.load_system(base, last.into(), 1)?;
         }
-        self.save_task(if matches!(cause, Cause::Return) { self.state.rflags & !NT } else { self.state.rflags })?;
+        self.save_task(if matches!(cause, Cause::Return) {
+            self.state.rflags & !NT
+        } else {
+            self.state.rflags
+        })?;
         let mut slots = [0; Layout::FIRST_SELECTOR + 7];
-        for (slot, value) in slots.iter_mut().enumerate().take(Layout::FIRST_SELECTOR + layout.segments + 1) {
+        for (slot, value) in slots
+            .iter_mut()
+            .enumerate()
+            .take(Layout::FIRST_SELECTOR + layout.segments + 1)
+        {
             *value = self.load_system(tss.base, layout.offset(slot), layout.size)?;
         }
         let extras = match layout.size {
-            4 => Some((self.load_system(tss.base, CR3, 4)?, self.load_system(tss.base, TRAP, 1)? & 1 != 0)),
+            4 => Some((
+                self.load_system(tss.base, CR3, 4)?,
+                self.load_system(tss.base, TRAP, 1)? & 1 != 0,
+            )),
             _ => None,
         };
         let nests = matches!(cause, Cause::Call | Cause::Event(_));
@@ -93,10 +117,16 @@ impl Cpu {
         let loaded = self.load_task(&slots, layout, extras.map(|(cr3, _)| cr3));
         self.refresh();
         loaded.map_err(Fault::committed)?;
-        if let Cause::Event(Event { error_code: Some(code), .. }) = cause {
-            self.push(layout.size, code.into()).map_err(Fault::committed)?;
+        if let Cause::Event(Event {
+            error_code: Some(code),
+            ..
+        }) = cause
+        {
+            self.push(layout.size, code.into())
+                .map_err(Fault::committed)?;
         }
-        self.entry_point(&self.state[SegReg::Cs], self.state.rip).map_err(Fault::committed)?;
+        self.entry_point(&self.state[SegReg::Cs], self.state.rip)
+            .map_err(Fault::committed)?;
         if extras.is_some_and(|(_, trap)| trap) {
             self.pending_debug |= dr6::BT;
         }
@@ -106,7 +136,11 @@ impl Cpu {
     fn save_task(&mut self, flags: u64) -> Result<(), Fault> {
         let (base, layout) = (self.state.tr.base, Layout::of(&self.state.tr));
         let (registers, segments) = (self.state.gpr, self.state.segments);
-        for (slot, &value) in [self.state.rip, flags].iter().chain(&registers[..8]).enumerate() {
+        for (slot, &value) in [self.state.rip, flags]
+            .iter()
+            .chain(&registers[..8])
+            .enumerate()
+        {
             self.store_system(base, layout.offset(slot), layout.size, value)?;
         }
         for (slot, segment) in (Layout::FIRST_SELECTOR..).zip(&segments[..layout.segments]) {
@@ -119,12 +153,19 @@ impl Cpu {
     fn load_task(&mut self, slots: &[u64], layout: Layout, cr3: Option<u64>) -> Result<(), Fault> {
         self.state.rip = slots[0];
         self.set_flags(rflags::DEFINED, slots[1]);
-        for (register, &value) in slots[Layout::FIRST_REGISTER..Layout::FIRST_SELECTOR].iter().enumerate() {
+        for (register, &value) in slots[Layout::FIRST_REGISTER..Layout::FIRST_SELECTOR]
+            .iter()
+            .enumerate()
+        {
             // Processors fill the upper halves with ones from a 16-bit TSS.
             self.state.gpr[register] = value | if layout.size == 2 { 0xffff_0000 } else { 0 };
         }
         let selectors = &slots[Layout::FIRST_SELECTOR..][..layout.segments];
-        let selector = |register: SegReg| selectors.get(register as usize).map_or(0, |&value| value as u16);
+        let selector = |register: SegReg| {
+            selectors
+                .get(register as usize)
+                .map_or(0, |&value| value as u16)
+        };
         let (virtual_8086, cpl) = (self.flag(VM), rpl(selector(SegReg::Cs)));
         self.state.segments = SegReg::ALL.map(|register| match virtual_8086 {
             true => virtual_segment(selector(register)),
@@ -137,14 +178,21 @@ impl Cpu {
             self.write_cr3(cr3)?;
         }
         if !is_null(local) {
-            let table = Some(self.system_segment(local, &[LDT], TS)?).filter(|table| table.attributes.present());
+            let table = Some(self.system_segment(local, &[LDT], TS)?)
+                .filter(|table| table.attributes.present());
             self.state.ldtr = table.ok_or(Fault::selector(TS, local))?;
         }
         if virtual_8086 {
             return Ok(());
         }
         self.state[SegReg::Ss] = self.stack_segment(selector(SegReg::Ss), cpl, false, TS)?;
-        let allowed = |code: Attributes| if code.is_conforming() { code.dpl() <= cpl } else { code.dpl() == cpl };
+        let allowed = |code: Attributes| {
+            if code.is_conforming() {
+                code.dpl() <= cpl
+            } else {
+                code.dpl() == cpl
+            }
+        };
         self.state[SegReg::Cs] = self.code_segment(selector(SegReg::Cs), TS, allowed)?;
         for register in SegReg::DATA {
             self.state[register] = self.data_segment(selector(register), cpl, TS)?;

@@ -5,7 +5,9 @@ use vmm_x86::fpu::FpuState;
 use vmm_x86::registers::{cr0, gpr};
 use vmm_x86::state::Mode;
 
-use super::{CONTROL_INITIAL, abridge, check_available, check_pending, normalize, operand_offset, status};
+use super::{
+    CONTROL_INITIAL, abridge, check_available, check_pending, normalize, operand_offset, status,
+};
 use crate::cpu::Cpu;
 use crate::decode::{Handler, Insn};
 use crate::fault::Fault;
@@ -32,7 +34,11 @@ pub(super) fn handler(raw: &Instruction) -> Option<Handler> {
 }
 
 fn wait(cpu: &mut Cpu, _: &Insn) -> Result<(), Fault> {
-    if cpu.state.cr0 & (cr0::MP | cr0::TS) == cr0::MP | cr0::TS { Err(Fault::NM) } else { check_pending(cpu) }
+    if cpu.state.cr0 & (cr0::MP | cr0::TS) == cr0::MP | cr0::TS {
+        Err(Fault::NM)
+    } else {
+        check_pending(cpu)
+    }
 }
 
 fn initialize(fpu: &mut FpuState) {
@@ -55,14 +61,22 @@ fn status_word_to_ax(cpu: &mut Cpu, _: &Insn) -> Result<(), Fault> {
 fn store(cpu: &mut Cpu, insn: &Insn, image: &[u8]) -> Result<(), Fault> {
     check_available(cpu)?;
     let offset = operand_offset(cpu, insn, true)?;
-    cpu.write_bytes(insn.segment, offset, &image[..insn.raw.memory_size().size()])
+    cpu.write_bytes(
+        insn.segment,
+        offset,
+        &image[..insn.raw.memory_size().size()],
+    )
 }
 
 fn load(cpu: &mut Cpu, insn: &Insn) -> Result<[u8; LARGEST], Fault> {
     check_available(cpu)?;
     check_pending(cpu)?;
     let (offset, mut image) = (operand_offset(cpu, insn, false)?, [0; LARGEST]);
-    cpu.read_bytes(insn.segment, offset, &mut image[..insn.raw.memory_size().size()])?;
+    cpu.read_bytes(
+        insn.segment,
+        offset,
+        &mut image[..insn.raw.memory_size().size()],
+    )?;
     Ok(image)
 }
 
@@ -75,22 +89,31 @@ fn load_control_word(cpu: &mut Cpu, insn: &Insn) -> Result<(), Fault> {
 
 /// The size of each of the environment's seven fields, and whether its pointers are linear addresses.
 fn format(cpu: &Cpu, insn: &Insn) -> (usize, bool) {
-    let narrow = matches!(insn.raw.memory_size(), MemorySize::FpuEnv14 | MemorySize::FpuState94);
-    (if narrow { 2 } else { 4 }, matches!(cpu.state.mode(), Mode::Real | Mode::Virtual8086))
+    let narrow = matches!(
+        insn.raw.memory_size(),
+        MemorySize::FpuEnv14 | MemorySize::FpuState94
+    );
+    (
+        if narrow { 2 } else { 4 },
+        matches!(cpu.state.mode(), Mode::Real | Mode::Virtual8086),
+    )
 }
 
 /// The tag word, in which a register that is not empty is valid (0), zero (1) or special (2).
 fn full_tags(fpu: &FpuState) -> u16 {
-    fpu.x87.iter().enumerate().fold(0, |tags, (number, &register)| {
-        let bits = u128::from_le_bytes(register);
-        let tag = match ((bits >> 64) as u16 & 0x7fff, bits as u64) {
-            _ if fpu.ftw >> number & 1 == 0 => 3,
-            (0, 0) => 1,
-            (1..0x7fff, 0x8000_0000_0000_0000..) => 0,
-            _ => 2,
-        };
-        tags | tag << (2 * number)
-    })
+    fpu.x87
+        .iter()
+        .enumerate()
+        .fold(0, |tags, (number, &register)| {
+            let bits = u128::from_le_bytes(register);
+            let tag = match ((bits >> 64) as u16 & 0x7fff, bits as u64) {
+                _ if fpu.ftw >> number & 1 == 0 => 3,
+                (0, 0) => 1,
+                (1..0x7fff, 0x8000_0000_0000_0000..) => 0,
+                _ => 2,
+            };
+            tags | tag << (2 * number)
+        })
 }
 
 fn save(cpu: &mut Cpu, insn: &Insn) -> Result<(), Fault> {
@@ -105,11 +128,19 @@ fn save(cpu: &mut Cpu, insn: &Insn) -> Result<(), Fault> {
         let (code, data) = (split(fpu.fip, fpu.fcs), split(fpu.fdp, fpu.fds));
         [code.0, code.1 | u32::from(fpu.fop), data.0, data.1]
     } else {
-        [fpu.fip as u32, u32::from(fpu.fop) << 16 | u32::from(fpu.fcs), fpu.fdp as u32, word(fpu.fds)]
+        [
+            fpu.fip as u32,
+            u32::from(fpu.fop) << 16 | u32::from(fpu.fcs),
+            fpu.fdp as u32,
+            word(fpu.fds),
+        ]
     };
     let mut image = [0; LARGEST];
     let (environment, stack) = image.split_at_mut(7 * size);
-    let fields = [fpu.fcw, fpu.fsw, full_tags(fpu)].map(word).into_iter().chain(pointers);
+    let fields = [fpu.fcw, fpu.fsw, full_tags(fpu)]
+        .map(word)
+        .into_iter()
+        .chain(pointers);
     for (slot, field) in environment.chunks_exact_mut(size).zip(fields) {
         slot.copy_from_slice(&field.to_le_bytes()[..size]);
     }
@@ -130,7 +161,10 @@ fn restore(cpu: &mut Cpu, insn: &Insn) -> Result<(), Fault> {
     let image = load(cpu, insn)?;
     let ((size, linear), fpu) = (format(cpu, insn), &mut cpu.state.fpu);
     let [control, status, tags, code, code_high, data, data_high] = std::array::from_fn(|field| {
-        image[field * size..][..size].iter().rev().fold(0, |value, &byte| value << 8 | u64::from(byte))
+        image[field * size..][..size]
+            .iter()
+            .rev()
+            .fold(0, |value, &byte| value << 8 | u64::from(byte))
     });
     (fpu.fcw, fpu.fsw, fpu.ftw) = (control as u16, status as u16, abridge(tags as u16));
     if linear {

@@ -37,11 +37,18 @@ pub(super) fn run(fpu: &FpuState, opcode: u16, flags: u64, memory: &mut [u8; 16]
             .filter(|register| fpu.ftw >> register & 1 == 0)
             .fold(0, |tags, register| tags | 3 << (2 * register)),
         pointers: [0; 4],
-        stack: std::array::from_fn(|st| std::array::from_fn(|byte| fpu.x87[(fpu.top() + st) % 8][byte])),
+        stack: std::array::from_fn(|st| {
+            std::array::from_fn(|byte| fpu.x87[(fpu.top() + st) % 8][byte])
+        }),
     };
     // Each escape byte has 64 register forms and then 8 memory forms in the table.
     let (escape, modrm) = (usize::from(opcode >> 8 & 7), usize::from(opcode & 0xff));
-    let entry = 72 * escape + if modrm >= 0xc0 { modrm - 0xc0 } else { 64 + (modrm >> 3 & 7) };
+    let entry = 72 * escape
+        + if modrm >= 0xc0 {
+            modrm - 0xc0
+        } else {
+            64 + (modrm >> 3 & 7)
+        };
     let mut rflags = flags & rflags::STATUS;
     // SAFETY: the entry lies in the table and, not being a control instruction, touches at most 10 bytes of
     // `memory`. The image has no exception pending, and FNSAVE does not wait, so a new one is never delivered; it
@@ -82,7 +89,11 @@ pub(super) fn run(fpu: &FpuState, opcode: u16, flags: u64, memory: &mut [u8; 16]
             clobber_abi("sysv64"),
         );
     }
-    Outcome { rflags: rflags & rflags::STATUS, unmasked: image.status as u16 & unmasked, image }
+    Outcome {
+        rflags: rflags & rflags::STATUS,
+        unmasked: image.status as u16 & unmasked,
+        image,
+    }
 }
 
 impl Outcome {

@@ -32,12 +32,19 @@ pub(crate) const CONTROL_INITIAL: u16 = 0x37f;
 /// The handler of an x87 instruction or of FWAIT.
 pub(crate) fn handler(raw: &Instruction) -> Option<Handler> {
     use CpuidFeature::{FPU, FPU287, FPU387};
-    let is_x87 = raw.cpuid_features().iter().any(|feature| matches!(feature, FPU | FPU287 | FPU387));
+    let is_x87 = raw
+        .cpuid_features()
+        .iter()
+        .any(|feature| matches!(feature, FPU | FPU287 | FPU387));
     control::handler(raw).or(is_x87.then_some(compute))
 }
 
 fn check_available(cpu: &Cpu) -> Result<(), Fault> {
-    if cpu.state.cr0 & (cr0::EM | cr0::TS) == 0 { Ok(()) } else { Err(Fault::NM) }
+    if cpu.state.cr0 & (cr0::EM | cr0::TS) == 0 {
+        Ok(())
+    } else {
+        Err(Fault::NM)
+    }
 }
 
 /// Reports the unmasked exception of an earlier instruction, as every waiting instruction does.
@@ -60,7 +67,12 @@ pub(crate) fn normalize(cpu: &mut Cpu) {
     const SUMMARY: u16 = status::ES | status::B;
     let fpu = &mut cpu.state.fpu;
     fpu.fcw = fpu.fcw & WRITABLE | FIXED;
-    fpu.fsw = fpu.fsw & !SUMMARY | if fpu.fsw & !fpu.fcw & status::EXCEPTIONS != 0 { SUMMARY } else { 0 };
+    fpu.fsw = fpu.fsw & !SUMMARY
+        | if fpu.fsw & !fpu.fcw & status::EXCEPTIONS != 0 {
+            SUMMARY
+        } else {
+            0
+        };
     if cpu.cpuid.has(Feature::ZeroFcsFds) {
         (fpu.fcs, fpu.fds) = (0, 0);
     }
@@ -68,7 +80,9 @@ pub(crate) fn normalize(cpu: &mut Cpu) {
 
 /// The abridged form of a full tag word.
 fn abridge(tags: u16) -> u8 {
-    (0..8).filter(|register| tags >> (2 * register) & 3 != 3).fold(0, |bits, register| bits | 1 << register)
+    (0..8)
+        .filter(|register| tags >> (2 * register) & 3 != 3)
+        .fold(0, |bits, register| bits | 1 << register)
 }
 
 /// The offset of the memory operand, once it has passed the alignment check (SDM vol. 3, table 6-7).
@@ -92,14 +106,23 @@ fn compute(cpu: &mut Cpu, insn: &Insn) -> Result<(), Fault> {
     let in_memory = raw.op_count() == 1 && raw.op0_kind() == OpKind::Memory;
     let stores = in_memory && matches!(raw.mnemonic(), Fst | Fstp | Fist | Fistp | Fisttp | Fbstp);
     let (mut memory, size) = ([0; 16], raw.memory_size().size());
-    let offset = if in_memory { operand_offset(cpu, insn, stores)? } else { 0 };
+    let offset = if in_memory {
+        operand_offset(cpu, insn, stores)?
+    } else {
+        0
+    };
     if stores {
         cpu.check_write(insn.segment, offset, size)?;
     } else if in_memory {
         cpu.read_bytes(insn.segment, offset, &mut memory[..size])?;
     }
 
-    let outcome = host::run(&cpu.state.fpu, insn.x87_opcode, cpu.state.rflags, &mut memory);
+    let outcome = host::run(
+        &cpu.state.fpu,
+        insn.x87_opcode,
+        cpu.state.rflags,
+        &mut memory,
+    );
     // Of the unmasked exceptions, only an inexact result is still stored.
     if stores && outcome.unmasked & !status::PE == 0 {
         cpu.write_bytes(insn.segment, offset, &memory[..size])?;
@@ -109,7 +132,8 @@ fn compute(cpu: &mut Cpu, insn: &Insn) -> Result<(), Fault> {
 
     let state = &mut cpu.state;
     state.fpu.fop = insn.x87_opcode & 0x7ff;
-    state.fpu.fip = state.rip.wrapping_sub(raw.len() as u64) & u64::MAX >> (64 - state.code_bits().max(32));
+    state.fpu.fip =
+        state.rip.wrapping_sub(raw.len() as u64) & u64::MAX >> (64 - state.code_bits().max(32));
     state.fpu.fcs = state[SegReg::Cs].selector;
     if in_memory && (outcome.unmasked != 0 || !cpu.cpuid.has(Feature::FdpExceptionOnly)) {
         (state.fpu.fdp, state.fpu.fds) = (offset, state[insn.segment].selector);

@@ -8,7 +8,8 @@ fn offers(cpuid: &Cpuid, feature: CpuidFeature) -> bool {
     use CpuidFeature::*;
     use Feature::*;
     cpuid.has(match feature {
-        INTEL8086 | INTEL186 | INTEL286 | INTEL386 | INTEL486 | X64 | CPUID | MULTIBYTENOP | PAUSE | RDPMC => LongMode,
+        INTEL8086 | INTEL186 | INTEL286 | INTEL386 | INTEL486 | X64 | CPUID | MULTIBYTENOP
+        | PAUSE | RDPMC => LongMode,
         FPU | FPU287 | FPU387 => Fpu,
         ADX => Adx,
         AES => Aes,
@@ -67,10 +68,13 @@ fn offers(cpuid: &Cpuid, feature: CpuidFeature) -> bool {
 
 /// Whether a processor with this table has the form.
 pub fn advertises(cpuid: &Cpuid, code: Code) -> bool {
-    code.cpuid_features().iter().all(|&feature| offers(cpuid, feature))
+    code.cpuid_features()
+        .iter()
+        .all(|&feature| offers(cpuid, feature))
 }
 
 /// Whether the form belongs to AVX-512.
 pub fn is_avx512(code: Code) -> bool {
-    code.encoding() == iced_x86::EncodingKind::EVEX || format!("{:?}", code.cpuid_features()).contains("AVX512")
+    code.encoding() == iced_x86::EncodingKind::EVEX
+        || format!("{:?}", code.cpuid_features()).contains("AVX512")
 }

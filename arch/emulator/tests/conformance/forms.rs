@@ -2,8 +2,8 @@
 
 use fastrand::Rng;
 use iced_x86::{
-    Code, ConstantOffsets, Decoder, DecoderOptions, EncodingKind, Instruction, MandatoryPrefix, OpCodeInfo,
-    OpCodeOperandKind as Kind, OpCodeTableKind as Table,
+    Code, ConstantOffsets, Decoder, DecoderOptions, EncodingKind, Instruction, MandatoryPrefix,
+    OpCodeInfo, OpCodeOperandKind as Kind, OpCodeTableKind as Table,
 };
 use vmm_x86::cpuid::Vendor;
 
@@ -24,11 +24,19 @@ pub struct Dialect {
 
 impl Dialect {
     pub fn decode(self, bytes: &[u8], ip: u64) -> Encoded {
-        let options = if self.vendor == Vendor::Amd { DecoderOptions::AMD } else { DecoderOptions::NONE };
+        let options = if self.vendor == Vendor::Amd {
+            DecoderOptions::AMD
+        } else {
+            DecoderOptions::NONE
+        };
         let mut decoder = Decoder::with_ip(self.bits, bytes, ip, options);
         let instruction = decoder.decode();
         let offsets = decoder.get_constant_offsets(&instruction);
-        Encoded { bytes: bytes[..instruction.len()].into(), instruction, offsets }
+        Encoded {
+            bytes: bytes[..instruction.len()].into(),
+            instruction,
+            offsets,
+        }
     }
 
     /// Every form that the decoder can give in this mode.
@@ -44,7 +52,8 @@ impl Dialect {
                 (Vendor::Intel, _) => info.intel_decoder64(),
             };
             // FSTSW and its like are two instructions, and MVEX belongs to Knights Corner alone.
-            let real = info.is_instruction() && !info.fwait() && info.encoding() != EncodingKind::MVEX;
+            let real =
+                info.is_instruction() && !info.fwait() && info.encoding() != EncodingKind::MVEX;
             real && of_vendor && info.is_available_in_mode(self.bits) && info.decoder_option() == 0
         })
     }
@@ -54,14 +63,19 @@ impl Dialect {
     /// There is none for a few reserved NOPs, whose every encoding has become another instruction.
     pub fn encode(self, code: Code, ip: u64, rng: &mut Rng) -> Option<Encoded> {
         let attempts = (0..20_000).map(|_| self.decode(&self.candidate(code.op_code(), rng), ip));
-        attempts.into_iter().find(|encoded| encoded.instruction.code() == code)
+        attempts
+            .into_iter()
+            .find(|encoded| encoded.instruction.code() == code)
     }
 
     /// Bytes that have the form's fixed fields, and chance in all the others.
     fn candidate(self, info: &OpCodeInfo, rng: &mut Rng) -> Vec<u8> {
         let mut bytes = Vec::with_capacity(32);
         while rng.u8(..4) == 0 {
-            bytes.push(rng.choice([0x26, 0x2e, 0x36, 0x3e, 0x64, 0x65, 0x66, 0x67, 0xf2, 0xf3]).unwrap());
+            bytes.push(
+                rng.choice([0x26, 0x2e, 0x36, 0x3e, 0x64, 0x65, 0x66, 0x67, 0xf2, 0xf3])
+                    .unwrap(),
+            );
         }
         if info.can_use_lock_prefix() && rng.u8(..4) == 0 {
             bytes.push(0xf0);
@@ -81,9 +95,21 @@ impl Dialect {
         }
 
         let in_opcode = |kind: &Kind| {
-            matches!(kind, Kind::r8_opcode | Kind::r16_opcode | Kind::r32_opcode | Kind::r64_opcode | Kind::sti_opcode)
+            matches!(
+                kind,
+                Kind::r8_opcode
+                    | Kind::r16_opcode
+                    | Kind::r32_opcode
+                    | Kind::r64_opcode
+                    | Kind::sti_opcode
+            )
         };
-        let opcode = info.op_code() + if info.op_kinds().iter().any(in_opcode) { rng.u32(..8) } else { 0 };
+        let opcode = info.op_code()
+            + if info.op_kinds().iter().any(in_opcode) {
+                rng.u32(..8)
+            } else {
+                0
+            };
         if info.encoding() == EncodingKind::D3NOW {
             bytes.extend([0x0f, 0xc0, opcode as u8]);
         }
@@ -135,16 +161,34 @@ impl Dialect {
             other => panic!("the map {other:?} is new"),
         };
         let extensions = rng.u8(..) & 0xf0 | if self.bits == 64 { 0 } else { 0xc0 };
-        let w = if info.is_wig() || info.is_wig32() && self.bits != 64 { rng.u8(..2) } else { info.w() as u8 };
-        let length = if info.is_lig() { rng.u8(..2) } else { info.l() as u8 };
-        let second = w << 7 | if rng.bool() { 0x78 } else { rng.u8(..16) << 3 } | implied_prefix(info);
+        let w = if info.is_wig() || info.is_wig32() && self.bits != 64 {
+            rng.u8(..2)
+        } else {
+            info.w() as u8
+        };
+        let length = if info.is_lig() {
+            rng.u8(..2)
+        } else {
+            info.l() as u8
+        };
+        let second =
+            w << 7 | if rng.bool() { 0x78 } else { rng.u8(..16) << 3 } | implied_prefix(info);
         match info.encoding() {
             EncodingKind::EVEX => {
                 let masking = if rng.bool() { rng.u8(..) & 0x87 } else { 0 };
-                bytes.extend([0x62, extensions | map, second | 4, masking | length << 5 | rng.u8(..4).min(1) << 3]);
+                bytes.extend([
+                    0x62,
+                    extensions | map,
+                    second | 4,
+                    masking | length << 5 | rng.u8(..4).min(1) << 3,
+                ]);
             }
-            EncodingKind::XOP => bytes.extend([0x8f, extensions & 0xe0 | map, second | length << 2]),
-            _ if map == 1 && w == 0 && rng.bool() => bytes.extend([0xc5, extensions & 0x80 | second | length << 2]),
+            EncodingKind::XOP => {
+                bytes.extend([0x8f, extensions & 0xe0 | map, second | length << 2])
+            }
+            _ if map == 1 && w == 0 && rng.bool() => {
+                bytes.extend([0xc5, extensions & 0x80 | second | length << 2])
+            }
             _ => bytes.extend([0xc4, extensions & 0xe0 | map, second | length << 2]),
         }
     }

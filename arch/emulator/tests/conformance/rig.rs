@@ -28,12 +28,27 @@ pub fn widest_cpuid(vendor: Vendor) -> Cpuid {
     use Feature::*;
     let (host, mut cpuid) = (Cpuid::host(), Cpuid::emulated(vendor));
     let avx512 = [Avx512F, Avx512Dq, Avx512Bw, Avx512Vl, Avx512Vbmi2];
-    let quirks = [MisalignedSse, FdpExceptionOnly, ZeroFcsFds, XsaveErrorPointers, Xsaveopt, Xsavec];
-    for feature in avx512.into_iter().chain(quirks).chain([Vaes, Vpclmulqdq, Xsaves]) {
+    let quirks = [
+        MisalignedSse,
+        FdpExceptionOnly,
+        ZeroFcsFds,
+        XsaveErrorPointers,
+        Xsaveopt,
+        Xsavec,
+    ];
+    for feature in avx512
+        .into_iter()
+        .chain(quirks)
+        .chain([Vaes, Vpclmulqdq, Xsaves])
+    {
         cpuid.set_feature(feature, host.has(feature));
     }
     for index in [0, 2, 5, 6, 7] {
-        cpuid.set(Leaf { function: 0xd, index: Some(index), registers: host.leaf(0xd, index) });
+        cpuid.set(Leaf {
+            function: 0xd,
+            index: Some(index),
+            registers: host.leaf(0xd, index),
+        });
     }
     cpuid
 }
@@ -41,7 +56,11 @@ pub fn widest_cpuid(vendor: Vendor) -> Cpuid {
 /// Maps a page for all privilege levels. All pages must lie in the same 2 MiB.
 pub fn map(cpu: &mut Cpu, linear: u64, physical: u64, flags: u64) {
     for (level, table) in (0..4).rev().zip((PAGE_TABLES..).step_by(4096)) {
-        let entry = if level == 0 { physical | flags } else { (table + 4096) | entry::WRITABLE };
+        let entry = if level == 0 {
+            physical | flags
+        } else {
+            (table + 4096) | entry::WRITABLE
+        };
         let at = table + 8 * (linear >> (12 + 9 * level) & 511);
         write_words(cpu, at, &[entry | entry::PRESENT | entry::USER]);
     }
@@ -49,17 +68,33 @@ pub fn map(cpu: &mut Cpu, linear: u64, physical: u64, flags: u64) {
 
 pub fn write_words(cpu: &mut Cpu, address: u64, words: &[u64]) {
     let slots = ram(cpu)[address as usize..].as_chunks_mut().0;
-    slots.iter_mut().zip(words).for_each(|(slot, word)| *slot = word.to_le_bytes());
+    slots
+        .iter_mut()
+        .zip(words)
+        .for_each(|(slot, word)| *slot = word.to_le_bytes());
 }
 
 /// A state with flat segments and every unit switched on, as privileged as the mode allows. IA-32e mode uses the
 /// tables of [`map`].
 pub fn state(cpuid: &Cpuid, mode: Mode, bits: u32) -> CpuState {
     let mut state = CpuState::reset(0);
-    state.cr0 = cr0::ET | cr0::NE | cr0::MP | cr0::WP | cr0::AM | if mode == Mode::Real { 0 } else { cr0::PE };
+    state.cr0 = cr0::ET
+        | cr0::NE
+        | cr0::MP
+        | cr0::WP
+        | cr0::AM
+        | if mode == Mode::Real { 0 } else { cr0::PE };
     state.cr4 = cr4::OSFXSR | cr4::OSXMMEXCPT;
-    state.cr4 |= if cpuid.has(Feature::Xsave) { cr4::OSXSAVE } else { 0 };
-    state.cr4 |= if cpuid.has(Feature::Fsgsbase) { cr4::FSGSBASE } else { 0 };
+    state.cr4 |= if cpuid.has(Feature::Xsave) {
+        cr4::OSXSAVE
+    } else {
+        0
+    };
+    state.cr4 |= if cpuid.has(Feature::Fsgsbase) {
+        cr4::FSGSBASE
+    } else {
+        0
+    };
     state.xcr0 |= cpuid.xcr0_mask();
     state.efer = efer::SCE | efer::NXE;
     let code = match bits {

@@ -11,7 +11,10 @@ pub fn integer(rng: &mut Rng, bits: u32) -> u64 {
         1 => rng.u64(..70),
         2 => rng.u64(..70).wrapping_neg(),
         // Around the least and the greatest value of a width, signed and unsigned.
-        3 => (1u64 << (width - 1)).wrapping_shl(rng.u32(..2)).wrapping_add(rng.u64(..3)).wrapping_sub(1),
+        3 => (1u64 << (width - 1))
+            .wrapping_shl(rng.u32(..2))
+            .wrapping_add(rng.u64(..3))
+            .wrapping_sub(1),
         4 => 1 << rng.u32(..bits),
         5 => rng.u64(..) >> rng.u32(..64),
         _ => rng.u64(..),
@@ -22,7 +25,10 @@ pub fn integer(rng: &mut Rng, bits: u32) -> u64 {
 /// The bits of a floating-point number: zeros, denormals, infinities, both kinds of NaN, and numbers whose sums,
 /// products and conversions are near a tie or a limit.
 fn float(rng: &mut Rng, exponent_bits: u32, fraction_bits: u32) -> u128 {
-    let (top, ones) = ((1u64 << exponent_bits) - 1, u64::MAX >> (64 - fraction_bits));
+    let (top, ones) = (
+        (1u64 << exponent_bits) - 1,
+        u64::MAX >> (64 - fraction_bits),
+    );
     let bias = top / 2;
     let exponent = match rng.u8(..12) {
         0 => 0,
@@ -42,7 +48,8 @@ fn float(rng: &mut Rng, exponent_bits: u32, fraction_bits: u32) -> u128 {
         3 => rng.u64(..) << rng.u32(..fraction_bits),
         _ => rng.u64(..),
     };
-    (u128::from(rng.bool()) << exponent_bits | u128::from(exponent)) << fraction_bits | u128::from(fraction & ones)
+    (u128::from(rng.bool()) << exponent_bits | u128::from(exponent)) << fraction_bits
+        | u128::from(fraction & ones)
 }
 
 /// An 80-bit number. One in sixteen has the wrong integer bit, which makes it an unnormal or a pseudo-NaN.
@@ -66,7 +73,15 @@ pub enum Elements {
 impl Elements {
     pub fn any(rng: &mut Rng) -> Self {
         use Elements::*;
-        rng.choice([Integer(8), Integer(16), Integer(32), Integer(64), Single, Double]).unwrap()
+        rng.choice([
+            Integer(8),
+            Integer(16),
+            Integer(32),
+            Integer(64),
+            Single,
+            Double,
+        ])
+        .unwrap()
     }
 
     pub fn fill(self, rng: &mut Rng, bytes: &mut [u8]) {
@@ -85,7 +100,8 @@ impl Elements {
                 Self::Double => float(rng, 11, 52),
                 Self::Extended => extended(rng),
                 Self::Decimal => {
-                    (0..rng.u8(..=18)).fold(0, |digits, _| digits << 4 | rng.u128(..10)) | rng.u128(..2) << 79
+                    (0..rng.u8(..=18)).fold(0, |digits, _| digits << 4 | rng.u128(..10))
+                        | rng.u128(..2) << 79
                 }
             };
             slot.copy_from_slice(&value.to_le_bytes()[..slot.len()]);
@@ -95,16 +111,29 @@ impl Elements {
 
 /// MXCSR with any rounding mode, DAZ and FTZ. One in three leaves some exceptions unmasked.
 pub fn mxcsr(rng: &mut Rng) -> u32 {
-    rng.u32(..0x1_0000) & if rng.bool() { !0x3f } else { !0 } | if rng.u8(..3) == 0 { 0 } else { 0x1f80 }
+    rng.u32(..0x1_0000) & if rng.bool() { !0x3f } else { !0 }
+        | if rng.u8(..3) == 0 { 0 } else { 0x1f80 }
 }
 
 /// Any x87 state: every precision and rounding mode, full and empty registers, and now and then a pending exception.
 pub fn x87(rng: &mut Rng, fpu: &mut FpuState) {
     fpu.fcw = rng.u16(..) & 0xf3f | 0x40 | if rng.u8(..3) == 0 { 0 } else { 0x3f };
-    fpu.fsw = rng.u16(..) & 0x7f7f & if rng.u8(..16) == 0 { !0 } else { !0x3f | fpu.fcw & rng.u16(..) };
+    fpu.fsw = rng.u16(..)
+        & 0x7f7f
+        & if rng.u8(..16) == 0 {
+            !0
+        } else {
+            !0x3f | fpu.fcw & rng.u16(..)
+        };
     if fpu.fsw & !fpu.fcw & 0x3f != 0 {
         fpu.fsw |= 0x8080;
     }
-    fpu.ftw = if rng.u8(..4) == 0 { rng.u8(..) } else { 0x7fu8.rotate_left(fpu.top() as u32) };
-    fpu.x87.iter_mut().for_each(|register| *register = extended(rng).to_le_bytes());
+    fpu.ftw = if rng.u8(..4) == 0 {
+        rng.u8(..)
+    } else {
+        0x7fu8.rotate_left(fpu.top() as u32)
+    };
+    fpu.x87
+        .iter_mut()
+        .for_each(|register| *register = extended(rng).to_le_bytes());
 }

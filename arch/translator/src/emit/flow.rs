@@ -20,13 +20,20 @@ fn may_leave_canonical(target: i32) -> bool {
 impl Emitter<'_> {
     /// The origin of the current instruction's jump, after it has moved RSP by `moved`.
     fn origin(&self, moved: i8) -> u32 {
-        Origin { offset: self.step.offset, stack: -moved }.encode()
+        Origin {
+            offset: self.step.offset,
+            stack: -moved,
+        }
+        .encode()
     }
 
     /// Jumps to an offset in this page.
     fn local(&mut self, how: Jump, target: u32) {
         let at = self.page.with_offset(target);
-        match (self.labels.get(&target), self.compiled.get(&at.key(self.variant as u8))) {
+        match (
+            self.labels.get(&target),
+            self.compiled.get(&at.key(self.variant as u8)),
+        ) {
             (Some(&Some(position)), _) => drop(self.out.hot.jump(how, position)),
             (Some(None), _) => {
                 let site = self.out.hot.jump(how, 0);
@@ -43,7 +50,8 @@ impl Emitter<'_> {
     /// Jumps to `ADDRESS`, which is likely the same each time.
     fn far(&mut self, how: Jump) {
         let site = self.out.hot.jump(how, self.out.cold.here());
-        self.out.exit_stub(Exit::LinkFar, CodeAddress::NONE, Some(site));
+        self.out
+            .exit_stub(Exit::LinkFar, CodeAddress::NONE, Some(site));
     }
 
     /// Sets up a jump to a distance from the start of this page.
@@ -81,7 +89,8 @@ impl Emitter<'_> {
             self.out.hot.jump(how, self.out.cold.here());
             self.aim(|out| &mut out.cold, target);
             let site = self.out.cold.jump_to_next();
-            self.out.exit_stub(Exit::LinkFar, CodeAddress::NONE, Some(site));
+            self.out
+                .exit_stub(Exit::LinkFar, CodeAddress::NONE, Some(site));
             return;
         };
         self.local(how, local);
@@ -89,13 +98,18 @@ impl Emitter<'_> {
 
     pub(super) fn branch(&mut self) {
         let condition = self.step.insn.raw.condition_code() as u8 - ConditionCode::o as u8;
-        self.direct(Jump::If(condition), self.step.target().expect("a branch is direct"));
+        self.direct(
+            Jump::If(condition),
+            self.step.target().expect("a branch is direct"),
+        );
     }
 
     fn load_indirect_target(&mut self) {
         let target = self.first_operand();
         if target != ADDRESS {
-            self.out.hot.mov(self.narrowed(ADDRESS), self.narrowed(target));
+            self.out
+                .hot
+                .mov(self.narrowed(ADDRESS), self.narrowed(target));
         }
     }
 
@@ -112,7 +126,9 @@ impl Emitter<'_> {
         let step = self.step;
         if !step.disguised {
             // Leaving empties the host's stack.
-            self.out.addresses.load_attention_and_depth(&mut self.out.hot);
+            self.out
+                .addresses
+                .load_attention_and_depth(&mut self.out.hot);
             self.require(Expect::NotZero);
         }
         match step.target() {
@@ -137,7 +153,9 @@ impl Emitter<'_> {
             (Some(target), _) if step.disguised => return self.local(Jump::Always, target),
             (Some(target), _) => self.local(Jump::Call, target),
             (None, Some(_)) => {
-                self.out.hot.lea(self.narrowed(ADDRESS), offset(COUNT, step.insn.immediate));
+                self.out
+                    .hot
+                    .lea(self.narrowed(ADDRESS), offset(COUNT, step.insn.immediate));
                 self.far(Jump::Call);
             }
             (None, None) => {

@@ -25,8 +25,9 @@ impl Emitter<'_> {
                 ADDRESS
             }
         };
-        let (index, scale) =
-            access.index.map_or((Register::None, 1), |(number, scale)| (self.read(number, COUNT), scale));
+        let (index, scale) = access.index.map_or((Register::None, 1), |(number, scale)| {
+            (self.read(number, COUNT), scale)
+        });
         (base, index, scale)
     }
 
@@ -42,7 +43,8 @@ impl Emitter<'_> {
     pub(super) fn linear_base(&mut self, access: &Access, anchor: i32) -> Register {
         let (mut base, index, scale) = self.components(access);
         // ESP has no upper half, and the runtime refuses an address near it that has wrapped.
-        let near_stack = base == GUEST_RSP && index == Register::None && anchor.unsigned_abs() < PAGE;
+        let near_stack =
+            base == GUEST_RSP && index == Register::None && anchor.unsigned_abs() < PAGE;
         if self.variant.is_narrow() && (!near_stack || access.segment.is_some()) {
             return self.wrapped_base(indexed(base, index, scale, anchor), access.segment);
         }
@@ -71,20 +73,36 @@ impl Emitter<'_> {
     fn wrapped_base(&mut self, address: MemoryOperand, segment: Option<SegReg>) -> Register {
         self.out.hot.lea(self.narrowed(ADDRESS), address);
         if let Some(segment) = segment {
-            self.out.hot.load(COUNT, field!(unlimited[segment == SegReg::Gs]));
+            self.out
+                .hot
+                .load(COUNT, field!(unlimited[segment == SegReg::Gs]));
             self.require(Expect::NotZero);
-            self.out.hot.load(COUNT, if segment == SegReg::Gs { field!(gs_base) } else { field!(fs_base) });
-            self.out.hot.lea(self.narrowed(ADDRESS), sum(COUNT, ADDRESS, 0));
+            self.out.hot.load(
+                COUNT,
+                if segment == SegReg::Gs {
+                    field!(gs_base)
+                } else {
+                    field!(fs_base)
+                },
+            );
+            self.out
+                .hot
+                .lea(self.narrowed(ADDRESS), sum(COUNT, ADDRESS, 0));
         }
         if address.displacement != 0 {
-            self.out.hot.lea(ADDRESS, offset(ADDRESS, -address.displacement as i32));
+            self.out
+                .hot
+                .lea(ADDRESS, offset(ADDRESS, -address.displacement as i32));
         }
         ADDRESS
     }
 
     /// Leaves in `POINTER` the addend for `length` bytes at `base + start`. Changes RCX, but not `ADDRESS`.
     fn probe(&mut self, base: Register, start: i32, length: u32, write: bool, for_group: bool) {
-        let (tables, last) = (*self.out.addresses.tlb(self.variant), start + length as i32 - 1);
+        let (tables, last) = (
+            *self.out.addresses.tlb(self.variant),
+            start + length as i32 - 1,
+        );
         let give_up = if for_group { None } else { Some(self.bail()) };
         let (hot, miss) = (&mut self.out.hot, self.out.cold.here());
         if last != 0 {
@@ -93,15 +111,30 @@ impl Emitter<'_> {
         hot.rotate_right(COUNT, if last != 0 { COUNT } else { base }, PAGE_SHIFT);
         hot.low_word(COUNT, COUNT);
         hot.load(POINTER, element(tables.addend, COUNT));
-        hot.load(COUNT, element(if write { tables.write } else { tables.read }, COUNT));
+        hot.load(
+            COUNT,
+            element(if write { tables.write } else { tables.read }, COUNT),
+        );
         hot.lea(COUNT, sum(COUNT, base, start));
-        hot.emit(Instruction::with3(Code::VEX_Shrx_r64_rm64_r64, COUNT, COUNT, POINTER));
+        hot.emit(Instruction::with3(
+            Code::VEX_Shrx_r64_rm64_r64,
+            COUNT,
+            COUNT,
+            POINTER,
+        ));
         let resume = hot.guard(Expect::One, miss);
 
         let (cold, routines) = (&mut self.out.cold, &self.out.routines);
         cold.lea(POINTER, offset(base, start));
         cold.set(COUNT, Request::Access { length, write }.encode());
-        cold.jump(Jump::Call, if for_group { routines.assist_group } else { routines.assist });
+        cold.jump(
+            Jump::Call,
+            if for_group {
+                routines.assist_group
+            } else {
+                routines.assist
+            },
+        );
         cold.mov(POINTER, COUNT);
         cold.jump_unless_zero(resume);
         match give_up {
@@ -137,7 +170,13 @@ impl Emitter<'_> {
                 if member.first {
                     let base = self.linear_base(&access, group.start);
                     self.check_alignment(&access, base, access.displacement);
-                    self.probe(base, group.start, (group.end - group.start) as u32, group.write, true);
+                    self.probe(
+                        base,
+                        group.start,
+                        (group.end - group.start) as u32,
+                        group.write,
+                        true,
+                    );
                     self.out.hot.lea(POINTER, sum(POINTER, base, -SHIFT));
                     if group.interleaved {
                         self.out.hot.store(slot, POINTER);
@@ -183,7 +222,10 @@ impl Emitter<'_> {
             return self.read(crate::registers::number(raw.op0_register()), ADDRESS);
         }
         let place = self.memory(0);
-        self.out.hot.load(crate::registers::sized(ADDRESS, raw.memory_size().size()), place);
+        self.out.hot.load(
+            crate::registers::sized(ADDRESS, raw.memory_size().size()),
+            place,
+        );
         ADDRESS
     }
 }

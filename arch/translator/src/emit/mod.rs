@@ -90,7 +90,11 @@ impl Output {
         variant: Variant,
     ) -> Vec<(u32, Entry)> {
         let mut checked = Some(self.checked_entry(root, variant));
-        let labels = steps.iter().filter(|step| step.label).map(|step| (step.offset, None)).collect();
+        let labels = steps
+            .iter()
+            .filter(|step| step.label)
+            .map(|step| (step.offset, None))
+            .collect();
         let mut emitter = Emitter {
             out: self,
             step: &steps[0],
@@ -108,16 +112,29 @@ impl Output {
         for (index, step) in steps.iter().enumerate() {
             (emitter.step, emitter.bail) = (step, None);
             if step.label {
-                entries.push((step.offset, Entry { direct: emitter.label(), checked: checked.take() }));
+                entries.push((
+                    step.offset,
+                    Entry {
+                        direct: emitter.label(),
+                        checked: checked.take(),
+                    },
+                ));
             }
             emitter.instruction();
-            if step.falls_through() && steps.get(index + 1).is_none_or(|next| next.offset != step.end()) {
+            if step.falls_through()
+                && steps
+                    .get(index + 1)
+                    .is_none_or(|next| next.offset != step.end())
+            {
                 emitter.go_on();
             }
         }
         let Emitter { labels, jumps, .. } = emitter;
         let position = |offset| labels[&offset].expect("every label has been written");
-        self.forward_jumps = jumps.into_iter().map(|(site, offset)| (site, position(offset))).collect();
+        self.forward_jumps = jumps
+            .into_iter()
+            .map(|(site, offset)| (site, position(offset)))
+            .collect();
         entries
     }
 }
@@ -196,7 +213,9 @@ impl Emitter<'_> {
     /// The stub that leaves the current instruction to the interpreter.
     fn bail(&mut self) -> u32 {
         let at = self.here();
-        *self.bail.get_or_insert_with(|| self.out.exit_stub(Exit::Interpret, at, None))
+        *self
+            .bail
+            .get_or_insert_with(|| self.out.exit_stub(Exit::Interpret, at, None))
     }
 
     /// Leaves the current instruction to the interpreter unless RCX is as expected.

@@ -17,23 +17,41 @@ impl Copies {
     const SCRATCH: [Register; 2] = [COUNT, ADDRESS];
 
     fn add(&mut self, number: u8) {
-        if let Some(slot) = self.0.iter_mut().find(|slot| slot.is_none_or(|own| own == number)) {
+        if let Some(slot) = self
+            .0
+            .iter_mut()
+            .find(|slot| slot.is_none_or(|own| own == number))
+        {
             *slot = Some(number);
         }
     }
 
     fn iter(&self) -> impl Iterator<Item = (u8, Register)> {
-        self.0.into_iter().zip(Self::SCRATCH).filter_map(|(number, scratch)| Some((number?, scratch)))
+        self.0
+            .into_iter()
+            .zip(Self::SCRATCH)
+            .filter_map(|(number, scratch)| Some((number?, scratch)))
     }
 
     fn host(&self, guest: Register) -> Register {
-        let copy = self.iter().find(|copy| copy.0 == number(guest)).map(|copy| copy.1);
-        same_part(copy.or(home(number(guest))).expect("the plan has counted the scratch registers"), guest)
+        let copy = self
+            .iter()
+            .find(|copy| copy.0 == number(guest))
+            .map(|copy| copy.1);
+        same_part(
+            copy.or(home(number(guest)))
+                .expect("the plan has counted the scratch registers"),
+            guest,
+        )
     }
 }
 
 /// A new instruction with the form of `raw`. Of its prefixes, only LOCK carries over.
-fn rebuild(raw: &Instruction, place: Option<MemoryOperand>, host: impl Fn(Register) -> Register) -> Instruction {
+fn rebuild(
+    raw: &Instruction,
+    place: Option<MemoryOperand>,
+    host: impl Fn(Register) -> Register,
+) -> Instruction {
     let mut out = Instruction::default();
     out.set_code(host_form(raw.code()));
     out.set_has_lock_prefix(raw.has_lock_prefix());
@@ -90,7 +108,9 @@ impl Emitter<'_> {
                 None => self.out.hot.load(scratch, spilled(guest)),
             }
         }
-        self.out.hot.emit(Ok(rebuild(raw, place, |guest| copies.host(guest))));
+        self.out
+            .hot
+            .emit(Ok(rebuild(raw, place, |guest| copies.host(guest))));
         for (guest, scratch) in copies.iter().filter(|copy| plan.written >> copy.0 & 1 != 0) {
             match home(guest) {
                 Some(own) => self.out.hot.mov(own, scratch),
@@ -107,7 +127,9 @@ impl Emitter<'_> {
             return false;
         }
         match (home(number(to)), home(number(from)), to.size()) {
-            (Some(host), None, size @ (4 | 8)) => self.out.hot.load(sized(host, size), spilled(number(from))),
+            (Some(host), None, size @ (4 | 8)) => {
+                self.out.hot.load(sized(host, size), spilled(number(from)))
+            }
             (None, Some(host), 8) => self.out.hot.store(spilled(number(to)), host),
             _ => return false,
         }
@@ -122,29 +144,49 @@ impl Emitter<'_> {
             let address = self.effective_address(access);
             self.out.hot.lea(self.narrowed(COUNT), address);
             self.out.hot.store(field!(x87_operand), COUNT);
-            self.out.hot.store_32(field!(x87_segment), step.insn.segment as u32 + 1);
+            self.out
+                .hot
+                .store_32(field!(x87_segment), step.insn.segment as u32 + 1);
         }
         self.out.hot.load(COUNT, field!(page));
         self.out.hot.lea(COUNT, offset(COUNT, step.offset as i32));
         self.out.hot.store(field!(x87_instruction), COUNT);
-        self.out.hot.store_32(field!(x87_opcode), u32::from(step.insn.x87_opcode) | X87_RAN);
+        self.out.hot.store_32(
+            field!(x87_opcode),
+            u32::from(step.insn.x87_opcode) | X87_RAN,
+        );
     }
 
     pub(super) fn lea(&mut self) {
         let to = self.step.insn.raw.op0_register();
-        let address = self.effective_address(&self.step.plan.address.expect("the plan of LEA has an address"));
+        let address = self.effective_address(
+            &self
+                .step
+                .plan
+                .address
+                .expect("the plan of LEA has an address"),
+        );
         if to.size() == 2 && home(number(to)).is_none() {
             self.out.hot.lea(COUNT, address);
             let slot = spilled(number(to));
-            return self.out.hot.emit(Instruction::with2(Code::Mov_rm16_r16, slot, sized(COUNT, 2)));
+            return self.out.hot.emit(Instruction::with2(
+                Code::Mov_rm16_r16,
+                slot,
+                sized(COUNT, 2),
+            ));
         }
-        self.write(number(to), |code, host| code.lea(sized(host, to.size()), address));
+        self.write(number(to), |code, host| {
+            code.lea(sized(host, to.size()), address)
+        });
     }
 
     /// The host must not raise #DE. So it divides only a dividend that fits its lower half, and by neither 0 nor -1.
     pub(super) fn divide(&mut self) {
         let raw = &self.step.insn.raw;
-        let (size, signed) = (usize::from(self.step.insn.size), raw.mnemonic() == Mnemonic::Idiv);
+        let (size, signed) = (
+            usize::from(self.step.insn.size),
+            raw.mnemonic() == Mnemonic::Idiv,
+        );
         let divisor = self.first_operand();
         let count = sized(COUNT, size);
         if signed {
@@ -160,32 +202,54 @@ impl Emitter<'_> {
         }
         self.out.hot.mov(count, sized(divisor, size));
         self.require(Expect::NotZero);
-        self.out.hot.emit(Instruction::with1(raw.code(), sized(divisor, size)));
+        self.out
+            .hot
+            .emit(Instruction::with1(raw.code(), sized(divisor, size)));
     }
 
     /// Sets `size` bytes of RCX to a register other than RCX, shifted right with its sign.
     fn spread_sign(&mut self, from: Register, size: usize, shift: u32) {
-        let code = if size == 8 { Code::VEX_Sarx_r64_rm64_r64 } else { Code::VEX_Sarx_r32_rm32_r32 };
+        let code = if size == 8 {
+            Code::VEX_Sarx_r64_rm64_r64
+        } else {
+            Code::VEX_Sarx_r32_rm32_r32
+        };
         self.out.hot.set(COUNT, shift);
-        self.out.hot.emit(Instruction::with3(code, sized(COUNT, size), sized(from, size), sized(COUNT, size)));
+        self.out.hot.emit(Instruction::with3(
+            code,
+            sized(COUNT, size),
+            sized(from, size),
+            sized(COUNT, size),
+        ));
     }
 
     /// Finds the word that holds the bit, and has the host test a bit within that word.
     pub(super) fn bit_string(&mut self) {
         let (raw, size) = (&self.step.insn.raw, usize::from(self.step.insn.size));
-        let (access, bit) = (self.step.plan.accesses[0].expect("the plan has the access"), number(raw.op1_register()));
+        let (access, bit) = (
+            self.step.plan.accesses[0].expect("the plan has the access"),
+            number(raw.op1_register()),
+        );
         let shift = (8 * size).ilog2();
         let base = self.linear_base(&access, access.displacement);
         // No group holds the pointer here, since this access changes it.
         let host = self.read(bit, POINTER);
         self.spread_sign(host, size, shift);
         if size == 4 {
-            self.out.hot.emit(Instruction::with2(Code::Movsxd_r64_rm32, COUNT, sized(COUNT, 4)));
+            self.out.hot.emit(Instruction::with2(
+                Code::Movsxd_r64_rm32,
+                COUNT,
+                sized(COUNT, 4),
+            ));
         }
-        self.out.hot.lea(ADDRESS, indexed(base, COUNT, size as u32, 0));
+        self.out
+            .hot
+            .lea(ADDRESS, indexed(base, COUNT, size as u32, 0));
         let place = self.probe_alone(ADDRESS, &access);
         let host = self.read(bit, COUNT);
         self.out.hot.low_bits(COUNT, host, shift);
-        self.out.hot.emit(Ok(rebuild(raw, Some(place), |_| sized(COUNT, size))));
+        self.out
+            .hot
+            .emit(Ok(rebuild(raw, Some(place), |_| sized(COUNT, size))));
     }
 }

@@ -25,13 +25,18 @@ pub struct Addresses {
 impl Addresses {
     /// Fails unless all of it lies below 2 GiB.
     pub fn new(context: u32, cpu: &Cpu) -> Option<Self> {
-        let [user, supervisor] =
-            [Variant::User, Variant::Supervisor].map(|variant| cpu.tlb_addresses(variant.privilege()));
-        Some(Self { context, attention: cpu.attention().low_address()?, tlbs: [user?, supervisor?] })
+        let [user, supervisor] = [Variant::User, Variant::Supervisor]
+            .map(|variant| cpu.tlb_addresses(variant.privilege()));
+        Some(Self {
+            context,
+            attention: cpu.attention().low_address()?,
+            tlbs: [user?, supervisor?],
+        })
     }
 
     pub fn belong_to(&self, cpu: &Cpu) -> bool {
-        Self::new(self.context, cpu).is_some_and(|own| (own.attention, own.tlbs) == (self.attention, self.tlbs))
+        Self::new(self.context, cpu)
+            .is_some_and(|own| (own.attention, own.tlbs) == (self.attention, self.tlbs))
     }
 
     /// Sets RCX to zero exactly if the attention flag is raised.
@@ -51,7 +56,8 @@ impl Addresses {
 
     /// Loads RCX with the entry to try for the jump to `ADDRESS`, or with zero.
     pub(super) fn load_target(&self, code: &mut Assembler, variant: Variant) {
-        let table = self.context + (offset_of!(Context, targets) + variant as usize * TARGETS * 8) as u32;
+        let table =
+            self.context + (offset_of!(Context, targets) + variant as usize * TARGETS * 8) as u32;
         code.rotate_right(COUNT, ADDRESS, TARGET_ROTATION);
         code.lea(sized(COUNT, 4), sum(COUNT, ADDRESS, 0));
         code.low_word(COUNT, COUNT);
@@ -162,14 +168,16 @@ impl Output {
 
     /// Makes the page of `ADDRESS`, which maps to `at`, the one whose code runs.
     pub(super) fn enter_page(&mut self, at: CodeAddress) {
-        self.hot.lea(ADDRESS, offset(ADDRESS, -(at.offset() as i32)));
+        self.hot
+            .lea(ADDRESS, offset(ADDRESS, -(at.offset() as i32)));
         self.hot.store(field!(page), ADDRESS);
     }
 
     /// Writes the checks of a jump to `at` from anywhere, which the code for `at` is to follow. Returns their position.
     pub(super) fn checked_entry(&mut self, at: CodeAddress, variant: Variant) -> u32 {
         let (start, failed) = (self.hot.here(), self.cold.here());
-        self.cold.set(COUNT, Request::Lookup(at.key(variant as u8)).encode());
+        self.cold
+            .set(COUNT, Request::Lookup(at.key(variant as u8)).encode());
         self.cold.jump(Jump::Always, self.routines.lookup);
         self.addresses.compare_code(&mut self.hot, at, variant);
         self.hot.guard(Expect::One, failed);
@@ -178,7 +186,12 @@ impl Output {
     }
 
     /// Writes a checked entry for code that is elsewhere.
-    pub fn separate_checked_entry(&mut self, at: CodeAddress, variant: Variant, direct: u32) -> u32 {
+    pub fn separate_checked_entry(
+        &mut self,
+        at: CodeAddress,
+        variant: Variant,
+        direct: u32,
+    ) -> u32 {
         let start = self.checked_entry(at, variant);
         self.hot.jump(Jump::Always, direct);
         start

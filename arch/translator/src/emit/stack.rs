@@ -16,12 +16,16 @@ impl Emitter<'_> {
 
     /// Moves the stack pointer by a number of slots.
     pub(super) fn move_stack(&mut self, slots: i32) {
-        self.out.hot.lea(self.narrowed(GUEST_RSP), offset(GUEST_RSP, slots * self.variant.width() as i32));
+        self.out.hot.lea(
+            self.narrowed(GUEST_RSP),
+            offset(GUEST_RSP, slots * self.variant.width() as i32),
+        );
     }
 
     pub(super) fn push(&mut self) {
         let insn = &self.step.insn;
-        let value = matches!(insn.raw.op0_kind(), OpKind::Register | OpKind::Memory).then(|| self.first_operand());
+        let value = matches!(insn.raw.op0_kind(), OpKind::Register | OpKind::Memory)
+            .then(|| self.first_operand());
         let slot = self.stack_slot();
         match value {
             Some(register) => self.out.hot.store(slot, self.narrowed(register)),
@@ -41,18 +45,32 @@ impl Emitter<'_> {
     }
 
     pub(super) fn leave(&mut self) {
-        let (slot, frame) = (self.stack_slot(), home(RBP as u8).expect("RBP has a host register"));
-        self.out.hot.lea(self.narrowed(GUEST_RSP), offset(frame, self.variant.width() as i32));
+        let (slot, frame) = (
+            self.stack_slot(),
+            home(RBP as u8).expect("RBP has a host register"),
+        );
+        self.out.hot.lea(
+            self.narrowed(GUEST_RSP),
+            offset(frame, self.variant.width() as i32),
+        );
         self.out.hot.load(self.narrowed(frame), slot);
     }
 
     pub(super) fn pushf(&mut self) {
         let slot = self.stack_slot();
-        let parts = [field!(other_flags), field!(interrupt_flag), field!(access_flag)];
+        let parts = [
+            field!(other_flags),
+            field!(interrupt_flag),
+            field!(access_flag),
+        ];
         let hot = &mut self.out.hot;
         hot.mov(ADDRESS, Register::RAX);
         hot.emit(Ok(Instruction::with(Code::Lahf)));
-        hot.emit(Instruction::with2(Code::Movzx_r32_rm8, Register::ECX, Register::AH));
+        hot.emit(Instruction::with2(
+            Code::Movzx_r32_rm8,
+            Register::ECX,
+            Register::AH,
+        ));
         hot.set(Register::RAX, 0);
         hot.emit(Instruction::with1(Code::Seto_rm8, Register::AL));
         hot.rotate_right(Register::EAX, Register::EAX, 32 - rflags::OF.ilog2());

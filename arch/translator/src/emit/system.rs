@@ -31,11 +31,13 @@ impl Emitter<'_> {
         let resume = out.hot.guard(Expect::NotZero, out.cold.here());
         if unit == Unit::X87 {
             // FXRSTOR loads the XMM registers too, so the image first gets what they hold.
-            out.cold.emit(Instruction::with1(Code::Fxsave64_m512byte, image));
+            out.cold
+                .emit(Instruction::with1(Code::Fxsave64_m512byte, image));
             out.cold.set(COUNT, Request::WakeX87.encode());
             out.cold.jump(Jump::Call, out.routines.assist);
             out.cold.guard(Expect::NotZero, bail);
-            out.cold.emit(Instruction::with1(Code::Fxrstor64_m512byte, image));
+            out.cold
+                .emit(Instruction::with1(Code::Fxrstor64_m512byte, image));
             out.cold.jump(Jump::Always, resume);
         } else {
             out.cold.jump(Jump::Call, out.routines.wake);
@@ -63,10 +65,13 @@ impl Emitter<'_> {
 
     /// It ends all groups, so the pointer is free.
     pub(super) fn swapgs(&mut self) {
-        const OWN: usize =
-            offset_of!(CpuState, segments) + SegReg::Gs as usize * size_of::<Segment>() + offset_of!(Segment, base);
-        let (own, other) =
-            (offset(POINTER, OWN as i32), offset(POINTER, offset_of!(CpuState, msrs.kernel_gs_base) as i32));
+        const OWN: usize = offset_of!(CpuState, segments)
+            + SegReg::Gs as usize * size_of::<Segment>()
+            + offset_of!(Segment, base);
+        let (own, other) = (
+            offset(POINTER, OWN as i32),
+            offset(POINTER, offset_of!(CpuState, msrs.kernel_gs_base) as i32),
+        );
         let (state, copy) = (field!(state), field!(gs_base));
         let hot = &mut self.out.hot;
         hot.load(POINTER, state);

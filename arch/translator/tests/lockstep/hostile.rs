@@ -30,26 +30,50 @@ fn start(address: u64, code: &[u8]) -> Option<(Cpu, Translator)> {
     let mut state = machine::state(cpu.cpuid(), 3);
     (state.rip, state.gpr[RBX], state.gpr[RSP]) = (address, address, DATA + 2 * PAGE);
     cpu.edit_state(|own| *own = state);
-    let translator = crate::translator(&cpu, &Options { threshold: 0, ..Options::default() })?;
+    let translator = crate::translator(
+        &cpu,
+        &Options {
+            threshold: 0,
+            ..Options::default()
+        },
+    )?;
     Some((cpu, translator))
 }
 
 #[test]
 fn every_kind_of_endless_loop_yields_to_attention() {
     // Each function calls the next twice, so there is no backward jump in 2^60 calls.
-    let call_tree = [[0xe8, 6, 0, 0, 0, 0xe8, 1, 0, 0, 0, 0xc3].repeat(60), vec![0xc3]].concat();
+    let call_tree = [
+        [0xe8, 6, 0, 0, 0, 0xe8, 1, 0, 0, 0, 0xc3].repeat(60),
+        vec![0xc3],
+    ]
+    .concat();
     let loops: [(&str, u64, &[u8]); 8] = [
         ("jmp $", CODE, &[0xeb, 0xfe]),
         ("stc; jc $", CODE, &[0xf9, 0x72, 0xfe]),
-        ("nop; jmp back, across pages", BORDER - 1, &[0x90, 0xeb, 0xfd]),
-        ("stc; jc back, across pages", BORDER - 1, &[0xf9, 0x72, 0xfd]),
+        (
+            "nop; jmp back, across pages",
+            BORDER - 1,
+            &[0x90, 0xeb, 0xfd],
+        ),
+        (
+            "stc; jc back, across pages",
+            BORDER - 1,
+            &[0xf9, 0x72, 0xfd],
+        ),
         ("jmp rbx", CODE, &[0xff, 0xe3]),
         ("push rbx; ret", CODE, &[0x53, 0xc3]),
-        ("add rsp, 8; call back", CODE, &[0x48, 0x83, 0xc4, 0x08, 0xe8, 0xf7, 0xff, 0xff, 0xff]),
+        (
+            "add rsp, 8; call back",
+            CODE,
+            &[0x48, 0x83, 0xc4, 0x08, 0xe8, 0xf7, 0xff, 0xff, 0xff],
+        ),
         ("a tree of calls", CODE, &call_tree),
     ];
     for (name, address, code) in loops {
-        let Some((mut cpu, mut translator)) = start(address, code) else { return };
+        let Some((mut cpu, mut translator)) = start(address, code) else {
+            return;
+        };
         let (attention, (stopped, stops)) = (cpu.attention().clone(), mpsc::channel());
         std::thread::spawn(move || {
             // The first run compiles and links, and the second starts in linked code.
@@ -62,7 +86,11 @@ fn every_kind_of_endless_loop_yields_to_attention() {
         for _ in 0..2 {
             std::thread::sleep(Duration::from_millis(30));
             attention.raise();
-            assert_eq!(stops.recv_timeout(Duration::from_secs(60)), Ok(Stop::Attention), "{name}");
+            assert_eq!(
+                stops.recv_timeout(Duration::from_secs(60)),
+                Ok(Stop::Attention),
+                "{name}"
+            );
         }
     }
 }
@@ -70,10 +98,19 @@ fn every_kind_of_endless_loop_yields_to_attention() {
 #[test]
 fn calls_without_returns_do_not_overflow_the_hosts_stack() {
     // add rsp, 8; dec ecx; jz over; call back; over: int3
-    let code = [0x48, 0x83, 0xc4, 0x08, 0xff, 0xc9, 0x74, 0x05, 0xe8, 0xf3, 0xff, 0xff, 0xff, INT3];
-    let Some((mut cpu, mut translator)) = start(CODE, &code) else { return };
+    let code = [
+        0x48, 0x83, 0xc4, 0x08, 0xff, 0xc9, 0x74, 0x05, 0xe8, 0xf3, 0xff, 0xff, 0xff, INT3,
+    ];
+    let Some((mut cpu, mut translator)) = start(CODE, &code) else {
+        return;
+    };
     cpu.registers_mut().gpr[RCX] = 10_000_000;
-    assert_eq!(translator.run(&mut cpu), Stop::TripleFault { first: exception::GP });
+    assert_eq!(
+        translator.run(&mut cpu),
+        Stop::TripleFault {
+            first: exception::GP
+        }
+    );
     assert_eq!((cpu.state().rip, cpu.state().gpr[RCX]), (CODE + 13, 0));
 }
 
@@ -81,27 +118,52 @@ fn calls_without_returns_do_not_overflow_the_hosts_stack() {
 fn linked_code_follows_a_change_to_the_next_page() {
     // Each adds an immediate in the second page to EAX, a thousand times.
     let straddles = [0x05, 0, 0, 0, 0, 0xff, 0xc9, 0x75, 0xf7, INT3];
-    let calls = [0xe8, 5, 0, 0, 0, 0xff, 0xc9, 0x75, 0xf7, INT3, 0x05, 0, 0, 0, 0, 0xc3];
-    for (address, code, immediate) in [(BORDER - 1, &straddles[..], BORDER), (BORDER - 10, &calls[..], BORDER + 1)] {
-        let Some((mut cpu, mut translator)) = start(address, code) else { return };
+    let calls = [
+        0xe8, 5, 0, 0, 0, 0xff, 0xc9, 0x75, 0xf7, INT3, 0x05, 0, 0, 0, 0, 0xc3,
+    ];
+    for (address, code, immediate) in [
+        (BORDER - 1, &straddles[..], BORDER),
+        (BORDER - 10, &calls[..], BORDER + 1),
+    ] {
+        let Some((mut cpu, mut translator)) = start(address, code) else {
+            return;
+        };
         for addend in 1..5 {
             write_code(&mut cpu, immediate, &[addend]);
-            let (fallbacks, lookups) = (translator.statistics().fallbacks, translator.statistics().lookups);
+            let (fallbacks, lookups) = (
+                translator.statistics().fallbacks,
+                translator.statistics().lookups,
+            );
             let state = cpu.registers_mut();
             (state.rip, state.gpr[RAX], state.gpr[RCX]) = (address, 0, 1000);
-            assert_eq!(translator.run(&mut cpu), Stop::TripleFault { first: exception::GP });
+            assert_eq!(
+                translator.run(&mut cpu),
+                Stop::TripleFault {
+                    first: exception::GP
+                }
+            );
             assert_eq!(cpu.state().gpr[RAX], 1000 * u64::from(addend));
             let statistics = translator.statistics();
-            assert!(statistics.fallbacks - fallbacks + statistics.lookups - lookups < 50, "it was not linked anew");
+            assert!(
+                statistics.fallbacks - fallbacks + statistics.lookups - lookups < 50,
+                "it was not linked anew"
+            );
         }
     }
 }
 
 #[test]
 fn no_mapping_is_writable_and_executable() {
-    let Some((mut cpu, mut translator)) = start(CODE, &[0x90, INT3]) else { return };
+    let Some((mut cpu, mut translator)) = start(CODE, &[0x90, INT3]) else {
+        return;
+    };
     translator.run(&mut cpu);
     let maps = std::fs::read_to_string("/proc/self/maps").unwrap();
     assert!(maps.contains(" r-xs "), "the cache is mapped");
-    assert!(!maps.lines().any(|line| line.split(' ').nth(1).unwrap().contains("wx")), "{maps}");
+    assert!(
+        !maps
+            .lines()
+            .any(|line| line.split(' ').nth(1).unwrap().contains("wx")),
+        "{maps}"
+    );
 }

@@ -1,7 +1,10 @@
 //! A small machine in IA-32e mode, whose pages are of every kind that an access can meet.
 //!
 //! It has no IDT, so each exception stops it with the state of the faulting instruction.
-#![allow(unsafe_code, reason = "the processor reaches memory through raw pointers")]
+#![allow(
+    unsafe_code,
+    reason = "the processor reaches memory through raw pointers"
+)]
 
 use vmm_emulator::{Attention, Cpu, HostPage, Page, Platform};
 use vmm_x86::cpuid::{Cpuid, Feature, Vendor};
@@ -63,7 +66,9 @@ impl Board {
 
     fn note(&mut self, address: u64, data: &[u8]) -> u64 {
         for value in data.iter().map(|&byte| byte.into()).chain([address]) {
-            self.digest = (self.digest ^ value).wrapping_mul(0x9e37_79b9_7f4a_7c15).rotate_left(23);
+            self.digest = (self.digest ^ value)
+                .wrapping_mul(0x9e37_79b9_7f4a_7c15)
+                .rotate_left(23);
         }
         self.digest
     }
@@ -124,10 +129,15 @@ impl Platform for Board {
 }
 
 pub fn processor() -> Cpu {
-    let board = Board { ram: Box::into_raw(Box::new(Ram([0; _]))), digest: 0 };
+    let board = Board {
+        ram: Box::into_raw(Box::new(Ram([0; _]))),
+        digest: 0,
+    };
     // A jump into data can reach any instruction, and these would give the two processors different numbers.
     let mut cpuid = Cpuid::emulated(Vendor::host());
-    [Feature::Rdrand, Feature::Rdseed].into_iter().for_each(|feature| cpuid.set_feature(feature, false));
+    [Feature::Rdrand, Feature::Rdseed]
+        .into_iter()
+        .for_each(|feature| cpuid.set_feature(feature, false));
     Cpu::new(cpuid, Box::new(board), Attention::new().unwrap()).unwrap()
 }
 
@@ -152,7 +162,9 @@ pub fn map(cpu: &mut Cpu) {
         set(3, 12, CODE_ALIAS + page * PAGE, frame | OPEN);
     }
     set(3, 12, FUEL, FUEL_FRAME | OPEN);
-    (0..).zip(DATA_PAGES).for_each(|(page, entry)| set(3, 12, DATA + page * PAGE, entry));
+    (0..)
+        .zip(DATA_PAGES)
+        .for_each(|(page, entry)| set(3, 12, DATA + page * PAGE, entry));
 }
 
 /// The state in which a program starts, but for its registers.

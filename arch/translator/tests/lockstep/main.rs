@@ -1,7 +1,10 @@
 //! Runs random programs through the translator and the interpreter, and compares all state at each fault and at the end.
 //!
 //! `VMM_TEST_FULL` makes it 10 million programs. `LOCKSTEP_SEED` runs the one program that a failure names.
-#![allow(clippy::cast_possible_truncation, reason = "addresses and random numbers are cut to size")]
+#![allow(
+    clippy::cast_possible_truncation,
+    reason = "addresses and random numbers are cut to size"
+)]
 
 mod hostile;
 mod machine;
@@ -13,12 +16,19 @@ use vmm_translator::Options;
 
 /// Checks `count` programs that end, or a hundredth of that in a quick run.
 fn check(options: &Options, first_seed: u64, count: u64) {
-    let Some(mut pair) = Pair::new(options) else { return };
+    let Some(mut pair) = Pair::new(options) else {
+        return;
+    };
     if let Ok(seed) = std::env::var("LOCKSTEP_SEED") {
         pair.check(seed.parse().unwrap(), &[]);
         return;
     }
-    let count = count / if std::env::var_os("VMM_TEST_FULL").is_some() { 1 } else { 100 };
+    let count = count
+        / if std::env::var_os("VMM_TEST_FULL").is_some() {
+            1
+        } else {
+            100
+        };
     let (mut seeds, mut endless) = (first_seed.., 0);
     while seeds.start - first_seed - endless < count {
         endless += u64::from(!pair.check(seeds.next().unwrap(), &[]));
@@ -26,21 +36,49 @@ fn check(options: &Options, first_seed: u64, count: u64) {
     }
     let statistics = pair.translator.statistics();
     println!("{count} programs, and {endless} more dropped as endless; {statistics}");
-    assert!(statistics.instructions > count && statistics.flushes > 0, "the translator had too little to do");
+    assert!(
+        statistics.instructions > count && statistics.flushes > 0,
+        "the translator had too little to do"
+    );
 }
 
 #[test]
 fn all_code_translated() {
-    check(&Options { threshold: 0, cache_size: 0, ..Options::default() }, 0, 5_000_000);
+    check(
+        &Options {
+            threshold: 0,
+            cache_size: 0,
+            ..Options::default()
+        },
+        0,
+        5_000_000,
+    );
 }
 
 #[test]
 fn translated_and_interpreted_code_mixed() {
-    check(&Options { threshold: 1, cache_size: 0, ..Options::default() }, 1 << 32, 2_500_000);
+    check(
+        &Options {
+            threshold: 1,
+            cache_size: 0,
+            ..Options::default()
+        },
+        1 << 32,
+        2_500_000,
+    );
 }
 
 #[test]
 fn guards_for_the_other_vendor() {
     let usual = Options::default();
-    check(&Options { threshold: 0, cache_size: 0, quick_loop: !usual.quick_loop, ..usual }, 2 << 32, 2_500_000);
+    check(
+        &Options {
+            threshold: 0,
+            cache_size: 0,
+            quick_loop: !usual.quick_loop,
+            ..usual
+        },
+        2 << 32,
+        2_500_000,
+    );
 }

@@ -36,11 +36,16 @@ fn initial_state(random: &mut Rng, cpu: &Cpu, program: &Program) -> CpuState {
         state[SegReg::Cs].attributes = Attributes::CODE32.with_dpl(state.cpl());
         state.gpr[gpr::RSP] &= 0xffff_ffff;
         if random.u8(..8) == 0 {
-            state[SegReg::ALL[random.usize(..6)]].limit = (program::pointer(random) as u32).max(0xfc01_0000);
+            state[SegReg::ALL[random.usize(..6)]].limit =
+                (program::pointer(random) as u32).max(0xfc01_0000);
         }
     }
     for vector in &mut state.fpu.vectors[..16] {
-        vector.0[..32].as_chunks_mut().0.iter_mut().for_each(|lane| *lane = program::value(random).to_le_bytes());
+        vector.0[..32]
+            .as_chunks_mut()
+            .0
+            .iter_mut()
+            .for_each(|lane| *lane = program::value(random).to_le_bytes());
     }
     for register in &mut state.fpu.x87 {
         register[..10].copy_from_slice(&(random.u128(..) | 1 << 63).to_le_bytes()[..10]);
@@ -65,7 +70,10 @@ pub fn translator(cpu: &Cpu, options: &Options) -> Option<Translator> {
     match Translator::new(cpu, options) {
         Err(error) if error.kind() == std::io::ErrorKind::Unsupported => {
             // The test harness would hide `eprintln!`.
-            _ = writeln!(std::io::stderr(), "SKIPPED a test of the translator: {error}");
+            _ = writeln!(
+                std::io::stderr(),
+                "SKIPPED a test of the translator: {error}"
+            );
             None
         }
         translator => Some(translator.unwrap()),
@@ -76,7 +84,11 @@ impl Pair {
     pub fn new(options: &Options) -> Option<Self> {
         let cpus = [(); 2].map(|()| machine::processor());
         let translator = translator(&cpus[1], options)?;
-        Some(Self { cpus, interpreter: Interpreter::default(), translator })
+        Some(Self {
+            cpus,
+            interpreter: Interpreter::default(),
+            translator,
+        })
     }
 
     fn interpret(&mut self) -> Option<Stop> {
@@ -94,7 +106,9 @@ impl Pair {
 
     fn load(&mut self, random: &mut Rng, program: &Program) {
         // Data repeats with a period that no access has, which is quicker to make than all of it at random.
-        let pattern: Vec<u8> = (0..37).flat_map(|_| program::value(random).to_le_bytes()).collect();
+        let pattern: Vec<u8> = (0..37)
+            .flat_map(|_| program::value(random).to_le_bytes())
+            .collect();
         for cpu in &mut self.cpus {
             let ram = machine::ram(cpu);
             for chunk in ram[DATA_FRAMES.start as usize..].chunks_mut(pattern.len()) {
@@ -106,7 +120,9 @@ impl Pair {
             let (low, high) = program.image.split_at(REACH as usize);
             ram[(CODE_FRAMES[0] + PAGE - REACH) as usize..][..low.len()].copy_from_slice(low);
             ram[CODE_FRAMES[1] as usize..][..high.len()].copy_from_slice(high);
-            (0..DATA_FRAMES.end).step_by(PAGE as usize).for_each(|frame| cpu.invalidate_code(frame));
+            (0..DATA_FRAMES.end)
+                .step_by(PAGE as usize)
+                .for_each(|frame| cpu.invalidate_code(frame));
             cpu.platform_mut::<Board>().digest = 0;
         }
     }
@@ -131,29 +147,61 @@ impl Pair {
     /// Returns whether the program ended.
     fn run(&mut self, seed: u64, program: &Program) -> bool {
         for _ in 0..MAX_FAULTS {
-            let Some(expected) = self.interpret() else { return false };
+            let Some(expected) = self.interpret() else {
+                return false;
+            };
             let stop = self.translator.run(&mut self.cpus[1]);
             let [reference, translated] = &mut self.cpus;
             if stop != expected || reference.state() != translated.state() {
-                let lines = |cpu: &Cpu| format!("{:x?}", cpu.state()).split(", ").map(String::from).collect::<Vec<_>>();
-                let fields = lines(reference).into_iter().zip(lines(translated)).enumerate();
-                let differences: Vec<_> = fields.filter(|(_, (expected, found))| expected != found).take(20).collect();
+                let lines = |cpu: &Cpu| {
+                    format!("{:x?}", cpu.state())
+                        .split(", ")
+                        .map(String::from)
+                        .collect::<Vec<_>>()
+                };
+                let fields = lines(reference)
+                    .into_iter()
+                    .zip(lines(translated))
+                    .enumerate();
+                let differences: Vec<_> = fields
+                    .filter(|(_, (expected, found))| expected != found)
+                    .take(20)
+                    .collect();
                 let rip = reference.state().rip;
-                panic!("{expected:?} at {rip:x} but {stop:?}; {differences:?}\n{}", listing(seed, program));
+                panic!(
+                    "{expected:?} at {rip:x} but {stop:?}; {differences:?}\n{}",
+                    listing(seed, program)
+                );
             }
             // After a fault, both go on with the next instruction.
-            let Some(at) = program.boundaries.iter().position(|&start| start == reference.state().rip) else { break };
-            let Some(&next) = program.boundaries.get(at + 1) else { break };
+            let Some(at) = program
+                .boundaries
+                .iter()
+                .position(|&start| start == reference.state().rip)
+            else {
+                break;
+            };
+            let Some(&next) = program.boundaries.get(at + 1) else {
+                break;
+            };
             for cpu in &mut self.cpus {
                 cpu.registers_mut().rip = next;
                 cpu.set_rflags(cpu.state().rflags & !(rflags::RF | rflags::TF));
             }
         }
         let [reference, translated] = self.cpus.each_mut().map(Cpu::platform_mut::<Board>);
-        assert_eq!(reference.digest, translated.digest, "devices saw other accesses\n{}", listing(seed, program));
+        assert_eq!(
+            reference.digest,
+            translated.digest,
+            "devices saw other accesses\n{}",
+            listing(seed, program)
+        );
         if reference.ram() != translated.ram() {
-            let at =
-                reference.ram().iter().zip(translated.ram().iter()).position(|(expected, found)| expected != found);
+            let at = reference
+                .ram()
+                .iter()
+                .zip(translated.ram().iter())
+                .position(|(expected, found)| expected != found);
             panic!("memory differs at {at:x?}\n{}", listing(seed, program));
         }
         true
@@ -161,9 +209,14 @@ impl Pair {
 }
 
 fn listing(seed: u64, program: &Program) -> String {
-    let (start, end) = (program.boundaries[0], program.boundaries[program.boundaries.len() - 1]);
-    let bytes = &program.image[(start + REACH).wrapping_sub(CODE + PAGE) as u32 as usize..][..(end - start) as usize];
-    let lines =
-        Decoder::with_ip(program.bits, bytes, start, 0).into_iter().map(|insn| format!("{:x}  {insn}\n", insn.ip()));
+    let (start, end) = (
+        program.boundaries[0],
+        program.boundaries[program.boundaries.len() - 1],
+    );
+    let bytes = &program.image[(start + REACH).wrapping_sub(CODE + PAGE) as u32 as usize..]
+        [..(end - start) as usize];
+    let lines = Decoder::with_ip(program.bits, bytes, start, 0)
+        .into_iter()
+        .map(|insn| format!("{:x}  {insn}\n", insn.ip()));
     format!("LOCKSTEP_SEED={seed}\n{}", lines.collect::<String>())
 }

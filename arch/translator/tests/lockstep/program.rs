@@ -2,8 +2,8 @@
 
 use fastrand::Rng;
 use iced_x86::{
-    Code, Decoder, DecoderOptions, Encoder, FlowControl, IcedError, Instruction, MemoryOperand, Mnemonic as M, OpKind,
-    Register,
+    Code, Decoder, DecoderOptions, Encoder, FlowControl, IcedError, Instruction, MemoryOperand,
+    Mnemonic as M, OpKind, Register,
 };
 use vmm_x86::cpuid::{Cpuid, Vendor};
 
@@ -30,8 +30,16 @@ pub struct Program {
 
 /// An address in or just around the data pages, often near the border of two.
 pub fn pointer(random: &mut Rng) -> u64 {
-    let page = if random.u8(..8) == 0 { random.u64(..=DATA_PAGES.len() as u64) } else { random.u64(..3) };
-    let offset = if random.u8(..3) == 0 { PAGE - 48 + random.u64(..96) } else { random.u64(..PAGE) };
+    let page = if random.u8(..8) == 0 {
+        random.u64(..=DATA_PAGES.len() as u64)
+    } else {
+        random.u64(..3)
+    };
+    let offset = if random.u8(..3) == 0 {
+        PAGE - 48 + random.u64(..96)
+    } else {
+        random.u64(..PAGE)
+    };
     (DATA + page * PAGE + offset) & if random.bool() { !31 } else { !0 }
 }
 
@@ -47,9 +55,14 @@ pub fn value(random: &mut Rng) -> u64 {
 
 /// The first instruction, if it goes on to the next, gives the same result each time, and leaves the machine usable.
 fn fit_instruction(bytes: &[u8], bits: u32) -> Option<Instruction> {
-    let options = if Cpuid::host().vendor() == Vendor::Amd { DecoderOptions::AMD } else { 0 };
+    let options = if Cpuid::host().vendor() == Vendor::Amd {
+        DecoderOptions::AMD
+    } else {
+        0
+    };
     let instruction = Decoder::new(bits, bytes, options).decode();
-    let upsets = instruction.is_privileged() && !matches!(instruction.mnemonic(), M::Cli | M::Sti | M::Out | M::In)
+    let upsets = instruction.is_privileged()
+        && !matches!(instruction.mnemonic(), M::Cli | M::Sti | M::Out | M::In)
         || matches!(instruction.mnemonic(), M::Rdrand | M::Rdseed);
     (instruction.flow_control() == FlowControl::Next && !upsets).then_some(instruction)
 }
@@ -69,11 +82,29 @@ fn any_instruction(random: &mut Rng, bits: u32) -> Instruction {
         }
         match family {
             0..=6 => {}
-            7 => bytes.push([0xf7, 0xff, 0xd3, 0xc1, 0x8d, 0xd8 | random.u8(..8), 0xd9, 0xdd][random.usize(..8)]),
+            7 => bytes.push(
+                [
+                    0xf7,
+                    0xff,
+                    0xd3,
+                    0xc1,
+                    0x8d,
+                    0xd8 | random.u8(..8),
+                    0xd9,
+                    0xdd,
+                ][random.usize(..8)],
+            ),
             8..=10 => bytes.push(0x0f),
-            11 => bytes.extend([0x0f, [0xa3, 0xab, 0xb3, 0xbb, 0xb1, 0xc7, 0xb6, 0x01][random.usize(..8)]]),
+            11 => bytes.extend([
+                0x0f,
+                [0xa3, 0xab, 0xb3, 0xbb, 0xb1, 0xc7, 0xb6, 0x01][random.usize(..8)],
+            ]),
             12 => bytes.extend([0x0f, 0x38 | random.u8(..2) << 1]),
-            _ => bytes.extend([0xc4, random.u8(..8) << 5 | random.u8(1..4), random.u8(..) | (random.u8(..2) * 0x78)]),
+            _ => bytes.extend([
+                0xc4,
+                random.u8(..8) << 5 | random.u8(1..4),
+                random.u8(..) | (random.u8(..2) * 0x78),
+            ]),
         }
         bytes.extend(random.u128(..).to_le_bytes());
         // Each try keeps the family, so that sparse ones are not starved.
@@ -113,7 +144,13 @@ impl Builder<'_> {
         if self.bits == 64 {
             return instruction;
         }
-        let narrow = |register: Register| if register.is_gpr64() { register.full_register32() } else { register };
+        let narrow = |register: Register| {
+            if register.is_gpr64() {
+                register.full_register32()
+            } else {
+                register
+            }
+        };
         let code = match instruction.code() {
             Code::Mov_r64_imm64 => Code::Mov_r32_imm32,
             Code::Mov_rm64_r64 => Code::Mov_rm32_r32,
@@ -127,13 +164,17 @@ impl Builder<'_> {
             Code::Pushfq => Code::Pushfd,
             Code::Leaveq | Code::Swapgs => Code::Leaved,
             // The 32-bit form of each branch comes just before the 64-bit one.
-            code if instruction.op0_kind() == OpKind::NearBranch64 => Code::try_from(code as usize - 1).unwrap(),
+            code if instruction.op0_kind() == OpKind::NearBranch64 => {
+                Code::try_from(code as usize - 1).unwrap()
+            }
             code => code,
         };
         instruction.set_code(code);
         for operand in 0..instruction.op_count() {
             match instruction.op_kind(operand) {
-                OpKind::Register => instruction.set_op_register(operand, narrow(instruction.op_register(operand))),
+                OpKind::Register => {
+                    instruction.set_op_register(operand, narrow(instruction.op_register(operand)))
+                }
                 OpKind::Immediate8to64 => instruction.set_op_kind(operand, OpKind::Immediate8to32),
                 OpKind::Immediate64 => {
                     instruction.set_immediate32(instruction.immediate64() as u32);
@@ -180,7 +221,10 @@ impl Builder<'_> {
     }
 
     fn ordinary(&mut self) {
-        let mut instruction = self.given.take().unwrap_or_else(|| any_instruction(self.random, self.bits));
+        let mut instruction = self
+            .given
+            .take()
+            .unwrap_or_else(|| any_instruction(self.random, self.bits));
         let has_address = instruction.op_kinds().any(|kind| kind == OpKind::Memory);
         if has_address
             && instruction.memory_base().is_gpr()
@@ -188,9 +232,13 @@ impl Builder<'_> {
             && instruction.mnemonic() != M::Xlatb
         {
             let (index, kind) = (instruction.memory_index(), self.random.u8(..16));
-            let displacement = (self.random.i64(-64..64) & if self.random.bool() { !15 } else { !0 }) as u64;
+            let displacement =
+                (self.random.i64(-64..64) & if self.random.bool() { !15 } else { !0 }) as u64;
             let (base, displacement) = match kind {
-                0 => (instruction.memory_base(), instruction.memory_displacement64()),
+                0 => (
+                    instruction.memory_base(),
+                    instruction.memory_displacement64(),
+                ),
                 1 | 2 if index == Register::None => (Register::RIP, pointer(self.random)),
                 3 | 4 => (Register::RSP, displacement),
                 _ => (self.next_base(), displacement),
@@ -207,7 +255,10 @@ impl Builder<'_> {
             instruction.set_memory_displacement64(pointer(self.random));
         }
         // AH cannot stand beside a base that needs REX.
-        if Encoder::new(self.bits).encode(&self.in_mode(instruction), self.here).is_err() {
+        if Encoder::new(self.bits)
+            .encode(&self.in_mode(instruction), self.here)
+            .is_err()
+        {
             return;
         }
         if matches!(instruction.mnemonic(), M::Div | M::Idiv) && self.random.bool() {
@@ -234,18 +285,27 @@ impl Builder<'_> {
         }
         let slot = MemoryOperand::with_base_displ(Register::RSP, self.random.i64(-2..2) * 8);
         match code {
-            Code::Retnq => {
-                self.add(Instruction::with2(Code::Mov_rm64_r64, MemoryOperand::with_base(Register::RSP), target))
-            }
+            Code::Retnq => self.add(Instruction::with2(
+                Code::Mov_rm64_r64,
+                MemoryOperand::with_base(Register::RSP),
+                target,
+            )),
             _ if self.random.bool() => return self.add(Instruction::with1(code, target)),
             _ => self.add(Instruction::with2(Code::Mov_rm64_r64, slot, target)),
         }
-        self.add(if code == Code::Retnq { Ok(Instruction::with(code)) } else { Instruction::with1(code, slot) });
+        self.add(if code == Code::Retnq {
+            Ok(Instruction::with(code))
+        } else {
+            Instruction::with1(code, slot)
+        });
     }
 
     /// A call of the next instruction but one, and a return.
     fn subroutine(&mut self) {
-        self.add(Instruction::with_branch(Code::Call_rel32_64, self.here + 10));
+        self.add(Instruction::with_branch(
+            Code::Call_rel32_64,
+            self.here + 10,
+        ));
         self.jump_forward(Code::Jmp_rel32_64);
         let jump = self.forward.pop();
         match self.random.u8(..4) {
@@ -256,13 +316,17 @@ impl Builder<'_> {
             }
         }
         // The jump is to pass the subroutine, so it counts from here.
-        self.forward.extend(jump.map(|jump| jump | (self.here - jump) << 48));
+        self.forward
+            .extend(jump.map(|jump| jump | (self.here - jump) << 48));
     }
 
     /// Changes the immediate of the instruction after the next.
     fn modify_code(&mut self) {
         let immediate = self.here + 7 + u64::from(self.bits / 32) + CODE_ALIAS - CODE;
-        let (place, byte) = (MemoryOperand::with_base_displ(Register::RIP, immediate as i64), self.random.u32(..256));
+        let (place, byte) = (
+            MemoryOperand::with_base_displ(Register::RIP, immediate as i64),
+            self.random.u32(..256),
+        );
         self.add(Instruction::with2(Code::Add_rm8_imm8, place, byte));
         let target = self.register();
         self.set(target, 0);
@@ -272,7 +336,8 @@ impl Builder<'_> {
         let any = self.register();
         match self.random.u8(..64) {
             0..=3 => {
-                let condition = Code::values().nth(Code::Jo_rel32_64 as usize + 3 * self.random.usize(..16));
+                let condition =
+                    Code::values().nth(Code::Jo_rel32_64 as usize + 3 * self.random.usize(..16));
                 self.jump_forward(condition.unwrap());
             }
             4 => self.jump_forward(Code::Jmp_rel32_64),
@@ -282,12 +347,24 @@ impl Builder<'_> {
             10 => self.indirect(Code::Call_rm64),
             11 if self.random.u8(..4) == 0 => self.modify_code(),
             12 => {
-                let codes = [Code::Stac, Code::Clac, Code::Swapgs, Code::Pushfq, Code::Cli, Code::Sti, Code::Leaveq];
+                let codes = [
+                    Code::Stac,
+                    Code::Clac,
+                    Code::Swapgs,
+                    Code::Pushfq,
+                    Code::Cli,
+                    Code::Sti,
+                    Code::Leaveq,
+                ];
                 let code = codes[self.random.usize(..codes.len())];
                 self.bare(code);
             }
             13 if self.random.u8(..4) == 0 => {
-                let code = if self.random.bool() { Code::Call_rel32_64 } else { Code::Je_rel32_64 };
+                let code = if self.random.bool() {
+                    Code::Call_rel32_64
+                } else {
+                    Code::Je_rel32_64
+                };
                 self.add(Instruction::with_branch(code, (1 << 47) + self.here % PAGE));
             }
             14 | 15 => self.add(Instruction::with1(Code::Push_r64, any)),
@@ -305,29 +382,59 @@ impl Builder<'_> {
 pub fn generate(random: &mut Rng, bits: u32, genes: &[Gene]) -> Program {
     let border = (CODE + PAGE) & (u64::MAX >> (64 - bits));
     let origin = border - REACH;
-    let start = border - if random.bool() { random.u64(..100) } else { REACH };
-    let pieces = if genes.is_empty() { random.usize(1..=MAX_PIECES) } else { 0 };
+    let start = border
+        - if random.bool() {
+            random.u64(..100)
+        } else {
+            REACH
+        };
+    let pieces = if genes.is_empty() {
+        random.usize(1..=MAX_PIECES)
+    } else {
+        0
+    };
     let (encoder, base) = (Encoder::new(bits), Register::None);
-    let mut builder =
-        Builder { random, bits, encoder, here: start, boundaries: Vec::new(), base, forward: Vec::new(), given: None };
+    let mut builder = Builder {
+        random,
+        bits,
+        encoder,
+        here: start,
+        boundaries: Vec::new(),
+        base,
+        forward: Vec::new(),
+        given: None,
+    };
     (0..pieces).for_each(|_| builder.piece());
     let afterwards = builder.random.fork();
     for [low, high, code @ ..] in genes.iter().take(MAX_PIECES) {
-        builder.random.seed(u16::from_le_bytes([*low, *high]).into());
+        builder
+            .random
+            .seed(u16::from_le_bytes([*low, *high]).into());
         builder.given = fit_instruction(code, bits);
         builder.piece();
     }
     *builder.random = afterwards;
-    let Builder { mut encoder, here, mut boundaries, forward, .. } = builder;
+    let Builder {
+        mut encoder,
+        here,
+        mut boundaries,
+        forward,
+        ..
+    } = builder;
     boundaries.push(here);
 
     let mut image = vec![INT3; 2 * REACH as usize];
-    image[(start - origin) as usize..(here - origin) as usize].copy_from_slice(&encoder.take_buffer());
+    image[(start - origin) as usize..(here - origin) as usize]
+        .copy_from_slice(&encoder.take_buffer());
     for jump in forward {
         let (end, skipped) = (jump & !(u64::MAX << 48), jump >> 48);
         let later = &boundaries[boundaries.partition_point(|&address| address < end + skipped)..];
         let distance = later[random.usize(..later.len().min(6))] - end;
         image[(end - origin) as usize - 4..][..4].copy_from_slice(&(distance as u32).to_le_bytes());
     }
-    Program { bits, image, boundaries }
+    Program {
+        bits,
+        image,
+        boundaries,
+    }
 }

@@ -11,7 +11,10 @@ use std::ops::Range;
 use crate::layout;
 
 /// The ports of the devices that the tables name.
-#[allow(missing_docs, reason = "each constant bears its device's or register's name")]
+#[allow(
+    missing_docs,
+    reason = "each constant bears its device's or register's name"
+)]
 pub mod port {
     pub const KEYBOARD_DATA: u16 = 0x60;
     pub const KEYBOARD_COMMAND: u16 = 0x64;
@@ -88,11 +91,17 @@ impl Blob {
     fn relocated(&self, tables_address: u64) -> Vec<u8> {
         let mut bytes = self.bytes.clone();
         for field in &self.pointers {
-            let offset = bytes[field.clone()].iter().rev().fold(0, |value, &byte| value << 8 | u64::from(byte));
-            bytes[field.clone()].copy_from_slice(&(tables_address + offset).to_le_bytes()[..field.len()]);
+            let offset = bytes[field.clone()]
+                .iter()
+                .rev()
+                .fold(0, |value, &byte| value << 8 | u64::from(byte));
+            bytes[field.clone()]
+                .copy_from_slice(&(tables_address + offset).to_le_bytes()[..field.len()]);
         }
         for (position, covered) in &self.checksums {
-            bytes[*position] = bytes[covered.clone()].iter().fold(0u8, |sum, &byte| sum.wrapping_sub(byte));
+            bytes[*position] = bytes[covered.clone()]
+                .iter()
+                .fold(0u8, |sum, &byte| sum.wrapping_sub(byte));
         }
         bytes
     }
@@ -127,18 +136,34 @@ impl Tables {
         let mut command = |number: usize, names: &[&str], numbers: &[usize]| {
             let end = script.len() + 128;
             script.extend(&number.to_le_bytes()[..4]);
-            script.extend(names.iter().flat_map(|name| name.bytes().chain(std::iter::repeat(0)).take(56)));
-            script.extend(numbers.iter().flat_map(|number| number.to_le_bytes().into_iter().take(4)));
+            script.extend(
+                names
+                    .iter()
+                    .flat_map(|name| name.bytes().chain(std::iter::repeat(0)).take(56)),
+            );
+            script.extend(
+                numbers
+                    .iter()
+                    .flat_map(|number| number.to_le_bytes().into_iter().take(4)),
+            );
             script.resize(end, 0);
         };
         command(ALLOCATE, &[RSDP_FILE], &[16, BIOS_AREA]);
         command(ALLOCATE, &[TABLES_FILE], &[ALIGNMENT, HIGH_MEMORY]);
         for (name, blob) in [(TABLES_FILE, &self.tables), (RSDP_FILE, &self.rsdp)] {
             for field in &blob.pointers {
-                command(ADD_POINTER, &[name, TABLES_FILE], &[field.start, field.len()]);
+                command(
+                    ADD_POINTER,
+                    &[name, TABLES_FILE],
+                    &[field.start, field.len()],
+                );
             }
             for (position, covered) in &blob.checksums {
-                command(ADD_CHECKSUM, &[name], &[*position, covered.start, covered.len()]);
+                command(
+                    ADD_CHECKSUM,
+                    &[name],
+                    &[*position, covered.start, covered.len()],
+                );
             }
         }
         vec![

@@ -26,7 +26,8 @@ impl Blob {
         self.bytes.resize(start, 0);
         self.bytes.extend(table.as_slice());
         self.bytes[start + CHECKSUM] = 0;
-        self.checksums.push((start + CHECKSUM, start..self.bytes.len()));
+        self.checksums
+            .push((start + CHECKSUM, start..self.bytes.len()));
         start
     }
 
@@ -49,7 +50,10 @@ impl Tables {
         const FADT_DSDT: usize = 40;
         const FADT_X_DSDT: usize = 140;
         // The FACS has no checksum, and comes first for its alignment.
-        let mut tables = Blob { bytes: b"FACS\x40".to_vec(), ..Blob::default() };
+        let mut tables = Blob {
+            bytes: b"FACS\x40".to_vec(),
+            ..Blob::default()
+        };
         tables.bytes.resize(ALIGNMENT, 0);
         let mut definitions = table(b"DSDT", HEADER_SIZE, 2);
         definitions.append_slice(&dsdt::build(platform));
@@ -60,10 +64,25 @@ impl Tables {
         tables.point(fixed + FADT_X_DSDT, 8, definitions);
         let mut entries = vec![fixed, tables.add(&madt(platform.cpus))];
         entries.extend(platform.pci.then(|| tables.add(&mcfg())));
-        let (rsdt, xsdt) = (tables.add_root(b"RSDT", 4, &entries), tables.add_root(b"XSDT", 8, &entries));
+        let (rsdt, xsdt) = (
+            tables.add_root(b"RSDT", 4, &entries),
+            tables.add_root(b"XSDT", 8, &entries),
+        );
 
-        let bytes = [&b"RSD PTR \0"[..], &OEM, &[2], &[0; 4], &36u32.to_le_bytes(), &[0; 12]].concat();
-        let mut rsdp = Blob { bytes, pointers: Vec::new(), checksums: vec![(8, 0..20), (32, 0..36)] };
+        let bytes = [
+            &b"RSD PTR \0"[..],
+            &OEM,
+            &[2],
+            &[0; 4],
+            &36u32.to_le_bytes(),
+            &[0; 12],
+        ]
+        .concat();
+        let mut rsdp = Blob {
+            bytes,
+            pointers: Vec::new(),
+            checksums: vec![(8, 0..20), (32, 0..36)],
+        };
         rsdp.point(16, 4, rsdt);
         rsdp.point(24, 8, xsdt);
         Self { rsdp, tables }
@@ -95,8 +114,14 @@ fn fadt() -> Sdt {
     fadt.write(96, [UNSUPPORTED_LATENCY; 2]);
     fadt.write_u8(108, RTC_CENTURY);
     fadt.write_u16(109, HAS_8042 | NO_VGA);
-    fadt.write_u32(112, WBINVD | C1_SUPPORTED | NO_SLEEP_BUTTON | NO_RTC_WAKE_STATUS | RESET_REGISTER | HEADLESS);
-    fadt.write(116, GenericAddress::io_port_address::<u8>(port::RESET_CONTROL));
+    fadt.write_u32(
+        112,
+        WBINVD | C1_SUPPORTED | NO_SLEEP_BUTTON | NO_RTC_WAKE_STATUS | RESET_REGISTER | HEADLESS,
+    );
+    fadt.write(
+        116,
+        GenericAddress::io_port_address::<u8>(port::RESET_CONTROL),
+    );
     fadt.write_u8(128, 0x06);
     fadt
 }
@@ -108,9 +133,15 @@ fn madt(cpus: u8) -> Sdt {
     let mut madt = table(b"APIC", HEADER_SIZE + 8, 5);
     madt.write_bytes(36, &layout::LOCAL_APIC.to_le_bytes()[..4]);
     madt.write_u32(40, HAS_PICS);
-    let mut entries: Vec<u8> = (0..cpus).flat_map(|cpu| [0, 8, cpu, cpu, ENABLED, 0, 0, 0]).collect();
+    let mut entries: Vec<u8> = (0..cpus)
+        .flat_map(|cpu| [0, 8, cpu, cpu, ENABLED, 0, 0, 0])
+        .collect();
     // The I/O APIC, whose pins are the interrupts from zero.
-    entries.extend([1, 12, 0, 0].into_iter().chain(layout::IOAPIC.to_le_bytes()));
+    entries.extend(
+        [1, 12, 0, 0]
+            .into_iter()
+            .chain(layout::IOAPIC.to_le_bytes()),
+    );
     // Two overrides of ISA's defaults.
     entries.extend([2, 10, 0, irq::TIMER, 2, 0, 0, 0, 0, 0]);
     entries.extend([2, 10, 0, irq::SCI, irq::SCI, 0, 0, 0, LEVEL_ACTIVE_HIGH, 0]);

@@ -35,7 +35,11 @@ impl Vendor {
     }
 
     fn of_leaf_zero(leaf: [u32; 4]) -> Self {
-        if matches!(&leaf[1].to_le_bytes(), b"Auth" | b"Hygo") { Self::Amd } else { Self::Intel }
+        if matches!(&leaf[1].to_le_bytes(), b"Auth" | b"Hygo") {
+            Self::Amd
+        } else {
+            Self::Intel
+        }
     }
 }
 
@@ -90,14 +94,29 @@ impl Cpuid {
     /// but this table does not, since its instructions would fault.
     pub fn host() -> &'static Self {
         static HOST: std::sync::LazyLock<Cpuid> = std::sync::LazyLock::new(|| {
-            let plain = [0, 1, EXTENDED_BASE, 0x8000_0001, 0x8000_0008].map(|function| (function, None));
-            let indexed = [(7, 0), (0xd, 0), (0xd, 1), (0xd, 2), (0xd, 5), (0xd, 6), (0xd, 7)];
-            let rows = plain.into_iter().chain(indexed.map(|(function, index)| (function, Some(index))));
+            let plain =
+                [0, 1, EXTENDED_BASE, 0x8000_0001, 0x8000_0008].map(|function| (function, None));
+            let indexed = [
+                (7, 0),
+                (0xd, 0),
+                (0xd, 1),
+                (0xd, 2),
+                (0xd, 5),
+                (0xd, 6),
+                (0xd, 7),
+            ];
+            let rows = plain
+                .into_iter()
+                .chain(indexed.map(|(function, index)| (function, Some(index))));
             let last_basic = host_leaf(0, 0)[0];
-            let mut table =
-                Cpuid::new(rows.filter(|&(function, _)| function <= last_basic || function >= EXTENDED_BASE).map(
-                    |(function, index)| Leaf { function, index, registers: host_leaf(function, index.unwrap_or(0)) },
-                ));
+            let mut table = Cpuid::new(
+                rows.filter(|&(function, _)| function <= last_basic || function >= EXTENDED_BASE)
+                    .map(|(function, index)| Leaf {
+                        function,
+                        index,
+                        registers: host_leaf(function, index.unwrap_or(0)),
+                    }),
+            );
             if !std::is_x86_feature_detected!("avx") {
                 use Feature::{Avx, Avx2, F16c, Fma, Vaes, Vpclmulqdq};
                 for feature in [Avx, Avx2, F16c, Fma, Vaes, Vpclmulqdq] {
@@ -116,7 +135,10 @@ impl Cpuid {
 
     /// The row that these inputs select, if the table has one.
     pub fn get(&self, function: u32, index: u32) -> Option<[u32; 4]> {
-        self.leaves.iter().find(|leaf| leaf.matches(function, index)).map(|leaf| leaf.registers)
+        self.leaves
+            .iter()
+            .find(|leaf| leaf.matches(function, index))
+            .map(|leaf| leaf.registers)
     }
 
     /// What CPUID answers, apart from the fields that follow the processor's state.
@@ -127,13 +149,20 @@ impl Cpuid {
             return registers;
         }
         let last = |base| self.row(base, 0)[0];
-        let in_range = [0, HYPERVISOR_BASE, EXTENDED_BASE].into_iter().any(|base| (base..=last(base)).contains(&eax));
-        let function = if in_range || self.vendor == Vendor::Amd { eax } else { last(0) };
-        self.get(function, ecx).unwrap_or_else(|| match (function, self.get(function, 0)) {
-            // Levels past the last still echo their number and the x2APIC ID.
-            (0xb | 0x1f, Some(first)) => [0, 0, ecx & 0xff, first[3]],
-            _ => [0; 4],
-        })
+        let in_range = [0, HYPERVISOR_BASE, EXTENDED_BASE]
+            .into_iter()
+            .any(|base| (base..=last(base)).contains(&eax));
+        let function = if in_range || self.vendor == Vendor::Amd {
+            eax
+        } else {
+            last(0)
+        };
+        self.get(function, ecx)
+            .unwrap_or_else(|| match (function, self.get(function, 0)) {
+                // Levels past the last still echo their number and the x2APIC ID.
+                (0xb | 0x1f, Some(first)) => [0, 0, ecx & 0xff, first[3]],
+                _ => [0; 4],
+            })
     }
 
     /// What CPUID answers on a processor with this CR4 and XCR0, which OSXSAVE and the XSAVE sizes follow.
@@ -141,8 +170,12 @@ impl Cpuid {
         let mut registers = self.leaf(eax, ecx);
         match (eax, ecx) {
             (1, _) if cr4 & cr4::OSXSAVE != 0 => registers[2] |= Feature::Osxsave.mask(),
-            (XSAVE_LEAF, 0) if self.has(Feature::Xsave) => registers[1] = self.xsave_size(xcr0, false),
-            (XSAVE_LEAF, 1) if self.has(Feature::Xsavec) => registers[1] = self.xsave_size(xcr0, true),
+            (XSAVE_LEAF, 0) if self.has(Feature::Xsave) => {
+                registers[1] = self.xsave_size(xcr0, false)
+            }
+            (XSAVE_LEAF, 1) if self.has(Feature::Xsavec) => {
+                registers[1] = self.xsave_size(xcr0, true)
+            }
             _ => {}
         }
         registers
@@ -150,14 +183,21 @@ impl Cpuid {
 
     /// Adds a row, or replaces the one with the same function and index.
     pub fn set(&mut self, leaf: Leaf) {
-        self.leaves.retain(|own| (own.function, own.index) != (leaf.function, leaf.index));
+        self.leaves
+            .retain(|own| (own.function, own.index) != (leaf.function, leaf.index));
         self.leaves.push(leaf);
         self.refresh();
     }
 
     /// Changes the row that these inputs select. Returns whether there is one.
     pub fn edit(&mut self, function: u32, index: u32, change: impl FnOnce(&mut [u32; 4])) -> bool {
-        let Some(leaf) = self.leaves.iter_mut().find(|leaf| leaf.matches(function, index)) else { return false };
+        let Some(leaf) = self
+            .leaves
+            .iter_mut()
+            .find(|leaf| leaf.matches(function, index))
+        else {
+            return false;
+        };
         change(&mut leaf.registers);
         self.refresh();
         true
@@ -174,10 +214,16 @@ impl Cpuid {
         let (function, index, register) = WORDS[feature.word()];
         if offered && self.get(function, index).is_none() {
             let index = matches!(function, 7 | XSAVE_LEAF).then_some(index);
-            self.set(Leaf { function, index, registers: [0; 4] });
+            self.set(Leaf {
+                function,
+                index,
+                registers: [0; 4],
+            });
         }
         let bit = if offered { feature.mask() } else { 0 };
-        self.edit(function, index, |registers| registers[register] = registers[register] & !feature.mask() | bit);
+        self.edit(function, index, |registers| {
+            registers[register] = registers[register] & !feature.mask() | bit
+        });
     }
 
     /// The maker whose behaviour the guest sees.
@@ -212,9 +258,15 @@ impl Cpuid {
     /// The size of an XSAVE area that holds these components (SDM vol. 1, 13.4.3).
     fn xsave_size(&self, components: u64, compacted: bool) -> u32 {
         const LEGACY_AND_HEADER: u32 = 576;
-        let places = (2..64).filter(|number| components >> number & 1 != 0).map(|number| self.xsave_component(number));
+        let places = (2..64)
+            .filter(|number| components >> number & 1 != 0)
+            .map(|number| self.xsave_component(number));
         places.fold(LEGACY_AND_HEADER, |size, place| {
-            if compacted { size.saturating_add(place.end - place.start) } else { size.max(place.end) }
+            if compacted {
+                size.saturating_add(place.end - place.start)
+            } else {
+                size.max(place.end)
+            }
         })
     }
 
@@ -227,8 +279,14 @@ impl Cpuid {
         self.leaves.sort_by_key(|leaf| (leaf.function, leaf.index));
         self.words = WORDS.map(|(function, index, register)| self.row(function, index)[register]);
         self.vendor = Vendor::of_leaf_zero(self.row(0, 0));
-        self.physical_address_bits = self.get(0x8000_0008, 0).map_or(36, |leaf| (leaf[0] & 0xff).clamp(32, 52));
-        let components = if self.has(Feature::Xsave) { self.row(XSAVE_LEAF, 0)[0] } else { 0 };
+        self.physical_address_bits = self
+            .get(0x8000_0008, 0)
+            .map_or(36, |leaf| (leaf[0] & 0xff).clamp(32, 52));
+        let components = if self.has(Feature::Xsave) {
+            self.row(XSAVE_LEAF, 0)[0]
+        } else {
+            0
+        };
         self.xcr0_mask = u64::from(components) & KNOWN_COMPONENTS;
     }
 }

@@ -45,7 +45,11 @@ const LEVEL_ADDRESS_BITS: u32 = 39;
 const EMULATED_ADDRESS_BITS: u32 = 46;
 const BRAND_LEAVES: [u32; 3] = [0x8000_0002, 0x8000_0003, 0x8000_0004];
 /// The AVX state has the same size and offset on every processor.
-const AVX_COMPONENT: Leaf = Leaf { function: XSAVE_LEAF, index: Some(2), registers: [256, 576, 0, 0] };
+const AVX_COMPONENT: Leaf = Leaf {
+    function: XSAVE_LEAF,
+    index: Some(2),
+    registers: [256, 576, 0, 0],
+};
 
 /// The processor that the guest sees.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -85,7 +89,9 @@ impl FromStr for CpuModel {
 
     fn from_str(name: &str) -> Result<Self, String> {
         let model = Self::ALL.into_iter().find(|model| model.name() == name);
-        model.ok_or_else(|| format!("there is no CPU model {name:?}; choose host, x86-64-v2 or x86-64-v3"))
+        model.ok_or_else(|| {
+            format!("there is no CPU model {name:?}; choose host, x86-64-v2 or x86-64-v3")
+        })
     }
 }
 
@@ -98,8 +104,17 @@ pub struct MissingFeatures {
 
 impl fmt::Display for MissingFeatures {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let names: Vec<_> = self.missing.iter().map(|feature| format!("{feature:?}").to_uppercase()).collect();
-        write!(f, "--cpu {} needs {}, which this host lacks; use --cpu host", self.model, names.join(", "))
+        let names: Vec<_> = self
+            .missing
+            .iter()
+            .map(|feature| format!("{feature:?}").to_uppercase())
+            .collect();
+        write!(
+            f,
+            "--cpu {} needs {}, which this host lacks; use --cpu host",
+            self.model,
+            names.join(", ")
+        )
     }
 }
 
@@ -108,11 +123,29 @@ impl std::error::Error for MissingFeatures {}
 impl Cpuid {
     /// The software engine's whole offer on this host, as the table of a machine with one vCPU.
     pub fn emulated(vendor: Vendor) -> Self {
-        let on_host = LEVEL_3.iter().chain(EMULATED_ON_HOST).filter(|&&feature| Self::host().has(feature));
-        let of_vendor = if vendor == Vendor::Amd { EMULATED_AMD } else { EMULATED_INTEL };
-        let features = LEVEL_2.iter().chain(EMULATED).chain(of_vendor).chain(on_host).copied().collect();
-        let processor = Processor::generic(vendor, "vmm software CPU", EMULATED_ADDRESS_BITS, features);
-        processor.table(Topology { index: 0, count: 1, thread_bits: 0 })
+        let on_host = LEVEL_3
+            .iter()
+            .chain(EMULATED_ON_HOST)
+            .filter(|&&feature| Self::host().has(feature));
+        let of_vendor = if vendor == Vendor::Amd {
+            EMULATED_AMD
+        } else {
+            EMULATED_INTEL
+        };
+        let features = LEVEL_2
+            .iter()
+            .chain(EMULATED)
+            .chain(of_vendor)
+            .chain(on_host)
+            .copied()
+            .collect();
+        let processor =
+            Processor::generic(vendor, "vmm software CPU", EMULATED_ADDRESS_BITS, features);
+        processor.table(Topology {
+            index: 0,
+            count: 1,
+            thread_bits: 0,
+        })
     }
 
     /// The table of vCPU `index` among `count`, on an engine that supports `self`. Its APIC ID is `index`.
@@ -121,13 +154,28 @@ impl Cpuid {
     }
 
     /// Like [`for_vcpu`](Self::for_vcpu). With `smt`, each two vCPUs are the threads of one core.
-    pub fn for_thread(&self, model: CpuModel, index: u8, count: u8, smt: bool) -> Result<Self, MissingFeatures> {
+    pub fn for_thread(
+        &self,
+        model: CpuModel,
+        index: u8,
+        count: u8,
+        smt: bool,
+    ) -> Result<Self, MissingFeatures> {
         let level = |features: Vec<Feature>| {
-            let missing: Vec<_> = features.iter().copied().filter(|&feature| !self.has(feature)).collect();
+            let missing: Vec<_> = features
+                .iter()
+                .copied()
+                .filter(|&feature| !self.has(feature))
+                .collect();
             if !missing.is_empty() {
                 return Err(MissingFeatures { model, missing });
             }
-            Ok(Processor::generic(self.vendor, &format!("vmm {model} CPU"), LEVEL_ADDRESS_BITS, features))
+            Ok(Processor::generic(
+                self.vendor,
+                &format!("vmm {model} CPU"),
+                LEVEL_ADDRESS_BITS,
+                features,
+            ))
         };
         let processor = match model {
             CpuModel::Host => Processor::inheriting(self),
@@ -156,19 +204,34 @@ struct Processor {
 
 impl Processor {
     /// A processor that is the same on every host of one vendor.
-    fn generic(vendor: Vendor, name: &str, physical_address_bits: u32, features: Vec<Feature>) -> Self {
+    fn generic(
+        vendor: Vendor,
+        name: &str,
+        physical_address_bits: u32,
+        features: Vec<Feature>,
+    ) -> Self {
         const ICE_LAKE: u32 = 0x0006_06a6;
         const ZEN_3: u32 = 0x00a0_0f11;
         let word = |at: usize| {
-            u32::from_le_bytes([0, 1, 2, 3].map(|byte| name.as_bytes().get(at * 4 + byte).copied().unwrap_or(0)))
+            u32::from_le_bytes(
+                [0, 1, 2, 3].map(|byte| name.as_bytes().get(at * 4 + byte).copied().unwrap_or(0)),
+            )
         };
         Self {
             vendor,
-            signature: if vendor == Vendor::Amd { ZEN_3 } else { ICE_LAKE },
+            signature: if vendor == Vendor::Amd {
+                ZEN_3
+            } else {
+                ICE_LAKE
+            },
             brand: [0, 4, 8].map(|first| [0, 1, 2, 3].map(|register| word(first + register))),
             physical_address_bits,
             paravirtual: PARAVIRTUAL,
-            components: features.contains(&Avx).then_some(AVX_COMPONENT).into_iter().collect(),
+            components: features
+                .contains(&Avx)
+                .then_some(AVX_COMPONENT)
+                .into_iter()
+                .collect(),
             features,
         }
     }
@@ -177,17 +240,30 @@ impl Processor {
     fn inheriting(supported: &Cpuid) -> Self {
         // KVM leaves the brand string empty.
         let branded = supported.row(BRAND_LEAVES[0], 0) != [0; 4];
-        let inherited = |feature: &Feature| supported.has(*feature) && !NEVER_INHERITED.contains(feature);
-        let component =
-            |number| Leaf { function: XSAVE_LEAF, index: Some(number), registers: supported.row(XSAVE_LEAF, number) };
+        let inherited =
+            |feature: &Feature| supported.has(*feature) && !NEVER_INHERITED.contains(feature);
+        let component = |number| Leaf {
+            function: XSAVE_LEAF,
+            index: Some(number),
+            registers: supported.row(XSAVE_LEAF, number),
+        };
         Self {
             vendor: supported.vendor,
             signature: supported.signature(),
-            brand: BRAND_LEAVES.map(|leaf| if branded { supported.row(leaf, 0) } else { host_leaf(leaf, 0) }),
+            brand: BRAND_LEAVES.map(|leaf| {
+                if branded {
+                    supported.row(leaf, 0)
+                } else {
+                    host_leaf(leaf, 0)
+                }
+            }),
             physical_address_bits: supported.physical_address_bits,
             features: Feature::ALL.iter().copied().filter(inherited).collect(),
             paravirtual: supported.row(HYPERVISOR_BASE + 1, 0)[0] & (PARAVIRTUAL | PARAVIRTUAL_KVM),
-            components: (2..64).filter(|number| supported.xcr0_mask >> number & 1 != 0).map(component).collect(),
+            components: (2..64)
+                .filter(|number| supported.xcr0_mask >> number & 1 != 0)
+                .map(component)
+                .collect(),
         }
     }
 
@@ -195,33 +271,80 @@ impl Processor {
         const LINEAR_ADDRESS_BITS: u32 = 48;
         let amd = self.vendor == Vendor::Amd;
         let text = |text: &[u8; 4]| u32::from_le_bytes(*text);
-        let [b, d, c] = if amd { [b"Auth", b"enti", b"cAMD"] } else { [b"Genu", b"ineI", b"ntel"] }.map(text);
+        let [b, d, c] = if amd {
+            [b"Auth", b"enti", b"cAMD"]
+        } else {
+            [b"Genu", b"ineI", b"ntel"]
+        }
+        .map(text);
         let on_amd = |value| if amd { value } else { 0 };
         let rows = [
             (0, [XSAVE_LEAF, b, c, d]),
             (1, [self.signature, topology.leaf_1_ebx(), 0, 0]),
-            (HYPERVISOR_BASE, [HYPERVISOR_BASE + 1, text(b"KVMK"), text(b"VMKV"), text(b"M\0\0\0")]),
+            (
+                HYPERVISOR_BASE,
+                [
+                    HYPERVISOR_BASE + 1,
+                    text(b"KVMK"),
+                    text(b"VMKV"),
+                    text(b"M\0\0\0"),
+                ],
+            ),
             (HYPERVISOR_BASE + 1, [self.paravirtual, 0, 0, 0]),
-            (EXTENDED_BASE, if amd { [0x8000_0021, b, c, d] } else { [0x8000_0008, 0, 0, 0] }),
+            (
+                EXTENDED_BASE,
+                if amd {
+                    [0x8000_0021, b, c, d]
+                } else {
+                    [0x8000_0008, 0, 0, 0]
+                },
+            ),
             (0x8000_0001, [on_amd(self.signature), 0, 0, 0]),
             (
                 0x8000_0008,
-                [LINEAR_ADDRESS_BITS << 8 | self.physical_address_bits, 0, on_amd(topology.amd_core_count()), 0],
+                [
+                    LINEAR_ADDRESS_BITS << 8 | self.physical_address_bits,
+                    0,
+                    on_amd(topology.amd_core_count()),
+                    0,
+                ],
             ),
         ];
-        let rows = rows.into_iter().chain(BRAND_LEAVES.into_iter().zip(self.brand));
-        let leaves = rows.map(|(function, registers)| Leaf { function, index: None, registers });
-        let first_of_7 = Leaf { function: 7, index: Some(0), registers: [0; 4] };
-        let mut table = Cpuid::new(leaves.chain([first_of_7]).chain(topology.leaves(self.vendor)));
+        let rows = rows
+            .into_iter()
+            .chain(BRAND_LEAVES.into_iter().zip(self.brand));
+        let leaves = rows.map(|(function, registers)| Leaf {
+            function,
+            index: None,
+            registers,
+        });
+        let first_of_7 = Leaf {
+            function: 7,
+            index: Some(0),
+            registers: [0; 4],
+        };
+        let mut table = Cpuid::new(
+            leaves
+                .chain([first_of_7])
+                .chain(topology.leaves(self.vendor)),
+        );
 
         let xsave = self.features.contains(&Xsave);
         for &feature in self.features.iter().chain(PLATFORM) {
-            table.set_feature(feature, xsave || ![Xsaveopt, Xsavec, Xgetbv1, Xsaves].contains(&feature));
+            table.set_feature(
+                feature,
+                xsave || ![Xsaveopt, Xsavec, Xgetbv1, Xsaves].contains(&feature),
+            );
         }
         table.set_feature(Htt, topology.count > 1);
         table.set_feature(CmpLegacy, amd && topology.count > 1);
         table.set_feature(TopologyExtensions, amd);
-        let last_of_7 = table.leaves.iter().filter(|leaf| leaf.function == 7).filter_map(|leaf| leaf.index).max();
+        let last_of_7 = table
+            .leaves
+            .iter()
+            .filter(|leaf| leaf.function == 7)
+            .filter_map(|leaf| leaf.index)
+            .max();
         table.edit(7, 0, |registers| registers[0] = last_of_7.unwrap_or(0));
         if amd {
             /// The flags of leaf 1's EDX that AMD repeats.
@@ -237,10 +360,20 @@ impl Processor {
 
     fn describe_xsave(&self, table: &mut Cpuid) {
         self.components.iter().for_each(|&leaf| table.set(leaf));
-        let mask =
-            self.components.iter().filter_map(|leaf| leaf.index).fold(0b11, |mask, number| mask | 1u32 << number);
-        let (at_reset, largest) = (table.xsave_size(xcr0::X87, false), table.xsave_size(mask.into(), false));
-        table.set(Leaf { function: XSAVE_LEAF, index: Some(0), registers: [mask, at_reset, largest, 0] });
+        let mask = self
+            .components
+            .iter()
+            .filter_map(|leaf| leaf.index)
+            .fold(0b11, |mask, number| mask | 1u32 << number);
+        let (at_reset, largest) = (
+            table.xsave_size(xcr0::X87, false),
+            table.xsave_size(mask.into(), false),
+        );
+        table.set(Leaf {
+            function: XSAVE_LEAF,
+            index: Some(0),
+            registers: [mask, at_reset, largest, 0],
+        });
         if table.has(Xsavec) {
             table.edit(XSAVE_LEAF, 1, |registers| registers[1] = at_reset);
         }

@@ -13,10 +13,30 @@ struct Cache {
 }
 
 const CACHES: [Cache; 4] = [
-    Cache { level: 1, kind: 1, kib: 32, ways: 8 },
-    Cache { level: 1, kind: 2, kib: 32, ways: 8 },
-    Cache { level: 2, kind: 3, kib: 1024, ways: 16 },
-    Cache { level: 3, kind: 3, kib: 32 * 1024, ways: 16 },
+    Cache {
+        level: 1,
+        kind: 1,
+        kib: 32,
+        ways: 8,
+    },
+    Cache {
+        level: 1,
+        kind: 2,
+        kib: 32,
+        ways: 8,
+    },
+    Cache {
+        level: 2,
+        kind: 3,
+        kib: 1024,
+        ways: 16,
+    },
+    Cache {
+        level: 3,
+        kind: 3,
+        kib: 32 * 1024,
+        ways: 16,
+    },
 ];
 
 /// A vCPU's place in the machine. Its APIC ID is its index.
@@ -50,11 +70,30 @@ impl Topology {
         const CORE_LEVEL: u32 = 2 << 8;
         /// The legacy leaves' code for 16 ways.
         const WAYS_16: u32 = 8 << 12;
-        let plain = |function, registers| Leaf { function, index: None, registers };
-        let level = |index, registers| Leaf { function: 0xb, index: Some(index), registers };
+        let plain = |function, registers| Leaf {
+            function,
+            index: None,
+            registers,
+        };
+        let level = |index, registers| Leaf {
+            function: 0xb,
+            index: Some(index),
+            registers,
+        };
         let mut leaves = vec![
-            level(0, [self.thread_bits, 1 << self.thread_bits, THREAD_LEVEL, self.index]),
-            level(1, [self.core_bits(), self.count, CORE_LEVEL | 1, self.index]),
+            level(
+                0,
+                [
+                    self.thread_bits,
+                    1 << self.thread_bits,
+                    THREAD_LEVEL,
+                    self.index,
+                ],
+            ),
+            level(
+                1,
+                [self.core_bits(), self.count, CORE_LEVEL | 1, self.index],
+            ),
             level(2, [0, 0, 2, self.index]),
         ];
         let [data, code, second, third] = &CACHES;
@@ -65,17 +104,37 @@ impl Topology {
                 let last_id = (1 << self.core_bits()) - 1;
                 // Descriptor 0xff refers software to leaf 4.
                 leaves.push(plain(2, [0xff01, 0, 0, 0]));
-                leaves.extend(cache_leaves(4, last_thread, last_id, (last_id >> self.thread_bits).min(63) << 26));
+                leaves.extend(cache_leaves(
+                    4,
+                    last_thread,
+                    last_id,
+                    (last_id >> self.thread_bits).min(63) << 26,
+                ));
                 leaves.push(plain(0x8000_0006, [0, 0, second_level, 0]));
             }
             Vendor::Amd => {
                 const LINES_PER_TAG: u32 = 1 << 8;
-                let first_level = |cache: &Cache| cache.kib << 24 | cache.ways << 16 | LINES_PER_TAG | LINE_SIZE;
+                let first_level =
+                    |cache: &Cache| cache.kib << 24 | cache.ways << 16 | LINES_PER_TAG | LINE_SIZE;
                 let third_level = (third.kib / 512) << 18 | WAYS_16 | LINES_PER_TAG | LINE_SIZE;
-                leaves.push(plain(0x8000_0005, [0, 0, first_level(data), first_level(code)]));
-                leaves.push(plain(0x8000_0006, [0, 0, second_level | LINES_PER_TAG, third_level]));
+                leaves.push(plain(
+                    0x8000_0005,
+                    [0, 0, first_level(data), first_level(code)],
+                ));
+                leaves.push(plain(
+                    0x8000_0006,
+                    [0, 0, second_level | LINES_PER_TAG, third_level],
+                ));
                 leaves.extend(cache_leaves(0x8000_001d, last_thread, self.count - 1, 0));
-                leaves.push(plain(0x8000_001e, [self.index, last_thread << 8 | self.index >> self.thread_bits, 0, 0]));
+                leaves.push(plain(
+                    0x8000_001e,
+                    [
+                        self.index,
+                        last_thread << 8 | self.index >> self.thread_bits,
+                        0,
+                        0,
+                    ],
+                ));
             }
         }
         leaves
@@ -83,13 +142,28 @@ impl Topology {
 }
 
 /// The deterministic cache parameters, whose format both vendors share, with the null entry that ends them.
-fn cache_leaves(function: u32, last_thread: u32, last_sharer: u32, extra_eax: u32) -> impl Iterator<Item = Leaf> {
+fn cache_leaves(
+    function: u32,
+    last_thread: u32,
+    last_sharer: u32,
+    extra_eax: u32,
+) -> impl Iterator<Item = Leaf> {
     const SELF_INITIALIZING: u32 = 1 << 8;
     let rows = CACHES.iter().map(move |cache| {
-        let sharing = if cache.level == 3 { last_sharer } else { last_thread } << 14;
+        let sharing = if cache.level == 3 {
+            last_sharer
+        } else {
+            last_thread
+        } << 14;
         let sets = cache.kib * 1024 / LINE_SIZE / cache.ways;
         let eax = extra_eax | sharing | SELF_INITIALIZING | cache.level << 5 | cache.kind;
         [eax, (cache.ways - 1) << 22 | (LINE_SIZE - 1), sets - 1, 0]
     });
-    rows.chain([[0; 4]]).zip(0..).map(move |(registers, index)| Leaf { function, index: Some(index), registers })
+    rows.chain([[0; 4]])
+        .zip(0..)
+        .map(move |(registers, index)| Leaf {
+            function,
+            index: Some(index),
+            registers,
+        })
 }

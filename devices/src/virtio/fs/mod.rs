@@ -61,7 +61,10 @@ impl Model for Share {
     }
 
     fn role(&self) -> vmm_confine::Role<'_> {
-        vmm_confine::Role::Share { directory: std::os::fd::AsFd::as_fd(&self.directory), writable: self.writable }
+        vmm_confine::Role::Share {
+            directory: std::os::fd::AsFd::as_fd(&self.directory),
+            writable: self.writable,
+        }
     }
 
     fn features(&self) -> u64 {
@@ -97,7 +100,10 @@ impl Model for Share {
     }
 
     fn save(&self) -> saved::Model {
-        saved::Model { share: Some(self.server.lock().tree.save()), ..saved::Model::default() }
+        saved::Model {
+            share: Some(self.server.lock().tree.save()),
+            ..saved::Model::default()
+        }
     }
 
     fn restore(&self, state: &saved::Model) {

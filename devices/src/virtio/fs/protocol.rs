@@ -71,7 +71,11 @@ impl<'a> Arguments<'a> {
     }
 
     pub fn string(&mut self) -> Result<&'a [u8]> {
-        let length = self.0.iter().position(|&byte| byte == 0).ok_or(Errno::INVAL)?;
+        let length = self
+            .0
+            .iter()
+            .position(|&byte| byte == 0)
+            .ok_or(Errno::INVAL)?;
         Ok(&self.skip(length + 1)?[..length])
     }
 
@@ -94,15 +98,38 @@ pub fn fields(wide: &[u64], narrow: &[u32]) -> Vec<u8> {
 }
 
 fn attributes(stat: &Stat) -> Vec<u8> {
-    let [size, blocks, atime, mtime, ctime, block_size] =
-        [stat.st_size, stat.st_blocks, stat.st_atime, stat.st_mtime, stat.st_ctime, stat.st_blksize]
-            .map(i64::cast_unsigned);
-    let [atime_ns, mtime_ns, ctime_ns, links, device, block_size] =
-        [stat.st_atime_nsec, stat.st_mtime_nsec, stat.st_ctime_nsec, stat.st_nlink, stat.st_rdev, block_size]
-            .map(low_u32);
+    let [size, blocks, atime, mtime, ctime, block_size] = [
+        stat.st_size,
+        stat.st_blocks,
+        stat.st_atime,
+        stat.st_mtime,
+        stat.st_ctime,
+        stat.st_blksize,
+    ]
+    .map(i64::cast_unsigned);
+    let [atime_ns, mtime_ns, ctime_ns, links, device, block_size] = [
+        stat.st_atime_nsec,
+        stat.st_mtime_nsec,
+        stat.st_ctime_nsec,
+        stat.st_nlink,
+        stat.st_rdev,
+        block_size,
+    ]
+    .map(low_u32);
     fields(
         &[stat.st_ino, size, blocks, atime, mtime, ctime],
-        &[atime_ns, mtime_ns, ctime_ns, stat.st_mode, links, stat.st_uid, stat.st_gid, device, block_size, 0],
+        &[
+            atime_ns,
+            mtime_ns,
+            ctime_ns,
+            stat.st_mode,
+            links,
+            stat.st_uid,
+            stat.st_gid,
+            device,
+            block_size,
+            0,
+        ],
     )
 }
 
@@ -111,7 +138,11 @@ pub fn attributes_out(stat: &Stat) -> Vec<u8> {
 }
 
 pub fn entry_out(node: u64, stat: &Stat) -> Vec<u8> {
-    [fields(&[node, 0, VALID_SECONDS, VALID_SECONDS], &[0, 0]), attributes(stat)].concat()
+    [
+        fields(&[node, 0, VALID_SECONDS, VALID_SECONDS], &[0, 0]),
+        attributes(stat),
+    ]
+    .concat()
 }
 
 /// Says that a name does not exist, in the form that the guest may cache.
@@ -128,18 +159,41 @@ pub fn open_out(handle: u64) -> Vec<u8> {
 pub fn statfs_out(stat: &StatVfs) -> Vec<u8> {
     let mut sizes = [0; 10];
     sizes[..3].copy_from_slice(&[stat.f_bsize, stat.f_namemax, stat.f_frsize].map(low_u32));
-    fields(&[stat.f_blocks, stat.f_bfree, stat.f_bavail, stat.f_files, stat.f_ffree], &sizes)
+    fields(
+        &[
+            stat.f_blocks,
+            stat.f_bfree,
+            stat.f_bavail,
+            stat.f_files,
+            stat.f_ffree,
+        ],
+        &sizes,
+    )
 }
 
 pub fn init_out(arguments: &mut Arguments) -> Result<Vec<u8>> {
     /// Asynchronous reads, large writes, automatic invalidation, parallel lookups, and a limit on pages.
     const WANTED: u32 = 1 << 0 | 1 << 5 | 1 << 12 | 1 << 18 | 1 << 22;
     const MAX_PAGES: u32 = 256;
-    let (major, minor, readahead, offered) = (arguments.u32()?, arguments.u32()?, arguments.u32()?, arguments.u32()?);
+    let (major, minor, readahead, offered) = (
+        arguments.u32()?,
+        arguments.u32()?,
+        arguments.u32()?,
+        arguments.u32()?,
+    );
     if major != 7 || minor < 31 {
         return Err(Errno::PROTO);
     }
     let mut words = [0; 16];
-    words[..8].copy_from_slice(&[7, 31, readahead, offered & WANTED, 0, MAX_PAGES * 4096, 1, MAX_PAGES]);
+    words[..8].copy_from_slice(&[
+        7,
+        31,
+        readahead,
+        offered & WANTED,
+        0,
+        MAX_PAGES * 4096,
+        1,
+        MAX_PAGES,
+    ]);
     Ok(fields(&[], &words))
 }

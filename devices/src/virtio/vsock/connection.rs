@@ -74,7 +74,9 @@ impl Connection {
 
     /// Reads on in `CONNECT <port>\n`, a byte at a time since data may follow. Returns the port once the line is whole.
     pub fn read_greeting(&mut self) -> Result<Option<u32>, ()> {
-        let Phase::Greeting(line) = &mut self.phase else { return Ok(None) };
+        let Phase::Greeting(line) = &mut self.phase else {
+            return Ok(None);
+        };
         while line.last() != Some(&b'\n') {
             let mut byte = [0];
             match self.stream.read(&mut byte) {
@@ -83,8 +85,14 @@ impl Connection {
                 _ => return Err(()),
             }
         }
-        match str::from_utf8(line).map_err(drop)?.split_whitespace().collect::<Vec<_>>()[..] {
-            [word, port] if word.eq_ignore_ascii_case("connect") => port.parse().map(Some).map_err(drop),
+        match str::from_utf8(line)
+            .map_err(drop)?
+            .split_whitespace()
+            .collect::<Vec<_>>()[..]
+        {
+            [word, port] if word.eq_ignore_ascii_case("connect") => {
+                port.parse().map(Some).map_err(drop)
+            }
             _ => Err(()),
         }
     }
@@ -97,7 +105,11 @@ impl Connection {
             (&Phase::Requested { acknowledge }, RESPONSE) => {
                 self.phase = Phase::Established;
                 // Nothing has been written to the socket before, so the line fits.
-                return !acknowledge || self.stream.write_all(format!("OK {}\n", self.ports.host).as_bytes()).is_ok();
+                return !acknowledge
+                    || self
+                        .stream
+                        .write_all(format!("OK {}\n", self.ports.host).as_bytes())
+                        .is_ok();
             }
             (Phase::Established, DATA) if self.guest_shutdown & NO_MORE_SENDING == 0 => {
                 if self.backlog.len() + data.len() > BUFFER_SIZE as usize {
@@ -117,7 +129,9 @@ impl Connection {
                     _ = self.stream.shutdown(Shutdown::Read);
                 }
             }
-            (Phase::Established, CREDIT_REQUEST) => self.pending = self.pending.or(Some(CREDIT_UPDATE)),
+            (Phase::Established, CREDIT_REQUEST) => {
+                self.pending = self.pending.or(Some(CREDIT_UPDATE))
+            }
             (Phase::Established, CREDIT_UPDATE) => {}
             _ => return false,
         }
@@ -171,21 +185,44 @@ impl Connection {
                 }
             }
         };
-        let flags = if op == SHUTDOWN { self.host_shutdown } else { 0 };
+        let flags = if op == SHUTDOWN {
+            self.host_shutdown
+        } else {
+            0
+        };
         self.announced_shutdown |= flags;
         self.reported = self.forwarded;
-        Some(Header { ports: self.ports, len, op, flags, buf_alloc: BUFFER_SIZE, fwd_cnt: self.forwarded })
+        Some(Header {
+            ports: self.ports,
+            len,
+            op,
+            flags,
+            buf_alloc: BUFFER_SIZE,
+            fwd_cnt: self.forwarded,
+        })
     }
 
     fn read_into(&mut self, room: &mut Buffers) -> u32 {
-        let finished = self.host_shutdown & NO_MORE_SENDING != 0 || self.guest_shutdown & NO_MORE_RECEIVING != 0;
-        let credit = self.guest_buffer.saturating_sub(self.sent.wrapping_sub(self.guest_forwarded));
+        let finished = self.host_shutdown & NO_MORE_SENDING != 0
+            || self.guest_shutdown & NO_MORE_RECEIVING != 0;
+        let credit = self
+            .guest_buffer
+            .saturating_sub(self.sent.wrapping_sub(self.guest_forwarded));
         if finished {
             self.host_shutdown |= if self.hung_up { CLOSED } else { 0 };
         } else if self.readable && credit != 0 && !room.is_empty() {
-            match room.take(credit as usize).fill_from(self.stream.as_fd(), None) {
+            match room
+                .take(credit as usize)
+                .fill_from(self.stream.as_fd(), None)
+            {
                 Err(error) if error.kind() == ErrorKind::WouldBlock => self.readable = false,
-                Ok(0) | Err(_) => self.host_shutdown |= if self.hung_up { CLOSED } else { NO_MORE_SENDING },
+                Ok(0) | Err(_) => {
+                    self.host_shutdown |= if self.hung_up {
+                        CLOSED
+                    } else {
+                        NO_MORE_SENDING
+                    }
+                }
                 Ok(count) => {
                     self.sent = self.sent.wrapping_add(low_u32(count as u64));
                     return low_u32(count as u64);

@@ -100,14 +100,21 @@ impl Vsock {
     /// Returns whether there may be more to do.
     fn transmit(&self, session: &mut Session, switch: &mut Switch) -> Result<bool, Fault> {
         for _ in 0..BATCH {
-            let chain = if switch.can_receive() { session.pop(TRANSMIT)? } else { None };
-            let Some(mut chain) = chain else { return Ok(false) };
+            let chain = if switch.can_receive() {
+                session.pop(TRANSMIT)?
+            } else {
+                None
+            };
+            let Some(mut chain) = chain else {
+                return Ok(false);
+            };
             let (header, valid) = Header::from_guest(&chain.readable.read()?, self.guest_cid);
             let data = chain.readable.take(header.len as usize);
             if data.len() != header.len as usize {
                 return Err(Fault("a packet is shorter than its header says"));
             }
-            self.transmitted.count(&if valid { Ok(data.len()) } else { Err(()) });
+            self.transmitted
+                .count(&if valid { Ok(data.len()) } else { Err(()) });
             switch.receive(&header, valid, data);
             session.complete(TRANSMIT, chain.head, 0)?;
         }
@@ -117,8 +124,14 @@ impl Vsock {
     /// Returns whether there may be more to do.
     fn receive(&self, session: &mut Session, switch: &mut Switch) -> Result<bool, Fault> {
         for _ in 0..BATCH {
-            let chain = if switch.may_have_packet() { session.pop(RECEIVE)? } else { None };
-            let Some(mut chain) = chain else { return Ok(false) };
+            let chain = if switch.may_have_packet() {
+                session.pop(RECEIVE)?
+            } else {
+                None
+            };
+            let Some(mut chain) = chain else {
+                return Ok(false);
+            };
             let mut header_room = chain.writable.take(HEADER_SIZE);
             let Some(header) = switch.next_packet(&chain.writable) else {
                 session.queues[RECEIVE].unpop(1);
@@ -205,7 +218,10 @@ impl Model for Vsock {
     }
 
     fn save(&self) -> saved::Model {
-        saved::Model { vsock_port: self.switch.lock().last_port, ..Default::default() }
+        saved::Model {
+            vsock_port: self.switch.lock().last_port,
+            ..Default::default()
+        }
     }
 
     /// The host's ends of the connections are not saved, so the guest is told that they are gone.

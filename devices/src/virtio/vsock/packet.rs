@@ -41,7 +41,10 @@ impl Header {
     pub fn from_guest(bytes: &[u8; HEADER_SIZE], guest_cid: u64) -> (Self, bool) {
         let word = |offset: usize| low_u32(value_of(&bytes[offset..]));
         let header = Self {
-            ports: Ports { guest: word(16), host: word(20) },
+            ports: Ports {
+                guest: word(16),
+                host: word(20),
+            },
             len: word(24),
             op: low_u16(word(30).into()),
             flags: word(32),
@@ -54,7 +57,15 @@ impl Header {
 
     pub fn encode(&self, guest_cid: u64) -> Vec<u8> {
         let kind = u32::from(self.op) << 16 | u32::from(STREAM);
-        let words = [self.ports.host, self.ports.guest, self.len, kind, self.flags, self.buf_alloc, self.fwd_cnt];
+        let words = [
+            self.ports.host,
+            self.ports.guest,
+            self.len,
+            kind,
+            self.flags,
+            self.buf_alloc,
+            self.fwd_cnt,
+        ];
         [HOST_CID, guest_cid]
             .into_iter()
             .flat_map(u64::to_le_bytes)

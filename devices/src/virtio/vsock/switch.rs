@@ -41,7 +41,11 @@ pub struct Switch {
 
 fn watch(epoll: &Epoll, socket: &impl AsRawFd, token: u64) -> io::Result<()> {
     let events = EventSet::IN | EventSet::OUT | EventSet::EDGE_TRIGGERED;
-    epoll.ctl(ControlOperation::Add, socket.as_raw_fd(), EpollEvent::new(events, token))
+    epoll.ctl(
+        ControlOperation::Add,
+        socket.as_raw_fd(),
+        EpollEvent::new(events, token),
+    )
 }
 
 impl Switch {
@@ -79,18 +83,30 @@ impl Switch {
         self.connections.retain(|_, connection| {
             matches!(connection.phase, Phase::Greeting(_)) || connection.pending == Some(REQUEST)
         });
-        self.tokens.retain(|_, token| self.connections.contains_key(token));
+        self.tokens
+            .retain(|_, token| self.connections.contains_key(token));
         self.resets.clear();
     }
 
-    fn add(&mut self, stream: UnixStream, phase: Phase, ports: Ports, pending: Option<u16>) -> io::Result<u64> {
+    fn add(
+        &mut self,
+        stream: UnixStream,
+        phase: Phase,
+        ports: Ports,
+        pending: Option<u16>,
+    ) -> io::Result<u64> {
         if self.connections.len() >= MAX_CONNECTIONS {
-            return Err(io::Error::other("the socket device has too many connections"));
+            return Err(io::Error::other(
+                "the socket device has too many connections",
+            ));
         }
         stream.set_nonblocking(true)?;
         self.last_token += 1;
         watch(&self.epoll, &stream, self.last_token)?;
-        self.connections.insert(self.last_token, Connection::new(stream, phase, ports, pending));
+        self.connections.insert(
+            self.last_token,
+            Connection::new(stream, phase, ports, pending),
+        );
         Ok(self.last_token)
     }
 
@@ -104,7 +120,10 @@ impl Switch {
     fn request(&mut self, token: u64, guest: u32, acknowledge: bool) {
         let ports = loop {
             self.last_port = self.last_port.wrapping_add(1) % FIRST_HOST_PORT;
-            let ports = Ports { host: FIRST_HOST_PORT + self.last_port, guest };
+            let ports = Ports {
+                host: FIRST_HOST_PORT + self.last_port,
+                guest,
+            };
             if !self.tokens.contains_key(&ports) {
                 break ports;
             }
@@ -120,8 +139,14 @@ impl Switch {
     /// Takes the clients that wait at the listening socket. One for which the table has no room is closed.
     pub fn accept(&mut self) {
         self.starved = loop {
-            match self.listener.as_ref().map(|(listener, _)| listener.accept()) {
-                Some(Ok((stream, _))) => _ = self.add(stream, Phase::Greeting(Vec::new()), Ports::default(), None),
+            match self
+                .listener
+                .as_ref()
+                .map(|(listener, _)| listener.accept())
+            {
+                Some(Ok((stream, _))) => {
+                    _ = self.add(stream, Phase::Greeting(Vec::new()), Ports::default(), None)
+                }
                 Some(Err(error)) => break error.kind() != io::ErrorKind::WouldBlock,
                 None => break false,
             }
@@ -137,7 +162,9 @@ impl Switch {
             if token == LISTENER {
                 self.accept();
             }
-            let Some(connection) = self.connections.get_mut(&token) else { continue };
+            let Some(connection) = self.connections.get_mut(&token) else {
+                continue;
+            };
             let set = EventSet::from_bits_truncate(event.events());
             connection.hung_up |= set.intersects(EventSet::HANG_UP | EventSet::ERROR);
             connection.readable |= set.contains(EventSet::IN) || connection.hung_up;
@@ -159,7 +186,9 @@ impl Switch {
 
     /// Frees a connection's ports. What the guest has sent still reaches the host.
     fn forget(&mut self, ports: Ports) {
-        let Some(token) = self.tokens.remove(&ports) else { return };
+        let Some(token) = self.tokens.remove(&ports) else {
+            return;
+        };
         match self.connections.get_mut(&token) {
             Some(connection) if connection.has_backlog() => {
                 (connection.phase, connection.pending) = (Phase::Draining, None)
@@ -175,7 +204,13 @@ impl Switch {
             acceptor(theirs);
             return Ok(ours);
         }
-        let mut path = self.listener.as_ref().ok_or(io::ErrorKind::NotFound)?.1.clone().into_os_string();
+        let mut path = self
+            .listener
+            .as_ref()
+            .ok_or(io::ErrorKind::NotFound)?
+            .1
+            .clone()
+            .into_os_string();
         path.push(format!("_{port}"));
         let socket = Socket::new(Domain::UNIX, Type::STREAM, None)?;
         socket.set_nonblocking(true)?;
@@ -194,8 +229,9 @@ impl Switch {
             return self.forget(ports);
         }
         if valid && header.op == REQUEST && !self.tokens.contains_key(&ports) {
-            let added =
-                self.dial(ports.host).and_then(|stream| self.add(stream, Phase::Established, ports, Some(RESPONSE)));
+            let added = self
+                .dial(ports.host)
+                .and_then(|stream| self.add(stream, Phase::Established, ports, Some(RESPONSE)));
             self.tokens.extend(added.ok().map(|token| (ports, token)));
         }
         let token = self.tokens.get(&ports).copied().filter(|_| valid);
@@ -215,15 +251,26 @@ impl Switch {
     /// Makes the next packet for the guest, with its data in `room`.
     pub fn next_packet(&mut self, room: &Buffers) -> Option<Header> {
         if let Some(ports) = self.resets.pop_front() {
-            return Some(Header { ports, op: RESET, ..Header::default() });
+            return Some(Header {
+                ports,
+                op: RESET,
+                ..Header::default()
+            });
         }
         loop {
-            let token = *self.active.range(self.last_served + 1..).next().or(self.active.first())?;
+            let token = *self
+                .active
+                .range(self.last_served + 1..)
+                .next()
+                .or(self.active.first())?;
             self.last_served = token;
             let connection = self.connections.get_mut(&token);
-            match connection
-                .and_then(|connection| Some((connection.next_packet(&mut room.clone())?, connection.is_closed())))
-            {
+            match connection.and_then(|connection| {
+                Some((
+                    connection.next_packet(&mut room.clone())?,
+                    connection.is_closed(),
+                ))
+            }) {
                 Some((header, closed)) => {
                     if closed {
                         self.forget(header.ports);

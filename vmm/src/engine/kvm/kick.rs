@@ -38,8 +38,14 @@ impl Waker {
         extern "C" fn ignore(_: i32) {}
         // SAFETY: the handler does nothing.
         HANDLER.call_once(|| _ = unsafe { libc::signal(SIGNAL, ignore as *const () as usize) });
-        let mut mapping = KvmRunWrapper::mmap_from_fd(vcpu, size_of::<kvm_run>()).map_err(refused("map a vCPU"))?;
-        Ok(Self { run: mapping.as_mut_ref(), _mapping: mapping, thread: 0.into(), kicked: false.into() })
+        let mut mapping = KvmRunWrapper::mmap_from_fd(vcpu, size_of::<kvm_run>())
+            .map_err(refused("map a vCPU"))?;
+        Ok(Self {
+            run: mapping.as_mut_ref(),
+            _mapping: mapping,
+            thread: 0.into(),
+            kicked: false.into(),
+        })
     }
 
     fn immediate_exit(&self) -> &AtomicU8 {
@@ -50,7 +56,8 @@ impl Waker {
     /// The size of each access of the last exit, if that was a port's.
     pub fn port_access_size(&self) -> usize {
         // SAFETY: the mapping lives as long as `self`, and any byte is a valid `u8`.
-        usize::from(unsafe { (&raw const (*self.run).__bindgen_anon_1.io.size).read_volatile() }).max(1)
+        usize::from(unsafe { (&raw const (*self.run).__bindgen_anon_1.io.size).read_volatile() })
+            .max(1)
     }
 
     /// Calls `run`, during which wake-ups go to this thread.

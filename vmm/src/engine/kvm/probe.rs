@@ -38,26 +38,46 @@ pub fn check_fitness(kvm: &Kvm) -> Result<(), String> {
 /// Runs `syscall` in ring 3, with `hlt` as its handler. In ring 3 that faults, and the guest shuts down.
 fn system_call_reaches_ring_0(kvm: &Kvm) -> Option<()> {
     const SYSCALL_THEN_HLT: [u8; 3] = [0x0f, 0x05, 0xf4];
-    let start = Entry { mode: EntryMode::Long, address: MIB, arguments: Vec::new() };
+    let start = Entry {
+        mode: EntryMode::Long,
+        address: MIB,
+        arguments: Vec::new(),
+    };
     let memory = Memory::new(vec![RegionSpec::ram(0, 2 * MIB)], 1).ok()?;
     let ram = memory.mmap();
-    for (address, bytes) in start.tables().into_iter().chain([(MIB, SYSCALL_THEN_HLT.to_vec())]) {
+    for (address, bytes) in start
+        .tables()
+        .into_iter()
+        .chain([(MIB, SYSCALL_THEN_HLT.to_vec())])
+    {
         ram.write_slice(&bytes, GuestAddress(address)).ok()?;
     }
     for first_entry in (0..3).map(|level| GuestAddress(PAGE_TABLES.start + level * PAGE_SIZE)) {
-        ram.write_obj(ram.read_obj::<u64>(first_entry).ok()? | entry::USER, first_entry).ok()?;
+        ram.write_obj(
+            ram.read_obj::<u64>(first_entry).ok()? | entry::USER,
+            first_entry,
+        )
+        .ok()?;
     }
 
     let vm = Vm::without_irqchip(kvm, memory, false).ok()?;
     let mut fd = vm.fd.create_vcpu(0).ok()?;
-    set_cpuid(&fd, &super::supported_cpuid(kvm).ok()?.for_vcpu(CpuModel::Host, 0, 1).ok()?).ok()?;
+    set_cpuid(
+        &fd,
+        &super::supported_cpuid(kvm)
+            .ok()?
+            .for_vcpu(CpuModel::Host, 0, 1)
+            .ok()?,
+    )
+    .ok()?;
     let registers = Registers::read(&fd).ok()?;
     let mut state = registers.state.clone();
     start.apply(&mut state);
     state.efer |= efer::SCE;
     (state.msrs.star, state.msrs.lstar) = (u64::from(state[SegReg::Cs].selector) << 32, MIB + 2);
     for segment in &mut state.segments {
-        (segment.selector, segment.attributes) = (segment.selector | 3, segment.attributes.with_dpl(3));
+        (segment.selector, segment.attributes) =
+            (segment.selector | 3, segment.attributes.with_dpl(3));
     }
     registers.write(&fd, &state, None).ok()?;
     let halted = matches!(fd.run(), Ok(VcpuExit::Hlt));

@@ -18,7 +18,11 @@ ioctl_ior_nr!(KVM_GET_SREGS2, KVMIO, 0xcc, kvm_sregs2);
 pub fn set_cpuid(fd: &VcpuFd, cpuid: &Cpuid) -> Result<(), Error> {
     let entries = cpuid.leaves().iter().map(|leaf| {
         let [eax, ebx, ecx, edx] = leaf.registers;
-        let flags = if leaf.index.is_some() { KVM_CPUID_FLAG_SIGNIFCANT_INDEX } else { 0 };
+        let flags = if leaf.index.is_some() {
+            KVM_CPUID_FLAG_SIGNIFCANT_INDEX
+        } else {
+            0
+        };
         kvm_cpuid_entry2 {
             function: leaf.function,
             index: leaf.index.unwrap_or(0),
@@ -30,12 +34,21 @@ pub fn set_cpuid(fd: &VcpuFd, cpuid: &Cpuid) -> Result<(), Error> {
             padding: [0; 3],
         }
     });
-    let table = CpuId::from_entries(&entries.collect::<Vec<_>>()).map_err(|_| kvm_ioctls::Error::new(libc::E2BIG));
-    table.and_then(|table| fd.set_cpuid2(&table)).map_err(refused("give KVM the guest's CPUID"))
+    let table = CpuId::from_entries(&entries.collect::<Vec<_>>())
+        .map_err(|_| kvm_ioctls::Error::new(libc::E2BIG));
+    table
+        .and_then(|table| fd.set_cpuid2(&table))
+        .map_err(refused("give KVM the guest's CPUID"))
 }
 
 fn msr_list(msrs: impl Iterator<Item = (u32, u64)>) -> Option<kvm_bindings::Msrs> {
-    let entries: Vec<_> = msrs.map(|(index, data)| kvm_msr_entry { index, data, reserved: 0 }).collect();
+    let entries: Vec<_> = msrs
+        .map(|(index, data)| kvm_msr_entry {
+            index,
+            data,
+            reserved: 0,
+        })
+        .collect();
     kvm_bindings::Msrs::from_entries(&entries).ok()
 }
 
@@ -43,9 +56,15 @@ fn msr_list(msrs: impl Iterator<Item = (u32, u64)>) -> Option<kvm_bindings::Msrs
 pub fn read_msrs(fd: &VcpuFd, mut indexes: &[u32]) -> Vec<(u32, u64)> {
     let mut values = Vec::new();
     // KVM stops at the first one that it lacks.
-    while let Some(mut list) = msr_list(indexes.iter().map(|&index| (index, 0))).filter(|_| !indexes.is_empty()) {
+    while let Some(mut list) =
+        msr_list(indexes.iter().map(|&index| (index, 0))).filter(|_| !indexes.is_empty())
+    {
         let count = fd.get_msrs(&mut list).unwrap_or(0);
-        values.extend(list.as_slice()[..count].iter().map(|entry| (entry.index, entry.data)));
+        values.extend(
+            list.as_slice()[..count]
+                .iter()
+                .map(|entry| (entry.index, entry.data)),
+        );
         indexes = indexes.get(count + 1..).unwrap_or_default();
     }
     values
@@ -59,7 +78,9 @@ pub fn read_msr(fd: &VcpuFd, index: u32) -> Option<u64> {
 pub fn write_msrs(fd: &VcpuFd, mut msrs: &[(u32, u64)]) -> bool {
     let mut all = true;
     while !msrs.is_empty() {
-        let count = msr_list(msrs.iter().copied()).and_then(|list| fd.set_msrs(&list).ok()).unwrap_or(0);
+        let count = msr_list(msrs.iter().copied())
+            .and_then(|list| fd.set_msrs(&list).ok())
+            .unwrap_or(0);
         all &= count == msrs.len();
         msrs = msrs.get(count + 1..).unwrap_or_default();
     }
@@ -68,18 +89,77 @@ pub fn write_msrs(fd: &VcpuFd, mut msrs: &[(u32, u64)]) -> bool {
 
 /// The general registers, in encoding order.
 fn general(r: &mut kvm_regs) -> [&mut u64; 16] {
-    let kvm_regs { rax, rcx, rdx, rbx, rsp, rbp, rsi, rdi, r8, r9, r10, r11, r12, r13, r14, r15, .. } = r;
-    [rax, rcx, rdx, rbx, rsp, rbp, rsi, rdi, r8, r9, r10, r11, r12, r13, r14, r15]
+    let kvm_regs {
+        rax,
+        rcx,
+        rdx,
+        rbx,
+        rsp,
+        rbp,
+        rsi,
+        rdi,
+        r8,
+        r9,
+        r10,
+        r11,
+        r12,
+        r13,
+        r14,
+        r15,
+        ..
+    } = r;
+    [
+        rax, rcx, rdx, rbx, rsp, rbp, rsi, rdi, r8, r9, r10, r11, r12, r13, r14, r15,
+    ]
 }
 
 fn from_kvm(segment: kvm_segment) -> Segment {
-    let kvm_segment { base, limit, selector, type_, s, dpl, present, avl, l, db, g, unusable, .. } = segment;
-    let fields = [(type_, 0), (s, 4), (dpl, 5), (present & !unusable, 7), (avl, 12), (l, 13), (db, 14), (g, 15)];
-    let attributes = Attributes(fields.into_iter().fold(0, |bits, (field, shift)| bits | u16::from(field) << shift));
-    Segment { base, limit, selector, attributes }
+    let kvm_segment {
+        base,
+        limit,
+        selector,
+        type_,
+        s,
+        dpl,
+        present,
+        avl,
+        l,
+        db,
+        g,
+        unusable,
+        ..
+    } = segment;
+    let fields = [
+        (type_, 0),
+        (s, 4),
+        (dpl, 5),
+        (present & !unusable, 7),
+        (avl, 12),
+        (l, 13),
+        (db, 14),
+        (g, 15),
+    ];
+    let attributes = Attributes(
+        fields
+            .into_iter()
+            .fold(0, |bits, (field, shift)| bits | u16::from(field) << shift),
+    );
+    Segment {
+        base,
+        limit,
+        selector,
+        attributes,
+    }
 }
 
-fn to_kvm(Segment { base, limit, selector, attributes }: Segment) -> kvm_segment {
+fn to_kvm(
+    Segment {
+        base,
+        limit,
+        selector,
+        attributes,
+    }: Segment,
+) -> kvm_segment {
     let bit = |bit| u8::from(attributes.has(bit));
     kvm_segment {
         base,
@@ -108,8 +188,12 @@ pub struct Registers {
 impl Registers {
     pub fn read(fd: &VcpuFd) -> Result<Self, Error> {
         let read = || {
-            let (mut regs, sregs, debug, events) =
-                (fd.get_regs()?, fd.get_sregs()?, fd.get_debug_regs()?, fd.get_vcpu_events()?);
+            let (mut regs, sregs, debug, events) = (
+                fd.get_regs()?,
+                fd.get_sregs()?,
+                fd.get_debug_regs()?,
+                fd.get_vcpu_events()?,
+            );
             let mut image = [0; 4096];
             image
                 .as_chunks_mut()
@@ -120,14 +204,21 @@ impl Registers {
             let mut msrs = Msrs::default();
             let mut fields = msrs.by_number();
             for (index, value) in read_msrs(fd, &fields.each_ref().map(|(index, _)| *index)) {
-                fields.iter_mut().filter(|(own, _)| *own == index).for_each(|(_, field)| **field = value);
+                fields
+                    .iter_mut()
+                    .filter(|(own, _)| *own == index)
+                    .for_each(|(_, field)| **field = value);
             }
-            let table = |table: kvm_dtable| DescriptorTable { base: table.base, limit: table.limit };
+            let table = |table: kvm_dtable| DescriptorTable {
+                base: table.base,
+                limit: table.limit,
+            };
             let state = CpuState {
                 gpr: general(&mut regs).map(|register| *register),
                 rip: regs.rip,
                 rflags: regs.rflags,
-                segments: [sregs.es, sregs.cs, sregs.ss, sregs.ds, sregs.fs, sregs.gs].map(from_kvm),
+                segments: [sregs.es, sregs.cs, sregs.ss, sregs.ds, sregs.fs, sregs.gs]
+                    .map(from_kvm),
                 ldtr: from_kvm(sregs.ldt),
                 tr: from_kvm(sregs.tr),
                 gdtr: table(sregs.gdt),
@@ -147,40 +238,72 @@ impl Registers {
                     0 => InterruptShadow::None,
                     KVM_X86_SHADOW_INT_MOV_SS => InterruptShadow::MovSs,
                     // AMD-V does not tell the two apart, and reports both.
-                    _ if regs.rflags & vmm_x86::registers::rflags::IF == 0 => InterruptShadow::MovSs,
+                    _ if regs.rflags & vmm_x86::registers::rflags::IF == 0 => {
+                        InterruptShadow::MovSs
+                    }
                     _ => InterruptShadow::Sti,
                 },
                 nmi_blocked: events.nmi.masked != 0,
                 fpu: FpuState::from_xsave(&image, Cpuid::host()),
             };
-            Ok(Self { state, sregs, events })
+            Ok(Self {
+                state,
+                sregs,
+                events,
+            })
         };
         read().map_err(refused("read a vCPU's registers"))
     }
 
     /// The event that KVM is about to deliver.
     pub fn event(&self) -> Option<PendingEvent> {
-        let kvm_vcpu_events { exception, interrupt, .. } = self.events;
+        let kvm_vcpu_events {
+            exception,
+            interrupt,
+            ..
+        } = self.events;
         if exception.injected | exception.pending != 0 {
             let error_code = (exception.has_error_code != 0).then_some(exception.error_code);
-            Some(PendingEvent::Exception { vector: exception.nr, error_code })
+            Some(PendingEvent::Exception {
+                vector: exception.nr,
+                error_code,
+            })
         } else {
-            (interrupt.injected != 0).then_some(PendingEvent::Interrupt { vector: interrupt.nr })
+            (interrupt.injected != 0).then_some(PendingEvent::Interrupt {
+                vector: interrupt.nr,
+            })
         }
     }
 
     /// Gives KVM the state `new`, with `event` to deliver first.
-    pub fn write(&self, fd: &VcpuFd, new: &CpuState, event: Option<PendingEvent>) -> Result<(), Error> {
+    pub fn write(
+        &self,
+        fd: &VcpuFd,
+        new: &CpuState,
+        event: Option<PendingEvent>,
+    ) -> Result<(), Error> {
         let old = &self.state;
         let sregs = self.sregs_of(new);
         if sregs != self.sregs_of(old) {
-            fd.set_sregs(&sregs).map_err(refused("set a vCPU's control and segment registers"))?;
+            fd.set_sregs(&sregs)
+                .map_err(refused("set a vCPU's control and segment registers"))?;
         }
-        let mut regs = kvm_regs { rip: new.rip, rflags: new.rflags, ..Default::default() };
-        general(&mut regs).into_iter().zip(new.gpr).for_each(|(register, value)| *register = value);
-        fd.set_regs(&regs).map_err(refused("set a vCPU's general registers"))?;
+        let mut regs = kvm_regs {
+            rip: new.rip,
+            rflags: new.rflags,
+            ..Default::default()
+        };
+        general(&mut regs)
+            .into_iter()
+            .zip(new.gpr)
+            .for_each(|(register, value)| *register = value);
+        fd.set_regs(&regs)
+            .map_err(refused("set a vCPU's general registers"))?;
         if new.xcr0 != old.xcr0 {
-            let mut xcrs = kvm_xcrs { nr_xcrs: 1, ..Default::default() };
+            let mut xcrs = kvm_xcrs {
+                nr_xcrs: 1,
+                ..Default::default()
+            };
             xcrs.xcrs[0].value = new.xcr0;
             fd.set_xcrs(&xcrs).map_err(refused("set a vCPU's XCR0"))?;
         }
@@ -188,21 +311,49 @@ impl Registers {
             let image = new.fpu.to_xsave(Cpuid::host());
             let region = std::array::from_fn(|word| u32::from_le_bytes(image.as_chunks().0[word]));
             // SAFETY: KVM reads more than this structure only in a process that has asked for AMX, and we never do.
-            unsafe { fd.set_xsave(&kvm_xsave { region, ..Default::default() }) }
-                .map_err(refused("set a vCPU's FPU"))?;
+            unsafe {
+                fd.set_xsave(&kvm_xsave {
+                    region,
+                    ..Default::default()
+                })
+            }
+            .map_err(refused("set a vCPU's FPU"))?;
         }
         if (new.dr, new.dr6, new.dr7) != (old.dr, old.dr6, old.dr7) {
-            let debug = kvm_debugregs { db: new.dr, dr6: new.dr6, dr7: new.dr7, ..Default::default() };
-            fd.set_debug_regs(&debug).map_err(refused("set a vCPU's debug registers"))?;
+            let debug = kvm_debugregs {
+                db: new.dr,
+                dr6: new.dr6,
+                dr7: new.dr7,
+                ..Default::default()
+            };
+            fd.set_debug_regs(&debug)
+                .map_err(refused("set a vCPU's debug registers"))?;
         }
-        let [before, after] =
-            [old, new].map(|state| state.msrs.clone().by_number().map(|(index, value)| (index, *value)));
-        if !write_msrs(fd, &after.into_iter().filter(|msr| !before.contains(msr)).collect::<Vec<_>>()) {
-            return Err(refused("set a vCPU's MSRs")(kvm_ioctls::Error::new(libc::EINVAL)));
+        let [before, after] = [old, new].map(|state| {
+            state
+                .msrs
+                .clone()
+                .by_number()
+                .map(|(index, value)| (index, *value))
+        });
+        if !write_msrs(
+            fd,
+            &after
+                .into_iter()
+                .filter(|msr| !before.contains(msr))
+                .collect::<Vec<_>>(),
+        ) {
+            return Err(refused("set a vCPU's MSRs")(kvm_ioctls::Error::new(
+                libc::EINVAL,
+            )));
         }
         // Setting the registers has dropped any pending exception, so events come last.
-        let mut events = kvm_vcpu_events { flags: KVM_VCPUEVENT_VALID_SHADOW, ..Default::default() };
-        (events.nmi.injected, events.nmi.masked) = (self.events.nmi.injected, new.nmi_blocked.into());
+        let mut events = kvm_vcpu_events {
+            flags: KVM_VCPUEVENT_VALID_SHADOW,
+            ..Default::default()
+        };
+        (events.nmi.injected, events.nmi.masked) =
+            (self.events.nmi.injected, new.nmi_blocked.into());
         events.interrupt.shadow = match new.interrupt_shadow {
             InterruptShadow::None => 0,
             InterruptShadow::MovSs => KVM_X86_SHADOW_INT_MOV_SS,
@@ -215,17 +366,30 @@ impl Registers {
                 events.exception.has_error_code = error_code.is_some().into();
                 events.exception.error_code = error_code.unwrap_or(0);
             }
-            Some(PendingEvent::Interrupt { vector }) => (events.interrupt.injected, events.interrupt.nr) = (1, vector),
+            Some(PendingEvent::Interrupt { vector }) => {
+                (events.interrupt.injected, events.interrupt.nr) = (1, vector)
+            }
             None => {}
         }
-        fd.set_vcpu_events(&events).map_err(refused("set a vCPU's pending events"))
+        fd.set_vcpu_events(&events)
+            .map_err(refused("set a vCPU's pending events"))
     }
 
     fn sregs_of(&self, state: &CpuState) -> kvm_sregs {
         let [es, cs, ss, ds, fs, gs] = state.segments.map(to_kvm);
-        let [gdt, idt] =
-            [state.gdtr, state.idtr].map(|table| kvm_dtable { base: table.base, limit: table.limit, padding: [0; 3] });
-        let &CpuState { cr0, cr2, cr3, cr4, efer, .. } = state;
+        let [gdt, idt] = [state.gdtr, state.idtr].map(|table| kvm_dtable {
+            base: table.base,
+            limit: table.limit,
+            padding: [0; 3],
+        });
+        let &CpuState {
+            cr0,
+            cr2,
+            cr3,
+            cr4,
+            efer,
+            ..
+        } = state;
         let (tr, ldt) = (to_kvm(state.tr), to_kvm(state.ldtr));
         kvm_sregs {
             es,
@@ -251,7 +415,8 @@ impl Registers {
 
 fn pdptes(fd: &VcpuFd, sregs: &kvm_sregs) -> Result<[u64; 4], kvm_ioctls::Error> {
     let mut extended = kvm_sregs2::default();
-    let in_use = sregs.cr0 & cr0::PG != 0 && sregs.cr4 & cr4::PAE != 0 && sregs.efer & efer::LMA == 0;
+    let in_use =
+        sregs.cr0 & cr0::PG != 0 && sregs.cr4 & cr4::PAE != 0 && sregs.efer & efer::LMA == 0;
     // SAFETY: the ioctl's number holds the size of the structure that it fills.
     if in_use && unsafe { ioctl_with_mut_ref(fd, KVM_GET_SREGS2(), &mut extended) } != 0 {
         return Err(kvm_ioctls::Error::last());

@@ -38,7 +38,12 @@ impl KvmPlatform {
 
 impl Platform for KvmPlatform {
     fn page(&mut self, address: u64, write: bool) -> Page {
-        let Some(page) = self.chipset.memory.page(address).filter(|page| !write || page.is_writable()) else {
+        let Some(page) = self
+            .chipset
+            .memory
+            .page(address)
+            .filter(|page| !write || page.is_writable())
+        else {
             return Page::Device;
         };
         if write {
@@ -57,7 +62,11 @@ impl Platform for KvmPlatform {
 
     fn mmio_read(&mut self, address: u64, data: &mut [u8]) {
         match self.is_apic(address).then(|| self.fd.get_lapic()) {
-            Some(Ok(apic)) => read_image(&apic.regs.map(i8::cast_unsigned), address & PAGE_OFFSET, data),
+            Some(Ok(apic)) => read_image(
+                &apic.regs.map(i8::cast_unsigned),
+                address & PAGE_OFFSET,
+                data,
+            ),
             _ => _ = self.chipset.mmio.read(address, data),
         }
     }
@@ -106,9 +115,14 @@ pub struct Rescuer(Cpu);
 
 impl Rescuer {
     pub fn new(vm: &Vm, fd: &VcpuFd, cpuid: &Cpuid, chipset: Arc<Chipset>) -> Result<Self, Error> {
-        let failed = |source| Error::Host { action: "start the emulator", source };
+        let failed = |source| Error::Host {
+            action: "start the emulator",
+            source,
+        };
         // SAFETY: `fd` keeps its descriptor open.
-        let copy = unsafe { BorrowedFd::borrow_raw(fd.as_raw_fd()) }.try_clone_to_owned().map_err(failed)?;
+        let copy = unsafe { BorrowedFd::borrow_raw(fd.as_raw_fd()) }
+            .try_clone_to_owned()
+            .map_err(failed)?;
         // SAFETY: the copy is a vCPU's descriptor, and its new owner is the only one.
         let fd = unsafe { vm.fd.create_vcpu_from_rawfd(copy.into_raw_fd()) };
         let platform = KvmPlatform {
@@ -152,7 +166,10 @@ impl Rescuer {
         registers.sregs.cr8 = platform.sregs.cr8;
         if matches!(mnemonic, Mnemonic::Invlpg | Mnemonic::Invpcid) {
             // No ioctl flushes the TLB, but a change to CR4.PGE does.
-            let toggled = kvm_sregs { cr4: registers.sregs.cr4 ^ cr4::PGE, ..registers.sregs };
+            let toggled = kvm_sregs {
+                cr4: registers.sregs.cr4 ^ cr4::PGE,
+                ..registers.sregs
+            };
             [toggled, registers.sregs]
                 .iter()
                 .try_for_each(|sregs| fd.set_sregs(sregs))
@@ -160,7 +177,10 @@ impl Rescuer {
         }
         registers.write(fd, cpu.state(), event)?;
         if cpu.is_halted() {
-            fd.set_mp_state(kvm_mp_state { mp_state: KVM_MP_STATE_HALTED }).map_err(refused("halt a vCPU"))?;
+            fd.set_mp_state(kvm_mp_state {
+                mp_state: KVM_MP_STATE_HALTED,
+            })
+            .map_err(refused("halt a vCPU"))?;
         }
         STATISTICS.count_rescue(mnemonic);
         Ok(None)
@@ -170,9 +190,15 @@ impl Rescuer {
 /// The guest's table with the host's features added, since hardware executes an instruction whatever CPUID hides.
 fn executable(guest: &Cpuid) -> Cpuid {
     let (mut table, host) = (guest.clone(), Cpuid::host());
-    Feature::ALL.iter().filter(|&&feature| host.has(feature)).for_each(|&feature| table.set_feature(feature, true));
+    Feature::ALL
+        .iter()
+        .filter(|&&feature| host.has(feature))
+        .for_each(|&feature| table.set_feature(feature, true));
     if !guest.has(Feature::Xsave) {
-        host.leaves().iter().filter(|leaf| leaf.function == 0xd).for_each(|&leaf| table.set(leaf));
+        host.leaves()
+            .iter()
+            .filter(|leaf| leaf.function == 0xd)
+            .for_each(|&leaf| table.set(leaf));
     }
     table
 }

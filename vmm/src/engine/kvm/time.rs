@@ -2,7 +2,9 @@
 //!
 //! The first vCPU acts for the machine, and the others go by what it noted, so that their TSCs stay in step.
 
-use kvm_bindings::{KVM_VCPU_TSC_CTRL, KVM_VCPU_TSC_OFFSET, KVMIO, kvm_clock_data, kvm_device_attr};
+use kvm_bindings::{
+    KVM_VCPU_TSC_CTRL, KVM_VCPU_TSC_OFFSET, KVMIO, kvm_clock_data, kvm_device_attr,
+};
 use kvm_ioctls::VcpuFd;
 use vmm_sys_util::ioctl::ioctl_with_ref;
 use vmm_sys_util::ioctl_iow_nr;
@@ -33,13 +35,21 @@ pub struct Frozen {
 /// Reads or writes the TSC's offset, which Linux before 5.16 does not allow.
 fn access_offset(fd: &VcpuFd, request: libc::c_ulong, mut value: u64) -> Option<u64> {
     let addr = (&raw mut value).expose_provenance() as u64;
-    let attribute = kvm_device_attr { group: KVM_VCPU_TSC_CTRL, attr: KVM_VCPU_TSC_OFFSET.into(), addr, flags: 0 };
+    let attribute = kvm_device_attr {
+        group: KVM_VCPU_TSC_CTRL,
+        attr: KVM_VCPU_TSC_OFFSET.into(),
+        addr,
+        flags: 0,
+    };
     // SAFETY: KVM reads the structure, and reads or writes the eight bytes of `value`.
     (unsafe { ioctl_with_ref(fd, request, &attribute) } == 0).then_some(value)
 }
 
 fn tsc_and_offset(fd: &VcpuFd) -> (u64, Option<u64>) {
-    (read_msr(fd, msr::TSC).unwrap_or(0), access_offset(fd, KVM_GET_DEVICE_ATTR(), 0))
+    (
+        read_msr(fd, msr::TSC).unwrap_or(0),
+        access_offset(fd, KVM_GET_DEVICE_ATTR(), 0),
+    )
 }
 
 impl Vm {
@@ -60,7 +70,10 @@ impl Frozen {
         // A deadline that has passed still reads as set until its interrupt is in the local APIC.
         let deadline = read_msr(fd, msr::TSC_DEADLINE).unwrap_or(0);
         write_msrs(fd, &[(msr::TSC_DEADLINE, 0)]);
-        Ok(Self { tsc: offset.map_or(tsc, |offset| shared.base.wrapping_add(offset)), deadline })
+        Ok(Self {
+            tsc: offset.map_or(tsc, |offset| shared.base.wrapping_add(offset)),
+            deadline,
+        })
     }
 
     pub fn thaw(self, vm: &Vm, fd: &VcpuFd, first: bool) -> Result<(), Error> {
@@ -69,11 +82,20 @@ impl Frozen {
             let (tsc, offset) = tsc_and_offset(fd);
             shared.base = tsc.wrapping_sub(offset.unwrap_or(0));
         }
-        if access_offset(fd, KVM_SET_DEVICE_ATTR(), self.tsc.wrapping_sub(shared.base)).is_none() {
+        if access_offset(
+            fd,
+            KVM_SET_DEVICE_ATTR(),
+            self.tsc.wrapping_sub(shared.base),
+        )
+        .is_none()
+        {
             write_msrs(fd, &[(msr::TSC, self.tsc)]);
         }
         if first {
-            let clock = kvm_clock_data { clock: shared.kvmclock, ..Default::default() };
+            let clock = kvm_clock_data {
+                clock: shared.kvmclock,
+                ..Default::default()
+            };
             vm.fd.set_clock(&clock).map_err(refused("set kvmclock"))?;
         }
         write_msrs(fd, &[(msr::TSC_DEADLINE, self.deadline)]);

@@ -50,7 +50,10 @@ pub struct KvmVcpu {
 
 impl KvmVcpu {
     pub fn new(vm: Arc<Vm>, index: u8, cpuid: Cpuid, chipset: Arc<Chipset>) -> Result<Self, Error> {
-        let fd = vm.fd.create_vcpu(index.into()).map_err(refused("create a vCPU"))?;
+        let fd = vm
+            .fd
+            .create_vcpu(index.into())
+            .map_err(refused("create a vCPU"))?;
         registers::set_cpuid(&fd, &cpuid)?;
         let own_rate = fd.get_tsc_khz().unwrap_or(0);
         let rate = *vm.tsc_khz.get_or_init(|| own_rate);
@@ -82,17 +85,25 @@ impl KvmVcpu {
         loop {
             leaving = self.waker.arm(leaving || stepped);
             if self.first && !leaving {
-                self.offer_pic_interrupt().map_err(refused("give the guest an interrupt"))?;
+                self.offer_pic_interrupt()
+                    .map_err(refused("give the guest an interrupt"))?;
             }
-            let Chipset { ports, mmio, interrupts, .. } = &*self.chipset;
+            let Chipset {
+                ports,
+                mmio,
+                interrupts,
+                ..
+            } = &*self.chipset;
             match self.fd.run() {
                 Ok(VcpuExit::IoIn(port, data)) => {
                     STATISTICS.count(Counter::PortRead);
-                    data.chunks_mut(self.waker.port_access_size()).for_each(|data| _ = ports.read(port.into(), data));
+                    data.chunks_mut(self.waker.port_access_size())
+                        .for_each(|data| _ = ports.read(port.into(), data));
                 }
                 Ok(VcpuExit::IoOut(port, data)) => {
                     STATISTICS.count(Counter::PortWrite);
-                    data.chunks(self.waker.port_access_size()).for_each(|data| _ = ports.write(port.into(), data));
+                    data.chunks(self.waker.port_access_size())
+                        .for_each(|data| _ = ports.write(port.into(), data));
                     stepped = self.stepping();
                 }
                 Ok(VcpuExit::MmioRead(address, data)) => {
@@ -122,7 +133,11 @@ impl KvmVcpu {
                         "the processor refused to enter the guest, with code {reason:#x}"
                     )));
                 }
-                Ok(exit) => return Err(Error::Guest(format!("KVM stopped the guest with the exit {exit:?}"))),
+                Ok(exit) => {
+                    return Err(Error::Guest(format!(
+                        "KVM stopped the guest with the exit {exit:?}"
+                    )));
+                }
                 Err(error) if error.errno() == libc::EINTR && stepped => return Ok(Exit::Stepped),
                 Err(error) if error.errno() == libc::EINTR && leaving => return Ok(Exit::Kicked),
                 Err(error) if [libc::EINTR, libc::EAGAIN].contains(&error.errno()) => {}
@@ -133,13 +148,20 @@ impl KvmVcpu {
 
     /// `KVM_INTERRUPT` would be shorter, but it leaves the vector where no ioctl can read it for a snapshot.
     fn offer_pic_interrupt(&mut self) -> Result<(), kvm_ioctls::Error> {
-        if self.chipset.interrupts.intr() && self.fd.get_kvm_run().ready_for_interrupt_injection != 0 {
-            let mut events = kvm_vcpu_events { flags: 0, ..self.fd.get_vcpu_events()? };
+        if self.chipset.interrupts.intr()
+            && self.fd.get_kvm_run().ready_for_interrupt_injection != 0
+        {
+            let mut events = kvm_vcpu_events {
+                flags: 0,
+                ..self.fd.get_vcpu_events()?
+            };
             (events.interrupt.injected, events.interrupt.soft) = (1, 0);
             events.interrupt.nr = self.chipset.interrupts.acknowledge();
             self.fd.set_vcpu_events(&events)?;
             if self.fd.get_mp_state()?.mp_state == KVM_MP_STATE_HALTED {
-                self.fd.set_mp_state(kvm_mp_state { mp_state: KVM_MP_STATE_RUNNABLE })?;
+                self.fd.set_mp_state(kvm_mp_state {
+                    mp_state: KVM_MP_STATE_RUNNABLE,
+                })?;
             }
         }
         if std::mem::take(&mut self.readiness_is_stale) && self.chipset.interrupts.intr() {
@@ -154,7 +176,8 @@ impl KvmVcpu {
         let reason = match unsafe { self.fd.get_kvm_run().__bindgen_anon_1.internal.suberror } {
             KVM_INTERNAL_ERROR_EMULATION => return self.rescue(),
             KVM_INTERNAL_ERROR_SIMUL_EX | KVM_INTERNAL_ERROR_DELIVERY_EV => {
-                "KVM cannot deliver an event whose descriptor tables or stack are outside memory".into()
+                "KVM cannot deliver an event whose descriptor tables or stack are outside memory"
+                    .into()
             }
             number => format!("KVM met its internal error {number}"),
         };
@@ -164,15 +187,23 @@ impl KvmVcpu {
     #[cold]
     fn rescue(&mut self) -> Result<Option<Exit>, Error> {
         // A KVM that emulates ring 0 gives up on INT3.
-        if !self.planted.is_empty() && self.state().is_ok_and(|state| self.planted.contains(&state.linear_rip())) {
+        if !self.planted.is_empty()
+            && self
+                .state()
+                .is_ok_and(|state| self.planted.contains(&state.linear_rip()))
+        {
             return Ok(Some(Exit::Breakpoint));
         }
         self.forget_readiness();
         let rescuer = match &mut self.rescuer {
             Some(rescuer) => rescuer,
-            none => none.insert(Rescuer::new(&self.vm, &self.fd, &self.cpuid, self.chipset.clone())?.into()),
+            none => none.insert(
+                Rescuer::new(&self.vm, &self.fd, &self.cpuid, self.chipset.clone())?.into(),
+            ),
         };
-        Ok(rescuer.rescue(&self.fd)?.or(self.stepping().then_some(Exit::Stepped)))
+        Ok(rescuer
+            .rescue(&self.fd)?
+            .or(self.stepping().then_some(Exit::Stepped)))
     }
 
     fn stepping(&self) -> bool {
@@ -185,8 +216,15 @@ impl KvmVcpu {
             if self.planted.contains(&details.pc) {
                 return Ok(Some(Exit::Breakpoint));
             }
-            let debug = kvm_guest_debug { control: self.debug.control | KVM_GUESTDBG_INJECT_BP, ..self.debug };
-            return self.fd.set_guest_debug(&debug).map(|()| None).map_err(refused("pass a breakpoint to the guest"));
+            let debug = kvm_guest_debug {
+                control: self.debug.control | KVM_GUESTDBG_INJECT_BP,
+                ..self.debug
+            };
+            return self
+                .fd
+                .set_guest_debug(&debug)
+                .map(|()| None)
+                .map_err(refused("pass a breakpoint to the guest"));
         }
         let status = details.dr6;
         if self.stepping() && status & dr6::BS != 0 {
@@ -195,8 +233,14 @@ impl KvmVcpu {
         if status & dr6::HITS != 0 {
             return Ok(Some(Exit::Breakpoint));
         }
-        let debug = kvm_guest_debug { control: self.debug.control | KVM_GUESTDBG_INJECT_DB, ..self.debug };
-        let registers = self.fd.get_debug_regs().map(|registers| kvm_debugregs { dr6: status, ..registers });
+        let debug = kvm_guest_debug {
+            control: self.debug.control | KVM_GUESTDBG_INJECT_DB,
+            ..self.debug
+        };
+        let registers = self.fd.get_debug_regs().map(|registers| kvm_debugregs {
+            dr6: status,
+            ..registers
+        });
         let passed = registers.and_then(|registers| self.fd.set_debug_regs(&registers));
         passed
             .and_then(|()| self.fd.set_guest_debug(&debug))
@@ -205,13 +249,26 @@ impl KvmVcpu {
     }
 
     fn apic(&self) -> Result<[u32; 64], Error> {
-        let page = self.fd.get_lapic().map_err(refused("read a local APIC"))?.regs.map(i8::cast_unsigned);
-        Ok(std::array::from_fn(|register| u32::from_le_bytes(page.as_chunks().0[register * 4])))
+        let page = self
+            .fd
+            .get_lapic()
+            .map_err(refused("read a local APIC"))?
+            .regs
+            .map(i8::cast_unsigned);
+        Ok(std::array::from_fn(|register| {
+            u32::from_le_bytes(page.as_chunks().0[register * 4])
+        }))
     }
 
     fn set_apic(&self, registers: &[u32; 64]) -> Result<(), Error> {
-        let byte = |offset: usize| u128::from(registers[offset / 16]).to_le_bytes()[offset % 16].cast_signed();
-        self.fd.set_lapic(&kvm_lapic_state { regs: std::array::from_fn(byte) }).map_err(refused("set a local APIC"))
+        let byte = |offset: usize| {
+            u128::from(registers[offset / 16]).to_le_bytes()[offset % 16].cast_signed()
+        };
+        self.fd
+            .set_lapic(&kvm_lapic_state {
+                regs: std::array::from_fn(byte),
+            })
+            .map_err(refused("set a local APIC"))
     }
 
     /// KVM's word that the guest can take an interrupt is about the state before a change. It renews that word at
@@ -256,7 +313,9 @@ impl Vcpu for KvmVcpu {
     }
 
     fn resume(&mut self) -> Result<(), Error> {
-        self.frozen.take().map_or(Ok(()), |frozen| frozen.thaw(&self.vm, &self.fd, self.first))
+        self.frozen
+            .take()
+            .map_or(Ok(()), |frozen| frozen.thaw(&self.vm, &self.fd, self.first))
     }
 
     fn state(&mut self) -> Result<CpuState, Error> {
@@ -290,7 +349,12 @@ impl Vcpu for KvmVcpu {
 
     fn save(&mut self) -> Result<SavedVcpu, Error> {
         // This comes first, because it makes KVM act on a latched INIT or SIPI.
-        let activity = match self.fd.get_mp_state().map_err(refused("read a vCPU's activity"))?.mp_state {
+        let activity = match self
+            .fd
+            .get_mp_state()
+            .map_err(refused("read a vCPU's activity"))?
+            .mp_state
+        {
             KVM_MP_STATE_RUNNABLE => Activity::Running,
             KVM_MP_STATE_HALTED => Activity::Halted,
             _ => Activity::WaitingForSipi,
@@ -309,30 +373,44 @@ impl Vcpu for KvmVcpu {
             apic_base: registers.sregs.apic_base,
             apic: with_due_timer(self.apic()?),
             msrs,
-            cpu: CpuState { nmi_blocked: registers.state.nmi_blocked && nmi.injected == 0, ..registers.state },
+            cpu: CpuState {
+                nmi_blocked: registers.state.nmi_blocked && nmi.injected == 0,
+                ..registers.state
+            },
         })
     }
 
     fn restore(&mut self, saved: &SavedVcpu) -> Result<(), Error> {
         self.forget_readiness();
         self.write_msr(msr::APIC_BASE, saved.apic_base);
-        let (deadline, msrs): (Vec<_>, Vec<_>) = saved.msrs.iter().partition(|(index, _)| *index == msr::TSC_DEADLINE);
+        let (deadline, msrs): (Vec<_>, Vec<_>) = saved
+            .msrs
+            .iter()
+            .partition(|(index, _)| *index == msr::TSC_DEADLINE);
         Registers::read(&self.fd)?.write(&self.fd, &saved.cpu, saved.event)?;
         self.set_apic(&saved.apic)?;
         registers::write_msrs(
             &self.fd,
-            &msrs.into_iter().filter(|(index, _)| SAVED_MSRS.contains(index)).collect::<Vec<_>>(),
+            &msrs
+                .into_iter()
+                .filter(|(index, _)| SAVED_MSRS.contains(index))
+                .collect::<Vec<_>>(),
         );
         let mp_state = match saved.activity {
             Activity::Halted if saved.event.is_none() => KVM_MP_STATE_HALTED,
             Activity::Running | Activity::Halted => KVM_MP_STATE_RUNNABLE,
             Activity::WaitingForSipi => KVM_MP_STATE_INIT_RECEIVED,
         };
-        self.fd.set_mp_state(kvm_mp_state { mp_state }).map_err(refused("set a vCPU's activity"))?;
+        self.fd
+            .set_mp_state(kvm_mp_state { mp_state })
+            .map_err(refused("set a vCPU's activity"))?;
         if saved.nmi_pending {
             self.fd.nmi().map_err(refused("give the guest an NMI"))?;
         }
-        self.frozen = Some(Frozen { tsc: saved.tsc, deadline: deadline.first().map_or(0, |(_, value)| *value) });
+        self.frozen = Some(Frozen {
+            tsc: saved.tsc,
+            deadline: deadline.first().map_or(0, |(_, value)| *value),
+        });
         self.vm.time.lock().kvmclock = self.chipset.clock.now();
         Ok(())
     }
@@ -360,10 +438,17 @@ impl Vcpu for KvmVcpu {
             debug.control |= KVM_GUESTDBG_ENABLE | KVM_GUESTDBG_USE_SW_BP;
         }
         if control.single_step {
-            let offered = self.vm.fd.check_extension_raw(KVM_CAP_SET_GUEST_DEBUG2.into()).cast_unsigned();
-            debug.control |= KVM_GUESTDBG_ENABLE | KVM_GUESTDBG_SINGLESTEP | offered & KVM_GUESTDBG_BLOCKIRQ;
+            let offered = self
+                .vm
+                .fd
+                .check_extension_raw(KVM_CAP_SET_GUEST_DEBUG2.into())
+                .cast_unsigned();
+            debug.control |=
+                KVM_GUESTDBG_ENABLE | KVM_GUESTDBG_SINGLESTEP | offered & KVM_GUESTDBG_BLOCKIRQ;
         }
         self.debug = debug;
-        self.fd.set_guest_debug(&debug).map_err(refused("set up debugging"))
+        self.fd
+            .set_guest_debug(&debug)
+            .map_err(refused("set up debugging"))
     }
 }

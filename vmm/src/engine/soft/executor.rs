@@ -19,7 +19,9 @@ impl Settings {
     fn parse(text: &str) -> Result<Self, String> {
         let mut settings = Self::default();
         for word in text.split(',').filter(|word| !word.is_empty()) {
-            let (name, value) = word.split_once('=').map_or((word, None), |(name, value)| (name, Some(value.parse())));
+            let (name, value) = word
+                .split_once('=')
+                .map_or((word, None), |(name, value)| (name, Some(value.parse())));
             match (name, value) {
                 ("off", None) => settings.off = true,
                 ("statistics", None) => settings.statistics = true,
@@ -38,22 +40,32 @@ impl Settings {
 
 pub enum Executor {
     Interpreter(Interpreter),
-    Translator { translator: Box<Translator>, reports: bool },
+    Translator {
+        translator: Box<Translator>,
+        reports: bool,
+    },
 }
 
 impl Executor {
     /// Fails only for a mistake in the environment variable.
     pub fn new(cpu: &Cpu) -> Result<Self, String> {
         static NOTICE: Once = Once::new();
-        let settings = Settings::parse(&std::env::var_os(VARIABLE).unwrap_or_default().to_string_lossy())?;
+        let settings = Settings::parse(
+            &std::env::var_os(VARIABLE)
+                .unwrap_or_default()
+                .to_string_lossy(),
+        )?;
         if !settings.off {
             match Translator::new(cpu, &settings.options) {
                 Ok(translator) => {
-                    return Ok(Self::Translator { translator: Box::new(translator), reports: settings.statistics });
+                    return Ok(Self::Translator {
+                        translator: Box::new(translator),
+                        reports: settings.statistics,
+                    });
                 }
-                Err(error) => {
-                    NOTICE.call_once(|| eprintln!("vmm: interpreting all guest code, which is slow: {error}"))
-                }
+                Err(error) => NOTICE.call_once(|| {
+                    eprintln!("vmm: interpreting all guest code, which is slow: {error}")
+                }),
             }
         }
         Ok(Self::Interpreter(Interpreter::default()))
@@ -69,7 +81,11 @@ impl Executor {
 
 impl Drop for Executor {
     fn drop(&mut self) {
-        if let Self::Translator { translator, reports: true } = self {
+        if let Self::Translator {
+            translator,
+            reports: true,
+        } = self
+        {
             eprintln!("vmm: translator: {}", translator.statistics());
         }
     }

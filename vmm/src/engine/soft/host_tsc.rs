@@ -26,7 +26,11 @@ pub fn khz() -> u32 {
     let (start, first) = sample();
     std::thread::sleep(INTERVAL);
     let (end, last) = sample();
-    let nanoseconds = u64::try_from((end - start).as_nanos()).unwrap_or(u64::MAX).max(1);
+    let nanoseconds = u64::try_from((end - start).as_nanos())
+        .unwrap_or(u64::MAX)
+        .max(1);
     let khz = u32::try_from(scale(last.wrapping_sub(first), 1_000_000, nanoseconds));
-    khz.ok().filter(|khz| (100_000..20_000_000).contains(khz)).unwrap_or(FALLBACK_KHZ)
+    khz.ok()
+        .filter(|khz| (100_000..20_000_000).contains(khz))
+        .unwrap_or(FALLBACK_KHZ)
 }

@@ -26,10 +26,17 @@ pub struct KvmClock {
 impl KvmClock {
     pub fn new(tsc_khz: u32) -> Self {
         // The largest multiplier that fits. It errs low, so that the time never steps back when the anchor moves.
-        let multiplier = |shift: i8| u32::try_from((1_000_000u128 << (32 - shift)) / u128::from(tsc_khz.max(1)) - 1);
-        let (multiplier, shift) =
-            (-16..=21).find_map(|shift| Some((multiplier(shift).ok()?, shift))).unwrap_or_default();
-        Self { multiplier, shift, anchor: AtomicU64::new(0) }
+        let multiplier = |shift: i8| {
+            u32::try_from((1_000_000u128 << (32 - shift)) / u128::from(tsc_khz.max(1)) - 1)
+        };
+        let (multiplier, shift) = (-16..=21)
+            .find_map(|shift| Some((multiplier(shift).ok()?, shift)))
+            .unwrap_or_default();
+        Self {
+            multiplier,
+            shift,
+            anchor: AtomicU64::new(0),
+        }
     }
 
     pub fn set_anchor(&self, time: u64) {
@@ -40,8 +47,18 @@ impl KvmClock {
     pub fn publish(&self, chipset: &Chipset, register: u64, tsc: Tsc) {
         if register & ENABLE != 0 {
             let time = self.anchor.load(SeqCst);
-            let scale = [&self.multiplier.to_le_bytes()[..], &[self.shift.cast_unsigned(), TSC_STABLE, 0, 0]].concat();
-            let record = [&[0; 4][..], &tsc.at(time).to_le_bytes(), &time.to_le_bytes(), &scale].concat();
+            let scale = [
+                &self.multiplier.to_le_bytes()[..],
+                &[self.shift.cast_unsigned(), TSC_STABLE, 0, 0],
+            ]
+            .concat();
+            let record = [
+                &[0; 4][..],
+                &tsc.at(time).to_le_bytes(),
+                &time.to_le_bytes(),
+                &scale,
+            ]
+            .concat();
             write_versioned(chipset, register & !ENABLE, &record);
         }
     }
@@ -49,7 +66,11 @@ impl KvmClock {
     /// Tells the guest the Unix time at which its clock read zero.
     pub fn publish_wall_clock(chipset: &Chipset, address: u64) {
         let origin = chipset.clock.wall_origin();
-        write_versioned(chipset, address, &((origin % SECOND) << 32 | (origin / SECOND) & 0xffff_ffff).to_le_bytes());
+        write_versioned(
+            chipset,
+            address,
+            &((origin % SECOND) << 32 | (origin / SECOND) & 0xffff_ffff).to_le_bytes(),
+        );
     }
 }
 
@@ -59,7 +80,9 @@ fn write_versioned(chipset: &Chipset, address: u64, record: &[u8]) {
     if vmm_memory::touches_read_only(memory, address, 4 + record.len() as u64) {
         return;
     }
-    let Ok(version) = memory.read_obj::<u32>(GuestAddress(address)) else { return };
+    let Ok(version) = memory.read_obj::<u32>(GuestAddress(address)) else {
+        return;
+    };
     _ = memory.write_obj(version | 1, GuestAddress(address));
     _ = memory.write_slice(record, GuestAddress(address + 4));
     _ = memory.write_obj((version | 1).wrapping_add(1), GuestAddress(address));

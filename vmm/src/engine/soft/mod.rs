@@ -37,16 +37,32 @@ pub struct SoftEngine {
 
 impl SoftEngine {
     /// An engine for `cpus` processors, whose TSCs count on `clock`, at the host's rate unless another is given.
-    pub fn new(memory: &Memory, clock: &Arc<Clock>, cpus: u8, tsc_khz: Option<u32>) -> Result<Self, Error> {
+    pub fn new(
+        memory: &Memory,
+        clock: &Arc<Clock>,
+        cpus: u8,
+        tsc_khz: Option<u32>,
+    ) -> Result<Self, Error> {
         let tsc_khz = tsc_khz.unwrap_or_else(host_tsc::khz);
-        let wakers = (0..cpus).map(|_| Waker::new()).collect::<Result<Arc<[_]>, _>>();
-        let wakers = wakers.map_err(|source| Error::Host { action: "map a vCPU's memory", source })?;
+        let wakers = (0..cpus)
+            .map(|_| Waker::new())
+            .collect::<Result<Arc<[_]>, _>>();
+        let wakers = wakers.map_err(|source| Error::Host {
+            action: "map a vCPU's memory",
+            source,
+        })?;
         for (index, waker) in wakers.iter().cloned().enumerate() {
             memory.mailbox(index).set_waker(move || waker.wake());
         }
         let (tsc, all) = (Tsc::new(tsc_khz), wakers.clone());
         let apics = ApicBus::new(cpus, clock, tsc, move |index| all[index].wake());
-        Ok(Self { wakers, apics, kvmclock: Arc::new(KvmClock::new(tsc_khz)), tsc, tsc_khz })
+        Ok(Self {
+            wakers,
+            apics,
+            kvmclock: Arc::new(KvmClock::new(tsc_khz)),
+            tsc,
+            tsc_khz,
+        })
     }
 
     /// Where the chipset sends interrupts.
@@ -55,13 +71,30 @@ impl SoftEngine {
     }
 
     /// The processor with this index, which is below the count.
-    pub fn vcpu(&self, index: u8, cpuid: Cpuid, chipset: Arc<Chipset>) -> Result<Box<dyn Vcpu>, Error> {
+    pub fn vcpu(
+        &self,
+        index: u8,
+        cpuid: Cpuid,
+        chipset: Arc<Chipset>,
+    ) -> Result<Box<dyn Vcpu>, Error> {
         let waker = self.wakers[usize::from(index)].clone();
         let platform = Pc::new(self, index, &cpuid, chipset.clone());
         let cpu = Cpu::new(cpuid, Box::new(platform), waker.attention.clone());
-        let cpu = cpu.map_err(|source| Error::Host { action: "map a vCPU's memory", source })?;
-        let executor = Executor::new(&cpu)
-            .map_err(|reason| Error::Host { action: "set up the translator", source: std::io::Error::other(reason) })?;
-        Ok(Box::new(SoftVcpu::new(cpu, executor, index, self.apics.apic(index), chipset.memory.clone(), waker)))
+        let cpu = cpu.map_err(|source| Error::Host {
+            action: "map a vCPU's memory",
+            source,
+        })?;
+        let executor = Executor::new(&cpu).map_err(|reason| Error::Host {
+            action: "set up the translator",
+            source: std::io::Error::other(reason),
+        })?;
+        Ok(Box::new(SoftVcpu::new(
+            cpu,
+            executor,
+            index,
+            self.apics.apic(index),
+            chipset.memory.clone(),
+            waker,
+        )))
     }
 }

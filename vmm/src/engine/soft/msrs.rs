@@ -57,7 +57,13 @@ pub struct PlainMsrs(Vec<Register>);
 impl PlainMsrs {
     pub fn new(cpuid: &Cpuid) -> Self {
         let mut registers = Vec::new();
-        let mut add = |index, value, writes| registers.push(Register { index, value, writes });
+        let mut add = |index, value, writes| {
+            registers.push(Register {
+                index,
+                value,
+                writes,
+            })
+        };
         let page_number = (1 << cpuid.physical_address_bits()) - 0x1000;
         add(MTRR_CAP, MTRR_FEATURES, Writes::Refused);
         add(msr::MTRR_DEF_TYPE, 0, Writes::Typed(0xcff, 1));
@@ -65,11 +71,18 @@ impl PlainMsrs {
             add(base, 0, Writes::Typed(page_number | 0xff, 1));
             add(base + 1, 0, Writes::Kept(page_number | 0x800));
         }
-        MTRR_FIXED.into_iter().flatten().for_each(|index| add(index, 0, Writes::Typed(u64::MAX, 8)));
+        MTRR_FIXED
+            .into_iter()
+            .flatten()
+            .for_each(|index| add(index, 0, Writes::Typed(u64::MAX, 8)));
         // No bank of machine-check registers, since no check is ever raised.
         add(MCG_CAP, 0, Writes::Refused);
         add(MCG_STATUS, 0, Writes::Kept(7));
-        add(msr::MISC_ENABLE, FAST_STRINGS | NO_BTS_OR_PEBS, Writes::Kept(u64::MAX));
+        add(
+            msr::MISC_ENABLE,
+            FAST_STRINGS | NO_BTS_OR_PEBS,
+            Writes::Kept(u64::MAX),
+        );
         if cpuid.has(Feature::ArchCapabilities) {
             add(ARCH_CAPABILITIES, NO_FLAWS, Writes::Refused);
         }
@@ -77,7 +90,11 @@ impl PlainMsrs {
             add(MICROCODE_REVISION, 1, Writes::Ignored);
             add(AMD_HWCR, TSC_AT_P0, Writes::Kept(u64::MAX));
             add(AMD_DE_CFG, LFENCE_SERIALIZES, Writes::Kept(u64::MAX));
-            let absent = AMD_PERFORMANCE.chain(AMD_TSEG).chain([AMD_SYSCFG, AMD_NB_CFG, AMD_INTERRUPT_PENDING]);
+            let absent = AMD_PERFORMANCE.chain(AMD_TSEG).chain([
+                AMD_SYSCFG,
+                AMD_NB_CFG,
+                AMD_INTERRUPT_PENDING,
+            ]);
             absent.for_each(|index| add(index, 0, Writes::Ignored));
         } else {
             add(MICROCODE_REVISION, 1 << 32, Writes::Ignored);
@@ -90,25 +107,39 @@ impl PlainMsrs {
     }
 
     pub fn read(&self, index: u32) -> Option<u64> {
-        self.0.iter().find(|register| register.index == index).map(|register| register.value)
+        self.0
+            .iter()
+            .find(|register| register.index == index)
+            .map(|register| register.value)
     }
 
     /// The guest's write. Returns false if it raises #GP.
     pub fn write(&mut self, index: u32, value: u64) -> bool {
         let is_type = |byte: &u8| matches!(byte, 0 | 1 | 4..=6);
-        match self.0.iter().find(|register| register.index == index).map(|register| register.writes) {
+        match self
+            .0
+            .iter()
+            .find(|register| register.index == index)
+            .map(|register| register.writes)
+        {
             None | Some(Writes::Refused) => false,
             Some(Writes::Ignored) => true,
             Some(Writes::Kept(bits)) => value & !bits == 0 && self.force(index, value),
             Some(Writes::Typed(bits, types)) => {
-                value & !bits == 0 && value.to_le_bytes()[..types].iter().all(is_type) && self.force(index, value)
+                value & !bits == 0
+                    && value.to_le_bytes()[..types].iter().all(is_type)
+                    && self.force(index, value)
             }
         }
     }
 
     /// The monitor's write, which any register takes. Returns whether there is one.
     pub fn force(&mut self, index: u32, value: u64) -> bool {
-        self.0.iter_mut().find(|register| register.index == index).map(|register| register.value = value).is_some()
+        self.0
+            .iter_mut()
+            .find(|register| register.index == index)
+            .map(|register| register.value = value)
+            .is_some()
     }
 
     /// The registers that the guest can change.

@@ -67,7 +67,9 @@ impl Pc {
     }
 
     fn apic_offset(&self, address: u64) -> Option<u64> {
-        address.checked_sub(self.apic_page?).filter(|&offset| offset < PAGE_SIZE)
+        address
+            .checked_sub(self.apic_page?)
+            .filter(|&offset| offset < PAGE_SIZE)
     }
 
     fn follow_apic_page(&mut self) {
@@ -88,7 +90,8 @@ impl Pc {
         self.tsc.offset = self.tsc.offset.wrapping_add(cycles);
         self.tsc_adjust = self.tsc_adjust.wrapping_add(cycles);
         self.apic.set_tsc(self.tsc);
-        self.kvmclock.publish(&self.chipset, self.system_time, self.tsc);
+        self.kvmclock
+            .publish(&self.chipset, self.system_time, self.tsc);
     }
 
     /// The monitor's write of an MSR, which a read-only one takes too.
@@ -98,9 +101,17 @@ impl Pc {
 
     /// The MSRs that belong in a snapshot.
     pub fn save_msrs(&mut self) -> Vec<(u32, u64)> {
-        let own = [msr::TSC_ADJUST, msr::TSC_DEADLINE, kvmclock::WALL_CLOCK, kvmclock::SYSTEM_TIME];
+        let own = [
+            msr::TSC_ADJUST,
+            msr::TSC_DEADLINE,
+            kvmclock::WALL_CLOCK,
+            kvmclock::SYSTEM_TIME,
+        ];
         let indices: Vec<_> = self.msrs.changeable().chain(own).collect();
-        indices.into_iter().filter_map(|index| Some((index, self.read_msr(index)?))).collect()
+        indices
+            .into_iter()
+            .filter_map(|index| Some((index, self.read_msr(index)?)))
+            .collect()
     }
 
     /// Takes up a snapshot's TSC, MSRs and APIC, while the clock is paused.
@@ -123,10 +134,19 @@ impl Pc {
 }
 
 impl Platform for Pc {
-    #[allow(unsafe_code, reason = "the processor reaches guest memory through raw pointers")]
+    #[allow(
+        unsafe_code,
+        reason = "the processor reaches guest memory through raw pointers"
+    )]
     fn page(&mut self, address: u64, write: bool) -> Page {
-        let page = self.chipset.memory.page(address).filter(|page| !write || page.is_writable());
-        let Some(page) = page.filter(|_| self.apic_page != Some(address)) else { return Page::Device };
+        let page = self
+            .chipset
+            .memory
+            .page(address)
+            .filter(|page| !write || page.is_writable());
+        let Some(page) = page.filter(|_| self.apic_page != Some(address)) else {
+            return Page::Device;
+        };
         if write {
             page.claim_write(self.index);
         }
@@ -136,7 +156,10 @@ impl Platform for Pc {
     }
 
     fn claim_code(&mut self, address: u64) -> bool {
-        self.chipset.memory.page(address).is_some_and(|page| page.claim_code(self.index))
+        self.chipset
+            .memory
+            .page(address)
+            .is_some_and(|page| page.claim_code(self.index))
     }
 
     fn release_code(&mut self, address: u64) {
@@ -189,7 +212,9 @@ impl Platform for Pc {
     fn write_msr(&mut self, index: u32, value: u64) -> bool {
         match index {
             _ if LocalApic::has_msr(index) => {
-                let Ok(ended) = self.apic.write_msr(index, value, self.address_bits) else { return false };
+                let Ok(ended) = self.apic.write_msr(index, value, self.address_bits) else {
+                    return false;
+                };
                 self.broadcast_eoi(ended);
                 if index == msr::APIC_BASE {
                     self.follow_apic_page();

@@ -68,7 +68,9 @@ impl SoftVcpu {
                 Mail::InvalidateCode(address) => self.cpu.invalidate_code(address),
                 Mail::RevokeWrite(address) => {
                     self.cpu.revoke_write(address);
-                    self.memory.page(address).inspect(|page| page.release_write(self.index));
+                    self.memory
+                        .page(address)
+                        .inspect(|page| page.release_write(self.index));
                 }
                 Mail::Everything => self.cpu.invalidate_all_code(),
             }
@@ -82,7 +84,13 @@ impl SoftVcpu {
             let reset = CpuState::reset(self.cpu.cpuid().signature());
             self.cpu.edit_state(|state| {
                 let cr0 = state.cr0 & (cr0::CD | cr0::NW) | cr0::ET;
-                *state = CpuState { cr0, xcr0: state.xcr0, msrs: state.msrs.clone(), fpu: state.fpu.clone(), ..reset };
+                *state = CpuState {
+                    cr0,
+                    xcr0: state.xcr0,
+                    msrs: state.msrs.clone(),
+                    fpu: state.fpu.clone(),
+                    ..reset
+                };
             });
             self.cpu.set_halted(false);
             self.cpu.set_nmi_pending(false);
@@ -90,7 +98,8 @@ impl SoftVcpu {
         }
         if let Some(vector) = startup.filter(|_| self.awaits_startup) {
             let code = Segment::real_mode(u16::from(vector) << 8, Attributes::CODE16);
-            self.cpu.edit_state(|state| (state[SegReg::Cs], state.rip) = (code, 0));
+            self.cpu
+                .edit_state(|state| (state[SegReg::Cs], state.rip) = (code, 0));
             self.awaits_startup = false;
         }
     }
@@ -194,11 +203,16 @@ impl Vcpu for SoftVcpu {
             (_, true) => Activity::Halted,
             _ => Activity::Running,
         };
-        let exception = self.exception.map(|(vector, error_code)| PendingEvent::Exception { vector, error_code });
+        let exception = self
+            .exception
+            .map(|(vector, error_code)| PendingEvent::Exception { vector, error_code });
         Ok(SavedVcpu {
             cpu: self.cpu.state().clone(),
             activity,
-            event: exception.or(self.platform().accepted_interrupt.map(|vector| PendingEvent::Interrupt { vector })),
+            event: exception.or(self
+                .platform()
+                .accepted_interrupt
+                .map(|vector| PendingEvent::Interrupt { vector })),
             nmi_pending: self.cpu.is_nmi_pending() || apic.nmis != 0,
             tsc: self.platform().tsc(),
             apic_base: apic.base,
@@ -214,13 +228,23 @@ impl Vcpu for SoftVcpu {
         self.cpu.set_nmi_pending(saved.nmi_pending);
         self.awaits_startup = saved.activity == Activity::WaitingForSipi;
         (self.exception, self.platform().accepted_interrupt) = match saved.event {
-            Some(PendingEvent::Exception { vector, error_code }) => (Some((vector, error_code)), None),
+            Some(PendingEvent::Exception { vector, error_code }) => {
+                (Some((vector, error_code)), None)
+            }
             Some(PendingEvent::Interrupt { vector }) => (None, Some(vector)),
             None => (None, None),
         };
-        let tsc_deadline = saved.msrs.iter().find(|(index, _)| *index == msr::TSC_DEADLINE).map_or(0, |msr| msr.1);
-        let apic =
-            LocalApicState { base: saved.apic_base, registers: saved.apic.into(), tsc_deadline, ..Default::default() };
+        let tsc_deadline = saved
+            .msrs
+            .iter()
+            .find(|(index, _)| *index == msr::TSC_DEADLINE)
+            .map_or(0, |msr| msr.1);
+        let apic = LocalApicState {
+            base: saved.apic_base,
+            registers: saved.apic.into(),
+            tsc_deadline,
+            ..Default::default()
+        };
         self.platform().restore(saved.tsc, &saved.msrs, &apic);
         Ok(())
     }

@@ -20,7 +20,12 @@ pub struct Waker {
 impl Waker {
     pub fn new() -> io::Result<Arc<Self>> {
         let attention = Attention::new()?;
-        Ok(Arc::new(Self { attention, kicked: false.into(), bed: Mutex::new(()), alarm: Condvar::new() }))
+        Ok(Arc::new(Self {
+            attention,
+            kicked: false.into(),
+            bed: Mutex::new(()),
+            alarm: Condvar::new(),
+        }))
     }
 
     /// Makes the vCPU look at its mail and its APIC.
@@ -32,7 +37,8 @@ impl Waker {
 
     /// Sleeps until the attention flag is raised.
     pub fn sleep(&self) {
-        self.alarm.wait_while(&mut self.bed.lock(), |()| !self.attention.is_raised());
+        self.alarm
+            .wait_while(&mut self.bed.lock(), |()| !self.attention.is_raised());
     }
 
     pub fn take_kick(&self) -> bool {

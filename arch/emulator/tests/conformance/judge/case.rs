@@ -4,7 +4,8 @@ use std::fmt;
 
 use fastrand::Rng;
 use iced_x86::{
-    Code, EncodingKind, Instruction, InstructionInfoFactory, MemorySize, Mnemonic, OpKind, Register, UsedMemory,
+    Code, EncodingKind, Instruction, InstructionInfoFactory, MemorySize, Mnemonic, OpKind,
+    Register, UsedMemory,
 };
 use vmm_x86::cpuid::Cpuid;
 use vmm_x86::fpu::FpuState;
@@ -42,14 +43,26 @@ pub struct Case {
 /// Whether a form of AVX-512 is a load or a store, which is all that the emulator has of it.
 pub fn moves_data(code: Code) -> bool {
     let name = format!("{:?}", code.mnemonic()).to_lowercase();
-    let kinds = ["mov", "broadcast", "extr", "insert", "insr", "compress", "expand", "gather", "scatter"];
+    let kinds = [
+        "mov",
+        "broadcast",
+        "extr",
+        "insert",
+        "insr",
+        "compress",
+        "expand",
+        "gather",
+        "scatter",
+    ];
     kinds.iter().any(|kind| name.contains(kind)) && !name.ends_with("2m") && !name.contains("movm2")
 }
 
 /// Whether an instruction touches parts of its operand, in no stated order.
 pub fn works_piecewise(instruction: &Instruction) -> bool {
     use Mnemonic::*;
-    let masked = format!("{:?}", instruction.mnemonic()).to_lowercase().contains("maskmov");
+    let masked = format!("{:?}", instruction.mnemonic())
+        .to_lowercase()
+        .contains("maskmov");
     masked
         || instruction.is_vsib()
         || instruction.encoding() == EncodingKind::EVEX
@@ -66,10 +79,19 @@ fn has_defined_alignment_check(instruction: &Instruction) -> bool {
 }
 
 /// Whether the encoding is one that no compiler emits, and on which AMD departs from the SDM.
-fn is_oddity(Encoded { bytes, instruction, .. }: &Encoded, bits: u32) -> bool {
+fn is_oddity(
+    Encoded {
+        bytes, instruction, ..
+    }: &Encoded,
+    bits: u32,
+) -> bool {
     match instruction.mnemonic() {
-        Mnemonic::Loope | Mnemonic::Loopne => instruction.has_repe_prefix() || instruction.has_repne_prefix(),
-        Mnemonic::Movsxd => instruction.op0_register().is_gpr16() && instruction.op1_kind() == OpKind::Memory,
+        Mnemonic::Loope | Mnemonic::Loopne => {
+            instruction.has_repe_prefix() || instruction.has_repne_prefix()
+        }
+        Mnemonic::Movsxd => {
+            instruction.op0_register().is_gpr16() && instruction.op1_kind() == OpKind::Memory
+        }
         Mnemonic::Pause => bytes.iter().any(|byte| byte & 0xf1 == 0x41),
         Mnemonic::Vpextrd | Mnemonic::Vpinsrd => {
             let vex = bytes.iter().position(|byte| matches!(byte, 0xc4 | 0x62));
@@ -82,7 +104,10 @@ fn is_oddity(Encoded { bytes, instruction, .. }: &Encoded, bits: u32) -> bool {
 fn takes_selector(instruction: &Instruction) -> bool {
     use Mnemonic::*;
     let code = instruction.code();
-    let far = code.is_jmp_far() || code.is_call_far() || code.is_jmp_far_indirect() || code.is_call_far_indirect();
+    let far = code.is_jmp_far()
+        || code.is_call_far()
+        || code.is_jmp_far_indirect()
+        || code.is_call_far_indirect();
     far || instruction.op0_register().is_segment_register()
         || matches!(
             code.mnemonic(),
@@ -115,11 +140,20 @@ fn elements(rng: &mut Rng, instruction: &Instruction) -> Elements {
 }
 
 fn fpu(rng: &mut Rng, cpuid: &Cpuid, instruction: &Instruction) -> FpuState {
-    let mut fpu = FpuState { mxcsr: values::mxcsr(rng), ..FpuState::default() };
+    let mut fpu = FpuState {
+        mxcsr: values::mxcsr(rng),
+        ..FpuState::default()
+    };
     values::x87(rng, &mut fpu);
     let wide = cpuid.xcr0_mask() & xcr0::AVX512 != 0;
-    let size = if wide { 64 } else { 16 << u32::from(cpuid.xcr0_mask() & xcr0::AVX != 0) };
-    fpu.vectors[..if wide { 32 } else { 16 }].iter_mut().for_each(|vector| rng.fill(&mut vector.0[..size]));
+    let size = if wide {
+        64
+    } else {
+        16 << u32::from(cpuid.xcr0_mask() & xcr0::AVX != 0)
+    };
+    fpu.vectors[..if wide { 32 } else { 16 }]
+        .iter_mut()
+        .for_each(|vector| rng.fill(&mut vector.0[..size]));
     fpu.opmasks = std::array::from_fn(|_| if wide { values::integer(rng, 64) } else { 0 });
     for register in (0..4).map(|operand| instruction.op_register(operand)) {
         if register.is_vector_register() {
@@ -130,7 +164,9 @@ fn fpu(rng: &mut Rng, cpuid: &Cpuid, instruction: &Instruction) -> FpuState {
     }
     if instruction.is_vsib() {
         let index_size = if instruction.is_vsib64() { 8 } else { 4 };
-        for slot in fpu.vectors[instruction.memory_index().number()].0[..size].chunks_mut(index_size) {
+        for slot in
+            fpu.vectors[instruction.memory_index().number()].0[..size].chunks_mut(index_size)
+        {
             slot.copy_from_slice(&rng.i64(-32..32).to_le_bytes()[..index_size]);
         }
     }
@@ -147,16 +183,22 @@ fn registers(rng: &mut Rng, bench: &Bench, bits: u32, instruction: &Instruction)
         (gpr[gpr::RAX], gpr[gpr::RDX]) = (rng.u64(..) & bench.cpuid.xcr0_mask(), 0);
     }
     if takes_selector(instruction) {
-        gpr.iter_mut().for_each(|register| *register = *register & !0xffff | u64::from(selector(rng)));
+        gpr.iter_mut()
+            .for_each(|register| *register = *register & !0xffff | u64::from(selector(rng)));
     }
     let mut data = || match rng.u8(..16) {
         _ if bits == 64 => 0,
-        0..4 => rng.choice([0, SHORT, READABLE, DOWN, DOWN16, CODE16]).unwrap(),
+        0..4 => rng
+            .choice([0, SHORT, READABLE, DOWN, DOWN16, CODE16])
+            .unwrap(),
         4..9 if bits == 32 => FLAT,
         _ => BASED,
     };
     let mut selectors: [u16; 6] = std::array::from_fn(|_| data());
-    (selectors[SegReg::Cs as usize], selectors[SegReg::Ss as usize]) = match bits {
+    (
+        selectors[SegReg::Cs as usize],
+        selectors[SegReg::Ss as usize],
+    ) = match bits {
         16 => (CODE16, rng.choice([BASED, SHORT]).unwrap()),
         32 => (CODE32, rng.choice([FLAT, BASED, SHORT, DOWN]).unwrap()),
         _ => (CODE64, FLAT),
@@ -164,16 +206,28 @@ fn registers(rng: &mut Rng, bench: &Bench, bits: u32, instruction: &Instruction)
     // How much of a save area must lie within the limit is up to the implementation. So is the stack that a far call
     // into 64-bit code pushes on, which shows when the stack has a base.
     if instruction.is_save_restore_instruction() {
-        selectors = selectors.map(|selector| if [SHORT, DOWN, DOWN16].contains(&selector) { BASED } else { selector });
+        selectors = selectors.map(|selector| {
+            if [SHORT, DOWN, DOWN16].contains(&selector) {
+                BASED
+            } else {
+                selector
+            }
+        });
     }
     if instruction.is_call_far() || instruction.is_call_far_indirect() {
         selectors[SegReg::Ss as usize] = FLAT;
     }
     let bases = [SegReg::Fs, SegReg::Gs].map(|register| match bits {
-        64 => rng.choice([0, 0x123, ARENA, ARENA + 8, 0x1234_0000_0000]).unwrap(),
+        64 => rng
+            .choice([0, 0x123, ARENA, ARENA + 8, 0x1234_0000_0000])
+            .unwrap(),
         _ => bench.segment(selectors[register as usize]).base,
     });
-    let rare = if rng.u8(..8) == 0 && has_defined_alignment_check(instruction) { rflags::AC } else { 0 } | rflags::ID;
+    let rare = if rng.u8(..8) == 0 && has_defined_alignment_check(instruction) {
+        rflags::AC
+    } else {
+        0
+    } | rflags::ID;
     Registers {
         gpr,
         rip: if bits == 16 { START } else { CODE + START },
@@ -186,12 +240,23 @@ fn registers(rng: &mut Rng, bench: &Bench, bits: u32, instruction: &Instruction)
 
 impl Case {
     pub(super) fn new(bench: &Bench, dialect: Dialect, code: Code, rng: &mut Rng) -> Option<Self> {
-        let ip = if dialect.bits == 16 { START } else { CODE + START };
-        let encoded = std::iter::from_fn(|| dialect.encode(code, ip, rng)).find(|it| !is_oddity(it, dialect.bits))?;
+        let ip = if dialect.bits == 16 {
+            START
+        } else {
+            CODE + START
+        };
+        let encoded = std::iter::from_fn(|| dialect.encode(code, ip, rng))
+            .find(|it| !is_oddity(it, dialect.bits))?;
         let registers = registers(rng, bench, dialect.bits, &encoded.instruction);
         let mut memory = vec![INT3; (READ_ONLY - ARENA) as usize];
         rng.fill(&mut memory[PAGE..]);
-        let mut case = Self { dialect, encoded, registers, memory, addresses: Vec::new() };
+        let mut case = Self {
+            dialect,
+            encoded,
+            registers,
+            memory,
+            addresses: Vec::new(),
+        };
 
         for operand in 0..case.operands().len() {
             if rng.u8(..16) != 0 {
@@ -201,20 +266,31 @@ impl Case {
         if case.asks_for_foreign_state(&bench.cpuid) || case.would_fault_for_ever() {
             return Self::new(bench, dialect, code, rng);
         }
-        case.addresses = case.operands().iter().map(|operand| case.address(bench, operand)).collect();
+        case.addresses = case
+            .operands()
+            .iter()
+            .map(|operand| case.address(bench, operand))
+            .collect();
         for address in case.addresses.clone() {
             case.fill(&bench.cpuid, address, rng);
         }
-        if matches!(case.encoded.instruction.op0_kind(), OpKind::FarBranch16 | OpKind::FarBranch32) {
-            case.patch(case.encoded.offsets.immediate_offset2(), 2, |_| selector(rng).into());
+        if matches!(
+            case.encoded.instruction.op0_kind(),
+            OpKind::FarBranch16 | OpKind::FarBranch32
+        ) {
+            case.patch(case.encoded.offsets.immediate_offset2(), 2, |_| {
+                selector(rng).into()
+            });
         }
-        case.memory[START as usize..][..case.encoded.bytes.len()].copy_from_slice(&case.encoded.bytes);
+        case.memory[START as usize..][..case.encoded.bytes.len()]
+            .copy_from_slice(&case.encoded.bytes);
         Some(case)
     }
 
     /// Whether aiming has changed EAX to ask for a state component that only the host has, such as PKRU.
     fn asks_for_foreign_state(&self, cpuid: &Cpuid) -> bool {
-        let requested = self.registers.gpr[gpr::RDX] << 32 | u64::from(self.registers.gpr[gpr::RAX] as u32);
+        let requested =
+            self.registers.gpr[gpr::RDX] << 32 | u64::from(self.registers.gpr[gpr::RAX] as u32);
         let [low, .., high] = Cpuid::host().get(0xd, 0).unwrap();
         let foreign = (u64::from(high) << 32 | u64::from(low)) & !cpuid.xcr0_mask();
         self.encoded.instruction.is_save_restore_instruction() && requested & foreign != 0
@@ -233,18 +309,29 @@ impl Case {
         if instruction.op0_kind() == OpKind::Memory
             && let Some(distance) = self.distance_to_bit()
         {
-            instruction.set_memory_displacement64(instruction.memory_displacement64().wrapping_add_signed(distance));
+            instruction.set_memory_displacement64(
+                instruction
+                    .memory_displacement64()
+                    .wrapping_add_signed(distance),
+            );
         }
-        InstructionInfoFactory::new().info(&instruction).used_memory().into()
+        InstructionInfoFactory::new()
+            .info(&instruction)
+            .used_memory()
+            .into()
     }
 
     /// A bit's number in a register is signed, and picks a word that many bytes from the operand's address.
     fn distance_to_bit(&self) -> Option<i64> {
         use Mnemonic::*;
-        let (mnemonic, register) = (self.encoded.instruction.mnemonic(), self.encoded.instruction.op1_register());
+        let (mnemonic, register) = (
+            self.encoded.instruction.mnemonic(),
+            self.encoded.instruction.op1_register(),
+        );
         (matches!(mnemonic, Bt | Btc | Btr | Bts) && register.is_gpr()).then(|| {
             let size = register.size() as i64;
-            let number = (self.registers.gpr[register.number()] as i64) << (64 - 8 * size) >> (64 - 8 * size);
+            let number = (self.registers.gpr[register.number()] as i64) << (64 - 8 * size)
+                >> (64 - 8 * size);
             number.div_euclid(8 * size) * size
         })
     }
@@ -253,9 +340,15 @@ impl Case {
         let registers = &self.registers;
         let address = operand.virtual_address(0, |register, _, _| {
             Some(match register {
-                Register::FS | Register::GS => registers.bases[usize::from(register == Register::GS)],
-                _ if register.is_segment_register() => bench.segment(registers.selectors[register.number()]).base,
-                _ if register.is_gpr() => registers.gpr[register.number()] & u64::MAX >> (64 - 8 * register.size()),
+                Register::FS | Register::GS => {
+                    registers.bases[usize::from(register == Register::GS)]
+                }
+                _ if register.is_segment_register() => {
+                    bench.segment(registers.selectors[register.number()]).base
+                }
+                _ if register.is_gpr() => {
+                    registers.gpr[register.number()] & u64::MAX >> (64 - 8 * register.size())
+                }
                 _ => 0,
             })
         });
@@ -264,7 +357,10 @@ impl Case {
 
     fn patch(&mut self, offset: usize, size: usize, change: impl FnOnce(u64) -> u64) {
         let mut bytes = self.encoded.bytes.clone();
-        let old = bytes[offset..][..size].iter().rev().fold(0, |value, &byte| value << 8 | u64::from(byte));
+        let old = bytes[offset..][..size]
+            .iter()
+            .rev()
+            .fold(0, |value, &byte| value << 8 | u64::from(byte));
         bytes[offset..][..size].copy_from_slice(&change(old).to_le_bytes()[..size]);
         self.encoded = self.dialect.decode(&bytes, self.registers.rip);
     }
@@ -275,7 +371,9 @@ impl Case {
         let target = match rng.u8(..16) {
             0 => READ_ONLY + rng.u64(..2) * PAGE as u64 - rng.u64(..40),
             1 => DATA + PAGE as u64 - rng.u64(..40),
-            2 if self.encoded.instruction.is_save_restore_instruction() => READ_ONLY - rng.u64(..40) * 64,
+            2 if self.encoded.instruction.is_save_restore_instruction() => {
+                READ_ONLY - rng.u64(..40) * 64
+            }
             2..5 => DATA + 0x200 + rng.u64(..0x1000),
             _ => DATA + 0x200 + rng.u64(..0x40) * 64,
         };
@@ -286,11 +384,22 @@ impl Case {
         let distance = target.wrapping_sub(self.address(bench, &operand));
         let offsets = self.encoded.offsets;
         if base.is_gpr() {
-            let step = if base == index { distance / u64::from(operand.scale() + 1) } else { distance };
-            let (register, mask) = (&mut self.registers.gpr[base.number()], u64::MAX >> (64 - 8 * base.size()));
+            let step = if base == index {
+                distance / u64::from(operand.scale() + 1)
+            } else {
+                distance
+            };
+            let (register, mask) = (
+                &mut self.registers.gpr[base.number()],
+                u64::MAX >> (64 - 8 * base.size()),
+            );
             *register = *register & !mask | register.wrapping_add(step) & mask;
         } else if offsets.has_displacement() {
-            self.patch(offsets.displacement_offset(), offsets.displacement_size(), |old| old.wrapping_add(distance));
+            self.patch(
+                offsets.displacement_offset(),
+                offsets.displacement_size(),
+                |old| old.wrapping_add(distance),
+            );
         }
     }
 
@@ -304,20 +413,35 @@ impl Case {
         let mut contents = vec![0; 64];
         match instruction.mnemonic() {
             _ if takes_selector(&instruction) => {
-                contents.as_chunks_mut().0.iter_mut().for_each(|slot| *slot = selector(rng).to_le_bytes());
+                contents
+                    .as_chunks_mut()
+                    .0
+                    .iter_mut()
+                    .for_each(|slot| *slot = selector(rng).to_le_bytes());
             }
-            Ldmxcsr | Vldmxcsr if rng.u8(..8) != 0 => contents = values::mxcsr(rng).to_le_bytes().into(),
+            Ldmxcsr | Vldmxcsr if rng.u8(..8) != 0 => {
+                contents = values::mxcsr(rng).to_le_bytes().into()
+            }
             Fldenv | Frstor => rng.fill(&mut contents),
             Fxrstor | Fxrstor64 | Xrstor | Xrstor64 => {
                 contents = fpu(rng, cpuid, &instruction).to_xsave(cpuid).into();
                 rng.fill(&mut contents[..MXCSR]);
                 // Processors keep different numbers of the pointers' upper bits.
-                [14, 22].into_iter().for_each(|at| contents[at - 1..at + 2].fill(0));
+                [14, 22]
+                    .into_iter()
+                    .for_each(|at| contents[at - 1..at + 2].fill(0));
                 let layout = rng.u64(..) & cpuid.xcr0_mask();
                 let format = if rng.bool() { layout | 1 << 63 } else { 0 };
                 let header = [layout & rng.u64(..), format].map(u64::to_le_bytes);
                 contents[LEGACY_SIZE..][..16].copy_from_slice(header.as_flattened());
-                let spoiled = rng.choice([MXCSR + 3, LEGACY_SIZE + 4, LEGACY_SIZE + 12, LEGACY_SIZE + 16]).unwrap();
+                let spoiled = rng
+                    .choice([
+                        MXCSR + 3,
+                        LEGACY_SIZE + 4,
+                        LEGACY_SIZE + 12,
+                        LEGACY_SIZE + 16,
+                    ])
+                    .unwrap();
                 contents[spoiled] |= u8::from(rng.u8(..8) == 0);
             }
             _ => elements(rng, &instruction).fill(rng, &mut contents),
@@ -330,28 +454,66 @@ impl Case {
 
 impl fmt::Display for Case {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let (Encoded { bytes, instruction, .. }, registers) = (&self.encoded, &self.registers);
-        let Registers { gpr, rflags, selectors, fpu, .. } = registers;
-        write!(f, "{instruction} {bytes:02x?} in {} bits\n  rflags {rflags:x}", self.dialect.bits)?;
-        write!(f, " selectors {selectors:x?} mxcsr {:x} fcw {:x} fsw {:x}", fpu.mxcsr, fpu.fcw, fpu.fsw)?;
-        for used in InstructionInfoFactory::new().info(instruction).used_registers().iter().take(6) {
+        let (
+            Encoded {
+                bytes, instruction, ..
+            },
+            registers,
+        ) = (&self.encoded, &self.registers);
+        let Registers {
+            gpr,
+            rflags,
+            selectors,
+            fpu,
+            ..
+        } = registers;
+        write!(
+            f,
+            "{instruction} {bytes:02x?} in {} bits\n  rflags {rflags:x}",
+            self.dialect.bits
+        )?;
+        write!(
+            f,
+            " selectors {selectors:x?} mxcsr {:x} fcw {:x} fsw {:x}",
+            fpu.mxcsr, fpu.fcw, fpu.fsw
+        )?;
+        for used in InstructionInfoFactory::new()
+            .info(instruction)
+            .used_registers()
+            .iter()
+            .take(6)
+        {
             match used.register() {
                 it if it.is_gpr() => write!(f, " {it:?} {:x}", gpr[it.full_register().number()])?,
                 it if it.is_k() => write!(f, " {it:?} {:x}", fpu.opmasks[it.number()])?,
-                it if it.is_vector_register() => {
-                    write!(f, " {it:?} {}", hex(&fpu.vectors[it.number()].0[..it.size()]))?
-                }
+                it if it.is_vector_register() => write!(
+                    f,
+                    " {it:?} {}",
+                    hex(&fpu.vectors[it.number()].0[..it.size()])
+                )?,
                 _ => {}
             }
         }
         self.addresses.iter().try_for_each(|&address| {
-            let rest = self.memory.get(address.wrapping_sub(ARENA) as usize..).unwrap_or_default();
-            write!(f, " [{address:x}] {}", hex(&rest[..rest.len().min(instruction.memory_size().size().clamp(2, 32))]))
+            let rest = self
+                .memory
+                .get(address.wrapping_sub(ARENA) as usize..)
+                .unwrap_or_default();
+            write!(
+                f,
+                " [{address:x}] {}",
+                hex(&rest[..rest
+                    .len()
+                    .min(instruction.memory_size().size().clamp(2, 32))])
+            )
         })
     }
 }
 
 /// Little-endian bytes as a number.
 pub fn hex(bytes: &[u8]) -> String {
-    bytes.iter().rev().fold(String::new(), |text, byte| text + &format!("{byte:02x}"))
+    bytes
+        .iter()
+        .rev()
+        .fold(String::new(), |text, byte| text + &format!("{byte:02x}"))
 }

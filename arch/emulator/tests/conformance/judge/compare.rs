@@ -15,11 +15,18 @@ use super::{ARENA, Outcome, Trap};
 fn shift(case: &Case) -> Option<(u64, u64)> {
     use Mnemonic::*;
     let instruction = &case.encoded.instruction;
-    if !matches!(instruction.mnemonic(), Shl | Sal | Shr | Sar | Rol | Ror | Rcl | Rcr | Shld | Shrd) {
+    if !matches!(
+        instruction.mnemonic(),
+        Shl | Sal | Shr | Sar | Rol | Ror | Rcl | Rcr | Shld | Shrd
+    ) {
         return None;
     }
     let by_cl = instruction.op_kind(instruction.op_count() - 1) == OpKind::Register;
-    let count = if by_cl { case.registers.gpr[gpr::RCX] } else { instruction.immediate8().into() };
+    let count = if by_cl {
+        case.registers.gpr[gpr::RCX]
+    } else {
+        instruction.immediate8().into()
+    };
     let width = 8 * instruction.memory_size().size() as u64;
     Some((count % width.max(32), width))
 }
@@ -40,8 +47,18 @@ fn undefined_flags(case: &Case) -> u64 {
     if let Some((count, width)) = shift(case) {
         let mnemonic = instruction.mnemonic();
         let overflow = if count > 1 { rflags::OF } else { 0 };
-        let adjust = if count > 0 && !matches!(mnemonic, Rol | Ror | Rcl | Rcr) { rflags::AF } else { 0 };
-        return overflow | adjust | if count >= width && matches!(mnemonic, Shl | Sal | Shr) { rflags::CF } else { 0 };
+        let adjust = if count > 0 && !matches!(mnemonic, Rol | Ror | Rcl | Rcr) {
+            rflags::AF
+        } else {
+            0
+        };
+        return overflow
+            | adjust
+            | if count >= width && matches!(mnemonic, Shl | Sal | Shr) {
+                rflags::CF
+            } else {
+                0
+            };
     }
     let bits = [
         (RflagsBits::CF, rflags::CF),
@@ -51,7 +68,9 @@ fn undefined_flags(case: &Case) -> u64 {
         (RflagsBits::SF, rflags::SF),
         (RflagsBits::OF, rflags::OF),
     ];
-    bits.iter().filter(|(bit, _)| instruction.rflags_undefined() & bit != 0).fold(0, |all, (_, flag)| all | flag)
+    bits.iter()
+        .filter(|(bit, _)| instruction.rflags_undefined() & bit != 0)
+        .fold(0, |all, (_, flag)| all | flag)
 }
 
 /// Whether both faulted on an instruction with several accesses. Which of its faults comes first is up to the
@@ -61,13 +80,21 @@ fn is_choice_among_faults(case: &Case, faults: [Option<(u8, u32, u64)>; 2]) -> b
     let instruction = &case.encoded.instruction;
     let branches = instruction.flow_control() != FlowControl::Next;
     // Whether an access that wraps at 4 GiB is beyond the limit is left open too (SDM vol. 3, 5.3).
-    let wraps = case.dialect.bits != 64 && case.addresses.iter().any(|&address| address > 0xffff_ffc0);
+    let wraps =
+        case.dialect.bits != 64 && case.addresses.iter().any(|&address| address > 0xffff_ffc0);
     // Ten bytes take two accesses.
     let split = works_piecewise(instruction) || instruction.memory_size().size() == 10;
-    let returns = matches!(instruction.mnemonic(), Mnemonic::Iret | Mnemonic::Iretd | Mnemonic::Iretq);
+    let returns = matches!(
+        instruction.mnemonic(),
+        Mnemonic::Iret | Mnemonic::Iretd | Mnemonic::Iretq
+    );
     (case.addresses.len() + usize::from(branches) > 1 || split || wraps)
-        && faults.iter().all(|fault| matches!(fault, Some((AC | GP | NP | PF | SS, ..))))
-        && faults.iter().any(|fault| matches!(fault, Some((AC | PF | SS, ..))) || returns && *fault == Some((GP, 0, 0)))
+        && faults
+            .iter()
+            .all(|fault| matches!(fault, Some((AC | GP | NP | PF | SS, ..))))
+        && faults.iter().any(|fault| {
+            matches!(fault, Some((AC | PF | SS, ..))) || returns && *fault == Some((GP, 0, 0))
+        })
 }
 
 #[derive(Default)]
@@ -84,7 +111,11 @@ impl Report {
         if host != emulated {
             let first = host.iter().zip(emulated).position(|(a, b)| a != b).unwrap() & !7;
             let shown = first..host.len().min(first + 24);
-            self.check(format_args!("{name}+{first:x}"), hex(&host[shown.clone()]), hex(&emulated[shown]));
+            self.check(
+                format_args!("{name}+{first:x}"),
+                hex(&host[shown.clone()]),
+                hex(&emulated[shown]),
+            );
         }
     }
 }
@@ -99,34 +130,54 @@ pub(super) fn differences(case: &Case, host: &Outcome, emulated: &Outcome) -> Op
     }
     report.check("exception", traps[0], traps[1]);
     // A fault leaves these in a state that is good for running them again, but is not defined further.
-    let restartable = instruction.is_vsib() || matches!(instruction.mnemonic(), Mnemonic::Popa | Mnemonic::Popad);
+    let restartable =
+        instruction.is_vsib() || matches!(instruction.mnemonic(), Mnemonic::Popa | Mnemonic::Popad);
     if !report.0.is_empty() || restartable && traps[0].is_some() || has_undefined_result(case) {
         return (!report.0.is_empty()).then_some(report.0);
     }
 
     let long = case.dialect.bits == 64 && want.selectors[SegReg::Cs as usize] == CODE64;
     let width = if long { u64::MAX } else { 0xffff_ffff };
-    for (number, (want, got)) in want.gpr.iter().zip(got.gpr).enumerate().take(if long { 16 } else { 8 }) {
+    for (number, (want, got)) in
+        want.gpr
+            .iter()
+            .zip(got.gpr)
+            .enumerate()
+            .take(if long { 16 } else { 8 })
+    {
         report.check(format_args!("register {number}"), want & width, got & width);
     }
     report.check("rip", want.rip, got.rip);
-    let interrupted = if instruction.is_string_instruction() && traps[0].is_some() { rflags::STATUS } else { 0 };
+    let interrupted = if instruction.is_string_instruction() && traps[0].is_some() {
+        rflags::STATUS
+    } else {
+        0
+    };
     let flags = rflags::DEFINED & !(rflags::TF | rflags::RF | undefined_flags(case) | interrupted);
     report.check("rflags", want.rflags & flags, got.rflags & flags);
     // The kernel's return to the signal handler clears the RPL of a null selector.
-    let [want_selectors, got_selectors] = [want, got].map(|it| it.selectors.map(|it| if it < 4 { 0 } else { it }));
+    let [want_selectors, got_selectors] =
+        [want, got].map(|it| it.selectors.map(|it| if it < 4 { 0 } else { it }));
     report.check("selectors", want_selectors, got_selectors);
     if long {
         report.check("bases", want.bases, got.bases);
     }
     // A call that faults may have written below the stack pointer.
     if traps[0].is_none() || instruction.mnemonic() != Mnemonic::Call {
-        report.check_bytes(format_args!("memory {ARENA:x}"), &host.memory, &emulated.memory);
+        report.check_bytes(
+            format_args!("memory {ARENA:x}"),
+            &host.memory,
+            &emulated.memory,
+        );
     }
 
     let (want, got) = (&want.fpu, &got.fpu);
     report.check("mxcsr", want.mxcsr, got.mxcsr);
-    report.check("fcw, fsw and ftw", (want.fcw, want.fsw, want.ftw), (got.fcw, got.fsw, got.ftw));
+    report.check(
+        "fcw, fsw and ftw",
+        (want.fcw, want.fsw, want.ftw),
+        (got.fcw, got.fsw, got.ftw),
+    );
     // Unless an exception is pending, AMD does not save the pointers and Intel does not keep the opcode.
     let pending = want.fsw & 0x80 != 0;
     if pending || case.dialect.vendor == Vendor::Intel {

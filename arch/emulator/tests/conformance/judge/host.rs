@@ -73,9 +73,21 @@ unsafe extern "sysv64" fn leave() {
 pub fn reserve_low_addresses() {
     static ONCE: std::sync::Once = std::sync::Once::new();
     ONCE.call_once(|| {
-        let flags = libc::MAP_PRIVATE | libc::MAP_ANONYMOUS | libc::MAP_FIXED_NOREPLACE | libc::MAP_NORESERVE;
+        let flags = libc::MAP_PRIVATE
+            | libc::MAP_ANONYMOUS
+            | libc::MAP_FIXED_NOREPLACE
+            | libc::MAP_NORESERVE;
         // SAFETY: the mapping replaces nothing.
-        let start = unsafe { libc::mmap((1u64 << 30) as *mut _, 1 << 30, libc::PROT_NONE, flags, -1, 0) };
+        let start = unsafe {
+            libc::mmap(
+                (1u64 << 30) as *mut _,
+                1 << 30,
+                libc::PROT_NONE,
+                flags,
+                -1,
+                0,
+            )
+        };
         assert_ne!(start, libc::MAP_FAILED);
     });
 }
@@ -111,27 +123,59 @@ impl Host {
         // SAFETY: the mapping replaces nothing, and the other calls stay within it or take pointers to live values.
         // No other test of this program raises these signals.
         let arena = unsafe {
-            let arena = libc::mmap(ARENA as *mut _, ARENA_SIZE, libc::PROT_READ | libc::PROT_WRITE, flags, -1, 0);
+            let arena = libc::mmap(
+                ARENA as *mut _,
+                ARENA_SIZE,
+                libc::PROT_READ | libc::PROT_WRITE,
+                flags,
+                -1,
+                0,
+            );
             assert_eq!(arena as u64, ARENA, "cannot map the arena");
             ptr::copy_nonoverlapping(contents.as_ptr(), arena.cast(), ARENA_SIZE);
             let alias = libc::mremap(arena, 0, ARENA_SIZE, libc::MREMAP_MAYMOVE);
             assert_ne!(alias, libc::MAP_FAILED);
-            assert_eq!(libc::mprotect(READ_ONLY as *mut _, PAGE, libc::PROT_READ), 0);
-            assert_eq!(libc::mprotect(CODE as *mut _, PAGE, libc::PROT_READ | libc::PROT_EXEC), 0);
             assert_eq!(
-                libc::sigaltstack(&libc::stack_t { ss_sp: stack, ss_flags: 0, ss_size: STACK }, ptr::null_mut()),
+                libc::mprotect(READ_ONLY as *mut _, PAGE, libc::PROT_READ),
+                0
+            );
+            assert_eq!(
+                libc::mprotect(CODE as *mut _, PAGE, libc::PROT_READ | libc::PROT_EXEC),
+                0
+            );
+            assert_eq!(
+                libc::sigaltstack(
+                    &libc::stack_t {
+                        ss_sp: stack,
+                        ss_flags: 0,
+                        ss_size: STACK
+                    },
+                    ptr::null_mut()
+                ),
                 0
             );
             let mut action: libc::sigaction = std::mem::zeroed();
             action.sa_sigaction = leave as *const () as usize;
             action.sa_flags = libc::SA_SIGINFO | libc::SA_ONSTACK | libc::SA_NODEFER;
-            for signal in [libc::SIGTRAP, libc::SIGSEGV, libc::SIGBUS, libc::SIGILL, libc::SIGFPE] {
+            for signal in [
+                libc::SIGTRAP,
+                libc::SIGSEGV,
+                libc::SIGBUS,
+                libc::SIGILL,
+                libc::SIGFPE,
+            ] {
                 assert_eq!(libc::sigaction(signal, &action, ptr::null_mut()), 0);
             }
             alias.cast()
         };
         Self {
-            entry: Box::new(Entry { xsave: [0; 4096], gpr: [0; 16], iret: [0; 5], segments: [0; 6], components }),
+            entry: Box::new(Entry {
+                xsave: [0; 4096],
+                gpr: [0; 16],
+                iret: [0; 5],
+                segments: [0; 6],
+                components,
+            }),
             arena,
         }
     }
@@ -143,7 +187,12 @@ impl Host {
         let mut table = vec![0u64; index as usize + 1];
         // SAFETY: both buffers have the size that is passed. Nothing else in this process uses the LDT.
         let done = unsafe {
-            libc::syscall(libc::SYS_modify_ldt, WRITE, [index, base, limit, flags].as_ptr(), 16) == 0
+            libc::syscall(
+                libc::SYS_modify_ldt,
+                WRITE,
+                [index, base, limit, flags].as_ptr(),
+                16,
+            ) == 0
                 && libc::syscall(libc::SYS_modify_ldt, 0, table.as_mut_ptr(), 8 * table.len()) > 0
         };
         table.pop().filter(|_| done)
@@ -177,16 +226,24 @@ impl Host {
         let [es, ds, fs, gs, fs_base, gs_base] = self.entry.segments;
         let registers = Registers {
             gpr: [
-                REG_RAX, REG_RCX, REG_RDX, REG_RBX, REG_RSP, REG_RBP, REG_RSI, REG_RDI, REG_R8, REG_R9, REG_R10,
-                REG_R11, REG_R12, REG_R13, REG_R14, REG_R15,
+                REG_RAX, REG_RCX, REG_RDX, REG_RBX, REG_RSP, REG_RBP, REG_RSI, REG_RDI, REG_R8,
+                REG_R9, REG_R10, REG_R11, REG_R12, REG_R13, REG_R14, REG_R15,
             ]
             .map(get),
             rip: get(REG_RIP),
             rflags: get(REG_EFL),
-            selectors: [es, get(REG_CSGSFS), get(REG_CSGSFS) >> 48, ds, fs, gs].map(|selector| selector as u16),
+            selectors: [es, get(REG_CSGSFS), get(REG_CSGSFS) >> 48, ds, fs, gs]
+                .map(|selector| selector as u16),
             bases: [fs_base, gs_base],
             fpu: FpuState::from_xsave(&xsave, Cpuid::host()),
         };
-        (registers, Trap { vector: get(REG_TRAPNO) as u8, error_code: get(REG_ERR) as u32, cr2: get(REG_CR2) })
+        (
+            registers,
+            Trap {
+                vector: get(REG_TRAPNO) as u8,
+                error_code: get(REG_ERR) as u32,
+                cr2: get(REG_CR2),
+            },
+        )
     }
 }

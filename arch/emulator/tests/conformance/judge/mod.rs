@@ -41,7 +41,15 @@ const TABLES: u64 = 0x1e_0000;
 const INT3: u8 = 0xcc;
 
 /// Linux's user segments.
-const GDT: [u64; 7] = [0, 0, 0, 0, 0x00cf_fb00_0000_ffff, 0x00cf_f300_0000_ffff, 0x00af_fb00_0000_ffff];
+const GDT: [u64; 7] = [
+    0,
+    0,
+    0,
+    0,
+    0x00cf_fb00_0000_ffff,
+    0x00cf_f300_0000_ffff,
+    0x00af_fb00_0000_ffff,
+];
 /// Segments based at the arena, as limits and the flags of Linux's `struct user_desc`.
 const LDT: [(u32, u32); 8] = [
     (0xffff, 0b00_0100), // 16-bit code
@@ -79,9 +87,13 @@ fn left_out(code: Code) -> Option<&'static str> {
     use Mnemonic::*;
     Some(match code.mnemonic() {
         Syscall | Sysenter | Int | Int1 | Int3 | Into => "it enters the host's kernel",
-        Cpuid | Rdtsc | Rdtscp | Rdpid | Rdpmc | Rdrand | Rdseed | Xgetbv => "its answer belongs to the host",
+        Cpuid | Rdtsc | Rdtscp | Rdpid | Rdpmc | Rdrand | Rdseed | Xgetbv => {
+            "its answer belongs to the host"
+        }
         Sgdt | Sidt | Sldt | Str | Smsw => "its answer belongs to the host's kernel",
-        _ if code.op_code().must_be_cpl0() || code.op_code().is_input_output() => "it is privileged",
+        _ if code.op_code().must_be_cpl0() || code.op_code().is_input_output() => {
+            "it is privileged"
+        }
         _ => return None,
     })
 }
@@ -103,13 +115,17 @@ impl Bench {
         let cpuid = rig::widest_cpuid(Vendor::host());
         let mut arena = vec![INT3; ARENA_SIZE];
         rng.fill(&mut arena[PAGE..]);
-        let entries =
-            (0..).zip(LDT).map(|(index, (limit, flags))| Host::set_ldt_entry(index, ARENA as u32, limit, flags));
+        let entries = (0..)
+            .zip(LDT)
+            .map(|(index, (limit, flags))| Host::set_ldt_entry(index, ARENA as u32, limit, flags));
         let ldt = entries.collect::<Option<Vec<_>>>().unwrap_or_default();
 
         let mut cpu = crate::processor(cpuid.clone());
         rig::ram(&mut cpu)[PHYSICAL as usize..][..ARENA_SIZE].copy_from_slice(&arena);
-        let (data, read_only) = (entry::WRITABLE | entry::EXECUTE_DISABLE, entry::EXECUTE_DISABLE);
+        let (data, read_only) = (
+            entry::WRITABLE | entry::EXECUTE_DISABLE,
+            entry::EXECUTE_DISABLE,
+        );
         for (offset, flags) in (0..).step_by(PAGE).zip([0, data, data, read_only]) {
             rig::map(&mut cpu, ARENA + offset, PHYSICAL + offset, flags);
         }
@@ -120,14 +136,36 @@ impl Bench {
         rig::write_words(&mut cpu, TABLES + 0x100, &ldt);
 
         let mut system = rig::state(&cpuid, Mode::Long, 64);
-        system.gdtr = DescriptorTable { base: ARENA + TABLES, limit: 8 * GDT.len() as u16 - 1 };
-        let (base, limit) = (ARENA + TABLES + 0x100, (8 * ldt.len() as u32).saturating_sub(1));
-        system.ldtr = Segment { base, limit, selector: 0x50, attributes: Attributes::system(system_type::LDT) };
-        Self { host: Host::new(&arena, cpuid.xcr0_mask()), cpu, cpuid, system, ldt, last_vector: None }
+        system.gdtr = DescriptorTable {
+            base: ARENA + TABLES,
+            limit: 8 * GDT.len() as u16 - 1,
+        };
+        let (base, limit) = (
+            ARENA + TABLES + 0x100,
+            (8 * ldt.len() as u32).saturating_sub(1),
+        );
+        system.ldtr = Segment {
+            base,
+            limit,
+            selector: 0x50,
+            attributes: Attributes::system(system_type::LDT),
+        };
+        Self {
+            host: Host::new(&arena, cpuid.xcr0_mask()),
+            cpu,
+            cpuid,
+            system,
+            ldt,
+            last_vector: None,
+        }
     }
 
     fn segment(&self, selector: u16) -> Segment {
-        let table = if selector & 4 == 0 { &GDT[..] } else { &self.ldt };
+        let table = if selector & 4 == 0 {
+            &GDT[..]
+        } else {
+            &self.ldt
+        };
         Descriptor(table[usize::from(selector >> 3)]).segment(selector)
     }
 
@@ -135,8 +173,10 @@ impl Bench {
         self.host.memory().copy_from_slice(&case.memory);
         // A branch may go anywhere, so the single-step trap ends it. All else runs into an INT3.
         let steps = case.encoded.instruction.flow_control() != FlowControl::Next;
-        let from =
-            Registers { rflags: case.registers.rflags | (u64::from(steps) * rflags::TF), ..case.registers.clone() };
+        let from = Registers {
+            rflags: case.registers.rflags | (u64::from(steps) * rflags::TF),
+            ..case.registers.clone()
+        };
         let (mut registers, trap) = self.host.run(&from);
         let completed = match trap.vector {
             exception::DB => steps,
@@ -145,21 +185,32 @@ impl Bench {
         };
         self.last_vector = (!completed).then_some(trap.vector);
         registers.rip -= u64::from(completed && !steps);
-        Outcome { registers, trap: (!completed).then_some(trap), memory: self.host.memory().into() }
+        Outcome {
+            registers,
+            trap: (!completed).then_some(trap),
+            memory: self.host.memory().into(),
+        }
     }
 
     fn emulated(&mut self, case: &Case) -> Outcome {
-        let (from, arena) = (&case.registers, PHYSICAL as usize..PHYSICAL as usize + case.memory.len());
+        let (from, arena) = (
+            &case.registers,
+            PHYSICAL as usize..PHYSICAL as usize + case.memory.len(),
+        );
         rig::ram(&mut self.cpu)[arena.clone()].copy_from_slice(&case.memory);
         let mut state = self.system.clone();
-        (state.gpr, state.rip, state.rflags, state.fpu) = (from.gpr, from.rip, from.rflags, from.fpu.clone());
+        (state.gpr, state.rip, state.rflags, state.fpu) =
+            (from.gpr, from.rip, from.rflags, from.fpu.clone());
         state.segments = from.selectors.map(|selector| self.segment(selector));
         [state[SegReg::Fs].base, state[SegReg::Gs].base] = from.bases;
         self.cpu.edit_state(|own| *own = state);
         // A repeated string instruction may pause for interrupts.
         let repeats = case.encoded.instruction.is_string_instruction();
         let exception = loop {
-            let exception = self.cpu.execute().expect("nothing stops a processor in the arena");
+            let exception = self
+                .cpu
+                .execute()
+                .expect("nothing stops a processor in the arena");
             if exception.is_some() || !repeats || self.cpu.state().rip != from.rip {
                 break exception;
             }
@@ -173,28 +224,43 @@ impl Bench {
             bases: [state[SegReg::Fs].base, state[SegReg::Gs].base],
             fpu: state.fpu.clone(),
         };
-        let trap =
-            exception.map(|it| Trap { vector: it.vector, error_code: it.error_code.unwrap_or(0), cr2: state.cr2 });
-        Outcome { registers, trap, memory: rig::ram(&mut self.cpu)[arena].into() }
+        let trap = exception.map(|it| Trap {
+            vector: it.vector,
+            error_code: it.error_code.unwrap_or(0),
+            cr2: state.cr2,
+        });
+        Outcome {
+            registers,
+            trap,
+            memory: rig::ram(&mut self.cpu)[arena].into(),
+        }
     }
 
     /// How the emulator differs from the host, if it does.
     fn differences(&mut self, case: &Case) -> Option<String> {
         let emulated = self.emulated(case);
         // A switch of tasks on the host can lose the x87 pointers, so a difference must be seen again to count.
-        let mut verdicts = (0..3).map(|_| compare::differences(case, &self.on_host(case), &emulated));
+        let mut verdicts =
+            (0..3).map(|_| compare::differences(case, &self.on_host(case), &emulated));
         verdicts.try_fold(String::new(), |_, verdict| verdict)
     }
 
     /// The widths of code that the host's kernel lets this process run.
     fn widths(&mut self, rng: &mut Rng) -> Vec<u32> {
         let runs = |bits: &u32| {
-            let dialect = Dialect { bits: *bits, vendor: self.cpuid.vendor() };
+            let dialect = Dialect {
+                bits: *bits,
+                vendor: self.cpuid.vendor(),
+            };
             let possible = *bits == 64 || !self.ldt.is_empty();
-            let case = possible.then(|| Case::new(self, dialect, Code::Clc, rng)).flatten();
+            let case = possible
+                .then(|| Case::new(self, dialect, Code::Clc, rng))
+                .flatten();
             let works = case.is_some_and(|case| self.on_host(&case).trap.is_none());
             if !works {
-                announce(&format!("SKIPPED: this host's kernel does not run {bits}-bit code with an LDT"));
+                announce(&format!(
+                    "SKIPPED: this host's kernel does not run {bits}-bit code with an LDT"
+                ));
             }
             works
         };
@@ -206,8 +272,20 @@ impl Trap {
     /// What of the exception is compared. Linux alters a page fault's code, apart from the kind of access.
     fn summary(&self) -> (u8, u32, u64) {
         match self.vector {
-            exception::PF => (self.vector, self.error_code & (fault::WRITE | fault::FETCH), self.cr2),
-            vector => (vector, if exception::has_error_code(vector) { self.error_code } else { 0 }, 0),
+            exception::PF => (
+                self.vector,
+                self.error_code & (fault::WRITE | fault::FETCH),
+                self.cr2,
+            ),
+            vector => (
+                vector,
+                if exception::has_error_code(vector) {
+                    self.error_code
+                } else {
+                    0
+                },
+                0,
+            ),
         }
     }
 }
@@ -222,27 +300,53 @@ fn every_unprivileged_form_does_what_the_host_does() {
     let only = std::env::var("VMM_JUDGE_FORMS").unwrap_or_default();
     let mut forms = Vec::new();
     for bits in bench.widths(&mut rng) {
-        let dialect = Dialect { bits, vendor: bench.cpuid.vendor() };
+        let dialect = Dialect {
+            bits,
+            vendor: bench.cpuid.vendor(),
+        };
         let judged = |&code: &Code| {
-            let offered = advertises(&bench.cpuid, code) && (!is_avx512(code) || case::moves_data(code));
+            let offered =
+                advertises(&bench.cpuid, code) && (!is_avx512(code) || case::moves_data(code));
             offered && left_out(code).is_none() && format!("{code:?}").contains(&only)
         };
         let encodable = |&code: &Code| dialect.encode(code, 0, &mut rng).is_some();
-        forms.extend(dialect.forms().filter(judged).filter(encodable).map(|code| (dialect, code)));
+        forms.extend(
+            dialect
+                .forms()
+                .filter(judged)
+                .filter(encodable)
+                .map(|code| (dialect, code)),
+        );
     }
 
     let cases = setting("VMM_JUDGE_CASES", 400_000, 10_000_000);
     let (mut failures, mut traps) = (BTreeMap::new(), BTreeMap::new());
     for &(dialect, code) in forms.iter().cycle().take(cases as usize) {
-        let case = Case::new(&bench, dialect, code, &mut rng).unwrap_or_else(|| panic!("no encoding of {code:?}"));
+        let case = Case::new(&bench, dialect, code, &mut rng)
+            .unwrap_or_else(|| panic!("no encoding of {code:?}"));
         if let Some(differences) = bench.differences(&case) {
             let first = || (0, format!("{case}\n{differences}"));
-            failures.entry((code.mnemonic(), dialect.bits == 64)).or_insert_with(first).0 += 1;
+            failures
+                .entry((code.mnemonic(), dialect.bits == 64))
+                .or_insert_with(first)
+                .0 += 1;
         }
         *traps.entry(bench.last_vector).or_insert(0) += 1;
     }
-    println!("{cases} cases of {} forms and widths; by exception: {traps:?}", forms.len());
-    failures.iter().for_each(|((mnemonic, _), (count, first))| println!("== {mnemonic:?}, {count} cases: {first}"));
-    assert!(failures.is_empty(), "{} instructions differ", failures.len());
-    assert!(!only.is_empty() || traps[&None] > cases / 2, "most cases must complete");
+    println!(
+        "{cases} cases of {} forms and widths; by exception: {traps:?}",
+        forms.len()
+    );
+    failures.iter().for_each(|((mnemonic, _), (count, first))| {
+        println!("== {mnemonic:?}, {count} cases: {first}")
+    });
+    assert!(
+        failures.is_empty(),
+        "{} instructions differ",
+        failures.len()
+    );
+    assert!(
+        !only.is_empty() || traps[&None] > cases / 2,
+        "most cases must complete"
+    );
 }
