@@ -7,8 +7,8 @@ use std::path::Path;
 
 use serde_json::{Value, json};
 use vmm::fuzzing::Api;
-use vmm_api::types::{LogLevel, Logger};
-use vmm_api::{Fault, Operation, Server, config_file, logger};
+use vmm_firecracker::types::{LogLevel, Logger};
+use vmm_firecracker::{Fault, Operation, Server, config_file, logger};
 
 use crate::input::Input;
 use crate::jail::Jail;
@@ -126,7 +126,7 @@ fn load_config_file(input: &mut Input, api: &mut Api) -> Result<(), Fault> {
         }
     }
     let bytes = text_of(input, file);
-    let text = vmm_api::json::decode(&bytes)?;
+    let text = vmm_firecracker::json::decode(&bytes)?;
     let steps = config_file::read(&text, |path| fs::read(path).map_err(Fault::new))?;
     steps.into_iter().try_for_each(|step| {
         api.apply(step.request)

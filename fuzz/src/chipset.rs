@@ -1,8 +1,8 @@
 //! The registers and saved states of the PC's devices and of the local APICs, as time passes.
 
-use vmm_devices::bus::Bus;
-use vmm_devices::clock::{SECOND, Tsc};
-use vmm_devices::lapic::{ApicBus, LocalApic};
+use vmm_chipset::bus::Bus;
+use vmm_chipset::clock::{SECOND, Tsc};
+use vmm_chipset::lapic::{ApicBus, LocalApic};
 use vmm_memory::{Memory, RegionSpec};
 
 use crate::input::Input;

@@ -176,7 +176,7 @@ fn body(input: &mut Input) -> bool {
     };
     let (mut superblock, size) = ([0; 40], filesystem.metadata().unwrap().len());
     filesystem.read_exact_at(&mut superblock, 1024).unwrap();
-    let blocks = vmm_devices::bus::value_of(&superblock[36..]);
+    let blocks = vmm_chipset::bus::value_of(&superblock[36..]);
     assert!(
         size <= LIMIT && size == blocks * 4096,
         "the image has {size} bytes, and counts {blocks} blocks"

@@ -1,6 +1,6 @@
 //! A fuzzer's bytes, read as choices. Past their end every choice is the first, which is always the well-formed one.
 
-use vmm_devices::bus::value_of;
+use vmm_chipset::bus::value_of;
 
 pub struct Input<'a>(pub &'a [u8]);
 

@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use serde_json::json;
 use smoltcp::wire::{IpProtocol, Ipv4Packet, TcpPacket};
-use vmm_api::metadata::{Endpoint, Service, Store};
+use vmm_firecracker::metadata::{Endpoint, Service, Store};
 use vmm_usernet::{Config, GATEWAY, RESOLVER, UserNet};
 
 use crate::input::Input;

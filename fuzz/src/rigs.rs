@@ -1,7 +1,7 @@
 //! The rigs of other crates' tests.
 #![allow(dead_code, reason = "those tests use more of them")]
 
-#[path = "../../devices/tests/guest"]
+#[path = "../../devices/chipset/tests/guest"]
 pub mod devices {
     pub mod driver;
     pub mod rig;
@@ -17,7 +17,7 @@ pub mod emulator {
     pub mod values;
 }
 
-#[path = "../../usernet/tests/flood/frames.rs"]
+#[path = "../../devices/usernet/tests/flood/frames.rs"]
 pub mod frames;
 
 #[path = "../../arch/translator/tests/lockstep"]

@@ -4,8 +4,8 @@ use std::fs;
 use std::os::unix::fs::{FileTypeExt, MetadataExt, symlink};
 use std::path::{Path, PathBuf};
 
-use vmm_devices::bus::value_of;
-use vmm_devices::virtio::{Share, ShareOptions};
+use vmm_chipset::bus::value_of;
+use vmm_chipset::virtio::{Share, ShareOptions};
 
 use crate::input::Input;
 use crate::jail::Jail;

@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use serde_json::{Value, from_value, json};
 use vmm::fuzzing::Api;
-use vmm_api::Request;
+use vmm_firecracker::Request;
 use vmm_x86::layout::MIB;
 
 use crate::chipset::PORTS;
@@ -44,7 +44,7 @@ struct Original {
     memory_size: u64,
 }
 
-fn pause_and_save(api: &mut Api) -> Result<(), vmm_api::Fault> {
+fn pause_and_save(api: &mut Api) -> Result<(), vmm_firecracker::Fault> {
     api.apply(Request::PatchVm(
         from_value(json!({"state": "Paused"})).unwrap(),
     ))?;
@@ -68,7 +68,7 @@ impl Original {
             "vsock": {"guest_cid": 3, "uds_path": "vsock"},
         });
         let (mut api, config) = (Api::new(pci), config.to_string());
-        let steps = vmm_api::config_file::read(&config, |_| unreachable!()).unwrap();
+        let steps = vmm_firecracker::config_file::read(&config, |_| unreachable!()).unwrap();
         steps
             .into_iter()
             .for_each(|step| api.apply(step.request).unwrap());

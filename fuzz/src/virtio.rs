@@ -5,8 +5,8 @@ use std::os::unix::net::{UnixDatagram, UnixListener, UnixStream};
 use std::path::Path;
 use std::time::Duration;
 
-use vmm_devices::clock::SECOND;
-use vmm_devices::virtio::*;
+use vmm_chipset::clock::SECOND;
+use vmm_chipset::virtio::*;
 
 use crate::chipset::access;
 use crate::input::Input;

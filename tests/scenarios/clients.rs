@@ -128,7 +128,7 @@ fn fctools_drives_a_machine(engine: Engine) {
         );
         vm.flush_metrics().await.unwrap();
         let text = fs::read_to_string(path("metrics")).unwrap();
-        let parse = |line: &str| vmm_api::json::parse::<Metrics>(line).unwrap();
+        let parse = |line: &str| vmm_firecracker::json::parse::<Metrics>(line).unwrap();
         assert!(
             text.lines()
                 .map(|line| parse(line).block.read_bytes)

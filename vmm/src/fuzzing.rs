@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use vmm_api::{Call, Fault, Reply, Request};
+use vmm_firecracker::{Call, Fault, Reply, Request};
 use vmm_memory::{Memory, RegionSpec};
 
 use crate::api::Instance;

@@ -10,7 +10,7 @@ pub const TARGET: &str = "x86_64-unknown-linux-gnu";
 
 /// The order of the program's code. Where it is out of date, that costs resident memory and nothing else.
 pub fn linker_script() -> PathBuf {
-    assets::repository().join("vmm/start.ld")
+    assets::repository().join("dist/start.ld")
 }
 
 /// Builds the monitor, and returns its path.

@@ -4,8 +4,8 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
-use vmm_api::Fault;
-use vmm_devices::bus::BusDevice;
+use vmm_chipset::bus::BusDevice;
+use vmm_firecracker::Fault;
 use vmm_x86::layout::MMIO_HOLE;
 
 use super::cpu_time;

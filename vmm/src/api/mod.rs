@@ -9,13 +9,13 @@ mod totals;
 use std::sync::Arc;
 use std::time::Instant;
 
-use vmm_api::metadata::Store;
-use vmm_api::metrics::Metrics;
-use vmm_api::types::{
+use vmm_firecracker::metadata::Store;
+use vmm_firecracker::metrics::Metrics;
+use vmm_firecracker::types::{
     ActionType, CpuConfig, FirecrackerVersion, InstanceInfo, InstanceState, VmConfiguration,
     VmState,
 };
-use vmm_api::{Call, FIRECRACKER_VERSION, Fault, Operation, Phase, Reply, Request, logger};
+use vmm_firecracker::{Call, FIRECRACKER_VERSION, Fault, Operation, Phase, Reply, Request, logger};
 
 use crate::config::{Serial, VmConfig};
 use crate::{Error, Machine};

@@ -8,10 +8,10 @@ use std::os::unix::fs::OpenOptionsExt;
 use std::path::Path;
 use std::sync::Arc;
 
-use vmm_api::metadata::{Service, Store};
-use vmm_api::types::{BootSource, CpuConfig, MmdsConfig, VmConfiguration};
-use vmm_api::{Fault, Request};
-use vmm_devices::virtio::{Limits, Pmem};
+use vmm_chipset::virtio::{Limits, Pmem};
+use vmm_firecracker::metadata::{Service, Store};
+use vmm_firecracker::types::{BootSource, CpuConfig, MmdsConfig, VmConfiguration};
+use vmm_firecracker::{Fault, Request};
 use vmm_x86::layout::{GIB, MAX_RAM, MIB};
 
 use crate::Error;

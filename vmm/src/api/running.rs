@@ -2,11 +2,11 @@
 
 use std::sync::Arc;
 
-use vmm_api::types::{
+use vmm_chipset::virtio::{Balloon, Model, Virtio};
+use vmm_firecracker::types::{
     self, BalloonHintingStatus, BalloonStats, MemoryHotplugStatus, VmConfiguration,
 };
-use vmm_api::{Fault, Reply, Request};
-use vmm_devices::virtio::{Balloon, Model, Virtio};
+use vmm_firecracker::{Fault, Reply, Request};
 use vmm_x86::layout::MIB;
 
 use crate::Error;

@@ -2,8 +2,8 @@
 
 use std::time::Instant;
 
-use vmm_api::Fault;
-use vmm_api::types::{
+use vmm_firecracker::Fault;
+use vmm_firecracker::types::{
     BootSource, CpuConfig, MachineConfiguration, MemoryBackendType, MmdsConfig,
     SnapshotCreateParams, SnapshotLoadParams, SnapshotType, VmConfiguration,
 };

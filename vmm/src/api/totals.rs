@@ -2,7 +2,7 @@
 
 use std::sync::atomic::{AtomicU64, Ordering};
 
-use vmm_api::metrics::Totals;
+use vmm_firecracker::metrics::Totals;
 
 use crate::Machine;
 use crate::engine::statistics::{Counter, STATISTICS};

@@ -6,9 +6,9 @@ pub mod open;
 use std::sync::Arc;
 
 pub use open::limits;
-use vmm_devices::bus::Doorbells;
-use vmm_devices::chipset::Chipset;
-use vmm_devices::virtio::{
+use vmm_chipset::bus::Doorbells;
+use vmm_chipset::chipset::Chipset;
+use vmm_chipset::virtio::{
     self, Balloon, BalloonOptions, Block, Entropy, Hotplug, Model, Net, Pmem, Share, ShareOptions,
     Virtio, VirtioBus, Vsock,
 };

@@ -1,6 +1,6 @@
 //! What a machine's devices ask of a Linux guest.
 
-use vmm_devices::virtio::VirtioBus;
+use vmm_chipset::virtio::VirtioBus;
 use vmm_guest::settings::Key;
 use vmm_usernet::{GATEWAY, GUEST, NETMASK, RESOLVER};
 

@@ -4,9 +4,9 @@ use std::io::ErrorKind;
 use std::path::Path;
 use std::time::Duration;
 
-use vmm_api::metadata::Endpoint;
-use vmm_api::types::{self, CacheType, Drive, NetworkInterface, RateLimiter, TokenBucket};
-use vmm_devices::virtio::{Block, BlockOptions, Interceptor, Limits, Net, NetOptions, Rate, Vsock};
+use vmm_chipset::virtio::{Block, BlockOptions, Interceptor, Limits, Net, NetOptions, Rate, Vsock};
+use vmm_firecracker::metadata::Endpoint;
+use vmm_firecracker::types::{self, CacheType, Drive, NetworkInterface, RateLimiter, TokenBucket};
 use vmm_usernet::{GUEST_MAC, MTU, UserNet};
 
 use crate::Error;

@@ -7,9 +7,9 @@ use std::process::ExitCode;
 use std::time::{Duration, Instant};
 
 use clap::Args;
-use vmm_api::metrics::Metrics;
-use vmm_api::types::{self, LogLevel, Logger};
-use vmm_api::{Fault, Server, config_file, json, logger};
+use vmm_firecracker::metrics::Metrics;
+use vmm_firecracker::types::{self, LogLevel, Logger};
+use vmm_firecracker::{Fault, Server, config_file, json, logger};
 
 use super::finish;
 use super::signals::Termination;

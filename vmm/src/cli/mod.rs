@@ -240,7 +240,7 @@ fn fail(error: Error) -> ExitCode {
 
 /// What launchers read from `--version`, under the names of Firecracker's programs.
 fn api_version() -> &'static str {
-    format!("v{}", vmm_api::FIRECRACKER_VERSION).leak()
+    format!("v{}", vmm_firecracker::FIRECRACKER_VERSION).leak()
 }
 
 fn print(text: &str) -> Result<ExitCode, Error> {

@@ -6,8 +6,8 @@ use std::str::FromStr;
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
-use vmm_api::metadata::Service;
-use vmm_api::types::{
+use vmm_firecracker::metadata::Service;
+use vmm_firecracker::types::{
     Balloon, CacheType, Drive, EntropyDevice, MacAddress, MemoryHotplugConfig, NetworkInterface,
     Pmem, Vsock,
 };

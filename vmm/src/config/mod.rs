@@ -5,7 +5,7 @@ mod devices;
 use std::path::PathBuf;
 use std::str::FromStr;
 
-pub(crate) use vmm_api::types::{CpuTemplate, HugePages, TokenBucket};
+pub(crate) use vmm_firecracker::types::{CpuTemplate, HugePages, TokenBucket};
 pub(crate) use vmm_x86::cpuid::CpuModel;
 use vmm_x86::layout::{GIB, MAX_CPUS, MAX_RAM, MIB};
 

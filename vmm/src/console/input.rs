@@ -6,7 +6,7 @@ use std::os::fd::AsRawFd;
 use std::sync::Arc;
 use std::time::Duration;
 
-use vmm_devices::legacy::Uart;
+use vmm_chipset::legacy::Uart;
 use vmm_sys_util::eventfd::{EFD_CLOEXEC, EventFd};
 
 /// Ctrl-], which no shell's line editing needs.

@@ -2,10 +2,10 @@
 
 use std::sync::Arc;
 
-use vmm_api::types::{RateLimiter, TokenBucket};
-use vmm_devices::clock::Clock;
-use vmm_devices::legacy::SerialOutput;
-use vmm_devices::virtio::Limiter;
+use vmm_chipset::clock::Clock;
+use vmm_chipset::legacy::SerialOutput;
+use vmm_chipset::virtio::Limiter;
+use vmm_firecracker::types::{RateLimiter, TokenBucket};
 
 use crate::board::limits;
 

@@ -11,7 +11,7 @@ use std::os::fd::AsFd;
 use std::sync::Arc;
 use std::time::Duration;
 
-use vmm_devices::legacy::{SerialOutput, Uart};
+use vmm_chipset::legacy::{SerialOutput, Uart};
 
 use self::input::Reader;
 pub use self::limited::limit;

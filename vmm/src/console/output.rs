@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::{Condvar, Mutex};
-use vmm_devices::legacy::SerialOutput;
+use vmm_chipset::legacy::SerialOutput;
 
 /// At this many bytes the UART reports a busy transmitter.
 const HIGH_WATER: usize = 16 << 10;

@@ -3,10 +3,10 @@
 use std::sync::Arc;
 
 use kvm_ioctls::Kvm;
-use vmm_devices::bus::Doorbells;
-use vmm_devices::chipset::Chipset;
-use vmm_devices::clock::Clock;
-use vmm_devices::interrupts::LocalApics;
+use vmm_chipset::bus::Doorbells;
+use vmm_chipset::chipset::Chipset;
+use vmm_chipset::clock::Clock;
+use vmm_chipset::interrupts::LocalApics;
 use vmm_memory::Memory;
 use vmm_x86::cpuid::{Cpuid, Vendor};
 

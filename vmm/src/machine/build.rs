@@ -6,8 +6,8 @@ use std::sync::Arc;
 
 use event_manager::EventManager;
 use vm_memory::{Bytes, GuestAddress};
-use vmm_devices::chipset::{Chipset, ChipsetConfig};
-use vmm_devices::clock::Clock;
+use vmm_chipset::chipset::{Chipset, ChipsetConfig};
+use vmm_chipset::clock::Clock;
 use vmm_memory::{Backing, Memory, RegionKind, RegionSpec, to_usize};
 use vmm_x86::cpuid::{Cpuid, Vendor};
 use vmm_x86::state::CpuState;

@@ -11,7 +11,7 @@ use std::time::{Duration, SystemTime};
 
 use event_manager::{EventManager, EventOps, EventSet, Events, MutEventSubscriber, SubscriberOps};
 use vm_memory::{Bytes, GuestAddress};
-use vmm_devices::chipset::{Chipset, PowerEvent};
+use vmm_chipset::chipset::{Chipset, PowerEvent};
 use vmm_x86::cpuid::Cpuid;
 use vmm_x86::layout;
 use vmm_x86::state::CpuState;

@@ -6,8 +6,8 @@ use std::sync::{Arc, OnceLock};
 use std::thread::JoinHandle;
 
 use parking_lot::{Condvar, Mutex, MutexGuard};
-use vmm_devices::chipset::PowerEvent;
-use vmm_devices::clock::Clock;
+use vmm_chipset::chipset::PowerEvent;
+use vmm_chipset::clock::Clock;
 use vmm_sys_util::eventfd::{EFD_CLOEXEC, EFD_NONBLOCK, EventFd};
 
 use crate::engine::{self, Exit, Kick, Vcpu};

@@ -5,8 +5,8 @@
 use std::path::PathBuf;
 
 use serde::{Deserialize, Serialize};
-use vmm_api::types::{CpuTemplate, HugePages, MmdsConfig};
-use vmm_devices::saved::{ChipsetState, VirtioState};
+use vmm_chipset::saved::{ChipsetState, VirtioState};
+use vmm_firecracker::types::{CpuTemplate, HugePages, MmdsConfig};
 
 use crate::boot::ResetRules;
 use crate::config::DeviceConfig;

@@ -11,8 +11,8 @@ use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use vm_memory::{Bytes, GuestAddress};
-use vmm_api::types::{MmdsConfig, SnapshotType};
-use vmm_devices::clock::scale;
+use vmm_chipset::clock::scale;
+use vmm_firecracker::types::{MmdsConfig, SnapshotType};
 use vmm_memory::{RegionSpec, to_usize};
 use vmm_x86::layout::FIRMWARE;
 

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use kvm_bindings::*;
 use kvm_ioctls::{VcpuExit, VcpuFd};
-use vmm_devices::chipset::Chipset;
+use vmm_chipset::chipset::Chipset;
 use vmm_x86::cpuid::Cpuid;
 use vmm_x86::registers::{dr6, dr7};
 use vmm_x86::state::CpuState;

@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use vmm_devices::clock::scale;
+use vmm_chipset::clock::scale;
 
 /// Long enough to come well within KVM's tolerance of 250 parts in a million.
 const INTERVAL: Duration = Duration::from_micros(500);

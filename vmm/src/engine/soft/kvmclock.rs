@@ -6,8 +6,8 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::SeqCst;
 
 use vm_memory::{Bytes, GuestAddress};
-use vmm_devices::chipset::Chipset;
-use vmm_devices::clock::{SECOND, Tsc};
+use vmm_chipset::chipset::Chipset;
+use vmm_chipset::clock::{SECOND, Tsc};
 
 pub const WALL_CLOCK: u32 = 0x4b56_4d00;
 pub const SYSTEM_TIME: u32 = 0x4b56_4d01;

@@ -10,10 +10,10 @@ mod waker;
 
 use std::sync::Arc;
 
-use vmm_devices::chipset::Chipset;
-use vmm_devices::clock::{Clock, Tsc};
-use vmm_devices::interrupts::LocalApics;
-use vmm_devices::lapic::ApicBus;
+use vmm_chipset::chipset::Chipset;
+use vmm_chipset::clock::{Clock, Tsc};
+use vmm_chipset::interrupts::LocalApics;
+use vmm_chipset::lapic::ApicBus;
 use vmm_emulator::Cpu;
 use vmm_memory::Memory;
 use vmm_x86::cpuid::Cpuid;

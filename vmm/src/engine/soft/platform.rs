@@ -2,10 +2,10 @@
 
 use std::sync::Arc;
 
-use vmm_devices::chipset::Chipset;
-use vmm_devices::clock::Tsc;
-use vmm_devices::interrupts::Line;
-use vmm_devices::lapic::{LocalApic, LocalApicState};
+use vmm_chipset::chipset::Chipset;
+use vmm_chipset::clock::Tsc;
+use vmm_chipset::interrupts::Line;
+use vmm_chipset::lapic::{LocalApic, LocalApicState};
 use vmm_emulator::{Attention, HostPage, Page, Platform};
 use vmm_memory::PAGE_SIZE;
 use vmm_x86::cpuid::Cpuid;

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use vmm_devices::lapic::{LocalApic, LocalApicState};
+use vmm_chipset::lapic::{LocalApic, LocalApicState};
 use vmm_emulator::{Cpu, Platform, Stop};
 use vmm_memory::{Mail, Memory};
 use vmm_x86::msr;

@@ -1,8 +1,8 @@
 //! Config files and the metadata document.
 
 use serde_json::{Value, json};
-use vmm_api::metadata::Store;
-use vmm_api::{Fault, Request, config_file};
+use vmm_firecracker::metadata::Store;
+use vmm_firecracker::{Fault, Request, config_file};
 
 const FILE: &str = r#"{
   "boot-source": { "kernel_image_path": "kérnel" },
@@ -14,7 +14,7 @@ const FILE: &str = r#"{
 }"#;
 
 fn requests(bytes: &[u8]) -> Result<Vec<Request>, Fault> {
-    let text = vmm_api::json::decode(bytes)?;
+    let text = vmm_firecracker::json::decode(bytes)?;
     Ok(config_file::read(&text, |_| unreachable!())?
         .into_iter()
         .map(|step| step.request)
@@ -120,7 +120,7 @@ fn metadata_is_patched_as_in_rfc_7396() {
 
 #[test]
 fn the_devices_of_one_kind_are_limited_and_can_still_be_replaced() {
-    let mut config = vmm_api::types::VmConfiguration::default();
+    let mut config = vmm_firecracker::types::VmConfiguration::default();
     let mut put = |id: u32| {
         let drive =
             json!({"drive_id": id.to_string(), "is_root_device": false, "path_on_host": "a"});

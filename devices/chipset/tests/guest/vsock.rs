@@ -4,8 +4,8 @@ use std::io::{Read, Write};
 use std::net::Shutdown;
 use std::os::unix::net::{UnixListener, UnixStream};
 
-use vmm_devices::bus::value_of;
-use vmm_devices::virtio::Vsock;
+use vmm_chipset::bus::value_of;
+use vmm_chipset::virtio::Vsock;
 
 use crate::driver::Part::{In, Out};
 use crate::driver::{Driver, Scratch};

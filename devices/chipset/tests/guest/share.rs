@@ -3,8 +3,8 @@
 use std::os::unix::fs::{PermissionsExt, symlink};
 use std::path::{Path, PathBuf};
 
-use vmm_devices::bus::value_of;
-use vmm_devices::virtio::{Share, ShareOptions};
+use vmm_chipset::bus::value_of;
+use vmm_chipset::virtio::{Share, ShareOptions};
 
 use crate::driver::Part::{In, Out};
 use crate::driver::{Driver, Scratch};

@@ -2,7 +2,7 @@
 
 use std::sync::atomic::Ordering::SeqCst;
 
-use vmm_devices::chipset::PowerEvent;
+use vmm_chipset::chipset::PowerEvent;
 
 use crate::rig::{MS, Rig};
 

@@ -4,8 +4,8 @@ use std::path::PathBuf;
 use std::sync::{Arc, OnceLock};
 
 use vm_memory::{Bytes, GuestAddress};
-use vmm_devices::bus::{Doorbells, Window};
-use vmm_devices::virtio::{Model, Virtio, VirtioBus};
+use vmm_chipset::bus::{Doorbells, Window};
+use vmm_chipset::virtio::{Model, Virtio, VirtioBus};
 use vmm_sys_util::eventfd::EventFd;
 
 use super::rig::{Rig, eventually, through_json};
@@ -30,7 +30,7 @@ impl Scratch {
     pub fn new() -> Self {
         static COUNT: std::sync::atomic::AtomicU32 = std::sync::atomic::AtomicU32::new(0);
         let number = COUNT.fetch_add(1, std::sync::atomic::Ordering::SeqCst);
-        Self(std::env::temp_dir().join(format!("vmm-devices-{}-{number}", std::process::id())))
+        Self(std::env::temp_dir().join(format!("vmm-chipset-{}-{number}", std::process::id())))
     }
 
     pub fn with(contents: &[u8]) -> Self {
@@ -249,7 +249,7 @@ impl<M: Model> Driver<M> {
     }
 
     fn number(&self, address: u64, size: usize) -> u64 {
-        vmm_devices::bus::value_of(&self.peek(address, size))
+        vmm_chipset::bus::value_of(&self.peek(address, size))
     }
 
     pub fn describe(

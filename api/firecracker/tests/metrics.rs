@@ -5,8 +5,8 @@ use std::os::unix::fs::OpenOptionsExt;
 use std::process::Command;
 
 use serde_json::Value;
-use vmm_api::metrics::{Metrics, Totals};
-use vmm_api::types;
+use vmm_firecracker::metrics::{Metrics, Totals};
+use vmm_firecracker::types;
 
 #[test]
 fn a_fifo_that_is_not_read_blocks_nothing_tears_no_line_and_loses_no_count() {

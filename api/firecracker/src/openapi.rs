@@ -76,6 +76,6 @@ fn the_committed_document_is_current() {
     }
     assert!(
         std::fs::read_to_string(path).unwrap() == text,
-        "run `UPDATE_OPENAPI=1 cargo test -p vmm-api`"
+        "run `UPDATE_OPENAPI=1 cargo test -p vmm-firecracker`"
     );
 }

@@ -5,7 +5,7 @@ use std::os::unix::net::UnixDatagram;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::SeqCst;
 
-use vmm_devices::virtio::*;
+use vmm_chipset::virtio::*;
 
 use crate::driver::Part::{In, Out};
 use crate::driver::{Driver, INDIRECT, NEXT, Scratch, WRITE, table};
@@ -267,11 +267,11 @@ impl Model for SlowDisk {
         Ok(())
     }
 
-    fn save(&self) -> vmm_devices::saved::Model {
+    fn save(&self) -> vmm_chipset::saved::Model {
         self.0.save()
     }
 
-    fn restore(&self, state: &vmm_devices::saved::Model) {
+    fn restore(&self, state: &vmm_chipset::saved::Model) {
         self.0.restore(state);
     }
 }

@@ -2,9 +2,9 @@
 
 use std::sync::Arc;
 
-use vmm_devices::clock::{Clock, Tsc};
-use vmm_devices::interrupts::{LocalApics, Msi};
-use vmm_devices::lapic::{ApicBus, LocalApic};
+use vmm_chipset::clock::{Clock, Tsc};
+use vmm_chipset::interrupts::{LocalApics, Msi};
+use vmm_chipset::lapic::{ApicBus, LocalApic};
 
 use crate::rig::{MS, through_json};
 

@@ -4,7 +4,7 @@ use std::cell::Cell;
 use std::os::unix::net::UnixDatagram;
 use std::sync::atomic::Ordering::SeqCst;
 
-use vmm_devices::virtio::*;
+use vmm_chipset::virtio::*;
 use vmm_memory::{Memory, RegionSpec};
 
 use crate::driver::Part::{In, Out};

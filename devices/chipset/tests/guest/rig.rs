@@ -6,10 +6,10 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
-use vmm_devices::bus::value_of;
-use vmm_devices::chipset::{Chipset, ChipsetConfig, PowerEvent, SerialOutput};
-use vmm_devices::clock::Clock;
-use vmm_devices::interrupts::{LocalApics, Msi};
+use vmm_chipset::bus::value_of;
+use vmm_chipset::chipset::{Chipset, ChipsetConfig, PowerEvent, SerialOutput};
+use vmm_chipset::clock::Clock;
+use vmm_chipset::interrupts::{LocalApics, Msi};
 use vmm_memory::{Memory, RegionSpec};
 
 pub const RAM: u64 = 16 << 20;

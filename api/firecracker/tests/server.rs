@@ -4,7 +4,7 @@ use std::io::{ErrorKind, Read, Write};
 use std::os::unix::net::UnixStream;
 use std::path::PathBuf;
 
-use vmm_api::{Reply, Server};
+use vmm_firecracker::{Reply, Server};
 
 const LIMIT: usize = 1000;
 const GET: &str = "GET / HTTP/1.1\r\n\r\n";

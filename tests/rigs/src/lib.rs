@@ -1,0 +1,1 @@
+//! Rigs that drive one part of the monitor, for its tests and for the fuzz targets.
