@@ -6,7 +6,7 @@ use std::process::Command;
 
 use vmm_testkit::api::{Client, Value, json};
 use vmm_testkit::{
-    Engine, Process, assets, namespace, on_both_engines, output, shell, skipped, tempdir,
+    Engine, Process, assets, namespace, on_both_engines, output, shell, skip, tempdir,
 };
 
 use crate::program;
@@ -49,8 +49,8 @@ pub fn root_drive(disk: &Path) -> Value {
 
 fn replays_firecrackers_answers(engine: Engine) {
     let shared = assets::repository().join("../shared/firecracker-api");
-    if !shared.exists() && std::env::var_os("CI").is_none() {
-        return skipped("../shared/firecracker-api is absent");
+    if !shared.exists() {
+        return skip::missing("../shared/firecracker-api");
     }
     engine.host(|| {
         let mut replay = Command::new("/usr/bin/python3");

@@ -5,7 +5,7 @@ use std::process::Command;
 
 use vmm_testkit::engine::has_hardware_kvm;
 use vmm_testkit::{
-    Engine, Finished, Process, assets, on_engines, on_every_engine, skipped, tempdir,
+    Engine, Finished, Process, assets, on_engines, on_every_engine, skip, tempdir,
 };
 
 use crate::{program, vmm};
@@ -174,7 +174,7 @@ kept 0000000000003333 0000000000001111
             ),
         ] {
             if !finished.stdout.contains(&format!("{mnemonic} ")) {
-                skipped(&format!(
+                skip::processor_lacks(format!(
                     "{mnemonic} alone: the guest's CPUID does not offer it"
                 ));
                 continue;

@@ -5,7 +5,7 @@ use std::process::Command;
 
 use vmm_testkit::engine::has_hardware_kvm;
 use vmm_testkit::{
-    Engine, Finished, Process, assets, on_both_engines, on_engines, skipped, tempdir,
+    Engine, Finished, Process, assets, on_both_engines, on_engines, skip, tempdir,
 };
 
 use crate::vmm;
@@ -90,7 +90,7 @@ fn a_step_ends_after_a_write_to_a_device(engine: Engine) {
 
 fn stops_a_running_kernel_and_changes_it(engine: Engine) {
     if engine == Engine::Kvm && !has_hardware_kvm() {
-        return skipped(
+        return skip::processor_lacks(
             "it needs VT-x or AMD-V: in the nested rig, a guest does not stop at KVM's breakpoints",
         );
     }

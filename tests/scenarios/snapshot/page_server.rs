@@ -8,7 +8,7 @@ use std::process::Command;
 
 use vmm_sys_util::sock_ctrl_msg::ScmSocket;
 use vmm_testkit::api::{Value, json};
-use vmm_testkit::{Engine, Process, on_every_engine, skipped, tempdir};
+use vmm_testkit::{Engine, Process, on_every_engine, skip, tempdir};
 
 use super::ticker::{self, await_ticks};
 use super::{restore, start};
@@ -65,7 +65,7 @@ fn serves_the_guest_and_its_death_ends_the_monitor(engine: Engine) {
     engine.host(|| {
         if !rustix::process::geteuid().is_root() && std::fs::File::open("/dev/userfaultfd").is_err()
         {
-            return skipped("this user may not open /dev/userfaultfd");
+            return skip::missing("the permission to open /dev/userfaultfd");
         }
         let directory = tempdir().unwrap();
         let mut first = start(engine, directory.path());

@@ -31,9 +31,10 @@ pub struct Load {
 
 impl Load {
     pub fn run(self) -> Result {
-        if !namespace::settle_in() {
+        if !namespace::is_inside() {
             return self.run_again_without_a_route_out();
         }
+        namespace::raise_loopback();
         let vmm = self.vmm.ok_or("give --vmm FILE")?;
         // A temporary directory may be in RAM, where a flush costs nothing.
         let directory = || {

@@ -1,5 +1,6 @@
 //! Guests, the nested rig and a harness, for end-to-end tests and benchmarks. Every failure here is a panic.
 
+mod again;
 pub mod api;
 pub mod assets;
 pub mod engine;
@@ -8,6 +9,7 @@ pub mod namespace;
 pub mod net;
 mod process;
 pub mod rig;
+pub mod skip;
 pub mod usage;
 
 use std::process::{Command, Stdio};
@@ -20,15 +22,6 @@ pub use tempfile::{TempDir, tempdir};
 /// Whether tests are to take their long form.
 pub fn full_run() -> bool {
     std::env::var_os("VMM_TEST_FULL").is_some()
-}
-
-/// Says that the current test is skipped, where the test harness does not hide it.
-pub fn skipped(why: &str) {
-    let line = format!(
-        "SKIPPED {}: {why}\n",
-        std::thread::current().name().unwrap_or("a test")
-    );
-    _ = std::io::Write::write_all(&mut std::io::stderr(), line.as_bytes());
 }
 
 /// Waits until `condition` holds.

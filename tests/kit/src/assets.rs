@@ -4,11 +4,12 @@ use std::fs::{self, File};
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::path::{Path, PathBuf};
 
-use crate::{full_run, output, shell, skipped};
+use crate::{full_run, output, shell, skip};
 
 /// The repository's root.
 pub fn repository() -> &'static Path {
-    Path::new(env!("CARGO_MANIFEST_DIR")).parent().unwrap()
+    let kit = Path::new(env!("CARGO_MANIFEST_DIR"));
+    kit.ancestors().nth(2).unwrap()
 }
 
 /// `$VMM_CACHE`, or else `~/.cache/vmm`.
@@ -148,7 +149,7 @@ pub fn any_kernels_initrd() -> PathBuf {
 /// Whether a test that cannot do without the [`small_kernel`] is to be skipped, which this then says.
 pub fn skips_small_kernel() -> bool {
     if !full_run() {
-        skipped("it needs the small kernel, which only `cargo xtask test --full` builds");
+        skip::left_to_full_run("it needs the small kernel");
     }
     !full_run()
 }

@@ -1,9 +1,8 @@
 //! Lets a test be written once and run on each engine.
 
-use std::process::Command;
-use std::time::Duration;
+use std::fs::File;
 
-use crate::{rig, skipped};
+use crate::{again, rig, skip};
 
 /// What a test's guests run on.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -16,22 +15,39 @@ pub enum Engine {
     HostKvm,
 }
 
+const KVM_DEVICE: &str = "/dev/kvm";
+
+fn open_kvm() -> std::io::Result<File> {
+    File::options().read(true).write(true).open(KVM_DEVICE)
+}
+
 /// Whether this process can open `/dev/kvm`.
 pub fn has_kvm() -> bool {
-    std::fs::File::options()
-        .read(true)
-        .write(true)
-        .open("/dev/kvm")
-        .is_ok()
+    open_kvm().is_ok()
+}
+
+fn processor_virtualizes() -> bool {
+    let information = std::fs::read_to_string("/proc/cpuinfo").unwrap();
+    let mut words = information.split_whitespace();
+    words.any(|flag| flag == "vmx" || flag == "svm")
 }
 
 /// Whether this process can use KVM on VT-x or AMD-V.
 pub fn has_hardware_kvm() -> bool {
-    let information = std::fs::read_to_string("/proc/cpuinfo").unwrap();
-    has_kvm()
-        && information
-            .split_whitespace()
-            .any(|flag| flag == "vmx" || flag == "svm")
+    has_kvm() && processor_virtualizes()
+}
+
+/// Whether a test that needs the host's `/dev/kvm` is to be skipped, which this then notes.
+pub fn skips_host_kvm() -> bool {
+    let Err(error) = open_kvm() else {
+        return false;
+    };
+    if processor_virtualizes() {
+        skip::missing(format!("access to {KVM_DEVICE} ({error})"));
+    } else {
+        skip::processor_lacks(format!("no VT-x or AMD-V, and no {KVM_DEVICE} ({error})"));
+    }
+    true
 }
 
 impl Engine {
@@ -52,26 +68,20 @@ impl Engine {
     }
 
     fn host_on(self, cpu: &str, body: impl FnOnce()) {
-        const RIG_TIMEOUT: Duration = Duration::from_secs(1800);
         match self {
-            Self::HostKvm if !has_kvm() => skipped("/dev/kvm cannot be opened"),
-            Self::Kvm if !has_hardware_kvm() => {
+            Self::Soft => body(),
+            Self::Kvm if has_hardware_kvm() => body(),
+            Self::Kvm => {
                 assert!(!rig::is_inside(), "the rig has no KVM");
-                let mut test = Command::new(std::env::current_exe().unwrap());
-                test.args([
-                    "--exact",
-                    std::thread::current().name().unwrap(),
-                    "--nocapture",
-                    "--color=never",
-                ]);
-                let finished = rig::run_on(cpu, &test, RIG_TIMEOUT);
-                assert!(
-                    finished.code == Some(0) && finished.stdout.contains(" 1 passed"),
-                    "in the rig: {finished}"
-                );
+                let finished = rig::run_on(cpu, &again::this_test(), again::PATIENCE);
+                again::adopt("the rig", &finished);
                 print!("{}", finished.stdout);
             }
-            _ => body(),
+            Self::HostKvm => {
+                if !skips_host_kvm() {
+                    body();
+                }
+            }
         }
     }
 }

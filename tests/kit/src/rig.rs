@@ -68,7 +68,7 @@ pub fn run(command: &Command, timeout: Duration) -> Finished {
 
 /// Like [`run`], on the processor that QEMU calls `cpu`.
 pub fn run_on(cpu: &str, command: &Command, timeout: Duration) -> Finished {
-    let inherited = ["PATH", "CI", "VMM_TEST_FULL"]
+    let inherited = ["PATH", "CI", "VMM_TEST_FULL", "VMM_TEST_PROGRAM"]
         .into_iter()
         .filter_map(|name| Some((name, std::env::var_os(name)?)));
     let own = [
