@@ -61,7 +61,7 @@ impl From<engine::Error> for Error {
     fn from(error: engine::Error) -> Self {
         match error {
             engine::Error::Host { action, source } => Self::Host { action, source },
-            engine::Error::Guest(reason) => Self::Unavailable(reason),
+            error => Self::Unavailable(error.to_string()),
         }
     }
 }

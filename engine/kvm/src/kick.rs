@@ -1,4 +1,5 @@
-//! Gets a vCPU out of `KVM_RUN`: a signal ends a run under way, and `immediate_exit` one that is about to begin.
+//! Gets a vCPU out of `KVM_RUN`: a signal ends a run under way, and `immediate_exit` one that is
+//! about to begin.
 
 use std::sync::Once;
 use std::sync::atomic::Ordering::SeqCst;
@@ -6,16 +7,27 @@ use std::sync::atomic::{AtomicBool, AtomicI32, AtomicU8};
 
 use kvm_bindings::kvm_run;
 use kvm_ioctls::{KvmRunWrapper, VcpuFd};
+use vmm_engine::{Error, Kick};
 use vmm_sys_util::signal::unblock_signal;
 
-use super::refused;
-use crate::engine::{Error, Kick};
+use crate::refused;
 
-/// Not a real-time signal, which cannot be sent once the user's processes have used up their quota of pending ones.
+/// Not a real-time signal, which cannot be sent once the user's processes have used up their quota
+/// of pending ones.
 const SIGNAL: i32 = libc::SIGURG;
 
 thread_local! {
     static THREAD_ID: i32 = rustix::thread::gettid().as_raw_nonzero().get();
+}
+
+/// Makes the signal interrupt a system call and do nothing else, throughout the process.
+fn install_handler() {
+    static INSTALLED: Once = Once::new();
+    extern "C" fn ignore(_: i32) {}
+    INSTALLED.call_once(|| {
+        // SAFETY: the handler does nothing.
+        unsafe { libc::signal(SIGNAL, ignore as *const () as usize) };
+    });
 }
 
 pub struct Waker {
@@ -27,17 +39,15 @@ pub struct Waker {
     kicked: AtomicBool,
 }
 
-// SAFETY: the pointer is into a mapping that the `Waker` owns. Other threads than the vCPU's touch one byte, atomically.
+// SAFETY: the pointer is into a mapping that the `Waker` owns. Other threads than the vCPU's touch
+// one byte, atomically.
 unsafe impl Send for Waker {}
 // SAFETY: as above.
 unsafe impl Sync for Waker {}
 
 impl Waker {
     pub fn new(vcpu: &VcpuFd) -> Result<Self, Error> {
-        static HANDLER: Once = Once::new();
-        extern "C" fn ignore(_: i32) {}
-        // SAFETY: the handler does nothing.
-        HANDLER.call_once(|| _ = unsafe { libc::signal(SIGNAL, ignore as *const () as usize) });
+        install_handler();
         let mut mapping = KvmRunWrapper::mmap_from_fd(vcpu, size_of::<kvm_run>())
             .map_err(refused("map a vCPU"))?;
         Ok(Self {
@@ -56,8 +66,8 @@ impl Waker {
     /// The size of each access of the last exit, if that was a port's.
     pub fn port_access_size(&self) -> usize {
         // SAFETY: the mapping lives as long as `self`, and any byte is a valid `u8`.
-        usize::from(unsafe { (&raw const (*self.run).__bindgen_anon_1.io.size).read_volatile() })
-            .max(1)
+        let size = unsafe { (&raw const (*self.run).__bindgen_anon_1.io.size).read_volatile() };
+        usize::from(size).max(1)
     }
 
     /// Calls `run`, during which wake-ups go to this thread.
@@ -70,11 +80,12 @@ impl Waker {
         result
     }
 
-    /// Prepares the next `KVM_RUN`. If the vCPU is `leaving` or has been kicked, which the result tells, that run
-    /// only completes the current instruction.
+    /// Prepares the next `KVM_RUN`. If the vCPU is `leaving` or has been kicked, which the result
+    /// tells, that run only completes the current instruction.
     pub fn arm(&self, leaving: bool) -> bool {
         self.immediate_exit().store(0, SeqCst);
-        let leaving = self.kicked.swap(false, SeqCst) || leaving;
+        let kicked = self.kicked.swap(false, SeqCst);
+        let leaving = leaving || kicked;
         if leaving {
             self.immediate_exit().store(1, SeqCst);
         }
@@ -86,7 +97,8 @@ impl Waker {
         self.immediate_exit().store(1, SeqCst);
         let thread = self.thread.load(SeqCst);
         if thread != 0 && thread != THREAD_ID.with(|id| *id) {
-            // SAFETY: no pointer is passed, and the signal does nothing in whichever of our threads gets it.
+            // SAFETY: no pointer is passed, and the signal does nothing in whichever of our threads
+            // gets it.
             unsafe { libc::syscall(libc::SYS_tgkill, std::process::id(), thread, SIGNAL) };
         }
     }

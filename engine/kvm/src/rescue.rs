@@ -9,15 +9,18 @@ use kvm_ioctls::VcpuFd;
 use vmm_chipset::bus::read_image;
 use vmm_chipset::chipset::Chipset;
 use vmm_emulator::{Attention, Cpu, HostPage, Page, Platform, Stop};
+use vmm_engine::{Error, Exit, PendingEvent, Statistics};
 use vmm_x86::cpuid::{Cpuid, Feature};
 use vmm_x86::msr;
 use vmm_x86::paging::{PAGE_OFFSET, entry};
 use vmm_x86::registers::cr4;
 
-use super::registers::{self, Registers};
-use super::{Vm, refused};
-use crate::engine::statistics::STATISTICS;
-use crate::engine::{Error, Exit, PendingEvent};
+use crate::registers::Registers;
+use crate::vm::Vm;
+use crate::{msrs, refused};
+
+/// The leaf of CPUID that describes the XSAVE area.
+const XSAVE_LEAF: u32 = 0xd;
 
 /// The machine around the emulator. KVM keeps the local APIC and most MSRs.
 struct KvmPlatform {
@@ -32,25 +35,25 @@ impl KvmPlatform {
     fn is_apic(&self, address: u64) -> bool {
         const MODE: u64 = 0xc00;
         const XAPIC: u64 = 0x800;
-        self.sregs.apic_base & (entry::ADDRESS | MODE) == address & !PAGE_OFFSET | XAPIC
+        let base = self.sregs.apic_base;
+        base & MODE == XAPIC && base & entry::ADDRESS == address & !PAGE_OFFSET
     }
 }
 
 impl Platform for KvmPlatform {
     fn page(&mut self, address: u64, write: bool) -> Page {
-        let Some(page) = self
-            .chipset
-            .memory
-            .page(address)
-            .filter(|page| !write || page.is_writable())
-        else {
+        let Some(page) = self.chipset.memory.page(address) else {
             return Page::Device;
         };
         if write {
+            if !page.is_writable() {
+                return Page::Device;
+            }
             // The TLB is empty at each rescue, and the log is read only between two instructions.
             page.mark_written();
         }
-        // SAFETY: it is a whole page of the guest's memory, which our chipset keeps mapped and nothing borrows.
+        // SAFETY: it is a whole page of the guest's memory, which our chipset keeps mapped and
+        // nothing borrows.
         Page::Memory(unsafe { HostPage::new(page.host()) })
     }
 
@@ -61,13 +64,13 @@ impl Platform for KvmPlatform {
     fn release_code(&mut self, _: u64) {}
 
     fn mmio_read(&mut self, address: u64, data: &mut [u8]) {
-        match self.is_apic(address).then(|| self.fd.get_lapic()) {
-            Some(Ok(apic)) => read_image(
-                &apic.regs.map(i8::cast_unsigned),
-                address & PAGE_OFFSET,
-                data,
-            ),
-            _ => _ = self.chipset.mmio.read(address, data),
+        if self.is_apic(address)
+            && let Ok(apic) = self.fd.get_lapic()
+        {
+            let page = apic.regs.map(i8::cast_unsigned);
+            read_image(&page, address & PAGE_OFFSET, data);
+        } else {
+            self.chipset.mmio.read(address, data);
         }
     }
 
@@ -85,11 +88,11 @@ impl Platform for KvmPlatform {
     }
 
     fn read_msr(&mut self, index: u32) -> Option<u64> {
-        registers::read_msr(&self.fd, index)
+        msrs::read(&self.fd, index)
     }
 
     fn write_msr(&mut self, index: u32, value: u64) -> bool {
-        registers::write_msrs(&self.fd, &[(index, value)])
+        msrs::write(&self.fd, index, value).is_ok()
     }
 
     fn tsc(&mut self) -> u64 {
@@ -131,14 +134,13 @@ impl Rescuer {
             sregs: Default::default(),
             wrote_apic: false,
         };
-        Attention::new()
-            .and_then(|attention| Cpu::new(executable(cpuid), Box::new(platform), attention))
-            .map(Self)
-            .map_err(failed)
+        let attention = Attention::new().map_err(failed)?;
+        let cpu = Cpu::new(executable(cpuid), Box::new(platform), attention).map_err(failed)?;
+        Ok(Self(cpu))
     }
 
     /// Executes the instruction at RIP, and leaves KVM with its result or its exception.
-    pub fn rescue(&mut self, fd: &VcpuFd) -> Result<Option<Exit>, Error> {
+    pub fn rescue(&mut self, fd: &VcpuFd, statistics: &Statistics) -> Result<Option<Exit>, Error> {
         let cpu = &mut self.0;
         let mut registers = Registers::read(fd)?;
         cpu.edit_state(|state| state.clone_from(&registers.state));
@@ -150,30 +152,16 @@ impl Rescuer {
                 vector: exception.vector,
                 error_code: exception.error_code,
             }),
-            Err(Stop::NoCode { address }) => {
-                return Err(Error::Guest(format!(
-                    "it fetched code from physical address {address:#x}, which has no memory"
-                )));
-            }
+            Err(Stop::NoCode { address }) => return Err(Error::NoCodeToRescue { address }),
             Err(_) => return Ok(Some(Exit::TripleFault)),
         };
         let platform = cpu.platform_mut::<KvmPlatform>();
         if std::mem::take(&mut platform.wrote_apic) {
-            return Err(Error::Guest(
-                "KVM's local APIC cannot be written with this instruction; use a 32-bit MOV".into(),
-            ));
+            return Err(Error::RescuedApicWrite);
         }
         registers.sregs.cr8 = platform.sregs.cr8;
         if matches!(mnemonic, Mnemonic::Invlpg | Mnemonic::Invpcid) {
-            // No ioctl flushes the TLB, but a change to CR4.PGE does.
-            let toggled = kvm_sregs {
-                cr4: registers.sregs.cr4 ^ cr4::PGE,
-                ..registers.sregs
-            };
-            [toggled, registers.sregs]
-                .iter()
-                .try_for_each(|sregs| fd.set_sregs(sregs))
-                .map_err(refused("flush the TLB"))?;
+            flush_tlb(fd, &registers.sregs).map_err(refused("flush the TLB"))?;
         }
         registers.write(fd, cpu.state(), event)?;
         if cpu.is_halted() {
@@ -182,23 +170,35 @@ impl Rescuer {
             })
             .map_err(refused("halt a vCPU"))?;
         }
-        STATISTICS.count_rescue(mnemonic);
+        statistics.count_rescue(mnemonic);
         Ok(None)
     }
 }
 
-/// The guest's table with the host's features added, since hardware executes an instruction whatever CPUID hides.
+/// No ioctl flushes the TLB, but a change to CR4.PGE does.
+fn flush_tlb(fd: &VcpuFd, sregs: &kvm_sregs) -> Result<(), kvm_ioctls::Error> {
+    let mut toggled = *sregs;
+    toggled.cr4 ^= cr4::PGE;
+    fd.set_sregs(&toggled)?;
+    fd.set_sregs(sregs)
+}
+
+/// The guest's table with the host's features added, since hardware executes an instruction
+/// whatever CPUID hides.
 fn executable(guest: &Cpuid) -> Cpuid {
-    let (mut table, host) = (guest.clone(), Cpuid::host());
-    Feature::ALL
-        .iter()
-        .filter(|&&feature| host.has(feature))
-        .for_each(|&feature| table.set_feature(feature, true));
+    let host = Cpuid::host();
+    let mut table = guest.clone();
+    for &feature in Feature::ALL {
+        if host.has(feature) {
+            table.set_feature(feature, true);
+        }
+    }
     if !guest.has(Feature::Xsave) {
-        host.leaves()
-            .iter()
-            .filter(|leaf| leaf.function == 0xd)
-            .for_each(|&leaf| table.set(leaf));
+        for &leaf in host.leaves() {
+            if leaf.function == XSAVE_LEAF {
+                table.set(leaf);
+            }
+        }
     }
     table
 }

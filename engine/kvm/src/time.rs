@@ -1,18 +1,20 @@
-//! Stops and starts the guest's time, which KVM cannot do: we note where it stood, and set it back on resuming.
+//! Stops and starts the guest's time, which KVM cannot do: we note where it stood, and set it back
+//! on resuming.
 //!
-//! The first vCPU acts for the machine, and the others go by what it noted, so that their TSCs stay in step.
+//! The first vCPU acts for the machine, and the others go by what it noted, so that their TSCs stay
+//! in step.
 
 use kvm_bindings::{
     KVM_VCPU_TSC_CTRL, KVM_VCPU_TSC_OFFSET, KVMIO, kvm_clock_data, kvm_device_attr,
 };
 use kvm_ioctls::VcpuFd;
+use vmm_engine::Error;
 use vmm_sys_util::ioctl::ioctl_with_ref;
 use vmm_sys_util::ioctl_iow_nr;
 use vmm_x86::msr;
 
-use super::registers::{read_msr, write_msrs};
-use super::{Vm, refused};
-use crate::engine::Error;
+use crate::vm::Vm;
+use crate::{msrs, refused};
 
 ioctl_iow_nr!(KVM_SET_DEVICE_ATTR, KVMIO, 0xe1, kvm_device_attr);
 ioctl_iow_nr!(KVM_GET_DEVICE_ATTR, KVMIO, 0xe2, kvm_device_attr);
@@ -42,54 +44,56 @@ fn access_offset(fd: &VcpuFd, request: libc::c_ulong, mut value: u64) -> Option<
         flags: 0,
     };
     // SAFETY: KVM reads the structure, and reads or writes the eight bytes of `value`.
-    (unsafe { ioctl_with_ref(fd, request, &attribute) } == 0).then_some(value)
+    let status = unsafe { ioctl_with_ref(fd, request, &attribute) };
+    (status == 0).then_some(value)
 }
 
-fn tsc_and_offset(fd: &VcpuFd) -> (u64, Option<u64>) {
-    (
-        read_msr(fd, msr::TSC).unwrap_or(0),
-        access_offset(fd, KVM_GET_DEVICE_ATTR(), 0),
-    )
+/// A vCPU's TSC at one moment.
+struct Reading {
+    tsc: u64,
+    offset: Option<u64>,
 }
 
-impl Vm {
-    /// What kvmclock read at the last pause.
-    pub fn paused_time(&self) -> u64 {
-        self.time.lock().kvmclock
+impl Reading {
+    fn take(fd: &VcpuFd) -> Self {
+        Self {
+            tsc: msrs::read(fd, msr::TSC).unwrap_or(0),
+            offset: access_offset(fd, KVM_GET_DEVICE_ATTR(), 0),
+        }
+    }
+
+    fn without_offset(&self) -> u64 {
+        self.tsc.wrapping_sub(self.offset.unwrap_or(0))
     }
 }
 
 impl Frozen {
     pub fn freeze(vm: &Vm, fd: &VcpuFd, first: bool) -> Result<Self, Error> {
         let mut shared = vm.time.lock();
-        let (tsc, offset) = tsc_and_offset(fd);
+        let reading = Reading::take(fd);
         if first {
             shared.kvmclock = vm.fd.get_clock().map_err(refused("read kvmclock"))?.clock;
-            shared.base = tsc.wrapping_sub(offset.unwrap_or(0));
+            shared.base = reading.without_offset();
         }
         // A deadline that has passed still reads as set until its interrupt is in the local APIC.
-        let deadline = read_msr(fd, msr::TSC_DEADLINE).unwrap_or(0);
-        write_msrs(fd, &[(msr::TSC_DEADLINE, 0)]);
-        Ok(Self {
-            tsc: offset.map_or(tsc, |offset| shared.base.wrapping_add(offset)),
-            deadline,
-        })
+        let deadline = msrs::read(fd, msr::TSC_DEADLINE).unwrap_or(0);
+        _ = msrs::write(fd, msr::TSC_DEADLINE, 0);
+        let tsc = match reading.offset {
+            Some(offset) => shared.base.wrapping_add(offset),
+            None => reading.tsc,
+        };
+        Ok(Self { tsc, deadline })
     }
 
     pub fn thaw(self, vm: &Vm, fd: &VcpuFd, first: bool) -> Result<(), Error> {
         let mut shared = vm.time.lock();
         if first {
-            let (tsc, offset) = tsc_and_offset(fd);
-            shared.base = tsc.wrapping_sub(offset.unwrap_or(0));
+            shared.base = Reading::take(fd).without_offset();
         }
-        if access_offset(
-            fd,
-            KVM_SET_DEVICE_ATTR(),
-            self.tsc.wrapping_sub(shared.base),
-        )
-        .is_none()
-        {
-            write_msrs(fd, &[(msr::TSC, self.tsc)]);
+        let offset = self.tsc.wrapping_sub(shared.base);
+        let offset_set = access_offset(fd, KVM_SET_DEVICE_ATTR(), offset);
+        if offset_set.is_none() {
+            _ = msrs::write(fd, msr::TSC, self.tsc);
         }
         if first {
             let clock = kvm_clock_data {
@@ -98,7 +102,7 @@ impl Frozen {
             };
             vm.fd.set_clock(&clock).map_err(refused("set kvmclock"))?;
         }
-        write_msrs(fd, &[(msr::TSC_DEADLINE, self.deadline)]);
+        _ = msrs::write(fd, msr::TSC_DEADLINE, self.deadline);
         Ok(())
     }
 }

@@ -1,145 +1,140 @@
-//! The engine that runs the guest on KVM, with the local APICs in the kernel and the other controllers ours.
-#![allow(unsafe_code, reason = "KVM is given pointers to guest memory")]
-
-mod kick;
-mod probe;
-mod registers;
-mod rescue;
-mod time;
-mod vcpu;
+//! One virtual machine: its memory slots, its interrupts and its doorbells.
 
 use std::io;
 use std::sync::{Arc, OnceLock};
 
 use kvm_bindings::*;
-use kvm_ioctls::{Cap, IoEventAddress, Kvm, NoDatamatch, VmFd};
+use kvm_ioctls::{Cap, IoEventAddress, NoDatamatch, VmFd};
 use parking_lot::Mutex;
 use vmm_chipset::bus::{Doorbells, Window};
 use vmm_chipset::chipset::Chipset;
 use vmm_chipset::interrupts::{LINES, LocalApics, Msi};
+use vmm_engine::{DirtyLog, Engine, Error, Setup, Statistics, Vcpu};
 use vmm_memory::{Memory, PAGE_SIZE, to_usize};
 use vmm_sys_util::eventfd::EventFd;
-use vmm_x86::cpuid::{Cpuid, Leaf};
+use vmm_x86::cpuid::Cpuid;
 use vmm_x86::layout;
 
-pub use self::probe::{check_fitness, hardware_virtualization};
-use super::{Error, Vcpu};
+use crate::kick::Waker;
+use crate::vcpu::KvmVcpu;
+use crate::{Kvm, refused, time};
 
-/// For `map_err`: KVM refused `action`.
-fn refused(action: &'static str) -> impl FnOnce(kvm_ioctls::Error) -> Error {
-    move |error| Error::Host {
-        action,
-        source: error.into(),
-    }
+/// KVM as the engine of one machine.
+pub struct KvmEngine {
+    vm: Arc<Vm>,
+    logs_dirty_pages: bool,
+    statistics: Arc<Statistics>,
 }
 
-/// Opens KVM. The error is the reason why it cannot serve, with the way out.
-pub fn open() -> Result<Kvm, String> {
-    let kvm = Kvm::new().map_err(|error| match error.errno() {
-        libc::ENOENT | libc::ENODEV | libc::ENXIO => {
-            "/dev/kvm is missing (turn on virtualization, and load kvm_intel or kvm_amd)".into()
+impl KvmEngine {
+    pub fn new(kvm: &Kvm, setup: Setup) -> Result<Self, Error> {
+        let slot_flags = if setup.log_dirty_pages {
+            KVM_MEM_LOG_DIRTY_PAGES
+        } else {
+            0
+        };
+        let mut vm = Vm::new(kvm, setup.memory, slot_flags)?;
+        vm.enable(KVM_CAP_SPLIT_IRQCHIP, LINES.into())
+            .map_err(refused("create KVM's local APICs"))?;
+        // Before Linux 5.14, only failures at CPL 0 reach us.
+        _ = vm.enable(KVM_CAP_EXIT_ON_EMULATION_FAILURE, 1);
+        if let Some(rate) = setup.tsc_khz {
+            vm.tsc_khz = OnceLock::from(rate);
         }
-        libc::EACCES | libc::EPERM => {
-            "/dev/kvm is not readable and writable for this user (join the kvm group)".into()
+        Ok(Self {
+            vm: Arc::new(vm),
+            logs_dirty_pages: setup.log_dirty_pages,
+            statistics: setup.statistics,
+        })
+    }
+}
+
+impl Engine for KvmEngine {
+    fn local_apics(&self) -> Arc<dyn LocalApics> {
+        self.vm.clone()
+    }
+
+    fn doorbells(&self) -> Option<Arc<dyn Doorbells>> {
+        Some(self.vm.clone())
+    }
+
+    fn tsc_khz(&self) -> u32 {
+        self.vm.tsc_khz.get().copied().unwrap_or(0)
+    }
+
+    fn paused_time(&self) -> u64 {
+        self.vm.time.lock().kvmclock
+    }
+
+    fn collect_dirty_pages(&self) -> Result<DirtyLog, Error> {
+        if !self.logs_dirty_pages {
+            return Ok(DirtyLog::WithoutVcpuWrites);
         }
-        _ => format!("/dev/kvm cannot be opened: {error}"),
-    })?;
-    if kvm.get_api_version().cast_unsigned() != KVM_API_VERSION {
-        return Err("/dev/kvm is not KVM's device".into());
+        for (slot, region) in (0..).zip(self.vm.memory.regions()) {
+            let size = to_usize(region.spec().size);
+            let log = self
+                .vm
+                .fd
+                .get_dirty_log(slot, size)
+                .map_err(refused("read KVM's log of written pages"))?;
+            region.merge_dirty(&log);
+        }
+        Ok(DirtyLog::Complete)
     }
-    let needed = [
-        (KVM_CAP_SPLIT_IRQCHIP, "the split irqchip"),
-        (KVM_CAP_IMMEDIATE_EXIT, "immediate exits"),
-    ];
-    match needed
-        .into_iter()
-        .find(|&(capability, _)| kvm.check_extension_raw(capability.into()) <= 0)
-    {
-        Some((_, name)) => Err(format!("/dev/kvm lacks {name} (use Linux 4.11 or later)")),
-        None => Ok(kvm),
+
+    fn may_reset_on_shutdown(&self) -> bool {
+        true
+    }
+
+    fn vcpu(&self, index: u8, cpuid: Cpuid, chipset: Arc<Chipset>) -> Result<Box<dyn Vcpu>, Error> {
+        let vcpu = KvmVcpu::new(
+            self.vm.clone(),
+            index,
+            cpuid,
+            chipset,
+            self.statistics.clone(),
+        )?;
+        Ok(Box::new(vcpu))
     }
 }
 
-/// What KVM can offer a guest on this host.
-pub fn supported_cpuid(kvm: &Kvm) -> Result<Cpuid, Error> {
-    let entries = kvm
-        .get_supported_cpuid(KVM_MAX_CPUID_ENTRIES)
-        .map_err(refused("read KVM's CPUID"))?;
-    Ok(Cpuid::new(entries.as_slice().iter().map(|entry| Leaf {
-        function: entry.function,
-        index: (entry.flags & KVM_CPUID_FLAG_SIGNIFCANT_INDEX != 0).then_some(entry.index),
-        registers: [entry.eax, entry.ebx, entry.ecx, entry.edx],
-    })))
-}
-
-/// One virtual machine.
+/// What the engine, its vCPUs and the chipset share.
 pub struct Vm {
-    fd: VmFd,
+    pub fd: VmFd,
     /// Outlives `fd`, which maps it.
     memory: Arc<Memory>,
     /// So do these, whose slots follow those of `memory`.
     windows: Mutex<Vec<Arc<Window>>>,
     /// The TSC's rate, once the first vCPU is there or a snapshot has fixed it.
-    tsc_khz: OnceLock<u32>,
+    pub tsc_khz: OnceLock<u32>,
     /// The vCPU that the PICs are wired to.
-    first: OnceLock<Arc<kick::Waker>>,
-    time: Mutex<time::Shared>,
+    pub first: OnceLock<Arc<Waker>>,
+    pub time: Mutex<time::Shared>,
 }
 
 impl Vm {
-    pub fn new(
-        kvm: &Kvm,
-        memory: Arc<Memory>,
-        log_dirty: bool,
-        tsc_khz: Option<u32>,
-    ) -> Result<Arc<Self>, Error> {
-        let vm = Self::without_irqchip(kvm, memory, log_dirty)?;
-        let enable = |cap, argument| {
-            vm.fd.enable_cap(&kvm_enable_cap {
-                cap,
-                args: [argument, 0, 0, 0],
-                ..Default::default()
-            })
-        };
-        enable(KVM_CAP_SPLIT_IRQCHIP, LINES.into()).map_err(refused("create KVM's local APICs"))?;
-        // Before Linux 5.14, only failures at CPL 0 reach us.
-        _ = enable(KVM_CAP_EXIT_ON_EMULATION_FAILURE, 1);
-        Ok(Arc::new(Self {
-            tsc_khz: tsc_khz.map_or_else(OnceLock::new, OnceLock::from),
-            ..vm
-        }))
-    }
-
-    fn without_irqchip(kvm: &Kvm, memory: Arc<Memory>, log_dirty: bool) -> Result<Self, Error> {
-        // A signal, even one that only stops the process, interrupts this call.
-        let mut attempts = std::iter::repeat_with(|| kvm.create_vm());
-        let fd = attempts.find(|result| {
-            !result
-                .as_ref()
-                .is_err_and(|error| error.errno() == libc::EINTR)
-        });
-        let fd = fd
-            .expect("the attempts have no end")
-            .map_err(refused("create a virtual machine on /dev/kvm"))?;
+    /// A virtual machine with memory, each slot of which gets `slot_flags`, and no local APICs.
+    pub fn new(kvm: &Kvm, memory: Arc<Memory>, slot_flags: u32) -> Result<Self, Error> {
+        let fd = create_vm(kvm).map_err(refused("create a virtual machine on /dev/kvm"))?;
         fd.set_identity_map_address(layout::KVM_IDENTITY_MAP)
             .map_err(refused("place KVM's identity map"))?;
         fd.set_tss_address(to_usize(layout::KVM_TSS))
             .map_err(refused("place KVM's TSS"))?;
         for (slot, region) in (0..).zip(memory.regions()) {
             let spec = region.spec();
-            let logging = if log_dirty {
-                KVM_MEM_LOG_DIRTY_PAGES
-            } else {
-                0
-            };
+            let mut flags = slot_flags;
+            if spec.read_only {
+                flags |= KVM_MEM_READONLY;
+            }
             let slot = kvm_userspace_memory_region {
                 slot,
-                flags: logging | if spec.read_only { KVM_MEM_READONLY } else { 0 },
+                flags,
                 guest_phys_addr: spec.base,
                 memory_size: spec.size,
                 userspace_addr: region.host() as u64,
             };
-            // SAFETY: the regions do not overlap, and stay mapped for as long as this `Vm`, which every vCPU holds.
+            // SAFETY: the regions do not overlap, and stay mapped for as long as this `Vm`, which
+            // every vCPU holds.
             unsafe { fd.set_user_memory_region(slot) }
                 .map_err(refused("give the guest's memory to KVM"))?;
         }
@@ -153,32 +148,22 @@ impl Vm {
         })
     }
 
-    pub fn vcpu(
-        self: &Arc<Self>,
-        index: u8,
-        cpuid: Cpuid,
-        chipset: Arc<Chipset>,
-    ) -> Result<Box<dyn Vcpu>, Error> {
-        Ok(Box::new(vcpu::KvmVcpu::new(
-            self.clone(),
-            index,
-            cpuid,
-            chipset,
-        )?))
+    fn enable(&self, capability: u32, argument: u64) -> Result<(), kvm_ioctls::Error> {
+        self.fd.enable_cap(&kvm_enable_cap {
+            cap: capability,
+            args: [argument, 0, 0, 0],
+            ..Default::default()
+        })
     }
+}
 
-    /// The rate of the guest's TSC.
-    pub fn tsc_khz(&self) -> u32 {
-        self.tsc_khz.get().copied().unwrap_or(0)
-    }
-
-    /// Moves KVM's log of written pages into the memory's own.
-    pub fn collect_dirty_pages(&self) -> Result<(), Error> {
-        for (slot, region) in (0..).zip(self.memory.regions()) {
-            let log = self.fd.get_dirty_log(slot, to_usize(region.spec().size));
-            region.merge_dirty(&log.map_err(refused("read KVM's log of written pages"))?);
+fn create_vm(kvm: &Kvm) -> Result<VmFd, kvm_ioctls::Error> {
+    loop {
+        match kvm.fd.create_vm() {
+            // A signal, even one that only stops the process, interrupts this call.
+            Err(error) if error.errno() == libc::EINTR => {}
+            result => return result,
         }
-        Ok(())
     }
 }
 
@@ -220,25 +205,29 @@ impl LocalApics for Vm {
     }
 
     fn intr_raised(&self) {
-        self.first.get().inspect(|waker| waker.wake());
+        if let Some(waker) = self.first.get() {
+            waker.wake();
+        }
     }
 }
 
 impl Doorbells for Vm {
     fn register(&self, address: u64, value: Option<u32>, event: &EventFd) -> io::Result<()> {
         let address = IoEventAddress::Mmio(address);
-        Ok(match value {
-            Some(value) => self.fd.register_ioevent(event, &address, value),
-            None => self.fd.register_ioevent(event, &address, NoDatamatch),
-        }?)
+        match value {
+            Some(value) => self.fd.register_ioevent(event, &address, value)?,
+            None => self.fd.register_ioevent(event, &address, NoDatamatch)?,
+        }
+        Ok(())
     }
 
     fn unregister(&self, address: u64, value: Option<u32>, event: &EventFd) -> io::Result<()> {
         let address = IoEventAddress::Mmio(address);
-        Ok(match value {
-            Some(value) => self.fd.unregister_ioevent(event, &address, value),
-            None => self.fd.unregister_ioevent(event, &address, NoDatamatch),
-        }?)
+        match value {
+            Some(value) => self.fd.unregister_ioevent(event, &address, value)?,
+            None => self.fd.unregister_ioevent(event, &address, NoDatamatch)?,
+        }
+        Ok(())
     }
 
     fn map_window(&self, address: u64, window: &Arc<Window>) -> io::Result<bool> {
@@ -246,16 +235,17 @@ impl Doorbells for Vm {
             return Ok(false);
         }
         let mut windows = self.windows.lock();
+        let slots_in_use = self.memory.regions().len() + windows.len();
         let slot = kvm_userspace_memory_region {
-            slot: u32::try_from(self.memory.regions().len() + windows.len())
-                .map_err(io::Error::other)?,
+            slot: u32::try_from(slots_in_use).map_err(io::Error::other)?,
             flags: KVM_MEM_READONLY,
             guest_phys_addr: address,
             memory_size: PAGE_SIZE,
             userspace_addr: window.host_address(),
         };
         windows.push(window.clone());
-        // SAFETY: the window is a page that stays mapped for as long as this `Vm`, and KVM only reads it.
+        // SAFETY: the window is a page that stays mapped for as long as this `Vm`, and KVM only
+        // reads it.
         unsafe { self.fd.set_user_memory_region(slot) }?;
         Ok(true)
     }

@@ -1,4 +1,5 @@
-//! What runs a software vCPU's code: the translator where the host allows it, and else the interpreter.
+//! What runs a software vCPU's code: the translator where the host allows it, and else the
+//! interpreter.
 
 use std::sync::Once;
 
@@ -8,33 +9,45 @@ use vmm_translator::{Options, Translator};
 /// Words separated by commas, which `docs/translator.md` lists.
 const VARIABLE: &str = "VMM_TRANSLATOR";
 
+/// The variable holds a word that has no meaning.
+#[derive(Debug, thiserror::Error)]
+#[error(
+    "{VARIABLE} holds {0:?}; its words are off, statistics, perf-map, threshold=RUNS and cache=MIB"
+)]
+pub struct UnknownWord(String);
+
 #[derive(Default)]
-struct Settings {
+pub struct Settings {
     off: bool,
     statistics: bool,
     options: Options,
 }
 
 impl Settings {
-    fn parse(text: &str) -> Result<Self, String> {
+    pub fn from_environment() -> Result<Self, UnknownWord> {
+        let text = std::env::var_os(VARIABLE).unwrap_or_default();
         let mut settings = Self::default();
-        for word in text.split(',').filter(|word| !word.is_empty()) {
-            let (name, value) = word
-                .split_once('=')
-                .map_or((word, None), |(name, value)| (name, Some(value.parse())));
-            match (name, value) {
-                ("off", None) => settings.off = true,
-                ("statistics", None) => settings.statistics = true,
-                ("perf-map", None) => settings.options.perf_map = true,
-                ("threshold", Some(Ok(runs))) => settings.options.threshold = runs,
-                ("cache", Some(Ok(mib))) => settings.options.cache_size = (mib as usize) << 20,
-                _ => {
-                    let words = "off, statistics, perf-map, threshold=RUNS and cache=MIB";
-                    return Err(format!("{VARIABLE} holds {word:?}; its words are {words}"));
-                }
-            }
+        for word in text.to_string_lossy().split(',') {
+            settings.apply(word)?;
         }
         Ok(settings)
+    }
+
+    fn apply(&mut self, word: &str) -> Result<(), UnknownWord> {
+        let (name, value) = match word.split_once('=') {
+            Some((name, value)) => (name, Some(value.parse())),
+            None => (word, None),
+        };
+        match (name, value) {
+            ("", None) => {}
+            ("off", None) => self.off = true,
+            ("statistics", None) => self.statistics = true,
+            ("perf-map", None) => self.options.perf_map = true,
+            ("threshold", Some(Ok(runs))) => self.options.threshold = runs,
+            ("cache", Some(Ok(mib))) => self.options.cache_size = (mib as usize) << 20,
+            _ => return Err(UnknownWord(word.into())),
+        }
+        Ok(())
     }
 }
 
@@ -47,28 +60,23 @@ pub enum Executor {
 }
 
 impl Executor {
-    /// Fails only for a mistake in the environment variable.
-    pub fn new(cpu: &Cpu) -> Result<Self, String> {
-        static NOTICE: Once = Once::new();
-        let settings = Settings::parse(
-            &std::env::var_os(VARIABLE)
-                .unwrap_or_default()
-                .to_string_lossy(),
-        )?;
-        if !settings.off {
-            match Translator::new(cpu, &settings.options) {
-                Ok(translator) => {
-                    return Ok(Self::Translator {
-                        translator: Box::new(translator),
-                        reports: settings.statistics,
-                    });
-                }
-                Err(error) => NOTICE.call_once(|| {
+    /// If the host does not allow the translator, this says so through `notice`.
+    pub fn new(cpu: &Cpu, settings: &Settings, notice: &Once) -> Self {
+        if settings.off {
+            return Self::Interpreter(Interpreter::default());
+        }
+        match Translator::new(cpu, &settings.options) {
+            Ok(translator) => Self::Translator {
+                translator: Box::new(translator),
+                reports: settings.statistics,
+            },
+            Err(error) => {
+                notice.call_once(|| {
                     eprintln!("vmm: interpreting all guest code, which is slow: {error}")
-                }),
+                });
+                Self::Interpreter(Interpreter::default())
             }
         }
-        Ok(Self::Interpreter(Interpreter::default()))
     }
 
     pub fn run(&mut self, cpu: &mut Cpu) -> Stop {

@@ -8,86 +8,121 @@ mod platform;
 mod vcpu;
 mod waker;
 
-use std::sync::Arc;
+use std::io;
+use std::sync::{Arc, Once};
 
+use vmm_chipset::bus::Doorbells;
 use vmm_chipset::chipset::Chipset;
-use vmm_chipset::clock::{Clock, Tsc};
+use vmm_chipset::clock::Tsc;
 use vmm_chipset::interrupts::LocalApics;
 use vmm_chipset::lapic::ApicBus;
 use vmm_emulator::Cpu;
-use vmm_memory::Memory;
-use vmm_x86::cpuid::Cpuid;
+use vmm_engine::{DirtyLog, Engine, Error, Provider, Setup, Statistics, Vcpu};
+use vmm_x86::cpuid::{Cpuid, Vendor};
 
-use self::executor::Executor;
+use self::executor::{Executor, Settings};
 use self::kvmclock::KvmClock;
 use self::platform::Pc;
 use self::vcpu::SoftVcpu;
 use self::waker::Waker;
-use super::{Error, Vcpu};
+
+/// The software engine, which every host can run.
+pub struct Soft;
+
+impl Provider for Soft {
+    fn supported_cpuid(&self, vendor: Vendor) -> Result<Cpuid, Error> {
+        Ok(Cpuid::emulated(vendor))
+    }
+
+    fn has_capability(&self, _: u32) -> bool {
+        false
+    }
+
+    fn start(&self, setup: Setup) -> Result<Box<dyn Engine>, Error> {
+        Ok(Box::new(SoftEngine::new(setup)?))
+    }
+}
 
 /// What the vCPUs of one machine share.
-pub struct SoftEngine {
+struct SoftEngine {
     wakers: Arc<[Arc<Waker>]>,
     apics: Arc<ApicBus>,
     kvmclock: Arc<KvmClock>,
     tsc: Tsc,
-    /// The rate of the TSCs.
-    pub tsc_khz: u32,
+    tsc_khz: u32,
+    statistics: Arc<Statistics>,
+    /// The user is told once, not for each vCPU, that the translator cannot run.
+    slowness_notice: Once,
 }
 
 impl SoftEngine {
-    /// An engine for `cpus` processors, whose TSCs count on `clock`, at the host's rate unless another is given.
-    pub fn new(
-        memory: &Memory,
-        clock: &Arc<Clock>,
-        cpus: u8,
-        tsc_khz: Option<u32>,
-    ) -> Result<Self, Error> {
-        let tsc_khz = tsc_khz.unwrap_or_else(host_tsc::khz);
-        let wakers = (0..cpus)
+    fn new(setup: Setup) -> Result<Self, Error> {
+        let tsc_khz = setup.tsc_khz.unwrap_or_else(host_tsc::khz);
+        let tsc = Tsc::new(tsc_khz);
+        let wakers: Arc<[_]> = (0..setup.cpus)
             .map(|_| Waker::new())
-            .collect::<Result<Arc<[_]>, _>>();
-        let wakers = wakers.map_err(|source| Error::Host {
-            action: "map a vCPU's memory",
-            source,
-        })?;
+            .collect::<Result<_, _>>()
+            .map_err(cannot_map)?;
         for (index, waker) in wakers.iter().cloned().enumerate() {
-            memory.mailbox(index).set_waker(move || waker.wake());
+            setup.memory.mailbox(index).set_waker(move || waker.wake());
         }
-        let (tsc, all) = (Tsc::new(tsc_khz), wakers.clone());
-        let apics = ApicBus::new(cpus, clock, tsc, move |index| all[index].wake());
+        let targets = wakers.clone();
+        let wake = move |index: usize| targets[index].wake();
         Ok(Self {
             wakers,
-            apics,
+            apics: ApicBus::new(setup.cpus, &setup.clock, tsc, wake),
             kvmclock: Arc::new(KvmClock::new(tsc_khz)),
             tsc,
             tsc_khz,
+            statistics: setup.statistics,
+            slowness_notice: Once::new(),
         })
     }
+}
 
-    /// Where the chipset sends interrupts.
-    pub fn local_apics(&self) -> Arc<dyn LocalApics> {
+fn cannot_map(source: io::Error) -> Error {
+    Error::Host {
+        action: "map a vCPU's memory",
+        source,
+    }
+}
+
+impl Engine for SoftEngine {
+    fn local_apics(&self) -> Arc<dyn LocalApics> {
         self.apics.clone()
     }
 
-    /// The processor with this index, which is below the count.
-    pub fn vcpu(
-        &self,
-        index: u8,
-        cpuid: Cpuid,
-        chipset: Arc<Chipset>,
-    ) -> Result<Box<dyn Vcpu>, Error> {
+    fn doorbells(&self) -> Option<Arc<dyn Doorbells>> {
+        None
+    }
+
+    fn tsc_khz(&self) -> u32 {
+        self.tsc_khz
+    }
+
+    fn paused_time(&self) -> u64 {
+        0
+    }
+
+    fn collect_dirty_pages(&self) -> Result<DirtyLog, Error> {
+        // A vCPU marks a page in the memory's own record before it first writes there.
+        Ok(DirtyLog::Complete)
+    }
+
+    fn may_reset_on_shutdown(&self) -> bool {
+        false
+    }
+
+    fn vcpu(&self, index: u8, cpuid: Cpuid, chipset: Arc<Chipset>) -> Result<Box<dyn Vcpu>, Error> {
         let waker = self.wakers[usize::from(index)].clone();
         let platform = Pc::new(self, index, &cpuid, chipset.clone());
-        let cpu = Cpu::new(cpuid, Box::new(platform), waker.attention.clone());
-        let cpu = cpu.map_err(|source| Error::Host {
-            action: "map a vCPU's memory",
-            source,
-        })?;
-        let executor = Executor::new(&cpu).map_err(|reason| Error::Host {
+        let cpu =
+            Cpu::new(cpuid, Box::new(platform), waker.attention.clone()).map_err(cannot_map)?;
+        let settings = Settings::from_environment().map_err(|error| Error::Host {
             action: "set up the translator",
-            source: std::io::Error::other(reason),
+            source: io::Error::other(error),
         })?;
+        let executor = Executor::new(&cpu, &settings, &self.slowness_notice);
         Ok(Box::new(SoftVcpu::new(
             cpu,
             executor,

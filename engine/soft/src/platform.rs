@@ -7,14 +7,14 @@ use vmm_chipset::clock::Tsc;
 use vmm_chipset::interrupts::Line;
 use vmm_chipset::lapic::{LocalApic, LocalApicState};
 use vmm_emulator::{Attention, HostPage, Page, Platform};
+use vmm_engine::{Counter, MsrRefused, Statistics};
 use vmm_memory::PAGE_SIZE;
 use vmm_x86::cpuid::Cpuid;
 use vmm_x86::msr;
 
-use super::SoftEngine;
-use super::kvmclock::{self, KvmClock};
-use super::msrs::PlainMsrs;
-use crate::engine::statistics::{Counter, STATISTICS};
+use crate::SoftEngine;
+use crate::kvmclock::KvmClock;
+use crate::msrs::PlainMsrs;
 
 const FPU_ERROR_LINE: u32 = 13;
 /// A spin this long may be waiting for a vCPU that has no host core, so the thread offers its own.
@@ -23,6 +23,7 @@ const PAUSES_PER_YIELD: u32 = 256;
 pub struct Pc {
     index: usize,
     chipset: Arc<Chipset>,
+    statistics: Arc<Statistics>,
     attention: Arc<Attention>,
     apic: LocalApic,
     apic_page: Option<u64>,
@@ -47,6 +48,7 @@ impl Pc {
         let apic = engine.apics.apic(index);
         Self {
             index: index.into(),
+            statistics: engine.statistics.clone(),
             attention: engine.wakers[usize::from(index)].attention.clone(),
             apic_page: apic.page(),
             apic,
@@ -74,7 +76,8 @@ impl Pc {
 
     fn follow_apic_page(&mut self) {
         let page = self.apic.page();
-        if std::mem::replace(&mut self.apic_page, page) != page {
+        if page != self.apic_page {
+            self.apic_page = page;
             self.remapped = true;
             self.attention.raise();
         }
@@ -95,8 +98,15 @@ impl Pc {
     }
 
     /// The monitor's write of an MSR, which a read-only one takes too.
-    pub fn force_msr(&mut self, index: u32, value: u64) -> bool {
-        self.msrs.force(index, value) || self.write_msr(index, value)
+    pub fn force_msr(&mut self, index: u32, value: u64) -> Result<(), MsrRefused> {
+        if self.msrs.force(index, value).is_ok() {
+            return Ok(());
+        }
+        if self.write_msr(index, value) {
+            Ok(())
+        } else {
+            Err(MsrRefused)
+        }
     }
 
     /// The MSRs that belong in a snapshot.
@@ -104,8 +114,8 @@ impl Pc {
         let own = [
             msr::TSC_ADJUST,
             msr::TSC_DEADLINE,
-            kvmclock::WALL_CLOCK,
-            kvmclock::SYSTEM_TIME,
+            msr::KVM_WALL_CLOCK,
+            msr::KVM_SYSTEM_TIME,
         ];
         let indices: Vec<_> = self.msrs.changeable().chain(own).collect();
         indices
@@ -123,8 +133,8 @@ impl Pc {
             match index {
                 msr::TSC_ADJUST => self.tsc_adjust = value,
                 // The guest may have used that record's memory for something else since.
-                kvmclock::WALL_CLOCK => self.wall_clock = value,
-                kvmclock::SYSTEM_TIME => _ = self.write_msr(index, value),
+                msr::KVM_WALL_CLOCK => self.wall_clock = value,
+                msr::KVM_SYSTEM_TIME => _ = self.write_msr(index, value),
                 _ => _ = self.msrs.force(index, value),
             }
         }
@@ -139,27 +149,26 @@ impl Platform for Pc {
         reason = "the processor reaches guest memory through raw pointers"
     )]
     fn page(&mut self, address: u64, write: bool) -> Page {
-        let page = self
-            .chipset
-            .memory
-            .page(address)
-            .filter(|page| !write || page.is_writable());
-        let Some(page) = page.filter(|_| self.apic_page != Some(address)) else {
+        let Some(page) = self.chipset.memory.page(address) else {
             return Page::Device;
         };
+        let is_hidden = self.apic_page == Some(address);
+        if is_hidden || (write && !page.is_writable()) {
+            return Page::Device;
+        }
         if write {
             page.claim_write(self.index);
         }
-        // SAFETY: the page is aligned, readable and writable guest memory, which no reference covers. The processor
-        // owns `self`, whose chipset keeps that memory mapped.
+        // SAFETY: the page is aligned, readable and writable guest memory, which no reference
+        // covers. The processor owns `self`, whose chipset keeps that memory mapped.
         Page::Memory(unsafe { HostPage::new(page.host()) })
     }
 
     fn claim_code(&mut self, address: u64) -> bool {
-        self.chipset
-            .memory
-            .page(address)
-            .is_some_and(|page| page.claim_code(self.index))
+        match self.chipset.memory.page(address) {
+            Some(page) => page.claim_code(self.index),
+            None => false,
+        }
     }
 
     fn release_code(&mut self, address: u64) {
@@ -172,7 +181,7 @@ impl Platform for Pc {
         match self.apic_offset(address) {
             Some(offset) => self.apic.read(offset, data),
             None => {
-                STATISTICS.count(Counter::MmioRead);
+                self.statistics.count(Counter::MmioRead);
                 self.chipset.mmio.read(address, data);
             }
         }
@@ -180,21 +189,24 @@ impl Platform for Pc {
 
     fn mmio_write(&mut self, address: u64, data: &[u8]) {
         match self.apic_offset(address) {
-            Some(offset) => self.broadcast_eoi(self.apic.write(offset, data)),
+            Some(offset) => {
+                let ended = self.apic.write(offset, data);
+                self.broadcast_eoi(ended);
+            }
             None => {
-                STATISTICS.count(Counter::MmioWrite);
+                self.statistics.count(Counter::MmioWrite);
                 self.chipset.mmio.write(address, data);
             }
         }
     }
 
     fn port_read(&mut self, port: u16, data: &mut [u8]) {
-        STATISTICS.count(Counter::PortRead);
+        self.statistics.count(Counter::PortRead);
         self.chipset.ports.read(port.into(), data);
     }
 
     fn port_write(&mut self, port: u16, data: &[u8]) {
-        STATISTICS.count(Counter::PortWrite);
+        self.statistics.count(Counter::PortWrite);
         self.chipset.ports.write(port.into(), data);
     }
 
@@ -203,8 +215,8 @@ impl Platform for Pc {
             _ if LocalApic::has_msr(index) => self.apic.read_msr(index).ok(),
             msr::TSC => Some(self.tsc()),
             msr::TSC_ADJUST => Some(self.tsc_adjust),
-            kvmclock::WALL_CLOCK => Some(self.wall_clock),
-            kvmclock::SYSTEM_TIME => Some(self.system_time),
+            msr::KVM_WALL_CLOCK => Some(self.wall_clock),
+            msr::KVM_SYSTEM_TIME => Some(self.system_time),
             _ => self.msrs.read(index),
         }
     }
@@ -220,17 +232,20 @@ impl Platform for Pc {
                     self.follow_apic_page();
                 }
             }
-            msr::TSC => self.shift_tsc(value.wrapping_sub(self.tsc.at(self.chipset.clock.now()))),
+            msr::TSC => {
+                let now = self.tsc();
+                self.shift_tsc(value.wrapping_sub(now));
+            }
             msr::TSC_ADJUST => self.shift_tsc(value.wrapping_sub(self.tsc_adjust)),
-            kvmclock::WALL_CLOCK => {
+            msr::KVM_WALL_CLOCK => {
                 self.wall_clock = value;
                 KvmClock::publish_wall_clock(&self.chipset, value);
             }
-            kvmclock::SYSTEM_TIME => {
+            msr::KVM_SYSTEM_TIME => {
                 self.system_time = value;
                 self.kvmclock.publish(&self.chipset, value, self.tsc);
             }
-            _ => return self.msrs.write(index, value),
+            _ => return self.msrs.write(index, value).is_ok(),
         }
         true
     }
@@ -248,7 +263,8 @@ impl Platform for Pc {
     }
 
     fn acknowledge_interrupt(&mut self) -> Option<u8> {
-        let (requests, pics) = (self.apic.requests(), &self.chipset.interrupts);
+        let requests = self.apic.requests();
+        let pics = &self.chipset.interrupts;
         if self.accepted_interrupt.is_some() {
             self.accepted_interrupt.take()
         } else if requests.pic_connected() && pics.intr() {

@@ -1,19 +1,30 @@
-//! The loop around an emulated processor: mail, INIT and start-up IPIs, NMIs, halts, and the monitor's requests.
+//! The loop around an emulated processor: mail, INIT and start-up IPIs, NMIs, halts, and the
+//! monitor's requests.
 
 use std::sync::Arc;
 
 use vmm_chipset::lapic::{LocalApic, LocalApicState};
 use vmm_emulator::{Cpu, Platform, Stop};
+use vmm_engine::{
+    Activity, DebugControl, Error, Exit, Kick, MsrRefused, PendingEvent, SavedVcpu, Vcpu,
+};
 use vmm_memory::{Mail, Memory};
-use vmm_x86::msr;
 use vmm_x86::registers::cr0;
 use vmm_x86::segment::{Attributes, SegReg, Segment};
 use vmm_x86::state::CpuState;
 
-use super::executor::Executor;
-use super::platform::Pc;
-use super::waker::Waker;
-use crate::engine::{Activity, DebugControl, Error, Exit, Kick, PendingEvent, SavedVcpu, Vcpu};
+use crate::executor::Executor;
+use crate::platform::Pc;
+use crate::waker::Waker;
+
+/// Where the NMIs that the local APIC has received are.
+#[derive(PartialEq, Eq)]
+enum Nmis {
+    /// There is none, or the processor's latch has it.
+    Latched,
+    /// One waits in the APIC until the one in the latch has been delivered.
+    Waiting,
+}
 
 pub struct SoftVcpu {
     cpu: Cpu,
@@ -68,9 +79,9 @@ impl SoftVcpu {
                 Mail::InvalidateCode(address) => self.cpu.invalidate_code(address),
                 Mail::RevokeWrite(address) => {
                     self.cpu.revoke_write(address);
-                    self.memory
-                        .page(address)
-                        .inspect(|page| page.release_write(self.index));
+                    if let Some(page) = self.memory.page(address) {
+                        page.release_write(self.index);
+                    }
                 }
                 Mail::Everything => self.cpu.invalidate_all_code(),
             }
@@ -96,36 +107,46 @@ impl SoftVcpu {
             self.cpu.set_nmi_pending(false);
             self.awaits_startup = self.index != 0;
         }
-        if let Some(vector) = startup.filter(|_| self.awaits_startup) {
+        if let Some(vector) = startup
+            && self.awaits_startup
+        {
             let code = Segment::real_mode(u16::from(vector) << 8, Attributes::CODE16);
-            self.cpu
-                .edit_state(|state| (state[SegReg::Cs], state.rip) = (code, 0));
+            self.cpu.edit_state(|state| {
+                state[SegReg::Cs] = code;
+                state.rip = 0;
+            });
             self.awaits_startup = false;
         }
     }
 
-    /// Moves an NMI to the processor's latch. Returns true if the latch is full of one that must be delivered first.
-    fn latch_nmi(&mut self) -> bool {
+    /// Moves NMIs from the local APIC to the processor's latch, as far as it takes them.
+    fn latch_nmis(&mut self) -> Nmis {
         while self.apic.requests().nmi() {
             if self.cpu.is_nmi_pending() && !self.cpu.state().nmi_blocked {
-                return true;
+                return Nmis::Waiting;
             }
             self.apic.take_nmi();
             self.cpu.set_nmi_pending(true);
         }
-        false
+        Nmis::Latched
     }
 
     /// Runs until there is a reason to look around.
     fn execute(&mut self) -> Stop {
-        if !self.latch_nmi() {
+        let nmis = self.latch_nmis();
+        if nmis == Nmis::Latched {
             return self.executor.run(&mut self.cpu);
         }
-        match self.cpu.poll() {
-            // An interrupt shadow holds the NMI back for one instruction.
-            None if self.cpu.is_nmi_pending() => self.cpu.step().err().unwrap_or(Stop::Attention),
-            stop => stop.unwrap_or(Stop::Attention),
+        if let Some(stop) = self.cpu.poll() {
+            return stop;
         }
+        // An interrupt shadow holds the NMI back for one instruction.
+        if self.cpu.is_nmi_pending()
+            && let Err(stop) = self.cpu.step()
+        {
+            return stop;
+        }
+        Stop::Attention
     }
 }
 
@@ -159,11 +180,7 @@ impl Vcpu for SoftVcpu {
                 Stop::Halted => self.waker.sleep(),
                 Stop::Breakpoint => return Ok(Exit::Breakpoint),
                 Stop::TripleFault { .. } => return Ok(Exit::TripleFault),
-                Stop::NoCode { address } => {
-                    return Err(Error::Guest(format!(
-                        "it fetched code from address {address:#x}, where there is no memory"
-                    )));
-                }
+                Stop::NoCode { address } => return Err(Error::NoCode { address }),
             }
         }
     }
@@ -190,29 +207,37 @@ impl Vcpu for SoftVcpu {
         self.cpu.read_msr(index)
     }
 
-    fn write_msr(&mut self, index: u32, value: u64) -> bool {
-        self.platform().force_msr(index, value) || self.cpu.write_msr(index, value)
+    fn write_msr(&mut self, index: u32, value: u64) -> Result<(), MsrRefused> {
+        if self.platform().force_msr(index, value).is_ok() {
+            return Ok(());
+        }
+        if self.cpu.write_msr(index, value) {
+            Ok(())
+        } else {
+            Err(MsrRefused)
+        }
     }
 
     fn save(&mut self) -> Result<SavedVcpu, Error> {
         // The saved form has no room for these two, so they take effect now.
         self.restart();
         let apic = self.apic.save();
-        let activity = match (self.awaits_startup, self.cpu.is_halted()) {
-            (true, _) => Activity::WaitingForSipi,
-            (_, true) => Activity::Halted,
-            _ => Activity::Running,
+        let activity = if self.awaits_startup {
+            Activity::WaitingForSipi
+        } else if self.cpu.is_halted() {
+            Activity::Halted
+        } else {
+            Activity::Running
         };
-        let exception = self
-            .exception
-            .map(|(vector, error_code)| PendingEvent::Exception { vector, error_code });
+        let event = match (self.exception, self.platform().accepted_interrupt) {
+            (Some((vector, error_code)), _) => Some(PendingEvent::Exception { vector, error_code }),
+            (None, Some(vector)) => Some(PendingEvent::Interrupt { vector }),
+            (None, None) => None,
+        };
         Ok(SavedVcpu {
             cpu: self.cpu.state().clone(),
             activity,
-            event: exception.or(self
-                .platform()
-                .accepted_interrupt
-                .map(|vector| PendingEvent::Interrupt { vector })),
+            event,
             nmi_pending: self.cpu.is_nmi_pending() || apic.nmis != 0,
             tsc: self.platform().tsc(),
             apic_base: apic.base,
@@ -227,22 +252,21 @@ impl Vcpu for SoftVcpu {
         self.cpu.set_halted(saved.activity == Activity::Halted);
         self.cpu.set_nmi_pending(saved.nmi_pending);
         self.awaits_startup = saved.activity == Activity::WaitingForSipi;
-        (self.exception, self.platform().accepted_interrupt) = match saved.event {
+        self.exception = None;
+        self.platform().accepted_interrupt = None;
+        match saved.event {
             Some(PendingEvent::Exception { vector, error_code }) => {
-                (Some((vector, error_code)), None)
+                self.exception = Some((vector, error_code))
             }
-            Some(PendingEvent::Interrupt { vector }) => (None, Some(vector)),
-            None => (None, None),
-        };
-        let tsc_deadline = saved
-            .msrs
-            .iter()
-            .find(|(index, _)| *index == msr::TSC_DEADLINE)
-            .map_or(0, |msr| msr.1);
+            Some(PendingEvent::Interrupt { vector }) => {
+                self.platform().accepted_interrupt = Some(vector)
+            }
+            None => {}
+        }
         let apic = LocalApicState {
             base: saved.apic_base,
             registers: saved.apic.into(),
-            tsc_deadline,
+            tsc_deadline: saved.tsc_deadline(),
             ..Default::default()
         };
         self.platform().restore(saved.tsc, &saved.msrs, &apic);

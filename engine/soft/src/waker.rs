@@ -7,8 +7,7 @@ use std::sync::atomic::Ordering::SeqCst;
 
 use parking_lot::{Condvar, Mutex};
 use vmm_emulator::Attention;
-
-use crate::engine::Kick;
+use vmm_engine::Kick;
 
 pub struct Waker {
     pub attention: Arc<Attention>,
@@ -37,8 +36,9 @@ impl Waker {
 
     /// Sleeps until the attention flag is raised.
     pub fn sleep(&self) {
+        let mut bed = self.bed.lock();
         self.alarm
-            .wait_while(&mut self.bed.lock(), |()| !self.attention.is_raised());
+            .wait_while(&mut bed, |()| !self.attention.is_raised());
     }
 
     pub fn take_kick(&self) -> bool {

@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use vmm_firecracker::metrics::Totals;
 
 use crate::Machine;
-use crate::engine::statistics::{Counter, STATISTICS};
+use crate::engine::{Counter, STATISTICS};
 
 /// Adds a device's counters to the group of its kind and, if it has an ID, to a group of its own.
 fn add(

@@ -3,10 +3,10 @@
 use std::fmt::Write;
 use std::fs::File;
 
-use kvm_bindings::{KVM_CAP_EXIT_ON_EMULATION_FAILURE, KVM_CAP_TSC_CONTROL};
+use vmm_engine::Provider;
+use vmm_engine_kvm::{self as kvm, Kvm};
 use vmm_x86::cpuid::{CpuModel, Cpuid, Vendor};
 
-use crate::engine::kvm;
 use crate::{initramfs, sandbox};
 
 fn levels(supported: &Cpuid) -> String {
@@ -31,11 +31,11 @@ pub fn report() -> String {
             "neither VT-x nor AMD-V; turn it on in the firmware, or nested virtualization in the outer hypervisor",
         ),
     );
-    let opened = kvm::open();
+    let opened = Kvm::open();
     let fitness = opened
         .as_ref()
-        .map_err(String::clone)
-        .and_then(kvm::check_fitness);
+        .map_err(ToString::to_string)
+        .and_then(|kvm| kvm.check_fitness().map_err(|why| why.to_string()));
     line(
         "KVM",
         fitness
@@ -44,18 +44,19 @@ pub fn report() -> String {
             .map_err(String::as_str),
     );
     if let Ok(kvm) = &opened {
-        let has = |capability: u32| kvm.check_extension_raw(capability.into()) > 0;
-        if let Ok(supported) = kvm::supported_cpuid(kvm) {
+        if let Ok(supported) = kvm.supported_cpuid(Vendor::host()) {
             line("KVM's --cpu", Ok(&levels(&supported)));
         }
-        let rescue = has(KVM_CAP_EXIT_ON_EMULATION_FAILURE)
+        let rescue = kvm
+            .reports_emulation_failures()
             .then_some("instructions that KVM gives up on are emulated");
         line(
             "rescue",
             rescue.ok_or("KVM reports failures in ring 0 only; use Linux 5.14 or later"),
         );
-        let scaling =
-            has(KVM_CAP_TSC_CONTROL).then_some("snapshots from hosts with another TSC rate load");
+        let scaling = kvm
+            .can_scale_tsc()
+            .then_some("snapshots from hosts with another TSC rate load");
         line(
             "TSC scaling",
             scaling.ok_or("snapshots from hosts with a slower TSC need --accel soft"),

@@ -20,7 +20,7 @@ use vmm_guest::wire;
 
 use self::signals::{Signal, Termination};
 use crate::config::{Accel, Boot, CpuModel, HugePages, KernelConfig, VmConfig};
-use crate::engine::statistics::STATISTICS;
+use crate::engine::STATISTICS;
 use crate::jail::JailArguments;
 use crate::{Error, Machine, Outcome, gdb, say, size, snapshot};
 

@@ -142,7 +142,7 @@ impl Machine {
             let mut vcpu = self.processors.vcpu(index);
             vcpu.read_msr(msr::MISC_ENABLE)
                 .map(|value| vcpu.write_msr(msr::MISC_ENABLE, value | FAST_STRINGS));
-            vcpu.write_msr(msr::MTRR_DEF_TYPE, MTRRS_ON_WRITE_BACK);
+            _ = vcpu.write_msr(msr::MTRR_DEF_TYPE, MTRRS_ON_WRITE_BACK);
         }
         let mut state = CpuState::reset(signature);
         kernel.entry.apply(&mut state);
@@ -157,7 +157,9 @@ impl Machine {
             let index = modifier.addr.0;
             for mut vcpu in (0..self.processors.count()).map(|vcpu| self.processors.vcpu(vcpu)) {
                 let problem = match vcpu.read_msr(index) {
-                    Some(value) if vcpu.write_msr(index, modifier.bitmap.apply(value)) => continue,
+                    Some(value) if vcpu.write_msr(index, modifier.bitmap.apply(value)).is_ok() => {
+                        continue;
+                    }
                     Some(_) => "which refuses that value",
                     None => "which the vCPUs lack",
                 };

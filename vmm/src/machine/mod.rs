@@ -22,7 +22,7 @@ use crate::board::Board;
 use crate::boot::ResetRules;
 use crate::config::VmConfig;
 use crate::console::Console;
-use crate::engine::select::Engine;
+use crate::engine::Engine;
 use crate::gdb;
 use crate::snapshot::PageServer;
 
@@ -72,7 +72,7 @@ pub struct Machine {
     pub(crate) processors: Arc<Processors>,
     pub(crate) chipset: Arc<Chipset>,
     pub(crate) board: Board,
-    pub(crate) engine: Engine,
+    pub(crate) engine: Box<dyn Engine>,
     pub(crate) reset_rules: ResetRules,
     pub(crate) cpuids: Vec<Cpuid>,
     /// When the guest's time last stopped.
@@ -194,8 +194,7 @@ impl Machine {
 
     /// Whether KVM has answered a shutdown by resetting the processor.
     fn was_reset(&self, state: &CpuState) -> bool {
-        matches!(self.engine, Engine::Kvm(_))
-            && state.linear_rip() == CpuState::reset(0).linear_rip()
+        self.engine.may_reset_on_shutdown() && state.linear_rip() == CpuState::reset(0).linear_rip()
     }
 
     fn judge_reset(&self) -> Outcome {

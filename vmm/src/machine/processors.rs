@@ -101,8 +101,7 @@ impl Control {
             state.running |= bit;
             let exit = MutexGuard::unlocked(&mut state, || {
                 let result = catch_unwind(AssertUnwindSafe(|| vcpu.lock().run()));
-                let result = result
-                    .unwrap_or_else(|_| Err(engine::Error::Guest("the monitor has a bug".into())));
+                let result = result.unwrap_or(Err(engine::Error::Panicked));
                 if let Ok(Exit::TripleFault) = result {
                     self.end(End::TripleFault { vcpu: index });
                 }

@@ -275,9 +275,7 @@ impl Machine {
         // The saved guest counts on the writes that it has seen completed, so they must last as the snapshot does.
         self.board.sync()?;
 
-        let is_logged = self
-            .engine
-            .collect_dirty_pages(self.config.track_dirty_pages)?;
+        let is_logged = self.engine.collect_dirty_pages()? == crate::engine::DirtyLog::Complete;
         let memory = &self.chipset.memory;
         let dirty = memory.take_dirty();
         let write = || {
