@@ -1,97 +1,103 @@
 //! Restricts each thread of the monitor to what its job needs, with seccomp and Landlock.
 //!
-//! A thread calls [`enter`] before it touches anything that a guest controls. Both restrictions last for the thread's
-//! life, and pass to the threads that it starts.
+//! A machine has a [`Confinement`], and gives a copy to whatever starts one of its threads. That
+//! thread describes its job as a [`Role`], and calls [`Confinement::enter`] before it touches
+//! anything that a guest controls. Both restrictions last for the thread's life, and pass to the
+//! threads that it starts.
 
-mod calls;
 mod custom;
 mod files;
+mod filter;
 mod report;
+mod role;
 
-use std::io;
-use std::os::fd::BorrowedFd;
-use std::sync::OnceLock;
+use std::sync::Arc;
 
-pub use custom::CustomFilters;
+pub use custom::{CustomFilters, ParseError};
 pub use report::{VIOLATION_STATUS, report_violations};
+pub use role::Role;
 
-/// A thread's job.
-#[derive(Clone, Copy, Debug)]
-pub enum Role<'a> {
-    /// Runs guest code, and the devices' registers.
-    Vcpu,
-    /// Works on descriptors that are open already: most devices, the console and the timers.
-    Worker,
-    /// The socket device, which accepts and connects Unix sockets.
-    Vsock,
-    /// The user-mode network, which opens Internet sockets.
-    Network,
-    /// Serves a directory to the guest.
-    Share {
-        /// The directory.
-        directory: BorrowedFd<'a>,
-        /// Whether it may be changed.
-        writable: bool,
-    },
-    /// Serves debuggers, and removes their socket at the end.
-    Debugger,
-    /// Drives a machine that needs no more files.
-    Monitor {
-        /// The directory in which it has a socket to remove at the end.
-        socket_directory: Option<&'a std::path::Path>,
-    },
-    /// Drives a machine for the API, whose requests can name any file.
-    Api,
+const DEFAULT_FAILURE_STATUS: u8 = 1;
+
+/// Why a thread could not be restricted.
+#[derive(Debug, thiserror::Error)]
+enum Error {
+    #[error(transparent)]
+    Compile(#[from] seccompiler::BackendError),
+    #[error(transparent)]
+    Landlock(#[from] landlock::RulesetError),
+    #[error(transparent)]
+    Seccomp(#[from] seccompiler::Error),
 }
 
-/// What [`enter`] does, in the whole process.
-pub enum Policy {
-    /// Our own filters, and Landlock.
-    Default,
-    /// The user's filters, and Landlock.
-    Custom(CustomFilters),
-    /// Nothing.
+#[derive(Clone, Debug)]
+enum Policy {
+    BuiltIn,
+    Custom(Arc<CustomFilters>),
     Off,
 }
 
-static POLICY: OnceLock<Policy> = OnceLock::new();
-static FAILURE_STATUS: OnceLock<u8> = OnceLock::new();
-
-/// Sets the policy, unless one has been set. Until then it is [`Policy::Off`].
-pub fn set_policy(policy: Policy) {
-    _ = POLICY.set(policy);
+/// How the threads of one machine are restricted. It is cheap to clone.
+#[derive(Clone, Debug)]
+pub struct Confinement {
+    policy: Policy,
+    failure_status: u8,
 }
 
-/// Sets the exit status for when a thread cannot be restricted, in place of 1.
-pub fn set_failure_status(status: u8) {
-    _ = FAILURE_STATUS.set(status);
-}
-
-/// Restricts this thread. If the kernel refuses, the process ends rather than run a guest unconfined.
-pub fn enter(role: Role<'_>) {
-    // A guest can make a thread write to a peer that has gone, and a program that embeds us may not ignore the signal.
-    _ = vmm_sys_util::signal::block_signal(libc::SIGPIPE);
-    if let Err(error) = try_enter(role) {
-        let message = format!(
-            "vmm: cannot confine a thread: {error}; --no-seccomp runs without confinement\n"
-        );
-        report::die(
-            message.as_bytes(),
-            FAILURE_STATUS.get().copied().unwrap_or(1).into(),
-        );
+impl Confinement {
+    fn new(policy: Policy) -> Self {
+        Self {
+            policy,
+            failure_status: DEFAULT_FAILURE_STATUS,
+        }
     }
-}
 
-fn try_enter(role: Role<'_>) -> io::Result<()> {
-    let filter = match POLICY.get() {
-        None | Some(Policy::Off) => return Ok(()),
-        Some(Policy::Default) => calls::filter(role).map_err(io::Error::other)?,
-        Some(Policy::Custom(filters)) => filters.of(role).clone(),
-    };
-    files::restrict(role).map_err(io::Error::other)?;
-    if filter.is_empty() {
+    /// Our own filters, and Landlock.
+    pub fn built_in() -> Self {
+        Self::new(Policy::BuiltIn)
+    }
+
+    /// The user's filters, and Landlock.
+    pub fn custom(filters: CustomFilters) -> Self {
+        Self::new(Policy::Custom(Arc::new(filters)))
+    }
+
+    /// No restriction.
+    pub fn off() -> Self {
+        Self::new(Policy::Off)
+    }
+
+    /// Sets the exit status for when a thread cannot be restricted, in place of 1.
+    #[must_use]
+    pub fn with_failure_status(mut self, status: u8) -> Self {
+        self.failure_status = status;
+        self
+    }
+
+    /// Restricts this thread. If the kernel refuses, the process ends rather than run a guest
+    /// unconfined.
+    pub fn enter(&self, role: &Role) {
+        // A guest can make a thread write to a peer that has gone, and a program that embeds us
+        // may not ignore the signal.
+        _ = vmm_sys_util::signal::block_signal(libc::SIGPIPE);
+        if let Err(error) = self.try_enter(role) {
+            let message = format!(
+                "vmm: cannot confine a thread: {error}; --no-seccomp runs without confinement\n"
+            );
+            report::die(message.as_bytes(), self.failure_status.into());
+        }
+    }
+
+    fn try_enter(&self, role: &Role) -> Result<(), Error> {
+        let program = match &self.policy {
+            Policy::Off => return Ok(()),
+            Policy::BuiltIn => filter::compile(&role.calls)?,
+            Policy::Custom(filters) => filters.of(role.category).clone(),
+        };
+        role.files.restrict()?;
+        if !program.is_empty() {
+            seccompiler::apply_filter(&program)?;
+        }
         Ok(())
-    } else {
-        seccompiler::apply_filter(&filter).map_err(io::Error::other)
     }
 }

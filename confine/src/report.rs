@@ -11,7 +11,9 @@ static LAST_ACT: OnceLock<fn()> = OnceLock::new();
 
 /// Safe to call in a signal handler.
 pub fn die(message: &[u8], status: i32) -> ! {
-    LAST_ACT.get().inspect(|act| act());
+    if let Some(act) = LAST_ACT.get() {
+        act();
+    }
     // SAFETY: the pointer and the length are those of a slice, and both calls are async-signal-safe.
     unsafe {
         libc::write(libc::STDERR_FILENO, message.as_ptr().cast(), message.len());

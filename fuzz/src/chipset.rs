@@ -7,7 +7,7 @@ use vmm_memory::{Memory, RegionSpec};
 
 use crate::input::Input;
 use crate::json::corrupt;
-use crate::rigs::devices::rig::{MS, RAM, Rig};
+use vmm_rigs::devices::rig::{MS, RAM, Rig};
 
 #[rustfmt::skip]
 pub(crate) const PORTS: [(u64, u64); 11] = [

@@ -12,8 +12,8 @@ use vmm_usernet::{Config, GATEWAY, RESOLVER, UserNet};
 
 use crate::input::Input;
 use crate::jail::Jail;
-use crate::rigs::devices::rig::eventually;
-use crate::rigs::frames::{IP_START, SYN, arp, datagram, packet, seal, segment, synchronize};
+use vmm_rigs::devices::rig::eventually;
+use vmm_rigs::frames::{IP_START, SYN, arp, datagram, packet, seal, segment, synchronize};
 
 const OPEN: u16 = 80;
 const FORBIDDEN: u16 = 81;
@@ -129,7 +129,11 @@ fn user_net(input: &mut Input) -> bool {
         resolver: echo.local_addr().ok(),
     };
     // The last input's network may hold the published ports a moment longer.
-    let (_network, link) = eventually(|| UserNet::start(&config).ok());
+    let (_network, link) = eventually(|| {
+        UserNet::open(&config)
+            .and_then(|sockets| UserNet::start(sockets, &vmm_confine::Confinement::off()))
+            .ok()
+    });
     let (mut guest, mut streams) = (Guest::default(), Vec::<TcpStream>::new());
     for _ in 0..input.below(48) {
         let (which, size) = (

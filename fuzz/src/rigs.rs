@@ -1,12 +1,6 @@
 //! The rigs of other crates' tests.
 #![allow(dead_code, reason = "those tests use more of them")]
 
-#[path = "../../devices/chipset/tests/guest"]
-pub mod devices {
-    pub mod driver;
-    pub mod rig;
-}
-
 #[path = "../../arch/emulator/tests/conformance"]
 pub mod emulator {
     pub mod features;
@@ -16,9 +10,6 @@ pub mod emulator {
     pub mod rig;
     pub mod values;
 }
-
-#[path = "../../devices/usernet/tests/flood/frames.rs"]
-pub mod frames;
 
 #[path = "../../arch/translator/tests/lockstep"]
 pub mod lockstep {

@@ -5,13 +5,13 @@ use std::os::unix::fs::{FileTypeExt, MetadataExt, symlink};
 use std::path::{Path, PathBuf};
 
 use vmm_chipset::bus::value_of;
-use vmm_chipset::virtio::{Share, ShareOptions};
+use vmm_virtio::{share::Share, share::ShareOptions};
 
 use crate::input::Input;
 use crate::jail::Jail;
 use crate::json::change;
-use crate::rigs::devices::driver::{Driver, Part};
-use crate::rigs::devices::rig::eventually;
+use vmm_rigs::devices::driver::{Driver, Part};
+use vmm_rigs::devices::rig::eventually;
 
 const SECRET: &[u8] = b"Only the host may know this.";
 #[rustfmt::skip]
@@ -68,9 +68,11 @@ impl Guest {
         let mut state = serde_json::to_value(bus.save()).unwrap();
         (0..input.below(3))
             .for_each(|_| change(input, &mut state["devices"][0]["model"]["share"], &[]));
-        serde_json::from_value(state)
-            .iter()
-            .for_each(|state| bus.restore(state).unwrap());
+        let outcome = bus.restore(&serde_json::from_value(state).unwrap());
+        assert!(matches!(
+            outcome,
+            Ok(()) | Err(vmm_virtio::Error::Malformed { .. })
+        ));
         bus.resume();
     }
 
@@ -157,8 +159,8 @@ fn body(input: &mut Input) -> bool {
         .and(symlink("/outside/secret", "/share/link"))
         .unwrap();
     let before = [share, outside].map(survey);
-    let model = Share::open(
-        share,
+    let model = Share::new(
+        vmm_virtio::share::Directory::open(share).unwrap(),
         ShareOptions {
             writable,
             ..Default::default()

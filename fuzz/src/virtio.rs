@@ -6,14 +6,16 @@ use std::path::Path;
 use std::time::Duration;
 
 use vmm_chipset::clock::SECOND;
-use vmm_chipset::virtio::*;
+use vmm_virtio::{
+    balloon::*, block::*, entropy::*, hotplug::*, image::*, net::*, pmem::*, vsock::*, *,
+};
 
 use crate::chipset::access;
 use crate::input::Input;
 use crate::jail::Jail;
 use crate::json::corrupt;
-use crate::rigs::devices::driver::{Driver, Part, QUEUE_SIZE, table};
-use crate::rigs::devices::rig::{MS, RAM, eventually};
+use vmm_rigs::devices::driver::{Driver, Part, QUEUE_SIZE, table};
+use vmm_rigs::devices::rig::{MS, RAM, eventually};
 
 const MMIO: u64 = 0xfec1_0000;
 /// The device's configuration space under PCI.
@@ -246,11 +248,11 @@ fn block(input: &mut Input, limits: Limits, prompt: bool) -> bool {
     };
     let guest = Guest::new(
         input,
-        Block::open(Path::new("image"), options).unwrap(),
+        Block::new(Image::open(Path::new("image"), false).unwrap(), options),
         prompt,
     );
     guest.run(input, request, |_, device| {
-        device.reopen(Path::new("image")).unwrap()
+        device.replace_image(Image::open(Path::new("image"), false).unwrap())
     })
 }
 
@@ -351,7 +353,12 @@ fn vsock(input: &mut Input) -> bool {
             }
         }
     };
-    Guest::new(input, Vsock::new(3, Some("vsock".into())).unwrap(), false).run(input, request, host)
+    Guest::new(
+        input,
+        Vsock::new(3, Some(Listener::bind(Path::new("vsock")).unwrap())).unwrap(),
+        false,
+    )
+    .run(input, request, host)
 }
 
 fn balloon(input: &mut Input) -> bool {
@@ -419,7 +426,15 @@ fn body(input: &mut Input) -> bool {
         9 => hotplug(input),
         10 => Guest::new(input, Entropy::new(limits), prompt).run(input, plain, |_, _| ()),
         _ => {
-            let pmem = Pmem::open(Path::new("image"), input.flag(), 1 << 32, limits).unwrap();
+            let pmem = Pmem::new(
+                PmemFile::new(
+                    Image::open(Path::new("image"), false).unwrap(),
+                    input.flag(),
+                )
+                .unwrap(),
+                1 << 32,
+                limits,
+            );
             Guest::new(input, pmem, prompt).run(input, plain, |_, _| ())
         }
     }

@@ -4,9 +4,7 @@ use std::fs;
 use std::process::Command;
 
 use vmm_testkit::engine::has_hardware_kvm;
-use vmm_testkit::{
-    Engine, Finished, Process, assets, on_engines, on_every_engine, skip, tempdir,
-};
+use vmm_testkit::{Engine, Finished, Process, assets, on_engines, on_every_engine, skip, tempdir};
 
 use crate::{program, vmm};
 

@@ -4,9 +4,7 @@ use std::path::Path;
 use std::process::Command;
 
 use vmm_testkit::engine::has_hardware_kvm;
-use vmm_testkit::{
-    Engine, Finished, Process, assets, on_both_engines, on_engines, skip, tempdir,
-};
+use vmm_testkit::{Engine, Finished, Process, assets, on_both_engines, on_engines, skip, tempdir};
 
 use crate::vmm;
 

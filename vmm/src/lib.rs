@@ -48,7 +48,16 @@ pub use machine::{Machine, Outcome};
 ///
 /// A program needs this if its allocator, logger or panic hook makes system calls that the filters forbid.
 pub fn run_unconfined() {
-    vmm_confine::set_policy(vmm_confine::Policy::Off);
+    _ = CONFINEMENT.set(vmm_confine::Confinement::off());
+}
+
+static CONFINEMENT: std::sync::OnceLock<vmm_confine::Confinement> = std::sync::OnceLock::new();
+
+fn confinement() -> vmm_confine::Confinement {
+    CONFINEMENT
+        .get()
+        .cloned()
+        .unwrap_or_else(vmm_confine::Confinement::off)
 }
 
 /// Tells the user something, on standard error, which may be closed.

@@ -37,7 +37,8 @@ pub trait Doorbells: Send + Sync {
 pub struct Window(MmapRegion);
 
 impl Window {
-    pub(crate) fn new() -> io::Result<Self> {
+    /// A page of zeros.
+    pub fn new() -> io::Result<Self> {
         MmapRegion::new(to_usize(PAGE_SIZE))
             .map(Self)
             .map_err(io::Error::other)
@@ -57,7 +58,8 @@ impl Window {
         self.register(offset).map(|register| register.load(SeqCst))
     }
 
-    pub(crate) fn set(&self, offset: u32, value: u32) {
+    /// Changes the register at an offset, if there is one.
+    pub fn set(&self, offset: u32, value: u32) {
         self.register(offset)
             .inspect(|register| register.store(value, SeqCst));
     }
@@ -93,12 +95,7 @@ impl Bus {
     }
 
     /// Gives a device the range that the platform's layout reserves for it.
-    pub(crate) fn insert_fixed(
-        &self,
-        start: impl Into<u64>,
-        size: u64,
-        device: Arc<dyn BusDevice>,
-    ) {
+    pub fn insert_fixed(&self, start: impl Into<u64>, size: u64, device: Arc<dyn BusDevice>) {
         let start = start.into();
         self.insert(start..start + size, device)
             .expect("the platform's fixed ranges are disjoint");
@@ -181,7 +178,7 @@ pub fn read_image(image: &[u8], offset: u64, data: &mut [u8]) {
 }
 
 /// Applies a write to an image of the registers. What lies beyond its end is dropped.
-pub(crate) fn write_image(image: &mut [u8], offset: u64, data: &[u8]) {
+pub fn write_image(image: &mut [u8], offset: u64, data: &[u8]) {
     image
         .iter_mut()
         .skip(to_usize(offset))

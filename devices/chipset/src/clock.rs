@@ -6,6 +6,7 @@ use std::sync::atomic::Ordering::{Acquire, Release};
 use std::time::{Duration, Instant, SystemTime};
 
 use parking_lot::{Condvar, Mutex, MutexGuard};
+use vmm_confine::{Confinement, Role};
 
 /// One second, in the clock's unit.
 pub const SECOND: u64 = 1_000_000_000;
@@ -67,6 +68,7 @@ struct Shared {
     frozen: AtomicU64,
     timers: Mutex<Timers>,
     changed: Condvar,
+    confinement: Confinement,
 }
 
 impl Shared {
@@ -133,14 +135,15 @@ impl Shared {
 pub struct Clock(Arc<Shared>);
 
 impl Clock {
-    /// A clock that is paused at zero.
-    pub fn new() -> Arc<Self> {
+    /// A clock that is paused at zero. The thread that runs its timers enters `confinement`.
+    pub fn new(confinement: Confinement) -> Arc<Self> {
         Arc::new(Self(Arc::new(Shared {
             origin: Instant::now(),
             offset: AtomicU64::new(0),
             frozen: AtomicU64::new(0),
             timers: Mutex::default(),
             changed: Condvar::new(),
+            confinement,
         })))
     }
 
@@ -262,7 +265,7 @@ impl Timer {
             timers.thread_started = std::thread::Builder::new()
                 .name("timers".into())
                 .spawn(move || {
-                    vmm_confine::enter(vmm_confine::Role::Worker);
+                    shared.confinement.enter(&Role::worker());
                     shared.serve();
                 })
                 .is_ok();

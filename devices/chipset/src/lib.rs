@@ -10,21 +10,20 @@ pub mod interrupts;
 pub mod lapic;
 pub mod legacy;
 pub mod pci;
-mod random;
+pub mod random;
 pub mod saved;
-pub mod virtio;
 
 /// The low byte of a register.
-const fn low_u8(value: u64) -> u8 {
+pub const fn low_u8(value: u64) -> u8 {
     value.to_le_bytes()[0]
 }
 
 /// The low word of a register.
-const fn low_u16(value: u64) -> u16 {
+pub const fn low_u16(value: u64) -> u16 {
     (value & 0xffff) as u16
 }
 
 /// The low doubleword of a register.
-const fn low_u32(value: u64) -> u32 {
+pub const fn low_u32(value: u64) -> u32 {
     (value & 0xffff_ffff) as u32
 }

@@ -158,19 +158,12 @@ saved! {
         pub lines: u32,
         pub memory: Vec<u8>,
     }
-}
 
-saved! {
-    /// The virtio devices, in the order in which they were attached, and the PCI bus if there is one.
-    pub struct VirtioState {
-        pub(crate) devices: Vec<Virtio>,
-        pub(crate) pci: Option<PciBus>,
-    }
-
-    pub(crate) struct PciBus {
-        pub address: u32,
+    /// The PCI bus. Whoever puts devices on it saves it.
+    pub struct PciBus {
+        pub(crate) address: u32,
         /// By slot, from the host bridge on.
-        pub functions: Vec<PciFunction>,
+        pub(crate) functions: Vec<PciFunction>,
     }
 
     pub(crate) struct PciFunction {
@@ -178,94 +171,5 @@ saved! {
         /// The MSI-X table, 16 bytes to a vector.
         pub vectors: Vec<u8>,
         pub pending: u64,
-    }
-
-    pub(crate) struct Virtio {
-        pub kind: u32,
-        pub registers: VirtioRegisters,
-        pub model: Model,
-    }
-
-    pub(crate) struct VirtioRegisters {
-        pub status: u8,
-        pub device_feature_select: u32,
-        pub driver_feature_select: u32,
-        pub driver_features: u64,
-        pub queue_select: u32,
-        pub queues: Vec<Queue>,
-        pub config_vector: u16,
-        pub config_generation: u8,
-        pub interrupt_status: u8,
-    }
-
-    pub(crate) struct Queue {
-        pub size: u16,
-        pub ready: bool,
-        /// The descriptor table, the available ring and the used ring.
-        pub addresses: [u64; 3],
-        pub vector: u16,
-        pub next_available: u16,
-        pub next_used: u16,
-    }
-
-    /// What one kind of device adds.
-    pub struct Model {
-        pub(crate) limiters: Vec<Limiter>,
-        pub(crate) balloon: Option<Balloon>,
-        pub(crate) hotplug: Option<Hotplug>,
-        pub(crate) share: Option<Share>,
-        /// Where vsock is in numbering the host's ports. The guest may still hold sockets for earlier ones.
-        #[serde(default)]
-        pub(crate) vsock_port: u32,
-    }
-
-    pub(crate) struct Limiter {
-        /// For bytes, then for operations.
-        pub buckets: [Option<Bucket>; 2],
-    }
-
-    pub(crate) struct Bucket {
-        pub size: u64,
-        pub refill_time: u64,
-        /// What is left of the one-time burst.
-        pub burst: u64,
-        pub full_at: u64,
-    }
-
-    pub(crate) struct Balloon {
-        pub target_pages: u32,
-        pub actual_pages: u32,
-        pub statistics_interval: u64,
-        pub statistics: std::collections::BTreeMap<u16, u64>,
-        /// The buffer that goes back to the driver to ask for new statistics, and when it came.
-        pub statistics_buffer: Option<(u16, u64)>,
-        pub host_command: u32,
-        pub guest_command: Option<u32>,
-        pub last_run: u32,
-        pub acknowledge_on_stop: bool,
-    }
-
-    pub(crate) struct Share {
-        pub nodes: Vec<(u64, ShareNode)>,
-        /// Each open file's node, handle and open flags.
-        pub handles: Vec<(u64, u64, u32)>,
-        pub last_number: u64,
-    }
-
-    pub(crate) struct ShareNode {
-        /// Where the file was last seen.
-        pub parent: u64,
-        pub name: Vec<u8>,
-        /// Its device, inode number and type on the host.
-        pub identity: (u64, u64, u32),
-        pub lookups: u64,
-        /// Its last name is gone, so another file may get its identity.
-        pub removed: bool,
-    }
-
-    pub(crate) struct Hotplug {
-        pub requested_size: u64,
-        /// One for each block.
-        pub plugged: Vec<bool>,
     }
 }

@@ -24,28 +24,42 @@ pub struct Allow {
     pub(crate) port: Option<u16>,
 }
 
-fn port(text: &str) -> Option<u16> {
+/// A text is not an [`Allow`].
+#[derive(Debug, PartialEq, Eq, thiserror::Error)]
+#[error(
+    "write an IPv4 address or range with an optional port, such as 127.0.0.1:8080 or \
+     192.168.0.0/16"
+)]
+pub struct ParseAllowError;
+
+/// The prefix of a range that is one address.
+pub const SINGLE_ADDRESS: u8 = 32;
+
+fn parse_port(text: &str) -> Option<u16> {
     text.parse().ok().filter(|&port| port != 0)
 }
 
 impl FromStr for Allow {
-    type Err = &'static str;
+    type Err = ParseAllowError;
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
-        let parse = || {
-            let (range, port) = text
-                .split_once(':')
-                .map_or(Some((text, None)), |(range, number)| {
-                    Some((range, Some(port(number)?)))
-                })?;
-            let (network, prefix) = range.split_once('/').unwrap_or((range, "32"));
-            Some(Self {
-                network: network.parse().ok()?,
-                prefix: prefix.parse().ok().filter(|&prefix| prefix <= 32)?,
-                port,
-            })
+        let (range, port) = match text.split_once(':') {
+            Some((range, port)) => (range, Some(parse_port(port).ok_or(ParseAllowError)?)),
+            None => (text, None),
         };
-        parse().ok_or("write an IPv4 address or range with an optional port, such as 127.0.0.1:8080 or 192.168.0.0/16")
+        let (network, prefix) = match range.split_once('/') {
+            Some((network, prefix)) => (network, prefix.parse().map_err(|_| ParseAllowError)?),
+            None => (range, SINGLE_ADDRESS),
+        };
+        if prefix > SINGLE_ADDRESS {
+            return Err(ParseAllowError);
+        }
+        let network = network.parse().map_err(|_| ParseAllowError)?;
+        Ok(Self {
+            network,
+            prefix,
+            port,
+        })
     }
 }
 
@@ -68,35 +82,37 @@ pub struct Publish {
     pub protocol: Protocol,
 }
 
+/// A text is not a [`Publish`].
+#[derive(Debug, PartialEq, Eq, thiserror::Error)]
+#[error("write the host's port, then the guest's, such as 8080:80, 0.0.0.0:8080:80 or 5353:53/udp")]
+pub struct ParsePublishError;
+
+/// Reads `[ADDRESS:]PORT`.
+fn parse_host(text: &str) -> Option<SocketAddr> {
+    match text.parse::<SocketAddr>() {
+        Ok(address) if address.port() != 0 => Some(address),
+        _ => Some(SocketAddr::new(
+            IpAddr::V4(Ipv4Addr::LOCALHOST),
+            parse_port(text)?,
+        )),
+    }
+}
+
 impl FromStr for Publish {
-    type Err = &'static str;
+    type Err = ParsePublishError;
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
-        let parse = || {
-            let (ports, protocol) = match text.split_once('/') {
-                None => (text, Protocol::Tcp),
-                Some((ports, "tcp")) => (ports, Protocol::Tcp),
-                Some((ports, "udp")) => (ports, Protocol::Udp),
-                Some(_) => return None,
-            };
-            let (host, guest) = ports.rsplit_once(':')?;
-            let on_loopback = || {
-                Some(SocketAddr::new(
-                    IpAddr::V4(Ipv4Addr::LOCALHOST),
-                    port(host)?,
-                ))
-            };
-            let host = host
-                .parse()
-                .ok()
-                .filter(|host: &SocketAddr| host.port() != 0)
-                .or_else(on_loopback)?;
-            Some(Self {
-                host,
-                guest_port: port(guest)?,
-                protocol,
-            })
+        let (ports, protocol) = match text.split_once('/') {
+            None => (text, Protocol::Tcp),
+            Some((ports, "tcp")) => (ports, Protocol::Tcp),
+            Some((ports, "udp")) => (ports, Protocol::Udp),
+            Some(_) => return Err(ParsePublishError),
         };
-        parse().ok_or("write the host's port, then the guest's, such as 8080:80, 0.0.0.0:8080:80 or 5353:53/udp")
+        let (host, guest) = ports.rsplit_once(':').ok_or(ParsePublishError)?;
+        Ok(Self {
+            host: parse_host(host).ok_or(ParsePublishError)?,
+            guest_port: parse_port(guest).ok_or(ParsePublishError)?,
+            protocol,
+        })
     }
 }

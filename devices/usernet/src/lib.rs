@@ -7,6 +7,7 @@ mod config;
 mod link;
 mod local;
 mod policy;
+mod sockets;
 mod stack;
 mod tcp;
 mod udp;
@@ -15,8 +16,11 @@ use std::io;
 use std::net::{Ipv4Addr, SocketAddr};
 use std::os::unix::net::{UnixDatagram, UnixStream};
 
-pub use config::{Allow, Config, Protocol, Publish};
+use vmm_confine::{Confinement, Role};
+
+pub use config::{Allow, Config, ParseAllowError, ParsePublishError, Protocol, Publish};
 pub use policy::Policy;
+pub use sockets::Sockets;
 
 /// The guest's address.
 pub const GUEST: Ipv4Addr = Ipv4Addr::new(10, 0, 2, 15);
@@ -51,24 +55,52 @@ pub struct UserNet {
 }
 
 impl UserNet {
-    /// Starts the network, and returns the device's end too. Each datagram there is a virtio header and a frame.
-    pub fn start(config: &Config) -> Result<(Self, UnixDatagram), Error> {
-        let ((ours, theirs), (lifeline, watched)) = (UnixDatagram::pair()?, UnixStream::pair()?);
+    /// Opens the host's side of a network: it binds the published ports, and finds the host's name
+    /// server.
+    pub fn open(config: &Config) -> Result<Sockets, Error> {
+        Sockets::open(config)
+    }
+
+    /// What the network's thread may ask of the host.
+    pub fn role() -> Role<'static> {
+        const SOCKET_CALLS: &[libc::c_long] = &[
+            libc::SYS_accept4,
+            libc::SYS_bind,
+            libc::SYS_connect,
+            libc::SYS_getpeername,
+            libc::SYS_getsockname,
+            libc::SYS_getsockopt,
+            libc::SYS_setsockopt,
+        ];
+        Role::worker()
+            .allow(SOCKET_CALLS)
+            .allow_if(libc::SYS_socket, 0, libc::AF_INET)
+            // The host's name server may have an IPv6 address.
+            .allow_if(libc::SYS_socket, 0, libc::AF_INET6)
+    }
+
+    /// Starts the network, and returns the device's end too. Each datagram there is a virtio header
+    /// and a frame.
+    pub fn start(
+        sockets: Sockets,
+        confinement: &Confinement,
+    ) -> Result<(Self, UnixDatagram), Error> {
+        const LINK_BUFFER_SIZE: usize = 1 << 20;
+        let (ours, theirs) = UnixDatagram::pair()?;
         for socket in [&ours, &theirs] {
-            socket2::SockRef::from(socket).set_send_buffer_size(1 << 20)?;
+            socket2::SockRef::from(socket).set_send_buffer_size(LINK_BUFFER_SIZE)?;
         }
-        let stack = stack::Stack::new(config, ours)?;
-        std::thread::Builder::new()
-            .name("user net".into())
-            .spawn(move || {
-                vmm_confine::enter(vmm_confine::Role::Network);
-                stack.run(&watched);
-            })?;
-        Ok((
-            Self {
-                _lifeline: lifeline,
-            },
-            theirs,
-        ))
+        let (lifeline, watched) = UnixStream::pair()?;
+        let stack = stack::Stack::new(sockets, ours)?;
+        let confinement = confinement.clone();
+        let thread = std::thread::Builder::new().name("user net".into());
+        thread.spawn(move || {
+            confinement.enter(&Self::role());
+            stack.run(&watched);
+        })?;
+        let network = Self {
+            _lifeline: lifeline,
+        };
+        Ok((network, theirs))
     }
 }

@@ -4,7 +4,7 @@ use std::net::{Ipv4Addr, SocketAddr, SocketAddrV4};
 
 use crate::{Allow, GATEWAY, RESOLVER};
 
-const DNS_PORT: u16 = 53;
+pub const DNS_PORT: u16 = 53;
 
 /// The special-purpose ranges of RFC 6890 that lead to the host or its neighbours, or to no single host.
 const CLOSED: [([u8; 4], u8); 11] = [

@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 use std::io::ErrorKind;
-use std::net::{IpAddr, Ipv4Addr, SocketAddr, SocketAddrV4, TcpListener, UdpSocket};
+use std::net::{Ipv4Addr, SocketAddrV4, TcpListener, UdpSocket};
 use std::os::fd::AsFd;
 use std::os::unix::net::{UnixDatagram, UnixStream};
 use std::time::Duration;
@@ -16,7 +16,7 @@ use smoltcp::wire::{
 use crate::link::{Link, VIRTIO_HEADER_LEN};
 use crate::tcp::Tcp;
 use crate::udp::Udp;
-use crate::{Config, Error, GATEWAY, GUEST, Policy, Protocol, local};
+use crate::{Error, GATEWAY, GUEST, Policy, Sockets, local};
 
 /// The most frames that the guest has read before the host's sockets have their turn.
 const BATCH: usize = 64;
@@ -42,18 +42,6 @@ pub fn next_gateway_port<T>(last: &mut u16, guest_port: u16, flows: &HashMap<Flo
             return id;
         }
     }
-}
-
-fn host_resolver() -> Option<SocketAddr> {
-    let text = std::fs::read_to_string("/etc/resolv.conf").ok()?;
-    let address = text.lines().find_map(|line| {
-        line.strip_prefix("nameserver")?
-            .split_whitespace()
-            .next()?
-            .parse::<IpAddr>()
-            .ok()
-    });
-    address.map(|address| (address, 53).into())
 }
 
 /// The host can send only from its own addresses, even where `ip_nonlocal_bind` lets it bind to others. Connecting a
@@ -90,25 +78,21 @@ pub struct Stack {
 }
 
 impl Stack {
-    pub fn new(config: &Config, socket: UnixDatagram) -> Result<Self, Error> {
+    pub fn new(sockets: Sockets, socket: UnixDatagram) -> Result<Self, Error> {
         socket.set_nonblocking(true)?;
-        let (mut link, mut udp, mut listeners) = (Link::new(socket), Udp::default(), Vec::new());
-        for rule in &config.publish {
-            let refused = |error| Error::Publish(rule.host, error);
-            if rule.protocol == Protocol::Tcp {
-                let listener = TcpListener::bind(rule.host).map_err(refused)?;
-                listener.set_nonblocking(true)?;
-                listeners.push((listener, rule.guest_port));
-            } else {
-                let socket = UdpSocket::bind(rule.host).map_err(refused)?;
-                socket.set_nonblocking(true)?;
-                udp.published.push((socket.into(), rule.guest_port));
-            }
-        }
-        let policy = Policy {
-            allow: config.allow.clone(),
-            resolver: config.resolver.or_else(host_resolver),
-        };
+        let mut link = Link::new(socket);
+        let mut udp = Udp::default();
+        udp.published = sockets
+            .udp
+            .into_iter()
+            .map(|it| (it.socket, it.guest_port))
+            .collect();
+        let listeners = sockets
+            .tcp
+            .into_iter()
+            .map(|it| (it.socket, it.guest_port))
+            .collect();
+        let policy = sockets.policy;
         Ok(Self {
             tcp: Tcp::new(&mut link),
             link,

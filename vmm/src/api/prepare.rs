@@ -8,11 +8,10 @@ use std::os::unix::fs::OpenOptionsExt;
 use std::path::Path;
 use std::sync::Arc;
 
-use vmm_chipset::virtio::{Limits, Pmem};
 use vmm_firecracker::metadata::{Service, Store};
 use vmm_firecracker::types::{BootSource, CpuConfig, MmdsConfig, VmConfiguration};
 use vmm_firecracker::{Fault, Request};
-use vmm_x86::layout::{GIB, MAX_RAM, MIB};
+use vmm_x86::layout::{MAX_RAM, MIB};
 
 use crate::Error;
 use crate::board::open;
@@ -93,10 +92,9 @@ pub fn apply(config: &mut VmConfiguration, request: Request) -> Result<(), Fault
             probe("path_on_host", open::block(&drive, false))
         }
         Request::PutGuestPmemByID(pmem) => {
-            let opened = Pmem::open(&pmem.path_on_host, pmem.read_only, GIB, Limits::default());
             probe(
                 "path_on_host",
-                opened.map_err(|error| Error::file("pmem file", &pmem.path_on_host, error)),
+                open::pmem(&pmem.path_on_host, pmem.read_only),
             )?;
             config.set_pmem(pmem)
         }

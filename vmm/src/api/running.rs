@@ -2,11 +2,11 @@
 
 use std::sync::Arc;
 
-use vmm_chipset::virtio::{Balloon, Model, Virtio};
 use vmm_firecracker::types::{
     self, BalloonHintingStatus, BalloonStats, MemoryHotplugStatus, VmConfiguration,
 };
 use vmm_firecracker::{Fault, Reply, Request};
+use vmm_virtio::{Model, Virtio, balloon::Balloon};
 use vmm_x86::layout::MIB;
 
 use crate::Error;
@@ -68,9 +68,11 @@ pub fn apply(
             config.patch_drive(&update)?;
             let drive = named(&board.drives, &update.drive_id)?;
             if let Some(path) = &update.path_on_host {
-                drive.reopen(path).map_err(|error| {
-                    Fault::field("path_on_host", Error::file("disk", path, error))
-                })?;
+                let image = vmm_virtio::image::Image::open(path, drive.model.is_read_only())
+                    .map_err(|error| {
+                        Fault::field("path_on_host", Error::file("disk", path, error))
+                    })?;
+                drive.replace_image(image);
             }
             drive.model.limiter.update(limits(update.rate_limiter));
             drive.wake();
@@ -152,7 +154,8 @@ pub fn apply(
         }
         Request::GetMemoryHotplug => {
             let hotplug = config.memory_hotplug()?;
-            let (plugged, requested) = present(board.hotplug.as_ref())?.model.sizes();
+            let vmm_virtio::hotplug::HotplugSizes { plugged, requested } =
+                present(board.hotplug.as_ref())?.model.sizes();
             return Reply::json(&MemoryHotplugStatus {
                 total_size_mib: hotplug.total_size_mib,
                 slot_size_mib: hotplug.slot_size_mib,

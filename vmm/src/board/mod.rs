@@ -8,12 +8,13 @@ use std::sync::Arc;
 pub use open::limits;
 use vmm_chipset::bus::Doorbells;
 use vmm_chipset::chipset::Chipset;
-use vmm_chipset::virtio::{
-    self, Balloon, BalloonOptions, Block, Entropy, Hotplug, Model, Net, Pmem, Share, ShareOptions,
-    Virtio, VirtioBus, Vsock,
-};
 use vmm_memory::{PAGE_SIZE, RegionKind, RegionSpec};
 use vmm_usernet::UserNet;
+use vmm_virtio::{
+    self as virtio, Model, Virtio, VirtioBus, balloon::Balloon, balloon::BalloonOptions,
+    block::Block, entropy::Entropy, hotplug::Hotplug, net::Net, pmem::Pmem, share::Share,
+    share::ShareOptions, vsock::Vsock,
+};
 use vmm_x86::acpi;
 use vmm_x86::layout::{self, GIB, MIB};
 
@@ -58,7 +59,7 @@ pub struct Parts {
 impl Parts {
     pub fn open(machine: &VmConfig) -> Result<Self, Error> {
         // No thread of a machine starts before this.
-        vmm_confine::set_policy(vmm_confine::Policy::Default);
+        _ = crate::CONFINEMENT.set(vmm_confine::Confinement::built_in());
         let config = &machine.devices;
         let pci = config.pci || matches!(machine.boot, Boot::Firmware(_));
         VirtioBus::check_room(config.count(), pci)?;
@@ -87,9 +88,13 @@ impl Parts {
             let options = ShareOptions {
                 tag: share_tag(index),
                 writable: share.writable,
-                owner: share.owner,
+                owner: virtio::share::Owner {
+                    uid: share.owner.0,
+                    gid: share.owner.1,
+                },
             };
-            let model = Share::open(&share.directory, options)
+            let model = virtio::share::Directory::open(&share.directory)
+                .and_then(|directory| Share::new(directory, options))
                 .map_err(|error| Error::file("shared directory", &share.directory, error));
             Ok((share_tag(index), model?))
         });
@@ -106,14 +111,8 @@ impl Parts {
         };
         let mut pmem = Vec::new();
         for device in &config.pmem {
-            let model = Pmem::open(
-                &device.path_on_host,
-                device.read_only,
-                next(&regions, GIB),
-                limits(device.rate_limiter),
-            );
-            let model =
-                model.map_err(|error| Error::file("pmem file", &device.path_on_host, error))?;
+            let file = open::pmem(&device.path_on_host, device.read_only)?;
+            let model = Pmem::new(file, next(&regions, GIB), limits(device.rate_limiter));
             regions.push(model.region().clone());
             pmem.push((device.id.clone(), model));
         }
@@ -175,7 +174,7 @@ impl Parts {
                 .map(|(id, model)| Ok((id, bus.attach(model)?)))
                 .collect()
         }
-        let mut bus = VirtioBus::new(chipset, self.pci, doorbells);
+        let mut bus = VirtioBus::new(chipset, self.pci, doorbells, crate::confinement());
         let board = Board {
             drives: all(&mut bus, self.drives)?,
             nets: all(&mut bus, self.nets)?,

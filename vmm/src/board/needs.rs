@@ -1,8 +1,8 @@
 //! What a machine's devices ask of a Linux guest.
 
-use vmm_chipset::virtio::VirtioBus;
 use vmm_guest::settings::Key;
 use vmm_usernet::{GATEWAY, GUEST, NETMASK, RESOLVER};
+use vmm_virtio::VirtioBus;
 
 use super::share_tag;
 use crate::config::DeviceConfig;

@@ -4,13 +4,22 @@ use std::io::ErrorKind;
 use std::path::Path;
 use std::time::Duration;
 
-use vmm_chipset::virtio::{Block, BlockOptions, Interceptor, Limits, Net, NetOptions, Rate, Vsock};
 use vmm_firecracker::metadata::Endpoint;
 use vmm_firecracker::types::{self, CacheType, Drive, NetworkInterface, RateLimiter, TokenBucket};
 use vmm_usernet::{GUEST_MAC, MTU, UserNet};
+use vmm_virtio::{
+    Limits, Rate, block::Block, block::BlockOptions, net::Interceptor, net::Net, net::NetOptions,
+    vsock::Vsock,
+};
 
 use crate::Error;
 use crate::config::{Metadata, UserNetConfig};
+use vmm_virtio::{
+    image::{Image, OpenError},
+    net::Tap,
+    pmem::PmemFile,
+    vsock::Listener,
+};
 
 /// The API's limits as the devices take them.
 pub fn limits(limiter: Option<RateLimiter>) -> Limits {
@@ -35,28 +44,34 @@ pub fn block(drive: &Drive, lock: bool) -> Result<Block, Error> {
         limits: limits(drive.rate_limiter),
     };
     let writable = !options.read_only;
-    let locked = |block: Block| {
-        if lock {
-            block.lock().map(|()| block)
-        } else {
-            Ok(block)
-        }
-    };
-    Block::open(path, options)
-        .and_then(locked)
-        .map_err(|error| match error.kind() {
-            ErrorKind::ResourceBusy => Error::file(
-                "disk",
-                path,
-                "it is in use; give each guest a copy, or attach it read-only to all of them",
-            ),
-            ErrorKind::PermissionDenied | ErrorKind::ReadOnlyFilesystem if writable => Error::file(
+    let image = Image::open(path, !writable).map_err(|error| match &error {
+        OpenError::Io(cause)
+            if writable
+                && matches!(
+                    cause.kind(),
+                    ErrorKind::PermissionDenied | ErrorKind::ReadOnlyFilesystem
+                ) =>
+        {
+            Error::file(
                 "disk",
                 path,
                 format!("{error}; if the guest need not write to it, attach it read-only"),
-            ),
-            _ => Error::file("disk", path, error),
-        })
+            )
+        }
+        _ => Error::file("disk", path, error),
+    })?;
+    if lock {
+        image
+            .lock(!writable)
+            .map_err(|error| Error::file("disk", path, error))?;
+    }
+    Ok(Block::new(image, options))
+}
+
+pub fn pmem(path: &Path, read_only: bool) -> Result<PmemFile, Error> {
+    let image =
+        Image::open(path, read_only).map_err(|error| Error::file("pmem file", path, error))?;
+    PmemFile::new(image, read_only).map_err(|error| Error::file("pmem file", path, error))
 }
 
 struct MetadataLink(Endpoint);
@@ -90,24 +105,27 @@ pub fn net(interface: &NetworkInterface, metadata: Option<&Metadata>) -> Result<
             .map(|metadata| Box::new(MetadataLink(Endpoint::new(metadata.service.clone()))) as _),
     };
     let name = &interface.host_dev_name;
-    Net::on_tap(name, options).map_err(|error| {
-        let way_out = match error.kind() {
-            ErrorKind::PermissionDenied => {
-                format!("; make it yours with `sudo ip tuntap add {name} mode tap user $USER`")
-            }
-            ErrorKind::ResourceBusy => "; another program has it open".into(),
-            ErrorKind::InvalidInput => {
-                "; an interface of that name must be a TAP device with one queue".into()
-            }
-            _ => String::new(),
-        };
-        Error::file("TAP device", Path::new(name), format!("{error}{way_out}"))
-    })
+    Tap::open(name)
+        .and_then(|tap| Net::on_tap(tap, options))
+        .map_err(|error| {
+            let way_out = match error.kind() {
+                ErrorKind::PermissionDenied => {
+                    format!("; make it yours with `sudo ip tuntap add {name} mode tap user $USER`")
+                }
+                ErrorKind::ResourceBusy => "; another program has it open".into(),
+                ErrorKind::InvalidInput => {
+                    "; an interface of that name must be a TAP device with one queue".into()
+                }
+                _ => String::new(),
+            };
+            Error::file("TAP device", Path::new(name), format!("{error}{way_out}"))
+        })
 }
 
 pub fn user_net(config: &UserNetConfig) -> Result<(UserNet, Net), Error> {
-    let (network, socket) =
-        UserNet::start(config).map_err(|error| Error::Unavailable(error.to_string()))?;
+    let (network, socket) = UserNet::open(config)
+        .and_then(|sockets| UserNet::start(sockets, &crate::confinement()))
+        .map_err(|error| Error::Unavailable(error.to_string()))?;
     let options = NetOptions {
         mac: Some(GUEST_MAC),
         mtu: Some(MTU),
@@ -121,16 +139,16 @@ pub fn user_net(config: &UserNetConfig) -> Result<(UserNet, Net), Error> {
 
 pub fn vsock(config: &types::Vsock) -> Result<Vsock, Error> {
     let path = &config.uds_path;
-    Vsock::new(
-        config.guest_cid,
-        Some(path.clone()).filter(|path| !path.as_os_str().is_empty()),
-    )
-    .map_err(|error| match error.kind() {
-        ErrorKind::AddrInUse => Error::file(
-            "vsock socket",
-            path,
-            "it exists already; remove it, or choose another path",
-        ),
-        _ => Error::file("vsock socket", path, error),
-    })
+    (!path.as_os_str().is_empty())
+        .then(|| Listener::bind(path))
+        .transpose()
+        .and_then(|listener| Vsock::new(config.guest_cid, listener))
+        .map_err(|error| match error.kind() {
+            ErrorKind::AddrInUse => Error::file(
+                "vsock socket",
+                path,
+                "it exists already; remove it, or choose another path",
+            ),
+            _ => Error::file("vsock socket", path, error),
+        })
 }

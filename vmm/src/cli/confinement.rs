@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 
 use clap::Args;
-use vmm_confine::{CustomFilters, Policy};
+use vmm_confine::{Confinement, CustomFilters};
 
 use crate::Error;
 use crate::input::Input;
@@ -20,15 +20,20 @@ pub struct ConfinementArguments {
 
 impl ConfinementArguments {
     pub fn apply(&self) -> Result<(), Error> {
-        vmm_confine::set_policy(match &self.seccomp_filter {
+        self.apply_with(1)
+    }
+
+    pub fn apply_with(&self, failure_status: u8) -> Result<(), Error> {
+        let confinement = match &self.seccomp_filter {
             Some(path) => {
                 let file = Input::open("seccomp filter", path)?;
                 let filters = CustomFilters::parse(&file.read(0, file.size.min(1 << 20))?);
-                Policy::Custom(filters.map_err(|problem| file.error(problem))?)
+                Confinement::custom(filters.map_err(|problem| file.error(problem))?)
             }
-            None if self.no_seccomp => Policy::Off,
-            None => Policy::Default,
-        });
+            None if self.no_seccomp => Confinement::off(),
+            None => Confinement::built_in(),
+        };
+        _ = crate::CONFINEMENT.set(confinement.with_failure_status(failure_status));
         vmm_confine::report_violations(crate::console::terminal::restore);
         Ok(())
     }

@@ -227,7 +227,7 @@ impl ApiArguments {
                     if self.no_api {
                         machine.confine_this_thread()
                     } else {
-                        vmm_confine::enter(vmm_confine::Role::Api)
+                        crate::confinement().enter(&vmm_confine::Role::api())
                     }
                     Instant::now()
                 });

@@ -236,8 +236,7 @@ impl RunArguments {
     }
 
     pub fn run(self) -> Result<ExitCode, Error> {
-        self.confinement.apply()?;
-        vmm_confine::set_failure_status(wire::FAILED);
+        self.confinement.apply_with(wire::FAILED)?;
         let wants_raw_mode = self.tty;
         let launch = self.into_command()?.prepare()?;
         let signals = Termination::of(&[
@@ -253,9 +252,7 @@ impl RunArguments {
             .map_err(Error::host("set the terminal up"))?;
 
         let mut child = launch.start()?;
-        vmm_confine::enter(Role::Monitor {
-            socket_directory: None,
-        });
+        crate::confinement().enter(&Role::monitor(None));
         let ((done, all_written), signaller) = (mpsc::channel(), child.signaller());
         let start_threads = || {
             connect(io::stdout().as_fd(), &child.stdout, Some(done.clone()))?;

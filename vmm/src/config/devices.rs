@@ -207,7 +207,7 @@ impl DeviceConfig {
 
     /// Adds the network that needs no privileges. The entries are written as for `--allow` and `--publish`.
     pub fn set_user_net(&mut self, allow: &[&str], publish: &[&str]) -> Result<(), Error> {
-        fn parse<T: FromStr<Err = &'static str>>(
+        fn parse<T: FromStr<Err: std::fmt::Display>>(
             verb: &str,
             entries: &[&str],
         ) -> Result<Vec<T>, Error> {

@@ -80,7 +80,7 @@ impl Reader {
         std::thread::Builder::new()
             .name("console in".into())
             .spawn(move || {
-                vmm_confine::enter(vmm_confine::Role::Worker);
+                crate::confinement().enter(&vmm_confine::Role::worker());
                 body(pump);
             })?;
         Ok(Self(stop))

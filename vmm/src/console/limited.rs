@@ -4,8 +4,8 @@ use std::sync::Arc;
 
 use vmm_chipset::clock::Clock;
 use vmm_chipset::legacy::SerialOutput;
-use vmm_chipset::virtio::Limiter;
 use vmm_firecracker::types::{RateLimiter, TokenBucket};
+use vmm_virtio::Limiter;
 
 use crate::board::limits;
 

@@ -47,7 +47,7 @@ impl Buffer {
                 std::thread::Builder::new()
                     .name("console out".into())
                     .spawn(move || {
-                        vmm_confine::enter(vmm_confine::Role::Worker);
+                        crate::confinement().enter(&vmm_confine::Role::worker());
                         buffer.serve(file);
                     })?,
             ),

@@ -109,7 +109,7 @@ pub fn serve(
     std::thread::Builder::new()
         .name("gdb".into())
         .spawn(move || {
-            vmm_confine::enter(vmm_confine::Role::Debugger);
+            crate::confinement().enter(&vmm_confine::Role::debugger());
             loop {
                 let socket = match poll(
                     [control.ended.as_raw_fd(), listener.fd()].map(|fd| (fd, libc::POLLIN)),

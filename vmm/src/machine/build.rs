@@ -69,7 +69,7 @@ impl Machine {
         cpuids: Vec<Cpuid>,
         tsc_khz: Option<u32>,
     ) -> Result<Self, Error> {
-        let clock = Clock::new();
+        let clock = Clock::new(crate::confinement());
         let engine = choice.start(
             &memory,
             &clock,

@@ -133,7 +133,7 @@ impl Machine {
             .as_ref()
             .and_then(|vsock| std::path::absolute(&vsock.uds_path).ok());
         let socket_directory = socket.as_deref().and_then(std::path::Path::parent);
-        vmm_confine::enter(vmm_confine::Role::Monitor { socket_directory });
+        crate::confinement().enter(&vmm_confine::Role::monitor(socket_directory));
     }
 
     /// Waits for events and serves them once. Returns the outcome if the machine has ended.

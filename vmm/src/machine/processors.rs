@@ -151,7 +151,7 @@ impl Processors {
             let control = processors.control.clone();
             let thread = std::thread::Builder::new().name(format!("vcpu {index}"));
             processors.threads.lock().push(thread.spawn(move || {
-                vmm_confine::enter(vmm_confine::Role::Vcpu);
+                crate::confinement().enter(&vmm_confine::Role::vcpu());
                 control.drive(index, &vcpu);
             })?);
         }

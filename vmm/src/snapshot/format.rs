@@ -5,8 +5,9 @@
 use std::path::PathBuf;
 
 use serde::{Deserialize, Serialize};
-use vmm_chipset::saved::{ChipsetState, VirtioState};
+use vmm_chipset::saved::ChipsetState;
 use vmm_firecracker::types::{CpuTemplate, HugePages, MmdsConfig};
+use vmm_virtio::VirtioState;
 
 use crate::boot::ResetRules;
 use crate::config::DeviceConfig;

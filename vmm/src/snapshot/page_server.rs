@@ -122,7 +122,7 @@ impl PageServer {
                 let watcher = std::thread::Builder::new().name("page server".into());
                 watcher
                     .spawn(move || {
-                        vmm_confine::enter(vmm_confine::Role::Worker);
+                        crate::confinement().enter(&vmm_confine::Role::worker());
                         watch_over(&process, &stop, &reason);
                     })
                     .map_err(failed)?;

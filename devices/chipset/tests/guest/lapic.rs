@@ -6,10 +6,10 @@ use vmm_chipset::clock::{Clock, Tsc};
 use vmm_chipset::interrupts::{LocalApics, Msi};
 use vmm_chipset::lapic::{ApicBus, LocalApic};
 
-use crate::rig::{MS, through_json};
+use vmm_rigs::devices::rig::{MS, through_json};
 
 fn machine(count: u8, time: u64) -> (Arc<Clock>, Arc<ApicBus>, Vec<LocalApic>) {
-    let clock = Clock::new();
+    let clock = Clock::new(vmm_confine::Confinement::off());
     clock.set(time);
     let bus = ApicBus::new(count, &clock, Tsc::new(2_000_000), |_| ());
     let apics: Vec<_> = (0..count).map(|index| bus.apic(index)).collect();

@@ -4,7 +4,7 @@ use std::sync::atomic::Ordering::SeqCst;
 
 use vmm_chipset::chipset::PowerEvent;
 
-use crate::rig::{MS, Rig};
+use vmm_rigs::devices::rig::{MS, Rig};
 
 fn init_pics(rig: &Rig) {
     rig.outb(&[

@@ -4,11 +4,5 @@
     reason = "tests write small numbers into registers of many widths"
 )]
 
-mod driver;
 mod lapic;
 mod legacy;
-mod rig;
-mod share;
-mod specification;
-mod virtio;
-mod vsock;

@@ -1,0 +1,225 @@
+//! All the virtio devices of a machine, and their places in it.
+
+use std::io;
+use std::sync::Arc;
+
+use virtio_bindings::virtio_mmio::VIRTIO_MMIO_QUEUE_NOTIFY;
+use vmm_confine::Confinement;
+use vmm_x86::acpi::{VirtioMmio, irq};
+use vmm_x86::layout::PLATFORM_DEVICES;
+
+use crate::device::Wire;
+use crate::mirror::Mirror;
+use crate::mmio::MmioTransport;
+use crate::pci::PciTransport;
+use crate::{MalformedState, Model, Virtio, VirtioState};
+use vmm_chipset::bus::{Doorbells, Window};
+use vmm_chipset::chipset::Chipset;
+use vmm_chipset::pci::{PciBus, SLOTS};
+use vmm_chipset::{interrupts, low_u8, low_u32};
+
+const MMIO_SIZE: u64 = 0x1000;
+
+/// Why devices could not be attached or restored.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    /// The MMIO transport has run out of interrupt lines.
+    #[error(
+        "virtio over MMIO has room for {0} devices; remove some, or use --enable-pci, which has room for 31"
+    )]
+    MmioFull(usize),
+    /// The PCI bus has run out of slots.
+    #[error("the PCI bus has room for 31 devices; remove some")]
+    PciFull,
+    /// The host is out of descriptors or threads.
+    #[error("cannot start a virtio device: {0}")]
+    Host(#[from] io::Error),
+    /// The saved state is of other devices.
+    #[error("the saved virtio devices are not those of the saved configuration")]
+    Mismatch,
+    /// The saved state of one device is not what its kind writes.
+    #[error("the saved state of the virtio {device} device is malformed: {source}")]
+    Malformed {
+        /// The name of its kind.
+        device: &'static str,
+        /// What is wrong.
+        source: MalformedState,
+    },
+}
+
+/// The virtio devices, all on one transport. Dropping it ends their threads.
+pub struct VirtioBus {
+    chipset: Arc<Chipset>,
+    doorbells: Option<Arc<dyn Doorbells>>,
+    pci: Option<Arc<PciBus>>,
+    devices: Vec<Arc<Virtio<dyn Model>>>,
+    mmio_slots: Vec<VirtioMmio>,
+    confinement: Confinement,
+}
+
+impl VirtioBus {
+    /// A bus without devices. With `pci`, the machine gets a PCI bus, which takes all of them.
+    pub fn new(
+        chipset: &Arc<Chipset>,
+        pci: bool,
+        doorbells: Option<Arc<dyn Doorbells>>,
+        confinement: Confinement,
+    ) -> Self {
+        let pci = pci.then(|| PciBus::new(&chipset.ports, &chipset.mmio));
+        Self {
+            chipset: chipset.clone(),
+            doorbells,
+            pci,
+            devices: Vec::new(),
+            mmio_slots: Vec::new(),
+            confinement,
+        }
+    }
+
+    /// The places that devices get on MMIO, in order. Each takes an interrupt line of its own.
+    pub fn mmio_places() -> impl Iterator<Item = VirtioMmio> {
+        let lines = (irq::COM1 + 1..low_u8(interrupts::LINES.into()))
+            .filter(|line| ![irq::RTC, irq::SCI].contains(line));
+        (0..).zip(lines).map(|(index, line)| VirtioMmio {
+            address: low_u32(PLATFORM_DEVICES.start + index * MMIO_SIZE),
+            line,
+        })
+    }
+
+    /// Checks that a transport has room for this many devices.
+    pub fn check_room(count: usize, pci: bool) -> Result<(), Error> {
+        match Self::mmio_places().count() {
+            // The host bridge has a slot.
+            _ if pci && count >= SLOTS => Err(Error::PciFull),
+            places if !pci && count > places => Err(Error::MmioFull(places)),
+            _ => Ok(()),
+        }
+    }
+
+    /// Adds a device, which is paused. The guest finds devices in the order of these calls.
+    pub fn attach<M: Model>(&mut self, model: M) -> Result<Arc<Virtio<M>>, Error> {
+        let index = self.devices.len();
+        Self::check_room(index + 1, self.pci.is_some())?;
+        let VirtioMmio { address, line } = match &self.pci {
+            Some(_) => VirtioMmio {
+                address: 0,
+                line: 0,
+            },
+            None => Self::mmio_places()
+                .nth(index)
+                .ok_or(Error::MmioFull(index))?,
+        };
+        let device = Virtio::new(model, &self.chipset, self.confinement.clone())?;
+        self.devices.push(device.clone());
+        let interrupts = &self.chipset.interrupts;
+        let wire = if let Some(pci) = &self.pci {
+            let transport = PciTransport::new(
+                device.clone(),
+                low_u8(index as u64 + 1),
+                interrupts,
+                self.doorbells.clone(),
+            );
+            let function = transport.function.clone();
+            pci.add(Arc::new(transport));
+            Wire::Pci(function)
+        } else {
+            self.chipset.mmio.insert_fixed(
+                address,
+                MMIO_SIZE,
+                Arc::new(MmioTransport(device.clone())),
+            );
+            if let Some(doorbells) = &self.doorbells {
+                let window = Arc::new(Window::new()?);
+                if doorbells.map_window(address.into(), &window)? {
+                    let any: Arc<Virtio<dyn Model>> = device.clone();
+                    device
+                        .core
+                        .mirror
+                        .get_or_init(|| Mirror::new(window, &any))
+                        .refresh();
+                }
+            }
+            self.mmio_slots.push(VirtioMmio { address, line });
+            Wire::Edge(interrupts.line(line.into()))
+        };
+        device.core.wire.get_or_init(|| wire);
+        Ok(device)
+    }
+
+    /// Spares the MMIO devices' notifications an exit. Call it once, after the last [`attach`](Self::attach): KVM
+    /// takes a grace period of many milliseconds to map a window after a doorbell has been registered.
+    pub fn connect_doorbells(&self) -> Result<(), Error> {
+        let Some(doorbells) = &self.doorbells else {
+            return Ok(());
+        };
+        for (device, slot) in self.devices.iter().zip(&self.mmio_slots) {
+            doorbells.register(
+                (slot.address + VIRTIO_MMIO_QUEUE_NOTIFY).into(),
+                None,
+                &device.core.doorbell,
+            )?;
+        }
+        Ok(())
+    }
+
+    /// The devices' places if they are on MMIO, for the ACPI tables and the kernel's command line.
+    pub fn mmio_slots(&self) -> &[VirtioMmio] {
+        &self.mmio_slots
+    }
+
+    /// Makes the devices stop after the requests at hand, and does not wait for that, since a disk may be slow.
+    pub fn pause(&self) {
+        self.devices
+            .iter()
+            .for_each(|device| device.set_paused(true));
+    }
+
+    /// Lets the devices work.
+    pub fn resume(&self) {
+        self.devices
+            .iter()
+            .for_each(|device| device.set_paused(false));
+    }
+
+    /// Waits until the paused devices have stopped, and returns their state. They may interrupt and write to memory
+    /// until then, so save them before anything else.
+    pub fn save(&self) -> VirtioState {
+        let devices = self.devices.iter().map(|device| device.save()).collect();
+        VirtioState {
+            devices,
+            pci: self.pci.as_ref().map(|pci| pci.save()),
+        }
+    }
+
+    /// Gives paused devices the state of others that were attached in the same order. Memory must be restored already.
+    pub fn restore(&self, state: &VirtioState) -> Result<(), Error> {
+        let own = self
+            .devices
+            .iter()
+            .map(|device| (device.model.kind(), usize::from(device.model.queue_count())));
+        let saved = state
+            .devices
+            .iter()
+            .map(|device| (device.kind, device.registers.queues.len()));
+        if !own.eq(saved) || self.pci.is_some() != state.pci.is_some() {
+            return Err(Error::Mismatch);
+        }
+        if let Some((pci, state)) = self.pci.as_ref().zip(state.pci.as_ref()) {
+            pci.restore(state);
+        }
+        for (device, state) in self.devices.iter().zip(&state.devices) {
+            device.restore(state).map_err(|source| Error::Malformed {
+                device: device.model.name(),
+                source,
+            })?;
+        }
+        Ok(())
+    }
+}
+
+impl Drop for VirtioBus {
+    fn drop(&mut self) {
+        self.devices.iter().for_each(|device| device.close());
+    }
+}

@@ -1,0 +1,8 @@
+//! The persistent memory device (5.19): a file mapped into the guest, with a request to flush it.
+
+mod file;
+mod model;
+mod saved;
+
+pub use file::{FileError, PmemFile};
+pub use model::Pmem;

@@ -1,0 +1,15 @@
+//! The file system device (5.11): a directory of the host, served by FUSE requests on the device's
+//! own thread.
+
+mod directory;
+mod model;
+mod options;
+mod protocol;
+mod role;
+mod saved;
+mod server;
+mod tree;
+
+pub use directory::Directory;
+pub use model::Share;
+pub use options::{Owner, ShareOptions};

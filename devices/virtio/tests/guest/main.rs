@@ -1,0 +1,10 @@
+//! The virtio devices, driven through the buses as a guest would, on a simulated clock.
+#![allow(
+    clippy::cast_possible_truncation,
+    reason = "tests write small numbers into registers of many widths"
+)]
+
+mod share;
+mod specification;
+mod virtio;
+mod vsock;
