@@ -7,7 +7,10 @@ use std::time::{Duration, Instant};
 
 pub use serde_json::{Value, json};
 
-const PATIENCE: Duration = Duration::from_secs(300);
+use crate::PATIENCE;
+
+/// Short, since benchmarks time a start that includes it.
+const RETRY_PERIOD: Duration = Duration::from_micros(200);
 
 /// One connection.
 pub struct Client(BufReader<UnixStream>);
@@ -25,7 +28,7 @@ impl Client {
                     socket.display()
                 ),
             }
-            std::thread::sleep(Duration::from_micros(200));
+            std::thread::sleep(RETRY_PERIOD);
         };
         stream.set_read_timeout(Some(PATIENCE)).unwrap();
         Self(BufReader::new(stream))
@@ -53,27 +56,14 @@ impl Client {
 
     /// The status and the body of the next answer.
     pub fn answer(&mut self) -> (u16, Value) {
-        let head: Vec<_> = (&mut self.0)
-            .lines()
-            .map(Result::unwrap)
-            .take_while(|line| !line.is_empty())
-            .collect();
-        let status = head
-            .first()
-            .and_then(|line| line.split(' ').nth(1)?.parse().ok());
-        let length = head.iter().find_map(|line| {
-            line.to_lowercase()
-                .strip_prefix("content-length:")?
-                .trim()
-                .parse()
-                .ok()
-        });
+        let lines = (&mut self.0).lines().map(Result::unwrap);
+        let head: Vec<_> = lines.take_while(|line| !line.is_empty()).collect();
+        let status = head.first().and_then(|line| status_in(line));
+        let length = head.iter().find_map(|line| content_length_in(line));
         let mut body = vec![0; length.unwrap_or(0)];
         self.0.read_exact(&mut body).unwrap();
-        (
-            status.expect("an answer"),
-            serde_json::from_slice(&body).unwrap_or_default(),
-        )
+        let body = serde_json::from_slice(&body).unwrap_or_default();
+        (status.expect("an answer"), body)
     }
 
     /// Makes a request that must succeed, and returns the answer's body.
@@ -84,6 +74,38 @@ impl Client {
         answer
     }
 
+    /// Makes a GET that must succeed.
+    #[track_caller]
+    pub fn get(&mut self, path: &str) -> Value {
+        self.call("GET", path, &Value::Null)
+    }
+
+    /// Makes a PUT that must succeed.
+    #[track_caller]
+    pub fn put(&mut self, path: &str, body: &Value) {
+        self.call("PUT", path, body);
+    }
+
+    /// Makes a PUT that must succeed of each path and body, in order.
+    #[track_caller]
+    pub fn put_all(&mut self, requests: &[(&str, Value)]) {
+        for (path, body) in requests {
+            self.put(path, body);
+        }
+    }
+
+    /// Makes a PATCH that must succeed.
+    #[track_caller]
+    pub fn patch(&mut self, path: &str, body: &Value) {
+        self.call("PATCH", path, body);
+    }
+
+    /// Asks for an action, such as `InstanceStart`, that must succeed.
+    #[track_caller]
+    pub fn act(&mut self, action: &str) {
+        self.put("/actions", &json!({"action_type": action}));
+    }
+
     /// Makes a request that must be refused, and returns the reason.
     #[track_caller]
     pub fn refusal(&mut self, method: &str, path: &str, body: &Value) -> String {
@@ -91,4 +113,14 @@ impl Client {
         assert_eq!(status, 400, "{method} {path} {body}");
         answer["fault_message"].as_str().unwrap().into()
     }
+}
+
+fn status_in(status_line: &str) -> Option<u16> {
+    status_line.split(' ').nth(1)?.parse().ok()
+}
+
+fn content_length_in(header: &str) -> Option<usize> {
+    let header = header.to_lowercase();
+    let value = header.strip_prefix("content-length:")?;
+    value.trim().parse().ok()
 }

@@ -2,6 +2,7 @@
 
 use std::fs::File;
 
+use crate::namespace::isolated;
 use crate::{again, rig, skip};
 
 /// What a test's guests run on.
@@ -56,13 +57,19 @@ impl Engine {
         if self == Self::Soft { "soft" } else { "kvm" }
     }
 
-    /// Runs `body` where this engine is. In the rig, that means running the whole test again there, so the test must
-    /// have asked for its [`assets`](crate::assets) before this call.
+    /// Runs `body` where this engine is. In the rig, that means running the whole test again there,
+    /// so the test must have asked for its [`assets`](crate::assets) before this call.
     pub fn host(self, body: impl FnOnce()) {
         self.host_on(rig::WITHOUT_XSAVE, body);
     }
 
-    /// Like [`host`](Self::host), with XSAVE and AVX in the rig. A guest there must have KVM emulate its XSETBV.
+    /// Like [`host`](Self::host), in [`isolated`] namespaces.
+    pub fn host_isolated(self, body: impl FnOnce()) {
+        self.host(|| isolated(body));
+    }
+
+    /// Like [`host`](Self::host), with XSAVE and AVX in the rig. A guest there must have KVM
+    /// emulate its XSETBV.
     pub fn host_with_xsave(self, body: impl FnOnce()) {
         self.host_on("max", body);
     }
@@ -92,10 +99,13 @@ macro_rules! on_both_engines {
     ($($name:ident),* $(,)?) => { $($crate::on_engines!($name: soft = Soft, kvm = Kvm);)* };
 }
 
-/// Like [`on_both_engines`], with `<name>::host_kvm` too. It is for small guests, which any KVM can run.
+/// Like [`on_both_engines`], with `<name>::host_kvm` too. It is for small guests, which any KVM
+/// can run.
 #[macro_export]
 macro_rules! on_every_engine {
-    ($($name:ident),* $(,)?) => { $($crate::on_engines!($name: soft = Soft, kvm = Kvm, host_kvm = HostKvm);)* };
+    ($($name:ident),* $(,)?) => {
+        $($crate::on_engines!($name: soft = Soft, kvm = Kvm, host_kvm = HostKvm);)*
+    };
 }
 
 /// Makes a test of `fn name(engine: Engine)` for each engine listed.

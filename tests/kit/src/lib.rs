@@ -1,4 +1,5 @@
-//! Guests, the nested rig and a harness, for end-to-end tests and benchmarks. Every failure here is a panic.
+//! Guests, the nested rig and a harness, for end-to-end tests and benchmarks. Every failure here
+//! is a panic.
 
 mod again;
 pub mod api;
@@ -12,22 +13,30 @@ pub mod rig;
 pub mod skip;
 pub mod usage;
 
+use std::path::Path;
 use std::process::{Command, Stdio};
 use std::time::{Duration, Instant};
 
 pub use engine::Engine;
-pub use process::{Finished, Process};
+pub use process::{Finished, PATIENCE, Process};
 pub use tempfile::{TempDir, tempdir};
+
+/// The variable that gives tests their long form.
+pub const FULL_RUN: &str = "VMM_TEST_FULL";
+/// The variable that names the program for the scenarios to start.
+pub const PROGRAM: &str = "VMM_TEST_PROGRAM";
+/// The variable that names the first release's program, for the scenarios that need it.
+pub const RELEASED_PROGRAM: &str = "VMM_RELEASED_PROGRAM";
 
 /// Whether tests are to take their long form.
 pub fn full_run() -> bool {
-    std::env::var_os("VMM_TEST_FULL").is_some()
+    std::env::var_os(FULL_RUN).is_some()
 }
 
 /// Waits until `condition` holds.
 #[track_caller]
 pub fn until(what: &str, mut condition: impl FnMut() -> bool) {
-    let deadline = Instant::now() + process::PATIENCE;
+    let deadline = Instant::now() + PATIENCE;
     while !condition() {
         assert!(Instant::now() < deadline, "waited in vain until {what}");
         std::thread::sleep(Duration::from_millis(10));
@@ -40,23 +49,37 @@ pub fn output(command: &mut Command) -> String {
     let output = result.unwrap_or_else(|error| {
         panic!("cannot start {command:?}: {error}; `cargo xtask setup` installs it")
     });
-    let [stdout, stderr] =
-        [output.stdout, output.stderr].map(|bytes| String::from_utf8_lossy(&bytes).into_owned());
+    let stdout = String::from_utf8_lossy(&output.stdout);
+    let stderr = String::from_utf8_lossy(&output.stderr);
     assert!(
         output.status.success(),
         "{command:?} ended with {}:\n{stdout}{stderr}",
         output.status
     );
-    stdout
+    stdout.into()
 }
 
 /// A shell that runs `script`, stops at its first failure, and finds the administrator's tools too.
 pub fn shell(script: &str) -> Command {
+    let script = format!("PATH=$PATH:/usr/sbin:/sbin\n{script}");
     let mut command = Command::new("sh");
-    command.args([
-        "-ec",
-        &format!("PATH=$PATH:/usr/sbin:/sbin\n{script}"),
-        "sh",
-    ]);
+    command.args(["-ec", &script, "sh"]);
+    command
+}
+
+/// Runs a [`shell`] script that must succeed in `directory`, and returns its output.
+pub fn run_in(directory: impl AsRef<Path>, script: &str) -> String {
+    output(shell(script).current_dir(directory))
+}
+
+/// The program and the arguments of `inner`, after the words of a launcher such as `strace -f`.
+pub fn launched_by(launcher: &str, inner: &Command) -> Command {
+    let mut words = launcher.split_whitespace();
+    let mut command = Command::new(words.next().expect("the launcher has a name"));
+    command.args(words);
+    command.arg(inner.get_program()).args(inner.get_args());
+    if let Some(directory) = inner.get_current_dir() {
+        command.current_dir(directory);
+    }
     command
 }

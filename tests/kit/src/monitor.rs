@@ -16,14 +16,15 @@ pub struct Monitor {
 }
 
 /// The body of a request to save to, or load from, the files `<name>.state` and `<name>.memory`.
+/// `more` adds fields, or replaces those.
 pub fn snapshot_files(name: &str, more: Value) -> Value {
-    let mut body = json!({"snapshot_path": format!("{name}.state"), "mem_file_path": format!("{name}.memory")});
-    body.as_object_mut().unwrap().extend(
-        more.as_object()
-            .into_iter()
-            .flatten()
-            .map(|(key, value)| (key.clone(), value.clone())),
-    );
+    let mut body = json!({
+        "snapshot_path": format!("{name}.state"),
+        "mem_file_path": format!("{name}.memory"),
+    });
+    for (key, value) in more.as_object().expect("`more` is an object") {
+        body[key] = value.clone();
+    }
     body
 }
 
@@ -32,12 +33,8 @@ impl Monitor {
     pub fn start(command: &mut Command, directory: &Path) -> Self {
         let socket_directory = tempdir().unwrap();
         let socket = socket_directory.path().join("api");
-        let process = Process::start(
-            command
-                .arg("--api-sock")
-                .arg(&socket)
-                .current_dir(directory),
-        );
+        command.arg("--api-sock").arg(&socket);
+        let process = Process::start(command.current_dir(directory));
         Self {
             process,
             api: Client::connect(&socket),
@@ -52,38 +49,37 @@ impl Monitor {
 
     /// Sets the boot source and the machine configuration, and starts the guest.
     pub fn boot(&mut self, source: &Value, machine: &Value) {
-        self.api.call("PUT", "/boot-source", source);
-        self.api.call("PUT", "/machine-config", machine);
-        self.api
-            .call("PUT", "/actions", &json!({"action_type": "InstanceStart"}));
+        self.api.put("/boot-source", source);
+        self.api.put("/machine-config", machine);
+        self.api.act("InstanceStart");
     }
 
     /// Pauses the guest.
     pub fn pause(&mut self) {
-        self.api.call("PATCH", "/vm", &json!({"state": "Paused"}));
+        self.api.patch("/vm", &json!({"state": "Paused"}));
     }
 
     /// Lets the guest go on.
     pub fn resume(&mut self) {
-        self.api.call("PATCH", "/vm", &json!({"state": "Resumed"}));
+        self.api.patch("/vm", &json!({"state": "Resumed"}));
     }
 
     /// Pauses the guest and saves it as [`snapshot_files`]. `kind` is `Full` or `Diff`.
     pub fn save(&mut self, name: &str, kind: &str) {
         self.pause();
-        self.api.call(
-            "PUT",
-            "/snapshot/create",
-            &snapshot_files(name, json!({"snapshot_type": kind})),
-        );
+        let body = snapshot_files(name, json!({"snapshot_type": kind}));
+        self.api.put("/snapshot/create", &body);
     }
 
-    /// Restores [`snapshot_files`], and lets the guest go on, with its written pages tracked or not.
+    /// Restores [`snapshot_files`], and lets the guest go on, with its written pages tracked or
+    /// not.
     pub fn load(&mut self, name: &str, track: bool) {
-        self.api.call(
-            "PUT",
-            "/snapshot/load",
-            &snapshot_files(name, json!({"resume_vm": true, "track_dirty_pages": track})),
-        );
+        self.load_with(name, json!({"resume_vm": true, "track_dirty_pages": track}));
+    }
+
+    /// Restores [`snapshot_files`], with these fields in the request.
+    pub fn load_with(&mut self, name: &str, fields: Value) {
+        let body = snapshot_files(name, fields);
+        self.api.put("/snapshot/load", &body);
     }
 }

@@ -1,4 +1,5 @@
-//! A child process that a test talks to. No wait is endless, and the child does not outlive the test.
+//! A child process that a test talks to. No wait is endless, and the child does not outlive the
+//! test.
 
 use std::fmt;
 use std::io::{Read, Write};
@@ -11,7 +12,7 @@ use std::time::{Duration, Instant};
 use rustix::process::{Pid, Signal, kill_process};
 
 /// How long a wait may take before the test counts as hung. It measures nothing, so it is generous.
-pub(crate) const PATIENCE: Duration = Duration::from_secs(300);
+pub const PATIENCE: Duration = Duration::from_secs(300);
 
 /// A running child, with its three streams piped.
 pub struct Process {
@@ -41,37 +42,58 @@ fn text(bytes: &[u8]) -> String {
     String::from_utf8_lossy(bytes).replace('\r', "")
 }
 
+/// Starts a thread that writes what it is sent, and closes the stream when its senders are gone.
+fn feed(mut stream: impl Write + Send + 'static) -> Sender<Vec<u8>> {
+    let (sender, receiver) = mpsc::channel::<Vec<u8>>();
+    std::thread::spawn(move || {
+        for bytes in receiver {
+            let Ok(()) = stream.write_all(&bytes) else {
+                break;
+            };
+        }
+    });
+    sender
+}
+
+/// Starts a thread that passes on what it reads, as it comes.
+fn follow(mut stream: impl Read + Send + 'static) -> Receiver<Vec<u8>> {
+    let (sender, receiver) = mpsc::channel();
+    std::thread::spawn(move || {
+        let mut buffer = [0; 4096];
+        while let Ok(count @ 1..) = stream.read(&mut buffer) {
+            _ = sender.send(buffer[..count].to_vec());
+        }
+    });
+    receiver
+}
+
+/// Starts a thread that returns the whole stream.
+fn gather(mut stream: impl Read + Send + 'static) -> JoinHandle<Vec<u8>> {
+    std::thread::spawn(move || {
+        let mut bytes = Vec::new();
+        _ = stream.read_to_end(&mut bytes);
+        bytes
+    })
+}
+
+/// What a wait for standard output has brought.
+#[derive(PartialEq)]
+enum Received {
+    More,
+    End,
+}
+
 impl Process {
     /// Starts `command`.
     pub fn start(command: &mut Command) -> Self {
-        let child = command
-            .stdin(Stdio::piped())
-            .stdout(Stdio::piped())
-            .stderr(Stdio::piped())
-            .spawn();
+        command.stdin(Stdio::piped());
+        command.stdout(Stdio::piped());
+        command.stderr(Stdio::piped());
+        let child = command.spawn();
         let mut child = child.unwrap_or_else(|error| panic!("cannot start {command:?}: {error}"));
-        let (mut stdin, mut stdout, mut stderr) = (
-            child.stdin.take().unwrap(),
-            child.stdout.take().unwrap(),
-            child.stderr.take().unwrap(),
-        );
-        let ((input, to_write), (was_read, output)) = (mpsc::channel::<Vec<u8>>(), mpsc::channel());
-        std::thread::spawn(move || {
-            to_write
-                .iter()
-                .try_for_each(|bytes| stdin.write_all(&bytes))
-        });
-        std::thread::spawn(move || {
-            let mut buffer = [0; 4096];
-            while let Ok(count @ 1..) = stdout.read(&mut buffer) {
-                _ = was_read.send(buffer[..count].to_vec());
-            }
-        });
-        let errors = std::thread::spawn(move || {
-            let mut bytes = Vec::new();
-            _ = stderr.read_to_end(&mut bytes);
-            bytes
-        });
+        let input = feed(child.stdin.take().unwrap());
+        let output = follow(child.stdout.take().unwrap());
+        let errors = gather(child.stderr.take().unwrap());
         Self {
             child,
             input: Some(input),
@@ -107,7 +129,8 @@ impl Process {
         _ = self.input.as_ref().unwrap().send(bytes.as_ref().to_vec());
     }
 
-    /// Sends `byte` once in each `period`, for as long as the process lives. Its standard input then never ends.
+    /// Sends `byte` once in each `period`, for as long as the process lives. Its standard input
+    /// then never ends.
     pub(crate) fn keep_sending(&self, byte: u8, period: Duration) {
         let input = self.input.clone().unwrap();
         std::thread::spawn(move || {
@@ -122,44 +145,41 @@ impl Process {
         kill_process(Pid::from_child(&self.child), Signal::TERM).unwrap();
     }
 
-    /// Takes more output. Returns false at its end.
-    fn receive(&mut self, deadline: Instant, awaited: &str) -> bool {
-        match self
-            .output
-            .recv_timeout(deadline.saturating_duration_since(Instant::now()))
-        {
-            Ok(bytes) if Instant::now() < deadline => self.stdout.extend(bytes),
-            Err(RecvTimeoutError::Disconnected) => return false,
+    fn receive(&mut self, deadline: Instant, awaited: &str) -> Received {
+        let time_left = deadline.saturating_duration_since(Instant::now());
+        match self.output.recv_timeout(time_left) {
+            // A child that prints without end must run out of time too.
+            Ok(bytes) if Instant::now() < deadline => {
+                self.stdout.extend(bytes);
+                Received::More
+            }
+            Err(RecvTimeoutError::Disconnected) => Received::End,
             _ => {
                 _ = self.child.kill();
-                panic!(
-                    "waited {:?} for {awaited:?}; {}",
-                    { self.patience },
-                    self.collect()
-                );
+                let finished = self.collect();
+                panic!("waited {:?} for {awaited:?}; {finished}", self.patience);
             }
         }
-        true
     }
 
-    /// Waits for `marker` in standard output, and returns what came between the last marker and this one.
+    /// Waits for `marker` in standard output, and returns what came between the last marker and
+    /// this one.
     pub fn expect(&mut self, marker: &str) -> String {
         let deadline = Instant::now() + self.patience;
         let mut from = self.seen;
         loop {
-            if let Some(offset) = self.stdout[from..]
-                .windows(marker.len())
-                .position(|window| window == marker.as_bytes())
-            {
-                let start = std::mem::replace(&mut self.seen, from + offset + marker.len());
-                return text(&self.stdout[start..from + offset]);
+            let mut windows = self.stdout[from..].windows(marker.len());
+            if let Some(offset) = windows.position(|window| window == marker.as_bytes()) {
+                let found_at = from + offset;
+                let between = text(&self.stdout[self.seen..found_at]);
+                self.seen = found_at + marker.len();
+                return between;
             }
+            // The marker may have begun in the last bytes.
             from = self.stdout.len().saturating_sub(marker.len()).max(from);
-            assert!(
-                self.receive(deadline, marker),
-                "{marker:?} never came; {}",
-                self.collect()
-            );
+            if self.receive(deadline, marker) == Received::End {
+                panic!("{marker:?} never came; {}", self.collect());
+            }
         }
     }
 
@@ -179,7 +199,7 @@ impl Process {
     pub fn finish(mut self) -> Finished {
         self.input = None;
         let deadline = Instant::now() + self.patience;
-        while self.receive(deadline, "the end") {}
+        while self.receive(deadline, "the end") == Received::More {}
         self.collect()
     }
 
@@ -243,9 +263,8 @@ impl Finished {
 impl fmt::Display for Finished {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         const TAIL: usize = 8000;
-        let stdout = &self.stdout[self
-            .stdout
-            .floor_char_boundary(self.stdout.len().saturating_sub(TAIL))..];
+        let tail_start = self.stdout.len().saturating_sub(TAIL);
+        let stdout = &self.stdout[self.stdout.floor_char_boundary(tail_start)..];
         write!(
             f,
             "status {:?}, signal {:?}\n--- stdout\n{stdout}\n--- stderr\n{}",

@@ -1,9 +1,11 @@
 //! What a process holds of the host's, as `/proc` shows it.
 
 use std::fs;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use rustix::process::{Pid, Resource, Rlimit, getrlimit, prlimit};
+
+use crate::PATIENCE;
 
 /// One reading.
 #[derive(Clone, Copy, Debug)]
@@ -16,91 +18,91 @@ pub struct Usage {
     pub descriptors: u64,
 }
 
+/// The names in a directory such as `fd` or `task`.
 fn numbers_in(pid: u32, directory: &str) -> Vec<u64> {
     let entries = fs::read_dir(format!("/proc/{pid}/{directory}")).unwrap();
-    entries
-        .map(|entry| {
-            entry
-                .unwrap()
-                .file_name()
-                .to_str()
-                .unwrap()
-                .parse()
-                .unwrap()
-        })
-        .collect()
+    let names = entries.map(|entry| entry.unwrap().file_name());
+    let numbers = names.map(|name| name.to_str().unwrap().parse().unwrap());
+    numbers.collect()
+}
+
+fn memory_kib(pid: u32, key: &str) -> u64 {
+    let rollup = fs::read_to_string(format!("/proc/{pid}/smaps_rollup")).unwrap();
+    let (_, rest) = rollup.split_once(&format!("\n{key}:")).unwrap();
+    rest.split_whitespace().next().unwrap().parse().unwrap()
+}
+
+/// A line of a process's `smaps_rollup`, such as `Rss`.
+pub fn memory_mib(pid: u32, key: &str) -> f64 {
+    memory_kib(pid, key) as f64 / 1024.0
 }
 
 impl Usage {
     /// Takes a reading of a process.
     pub fn of(pid: u32) -> Self {
-        let rollup = fs::read_to_string(format!("/proc/{pid}/smaps_rollup")).unwrap();
-        let memory = rollup.lines().find_map(|line| {
-            line.strip_prefix("Rss:")?
-                .split_whitespace()
-                .next()?
-                .parse()
-                .ok()
-        });
-        let [threads, descriptors] =
-            ["task", "fd"].map(|directory| numbers_in(pid, directory).len() as u64);
         Self {
-            memory: memory.unwrap(),
-            threads,
-            descriptors,
+            memory: memory_kib(pid, "Rss"),
+            threads: numbers_in(pid, "task").len() as u64,
+            descriptors: numbers_in(pid, "fd").len() as u64,
         }
     }
 
     /// Waits until the process holds no more threads and descriptors than at this reading.
     #[track_caller]
     pub fn await_return(self, pid: u32) {
-        for _ in 0..6000 {
+        let deadline = Instant::now() + Duration::from_mins(1);
+        loop {
             let now = Self::of(pid);
             if now.threads <= self.threads && now.descriptors <= self.descriptors {
                 return;
             }
+            assert!(Instant::now() < deadline, "{self:?} has grown to {now:?}");
             std::thread::sleep(Duration::from_millis(10));
         }
-        panic!("{self:?} has grown to {:?}", Self::of(pid));
     }
 }
 
-/// The processor time that a process has used.
+/// The processor time that a process has used, in all its threads.
 pub fn cpu_time(pid: u32) -> Duration {
     const TICK: Duration = Duration::from_millis(10);
+    // The places of `utime` and `stime` after the name, by proc_pid_stat(5).
+    const USER: usize = 11;
+    const SYSTEM: usize = 12;
     let status = fs::read_to_string(format!("/proc/{pid}/stat")).unwrap();
-    let fields = status.rsplit_once(") ").unwrap().1.split(' ');
-    fields
-        .skip(11)
-        .take(2)
-        .map(|ticks| TICK * ticks.parse().unwrap())
-        .sum()
+    let (_, after_name) = status.rsplit_once(") ").unwrap();
+    let fields: Vec<_> = after_name.split(' ').collect();
+    let ticks = |index: usize| fields[index].parse::<u32>().unwrap();
+    TICK * (ticks(USER) + ticks(SYSTEM))
 }
 
 /// Waits until a process takes no more than a tenth of a core, which one that spins never does.
 #[track_caller]
 pub fn await_rest(pid: u32) {
     const PERIOD: Duration = Duration::from_secs(1);
-    let rests = |_| {
+    let deadline = Instant::now() + PATIENCE;
+    loop {
         let before = cpu_time(pid);
         std::thread::sleep(PERIOD);
-        cpu_time(pid) - before <= PERIOD / 10
-    };
-    assert!((0..300).any(rests), "the monitor spins");
+        if cpu_time(pid) - before <= PERIOD / 10 {
+            return;
+        }
+        assert!(Instant::now() < deadline, "the monitor spins");
+    }
 }
 
-/// Lets a child open just `spare` more descriptors or, without a number, as many as this process may.
+/// Lets a child open just `spare` more descriptors or, without a number, as many as this process
+/// may.
 pub fn limit_descriptors(pid: u32, spare: Option<usize>) {
-    let (open, ours) = (numbers_in(pid, "fd"), getrlimit(Resource::Nofile));
-    let limit = spare.and_then(|spare| (0..).filter(|number| !open.contains(number)).nth(spare));
-    let limit = Rlimit {
-        current: limit.or(ours.maximum),
-        ..ours
+    let maximum = getrlimit(Resource::Nofile).maximum;
+    let current = match spare {
+        Some(spare) => {
+            // The limit is on a descriptor's number, and there may be gaps among those.
+            let open = numbers_in(pid, "fd");
+            let mut free = (0..).filter(|number| !open.contains(number));
+            free.nth(spare)
+        }
+        None => maximum,
     };
-    prlimit(
-        Pid::from_raw(pid.try_into().unwrap()),
-        Resource::Nofile,
-        limit,
-    )
-    .unwrap();
+    let pid = Pid::from_raw(pid.try_into().unwrap());
+    prlimit(pid, Resource::Nofile, Rlimit { current, maximum }).unwrap();
 }
