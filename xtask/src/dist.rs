@@ -1,15 +1,16 @@
 //! The Debian package.
 
 use std::collections::BTreeSet;
-use std::fmt::Write;
 use std::fs;
 use std::path::{Path, PathBuf};
 
-use vmm_testkit::api::Value;
-use vmm_testkit::{assets, output, shell, tempdir};
+use vmm_testkit::{assets, output, shell};
 
+use crate::error::{Error, Result};
+use crate::host::{self, cargo, run};
+use crate::metadata::Metadata;
 use crate::release::{self, TARGET};
-use crate::{Result, cargo, run, setup};
+use crate::setup;
 
 const VERSION: &str = env!("CARGO_PKG_VERSION");
 
@@ -58,95 +59,66 @@ const LAY_OUT: &str = r#"
 const TRY_OUT: &str = r#"
     dpkg-deb --extract package.deb unpacked
     mkdir -p guest/bin; cp "$(command -v busybox)" guest/bin/cat
-    env -i VMM_CACHE=cache unpacked/usr/bin/vmm run --rootfs guest --timeout 5m -- cat /proc/version | grep -q '(vmm@vmm)'"#;
+    env -i VMM_CACHE=cache unpacked/usr/bin/vmm run --rootfs guest --timeout 5m \
+        -- cat /proc/version | grep -q '(vmm@vmm)'"#;
 
 /// The crates that are linked into the program, each with the license files that it comes with.
 fn crate_licenses() -> Result<String> {
-    let tree = [
-        "tree",
-        "--locked",
-        "--package=vmm",
-        "--edges=normal,no-proc-macro",
-        "--prefix=none",
-        "--target",
-        TARGET,
-    ];
-    let tree = output(cargo().args(tree));
-    let linked: BTreeSet<_> = tree
-        .lines()
-        .map(|line| line.split(' ').take(2).collect::<Vec<_>>().join(" "))
-        .collect();
-    let metadata = output(cargo().args([
-        "metadata",
-        "--locked",
-        "--format-version=1",
-        "--filter-platform",
-        TARGET,
-    ]));
-    let metadata: Value = metadata
-        .parse()
-        .map_err(|error| format!("cannot read Cargo's metadata: {error}"))?;
+    let mut tree = cargo("tree --locked --package=vmm --edges=normal,no-proc-macro --prefix=none");
+    let tree = output(tree.args(["--target", TARGET]));
+    let name_and_version = |line: &str| line.split(' ').take(2).collect::<Vec<_>>().join(" ");
+    let linked: BTreeSet<_> = tree.lines().map(name_and_version).collect();
+
     let mut text = String::new();
-    for package in metadata["packages"]
-        .as_array()
-        .into_iter()
-        .flatten()
-        .filter(|it| !it["source"].is_null())
-    {
-        let field = |name: &str| package[name].as_str().unwrap_or_default();
-        let name = format!("{} v{}", field("name"), field("version"));
-        if linked.contains(&name) {
-            _ = writeln!(text, "==== {name}: {}\n", field("license"));
-            text.extend(license_files(
-                &Path::new(field("manifest_path")).with_file_name(""),
-            ));
+    for package in Metadata::read(&format!("--filter-platform {TARGET}"))?.packages {
+        let name = format!("{} v{}", package.name, package.version);
+        if package.source.is_none() || !linked.contains(&name) {
+            continue;
+        }
+        let license = package.license.as_deref().unwrap_or_default();
+        text += &format!("==== {name}: {license}\n\n");
+        for file in license_files(package.directory())? {
+            // One of these names may be a directory's.
+            if let Ok(contents) = fs::read_to_string(file) {
+                text += &contents;
+                text += "\n";
+            }
         }
     }
     Ok(text)
 }
 
-fn license_files(directory: &Path) -> impl Iterator<Item = String> + use<> {
+fn license_files(directory: &Path) -> Result<BTreeSet<PathBuf>> {
+    const PREFIXES: [&str; 4] = ["LICEN", "UNLICEN", "COPY", "NOTICE"];
     let is_license = |entry: &fs::DirEntry| {
         let name = entry.file_name().to_string_lossy().to_uppercase();
-        ["LICEN", "UNLICEN", "COPY", "NOTICE"]
-            .iter()
-            .any(|start| name.starts_with(start))
+        PREFIXES.iter().any(|prefix| name.starts_with(prefix))
     };
-    let entries = fs::read_dir(directory)
-        .into_iter()
-        .flatten()
-        .flatten()
-        .filter(is_license);
-    let paths: BTreeSet<_> = entries.map(|entry| entry.path()).collect();
-    paths
-        .into_iter()
-        .filter_map(|path| Some(fs::read_to_string(path).ok()? + "\n"))
+    let entries = fs::read_dir(directory).map_err(Error::file("list", directory))?;
+    let licenses = entries.flatten().filter(is_license);
+    Ok(licenses.map(|entry| entry.path()).collect())
 }
 
 impl Dist {
     pub fn run(self) -> Result {
         setup::install(&[setup::KERNEL, "busybox-static"])?;
-        let vmm = self.vmm.map_or_else(release::build, Ok)?;
-        let vmm = vmm
-            .canonicalize()
-            .map_err(|error| format!("cannot find {}: {error}", vmm.display()))?;
-        let work = tempdir().map_err(|error| format!("cannot make a directory: {error}"))?;
-        let written = fs::write(work.path().join("crates.txt"), crate_licenses()?);
-        written.map_err(|error| format!("cannot write the crates' licenses: {error}"))?;
-        let sources = [assets::repository().into(), vmm, assets::small_kernel()];
-        run(shell(LAY_OUT).args(sources).arg(VERSION).current_dir(&work))
-            .or(Err("cannot make the package"))?;
-        run(shell(TRY_OUT).current_dir(&work)).or(Err(
-            "the packed monitor does not run a command on the packed kernel",
-        ))?;
+        let vmm = release::given_or_built(self.vmm.as_deref())?;
+        let work = host::temporary_directory()?;
+        host::write(&work.path().join("crates.txt"), &crate_licenses()?)?;
 
-        let directory = self
-            .output
-            .unwrap_or_else(|| assets::repository().join("target/dist"));
+        let mut lay_out = shell(LAY_OUT);
+        lay_out.arg(assets::repository()).arg(vmm);
+        lay_out.arg(assets::small_kernel()).arg(VERSION);
+        run(lay_out.current_dir(&work)).map_err(|error| Error::Packing(error.into()))?;
+        run(shell(TRY_OUT).current_dir(&work))
+            .map_err(|error| Error::BrokenPackage(error.into()))?;
+
+        let default_directory = assets::repository().join("target/dist");
+        let directory = self.output.unwrap_or(default_directory);
+        fs::create_dir_all(&directory).map_err(Error::file("make", &directory))?;
         let package = directory.join(format!("vmm_{VERSION}_amd64.deb"));
-        let copied = fs::create_dir_all(directory)
-            .and_then(|()| fs::copy(work.path().join("package.deb"), &package));
-        copied.map_err(|error| format!("cannot write {}: {error}", package.display()))?;
+        fs::copy(work.path().join("package.deb"), &package)
+            .map_err(Error::file("write", &package))?;
         println!("{}", package.display());
         Ok(())
     }

@@ -1,18 +1,23 @@
 //! Runs the fuzz targets in turn, each for the same time on the processor.
 
 use std::fs::{self, File};
+use std::io;
 use std::path::Path;
-use std::process::{Child, Stdio};
+use std::process::{Child, ExitStatus, Stdio};
 use std::time::Duration;
 
+use rustix::process::{Pid, Signal, kill_process};
 use vmm_testkit::assets::repository;
 use vmm_testkit::namespace::unshared;
+use vmm_testkit::usage::cpu_time;
 
-use crate::{Result, cargo, run};
+use crate::error::{Error, Result};
+use crate::host::{cargo, run};
+use crate::release::TARGET;
 
-const TRIPLE: &str = "x86_64-unknown-linux-gnu";
-/// Linux counts processor time in these parts of a second.
-const TICKS: u64 = 100;
+const LIBFUZZER_FLAGS: &str = "-max_len=1024 -len_control=0 -timeout=120 -print_final_stats=1 \
+    -entropic_scale_per_exec_time=1";
+const WATCH_PERIOD: Duration = Duration::from_millis(500);
 
 #[derive(clap::Args)]
 pub struct Fuzz {
@@ -30,101 +35,79 @@ impl Fuzz {
     pub fn run(mut self) -> Result {
         let home = repository().join("target/fuzz");
         if self.targets.is_empty() {
-            let files = fs::read_dir(repository().join("fuzz/targets"))
-                .map_err(|error| error.to_string())?;
-            self.targets = files
-                .flatten()
-                .filter_map(|file| Some(file.path().file_stem()?.to_str()?.into()))
-                .collect();
-            self.targets.sort();
+            self.targets = all_targets()?;
         }
-        let mut failed = Vec::new();
+        let mut findings = Vec::new();
         for name in &self.targets {
-            let build = [
-                "fuzz",
-                "build",
-                "--dev",
-                "--codegen-units",
-                "16",
-                "--sanitizer",
-                &self.sanitizer,
-                name,
-            ];
-            run(cargo().args(build).arg("--target-dir").arg(&home))?;
-            if !self
-                .fuzz(name, &home)
-                .map_err(|error| format!("cannot run the target {name}: {error}"))?
-            {
-                failed.push(home.join(name).display().to_string());
+            let mut build = cargo("fuzz build --dev --codegen-units 16");
+            build.args(["--sanitizer", &self.sanitizer, name]);
+            run(build.arg("--target-dir").arg(&home))?;
+
+            let program = home.join(TARGET).join("debug").join(name);
+            let folder = home.join(name);
+            let status = self.fuzz(name, &program, &folder);
+            if !status.map_err(Error::file("run", &program))?.success() {
+                findings.push(folder);
             }
         }
-        if failed.is_empty() {
-            Ok(())
-        } else {
-            Err(format!(
-                "there are findings, with a log, in {}",
-                failed.join(", ")
-            ))
+        if !findings.is_empty() {
+            return Err(Error::Findings(findings));
         }
+        Ok(())
     }
 
-    /// Prints a line of figures. Returns false after a finding.
-    fn fuzz(&self, name: &str, home: &Path) -> std::io::Result<bool> {
-        let folder = home.join(name);
+    /// Runs one target in `folder`, and prints a line of figures.
+    fn fuzz(&self, name: &str, program: &Path, folder: &Path) -> io::Result<ExitStatus> {
         fs::create_dir_all(folder.join("corpus"))?;
-        let mut fuzzer = unshared(home.join(TRIPLE).join("debug").join(name));
-        fuzzer.args([
-            "corpus",
-            "-max_len=1024",
-            "-len_control=0",
-            "-timeout=120",
-            "-print_final_stats=1",
-        ]);
-        fuzzer.arg("-entropic_scale_per_exec_time=1");
-        fuzzer
-            .current_dir(&folder)
-            .stdin(Stdio::null())
-            .stdout(Stdio::null())
-            .stderr(File::create(folder.join("log"))?);
-        let (mut fuzzer, mut seconds) = (fuzzer.spawn()?, 0);
-        while fuzzer.try_wait()?.is_none() {
-            seconds = processor_seconds(&fuzzer).unwrap_or(seconds);
-            if seconds >= self.seconds {
-                // libFuzzer ends after the input at hand.
-                std::process::Command::new("sh")
-                    .args(["-c", &format!("kill -USR1 {}", fuzzer.id())])
-                    .status()?;
-                break;
-            }
-            std::thread::sleep(Duration::from_millis(500));
-        }
-        let (status, log) = (fuzzer.wait()?, fs::read(folder.join("log"))?);
+        let mut command = unshared(program);
+        command.arg("corpus").args(LIBFUZZER_FLAGS.split(' '));
+        command.current_dir(folder);
+        command.stdin(Stdio::null()).stdout(Stdio::null());
+        command.stderr(File::create(folder.join("log"))?);
+        let mut fuzzer = command.spawn()?;
+        let seconds = self.let_run(&mut fuzzer)?;
+        let status = fuzzer.wait()?;
+
+        let log = fs::read(folder.join("log"))?;
         let log = String::from_utf8_lossy(&log);
-        let last = |label| {
-            log.rsplit_once(label)
-                .and_then(|(_, rest)| rest.split_whitespace().next())
-                .unwrap_or("?")
-        };
-        let (runs, edges) = (last("number_of_executed_units:"), last(" cov:"));
+        let runs = last_figure(&log, "number_of_executed_units:").unwrap_or("?");
+        let edges = last_figure(&log, " cov:").unwrap_or("?");
         let verdict = if status.success() {
             "no finding".into()
         } else {
             format!("A FINDING ({status})")
         };
         println!("{name}: {seconds} s, {runs} inputs, {edges} edges, {verdict}");
-        Ok(status.success())
+        Ok(status)
+    }
+
+    /// Waits until the fuzzer has ended or has had its time. Returns the seconds that it has had.
+    fn let_run(&self, fuzzer: &mut Child) -> io::Result<u64> {
+        let mut seconds = 0;
+        while fuzzer.try_wait()?.is_none() {
+            seconds = cpu_time(fuzzer.id()).as_secs();
+            if seconds >= self.seconds {
+                // libFuzzer ends after the input at hand.
+                kill_process(Pid::from_child(fuzzer), Signal::USR1)?;
+                break;
+            }
+            std::thread::sleep(WATCH_PERIOD);
+        }
+        Ok(seconds)
     }
 }
 
-/// The time of all its threads, in user and kernel mode.
-fn processor_seconds(process: &Child) -> Option<u64> {
-    let stat = fs::read_to_string(format!("/proc/{}/stat", process.id())).ok()?;
-    let ticks = stat
-        .rsplit_once(") ")?
-        .1
-        .split(' ')
-        .skip(11)
-        .take(2)
-        .map(|field| field.parse::<u64>().ok());
-    Some(ticks.sum::<Option<u64>>()? / TICKS)
+fn all_targets() -> Result<Vec<String>> {
+    let directory = repository().join("fuzz/targets");
+    let files = fs::read_dir(&directory).map_err(Error::file("list", &directory))?;
+    let stem = |file: fs::DirEntry| Some(file.path().file_stem()?.to_str()?.to_owned());
+    let mut names: Vec<_> = files.flatten().filter_map(stem).collect();
+    names.sort();
+    Ok(names)
+}
+
+/// The word after the last `label` in libFuzzer's log.
+fn last_figure<'a>(log: &'a str, label: &str) -> Option<&'a str> {
+    let (_, rest) = log.rsplit_once(label)?;
+    rest.split_whitespace().next()
 }

@@ -1,10 +1,10 @@
 //! Finds the code that a start runs, and writes the linker script that puts it side by side.
 //!
-//! Linux maps 64 KiB of a program around each page that is touched. A start runs a sixth of the monitor's code, but
-//! in the compiler's order that is spread so evenly that nearly all of it becomes resident.
+//! Linux maps 64 KiB of a program around each page that is touched. A start runs a sixth of the
+//! monitor's code, but in the compiler's order that is spread so evenly that nearly all of it
+//! becomes resident.
 
 use std::collections::{BTreeSet, HashMap};
-use std::fmt::Write;
 use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::Command;
@@ -13,7 +13,8 @@ use vmm_testkit::api::json;
 use vmm_testkit::monitor::Monitor;
 use vmm_testkit::{assets, output, shell, tempdir};
 
-use crate::{Result, release, setup};
+use crate::error::Result;
+use crate::{host, release, setup};
 
 #[derive(clap::Args)]
 pub struct Order {
@@ -31,28 +32,23 @@ const VARIANTS: &str =
 impl Order {
     pub fn run(self) -> Result {
         setup::install(&[setup::TESTS, setup::KERNEL, "binutils valgrind"])?;
-        let vmm = self
-            .vmm
-            .map_or_else(release::build, Ok)?
-            .canonicalize()
-            .map_err(|error| error.to_string())?;
+        let vmm = release::given_or_built(self.vmm.as_deref())?;
         let members = members_of_libc();
         let mut script =
             String::from("/* Written by `cargo xtask order`. */\nSECTIONS {\n.text.start : {\n");
-        _ = writeln!(script, "*crt*.o(.text)\n{VARIANTS}\n{CONFINEMENT}");
+        script += &format!("*crt*.o(.text)\n{VARIANTS}\n{CONFINEMENT}\n");
         let mut placed = BTreeSet::new();
         for profile in profiles(&vmm) {
             let patterns: BTreeSet<_> = functions(&profile)
                 .filter_map(|name| pattern(name, &members))
                 .collect();
-            patterns
-                .difference(&placed)
-                .for_each(|pattern| _ = writeln!(script, "{pattern}"));
+            for pattern in patterns.difference(&placed) {
+                script += &format!("{pattern}\n");
+            }
             placed.extend(patterns);
         }
-        script.push_str("}\n} INSERT BEFORE .text;\n");
-        fs::write(release::linker_script(), script)
-            .map_err(|error| format!("cannot write the script: {error}"))
+        script += "}\n} INSERT BEFORE .text;\n";
+        host::write(&release::linker_script(), &script)
     }
 }
 
@@ -61,18 +57,10 @@ fn profiles(vmm: &Path) -> [String; 3] {
     let directory = tempdir().unwrap();
     let watch = |arguments: &[&str], work: &dyn Fn(&mut Monitor)| {
         let mut command = Command::new("valgrind");
-        command.args([
-            "-q",
-            "--tool=callgrind",
-            "--demangle=no",
-            "--compress-strings=no",
-            "--callgrind-out-file=calls",
-        ]);
-        command
-            .arg(vmm)
-            .arg("--no-seccomp")
-            .args(arguments)
-            .env("VMM_ACCEL", "kvm");
+        command.args(["-q", "--tool=callgrind", "--callgrind-out-file=calls"]);
+        command.args(["--demangle=no", "--compress-strings=no"]);
+        command.arg(vmm).arg("--no-seccomp").args(arguments);
+        command.env("VMM_ACCEL", "kvm");
         let mut monitor = Monitor::start(&mut command, directory.path());
         work(&mut monitor);
         monitor.process.terminate();
@@ -87,22 +75,21 @@ fn profiles(vmm: &Path) -> [String; 3] {
     });
     fs::write(directory.path().join("config"), config.to_string()).unwrap();
     fs::write(directory.path().join("disk"), [0; 4096]).unwrap();
-    [
-        watch(&["--config-file", "config"], &|monitor| {
-            _ = monitor.api.call("GET", "/", &json!(null))
-        }),
-        watch(&[], &|monitor| {
-            let source = json!({"kernel_image_path": assets::guest("echo", &[])});
-            monitor.boot(&source, &json!({"vcpu_count": 1, "mem_size_mib": 128}));
-            monitor.process.expect(">");
-            monitor.save("a", "Full");
-        }),
-        watch(&[], &|monitor| {
-            monitor.load("a", false);
-            monitor.process.send("!\n");
-            monitor.process.expect("!");
-        }),
-    ]
+    let with_devices = watch(&["--config-file", "config"], &|monitor| {
+        monitor.api.get("/");
+    });
+    let boot_and_save = watch(&[], &|monitor| {
+        let source = json!({"kernel_image_path": assets::guest("echo", &[])});
+        monitor.boot(&source, &json!({"vcpu_count": 1, "mem_size_mib": 128}));
+        monitor.process.expect(">");
+        monitor.save("a", "Full");
+    });
+    let restore = watch(&[], &|monitor| {
+        monitor.load("a", false);
+        monitor.process.send("!\n");
+        monitor.process.expect("!");
+    });
+    [with_devices, boot_and_save, restore]
 }
 
 fn functions(profile: &str) -> impl Iterator<Item = &str> {
@@ -130,26 +117,26 @@ fn members_of_libc() -> HashMap<String, String> {
 fn pattern(name: &str, members_of_libc: &HashMap<String, String>) -> Option<String> {
     let name = name.split(".llvm.").next()?;
     if name.starts_with("_ZN") {
-        Some(format!("*(.text*.{}17h*)", name.rsplit_once("17h")?.0))
-    } else if name.starts_with("_R") {
-        // A crate's hash stands between `Cs` and an underscore.
-        let mut parts = name.split("Cs");
-        let first = parts.next()?.to_owned();
-        let rest = parts.map(|part| {
-            part.split_once('_')
-                .map_or(part.into(), |(_, rest)| format!("*_{rest}"))
-        });
-        Some(format!(
-            "*(.text*.{}*)",
-            [first]
-                .into_iter()
-                .chain(rest)
-                .collect::<Vec<_>>()
-                .join("Cs")
-        ))
-    } else {
-        members_of_libc
-            .get(name)
-            .map(|member| format!("*libc.a:{member}(.text*)"))
+        // Rust's legacy mangling ends with a hash.
+        let (path, _hash) = name.rsplit_once("17h")?;
+        return Some(format!("*(.text*.{path}17h*)"));
     }
+    if name.starts_with("_R") {
+        return Some(format!("*(.text*.{}*)", without_crate_hashes(name)));
+    }
+    let member = members_of_libc.get(name)?;
+    Some(format!("*libc.a:{member}(.text*)"))
+}
+
+/// In Rust's mangling v0, a crate's hash stands between `Cs` and an underscore.
+fn without_crate_hashes(name: &str) -> String {
+    let mut parts = name.split("Cs");
+    let mut pattern = parts.next().unwrap_or_default().to_owned();
+    for part in parts {
+        pattern += &match part.split_once('_') {
+            Some((_hash, rest)) => format!("Cs*_{rest}"),
+            None => format!("Cs{part}"),
+        };
+    }
+    pattern
 }

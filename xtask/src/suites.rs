@@ -1,37 +1,50 @@
-//! Runs test suites that others have written, on the software engine and on QEMU's TCG. They are built elsewhere.
+//! Runs test suites that others have written, on the software engine and on QEMU's TCG. They are
+//! built elsewhere.
 
 use std::io::Read;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 
-use crate::{Result, release};
+use rustix::process::{Pid, Signal, kill_process};
+use vmm_testkit::assets;
 
-/// The name of each of kvm-unit-tests' programs, whether it is for i386, and its number of processors.
-const PROGRAMS: &[(&str, bool, u8)] = &[
-    ("realmode", false, 1),
-    ("emulator", false, 1),
-    ("eventinj", false, 1),
-    ("taskswitch", true, 1),
-    ("taskswitch2", true, 1),
-    ("debug", false, 1),
-    ("idt_test", false, 1),
-    ("syscall", false, 1),
-    ("xsave", false, 1),
-    ("smap", false, 1),
-    ("ioapic", false, 4),
-    ("apic", false, 2),
-    ("smptest", false, 4),
-    ("tsc", false, 1),
-    ("msr", false, 1),
-    ("memory", false, 1),
-    ("access_test", false, 1),
+use self::Build::{I386, X86_64};
+use crate::error::{Error, Result};
+use crate::release;
+
+/// The build of kvm-unit-tests that has a program.
+#[derive(Clone, Copy)]
+enum Build {
+    X86_64,
+    I386,
+}
+
+/// The name of each of kvm-unit-tests' programs, its build, and its number of processors.
+const PROGRAMS: &[(&str, Build, u8)] = &[
+    ("realmode", X86_64, 1),
+    ("emulator", X86_64, 1),
+    ("eventinj", X86_64, 1),
+    ("taskswitch", I386, 1),
+    ("taskswitch2", I386, 1),
+    ("debug", X86_64, 1),
+    ("idt_test", X86_64, 1),
+    ("syscall", X86_64, 1),
+    ("xsave", X86_64, 1),
+    ("smap", X86_64, 1),
+    ("ioapic", X86_64, 4),
+    ("apic", X86_64, 2),
+    ("smptest", X86_64, 4),
+    ("tsc", X86_64, 1),
+    ("msr", X86_64, 1),
+    ("memory", X86_64, 1),
+    ("access_test", X86_64, 1),
 ];
 /// What `isa-debug-exit` makes of a zero.
 const PASSED: i32 = 1;
 const LAST_POST_CODE: u8 = 0xff;
 const SECONDS: &str = "30";
-const QEMU: &str = "qemu-system-x86_64 -accel tcg -cpu max -m 256 -nodefaults -no-reboot -serial stdio -display none \
-    -device pc-testdev -device isa-debug-exit,iobase=0xf4,iosize=4";
+const QEMU: &str = "qemu-system-x86_64 -accel tcg -cpu max -m 256 -nodefaults -no-reboot \
+    -serial stdio -display none -device pc-testdev -device isa-debug-exit,iobase=0xf4,iosize=4";
 
 #[derive(clap::Args)]
 pub struct Suites {
@@ -52,25 +65,53 @@ pub struct Suites {
     no_qemu: bool,
 }
 
+struct Verdict {
+    /// Whether the program ran to its end without a failure.
+    is_clean: bool,
+    /// The words for a cell of the table.
+    cell: String,
+}
+
+/// A program, and the commands that run it.
+struct Row {
+    name: String,
+    judge: fn(&mut Command) -> Result<Verdict>,
+    ours: Command,
+    qemu: Command,
+}
+
 fn limited() -> Command {
     let mut command = Command::new("timeout");
-    command
-        .arg(SECONDS)
-        .stdin(Stdio::null())
-        .stderr(Stdio::null());
+    command.arg(SECONDS);
+    command.stdin(Stdio::null()).stderr(Stdio::null());
     command
 }
 
-/// Whether a program ran to its end without a failure, and the words for a cell of the table.
-fn verdict(command: &mut Command) -> Result<(bool, String)> {
-    let output = command
-        .output()
-        .map_err(|error| format!("cannot start {command:?}: {error}"))?;
+fn ours(vmm: &Path, option: &str, image: &Path) -> Command {
+    let mut command = limited();
+    command.arg(vmm);
+    command.args(["--accel", "soft", "--test-devices", "--mem", "256M"]);
+    command.arg(option).arg(image);
+    command
+}
+
+fn qemu(option: &str, image: &Path) -> Command {
+    let mut command = limited();
+    command.args(QEMU.split_whitespace()).arg(option).arg(image);
+    command
+}
+
+/// Judges one of kvm-unit-tests' programs by its log and its exit status.
+fn judge_log(command: &mut Command) -> Result<Verdict> {
+    let output = command.output();
+    let output = output.map_err(|source| Error::start(command, source))?;
     let log = String::from_utf8_lossy(&output.stdout);
     let lines = |word: &'static str| log.lines().filter_map(move |line| line.strip_prefix(word));
-    let (passed, failed) = (lines("PASS").count(), lines("FAIL").count());
-    let clean = output.status.code() == Some(PASSED) && failed == 0 && !log.is_empty();
-    let mut cell = if passed + failed == 0 && clean {
+    let passed = lines("PASS").count();
+    let failed = lines("FAIL").count();
+    let is_clean = output.status.code() == Some(PASSED) && failed == 0 && !log.is_empty();
+
+    let mut cell = if passed == 0 && is_clean {
         "passes".into()
     } else {
         format!("{passed} passed")
@@ -78,103 +119,93 @@ fn verdict(command: &mut Command) -> Result<(bool, String)> {
     if failed > 0 {
         cell += &format!(", **{failed} failed**");
     }
-    lines("SKIP:").for_each(|what| cell += &format!(", skipped \"{}\"", what.trim()));
-    if !clean && !log.contains("SUMMARY") {
+    for what in lines("SKIP:") {
+        cell += &format!(", skipped \"{}\"", what.trim());
+    }
+    if !is_clean && !log.contains("SUMMARY") {
         cell += ", **did not end well**";
     }
-    Ok((clean, cell))
+    Ok(Verdict { is_clean, cell })
 }
 
-/// The ROM halts for good at its end or at its first failure.
-fn last_post_code(command: &mut Command) -> Result<(bool, String)> {
-    let mut child = command
-        .stdout(Stdio::piped())
-        .spawn()
-        .map_err(|error| format!("cannot start {command:?}: {error}"))?;
-    let (mut codes, mut code) = (child.stdout.take().ok_or("there is no output")?, [0]);
-    while code != [LAST_POST_CODE] && codes.read(&mut code).is_ok_and(|count| count == 1) {}
+/// Judges test386.asm by its last POST code. It halts for good at its end or at its first failure.
+fn judge_post_codes(command: &mut Command) -> Result<Verdict> {
+    let child = command.stdout(Stdio::piped()).spawn();
+    let mut child = child.map_err(|source| Error::start(command, source))?;
+    let mut codes = child.stdout.take().expect("the output is piped");
+    let mut code = [0];
+    while code != [LAST_POST_CODE] {
+        let Ok(1) = codes.read(&mut code) else { break };
+    }
     // `timeout` passes the signal on.
-    _ = Command::new("sh")
-        .args(["-c", &format!("kill {}", child.id())])
-        .stderr(Stdio::null())
-        .status();
+    _ = kill_process(Pid::from_child(&child), Signal::TERM);
     _ = child.wait();
-    Ok(if code == [LAST_POST_CODE] {
-        (true, "reaches its end".into())
+
+    let is_clean = code == [LAST_POST_CODE];
+    let cell = if is_clean {
+        "reaches its end".into()
     } else {
-        (false, format!("**stops at {:#x}**", code[0]))
-    })
+        format!("**stops at {:#x}**", code[0])
+    };
+    Ok(Verdict { is_clean, cell })
 }
 
 impl Suites {
     pub fn run(&self) -> Result {
-        let vmm = self.vmm.clone().map_or_else(release::build, Ok)?;
-        // Without this, two programs assume extensions of KVM's.
-        let environment =
-            vmm_testkit::assets::cached("suites", "echo TEST_DEVICE=0 >environment", &[])
-                .join("environment");
-        let ours = |option: &str, image: &Path| {
-            let mut command = limited();
-            command
-                .arg(&vmm)
-                .args(["--accel", "soft", "--test-devices", "--mem", "256M", option])
-                .arg(image);
-            command
-        };
-        let qemu = |option: &str, image: &Path| {
-            let mut command = limited();
-            command.args(QEMU.split_whitespace()).arg(option).arg(image);
-            command
-        };
+        let vmm = release::given_or_built(self.vmm.as_deref())?;
         let mut failures = 0;
-        let mut row =
-            |name: &str, judge: fn(&mut Command) -> Result<(bool, String)>, ours, qemu| {
-                let (passed, cell) = judge(ours)?;
-                failures += u32::from(!passed);
-                println!(
-                    "| {name} | {cell} | {} |",
-                    if self.no_qemu {
-                        String::new()
-                    } else {
-                        judge(qemu)?.1
-                    }
-                );
-                Result::Ok(())
-            };
         println!("| Program | vmm | QEMU TCG |\n|---|---|---|");
-        let mut commands: Vec<_> = PROGRAMS
-            .iter()
-            .map(|&(name, i386, cpus)| {
-                let image =
-                    if i386 { &self.i386 } else { &self.x86_64 }.join(format!("x86/{name}.flat"));
-                let (mut ours, mut qemu) = (ours("--kernel", &image), qemu("-kernel", &image));
-                ours.args(["--cpus", &cpus.to_string(), "--initrd"])
-                    .arg(&environment);
-                qemu.args(["-smp", &cpus.to_string(), "-initrd"])
-                    .arg(&environment);
-                (
-                    if cpus > 1 {
-                        format!("`{name}`, {cpus} vCPUs")
-                    } else {
-                        format!("`{name}`")
-                    },
-                    ours,
-                    qemu,
-                )
-            })
-            .collect();
-        for (name, ours, qemu) in &mut commands {
-            row(name, verdict, ours, qemu)?;
+        for mut row in self.rows(&vmm) {
+            let ours = (row.judge)(&mut row.ours)?;
+            if !ours.is_clean {
+                failures += 1;
+            }
+            let qemus_cell = if self.no_qemu {
+                String::new()
+            } else {
+                (row.judge)(&mut row.qemu)?.cell
+            };
+            println!("| {} | {} | {qemus_cell} |", row.name, ours.cell);
         }
-        let (mut ours, mut qemu) = (
-            ours("--firmware", &self.test386),
-            qemu("-bios", &self.test386),
-        );
-        row("test386.asm", last_post_code, &mut ours, &mut qemu)?;
-        if failures == 0 {
-            Ok(())
-        } else {
-            Err(format!("{failures} programs failed on the software engine"))
+        if failures > 0 {
+            return Err(Error::Suites(failures));
         }
+        Ok(())
+    }
+
+    fn rows(&self, vmm: &Path) -> Vec<Row> {
+        // Without this, two programs assume extensions of KVM's.
+        let script = "echo TEST_DEVICE=0 >environment";
+        let environment = assets::cached("suites", script, &[]).join("environment");
+        let mut rows = Vec::new();
+        for &(program, build, cpus) in PROGRAMS {
+            let directory = match build {
+                X86_64 => &self.x86_64,
+                I386 => &self.i386,
+            };
+            let image = directory.join(format!("x86/{program}.flat"));
+            let mut row = Row {
+                name: format!("`{program}`"),
+                judge: judge_log,
+                ours: ours(vmm, "--kernel", &image),
+                qemu: qemu("-kernel", &image),
+            };
+            if cpus > 1 {
+                row.name += &format!(", {cpus} vCPUs");
+            }
+            let cpus = cpus.to_string();
+            row.ours.args(["--cpus", &cpus]);
+            row.ours.arg("--initrd").arg(&environment);
+            row.qemu.args(["-smp", &cpus]);
+            row.qemu.arg("-initrd").arg(&environment);
+            rows.push(row);
+        }
+        rows.push(Row {
+            name: "test386.asm".into(),
+            judge: judge_post_codes,
+            ours: ours(vmm, "--firmware", &self.test386),
+            qemu: qemu("-bios", &self.test386),
+        });
+        rows
     }
 }

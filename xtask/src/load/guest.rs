@@ -11,15 +11,13 @@ use vmm_testkit::{Process, assets};
 pub const MEMORY_MIB: u32 = 64;
 pub const BOOT_ARGS: &str = "console=ttyS0 quiet reboot=k panic=-1";
 pub const READY: &str = "shell is ready";
-const SECTOR: u64 = 512;
+pub const SECTOR: u64 = 512;
 
 /// Makes the file `disk` in a new `directory`, with room for this many sectors.
 pub fn make_disk(directory: &Path, sectors: u64) {
     std::fs::create_dir_all(directory).unwrap();
-    File::create(directory.join("disk"))
-        .unwrap()
-        .set_len(sectors * SECTOR)
-        .unwrap();
+    let disk = File::create(directory.join("disk")).unwrap();
+    disk.set_len(sectors * SECTOR).unwrap();
 }
 
 /// A monitor without a machine.
@@ -27,13 +25,17 @@ pub fn launch(vmm: &Path, directory: &Path) -> Monitor {
     Monitor::start(Command::new(vmm).args(["--level", "Warning"]), directory)
 }
 
-/// Starts the machine, with more devices and more for the kernel's command line. It does not wait for [`READY`].
+/// Starts the machine, with more devices and more for the kernel's command line. It does not wait
+/// for [`READY`].
 pub fn boot(monitor: &mut Monitor, devices: &[(&str, Value)], boot_args: &str) {
-    let disk = json!({"drive_id": "d", "path_on_host": "disk", "is_root_device": false, "cache_type": "Writeback"});
-    monitor.api.call("PUT", "/drives/d", &disk);
-    devices
-        .iter()
-        .for_each(|(path, body)| _ = monitor.api.call("PUT", path, body));
+    let disk = json!({
+        "drive_id": "d",
+        "path_on_host": "disk",
+        "is_root_device": false,
+        "cache_type": "Writeback",
+    });
+    monitor.api.put("/drives/d", &disk);
+    monitor.api.put_all(devices);
     let source = json!({
         "kernel_image_path": assets::small_kernel().join("bzImage"),
         "initrd_path": assets::shell_initrd(),

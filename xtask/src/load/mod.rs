@@ -1,4 +1,5 @@
-//! Load tests. Each panics if a write that was acknowledged is lost, or if the monitor's holdings grow.
+//! Load tests. Each panics if a write that was acknowledged is lost, or if the monitor's
+//! holdings grow.
 
 mod crowd;
 mod cycles;
@@ -9,9 +10,10 @@ use std::os::unix::process::CommandExt;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use vmm_testkit::{TempDir, assets, namespace};
+use vmm_testkit::{assets, namespace};
 
-use crate::{Result, release, setup};
+use crate::error::{Error, Result};
+use crate::{host, release, setup};
 
 #[derive(clap::Args)]
 pub struct Load {
@@ -35,42 +37,33 @@ impl Load {
             return self.run_again_without_a_route_out();
         }
         namespace::raise_loopback();
-        let vmm = self.vmm.ok_or("give --vmm FILE")?;
-        // A temporary directory may be in RAM, where a flush costs nothing.
-        let directory = || {
-            TempDir::new_in(assets::cache())
-                .map_err(|error| format!("cannot make a directory: {error}"))
-        };
+        let vmm = release::given_or_built(self.vmm.as_deref())?;
         if self.cycles != 0 {
-            cycles::run(&vmm, directory()?.path(), self.cycles);
+            let directory = host::temporary_directory_on_disk()?;
+            cycles::run(&vmm, directory.path(), self.cycles);
         }
         if self.crowd != 0 {
-            crowd::run(&vmm, directory()?.path(), self.crowd);
+            let directory = host::temporary_directory_on_disk()?;
+            crowd::run(&vmm, directory.path(), self.crowd);
         }
         if self.soak != 0 {
-            soak::run(
-                &vmm,
-                directory()?.path(),
-                Duration::from_mins(self.soak.into()),
-            );
+            let directory = host::temporary_directory_on_disk()?;
+            let length = Duration::from_mins(self.soak.into());
+            soak::run(&vmm, directory.path(), length);
         }
         Ok(())
     }
 
+    /// Fetches and builds all that needs the network first.
     fn run_again_without_a_route_out(self) -> Result {
         setup::install(&[setup::KERNEL, "busybox-static cpio iproute2"])?;
-        let _fetched = (assets::small_kernel(), assets::shell_initrd());
-        let vmm = self.vmm.map_or_else(release::build, Ok)?;
-        let vmm = vmm
-            .canonicalize()
-            .map_err(|error| format!("cannot find {}: {error}", vmm.display()))?;
-        let this = std::env::current_exe()
-            .map_err(|error| format!("cannot find this program: {error}"))?;
-        let error = namespace::unshared(this)
-            .args(std::env::args_os().skip(1))
-            .arg("--vmm")
-            .arg(vmm)
-            .exec();
-        Err(format!("cannot start unshare: {error}"))
+        assets::small_kernel();
+        assets::shell_initrd();
+        let vmm = release::given_or_built(self.vmm.as_deref())?;
+
+        let mut again = namespace::unshared(host::this_program()?);
+        again.args(std::env::args_os().skip(1));
+        let source = again.arg("--vmm").arg(vmm).exec();
+        Err(Error::start(&again, source))
     }
 }
