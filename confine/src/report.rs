@@ -14,7 +14,8 @@ pub fn die(message: &[u8], status: i32) -> ! {
     if let Some(act) = LAST_ACT.get() {
         act();
     }
-    // SAFETY: the pointer and the length are those of a slice, and both calls are async-signal-safe.
+    // SAFETY: the pointer and the length are those of a slice, and both calls are
+    // async-signal-safe.
     unsafe {
         libc::write(libc::STDERR_FILENO, message.as_ptr().cast(), message.len());
         libc::_exit(status)
@@ -35,10 +36,12 @@ extern "C" fn on_violation(_: i32, information: *mut libc::siginfo_t, _: *mut li
     die(&message.get_ref()[..length], VIOLATION_STATUS)
 }
 
-/// Without this, a forbidden call ends the process by SIGSYS. `last_act` must be safe to call in a signal handler.
+/// Without this, a forbidden call ends the process by SIGSYS. `last_act` must be safe to call in a
+/// signal handler.
 pub fn report_violations(last_act: fn()) {
     _ = LAST_ACT.set(last_act);
-    // SAFETY: all zeros is a valid `sigaction`, and the handler allocates nothing and takes no lock.
+    // SAFETY: all zeros is a valid `sigaction`, and the handler allocates nothing and takes no
+    // lock.
     unsafe {
         let mut action: libc::sigaction = std::mem::zeroed();
         action.sa_sigaction = on_violation as *const () as libc::sighandler_t;

@@ -1,4 +1,5 @@
-//! A guest's frames for the user-mode network and for the metadata service, with peers that answer and vanish.
+//! A guest's frames for the user-mode network and for the metadata service, with peers that answer
+//! and vanish.
 
 use std::collections::BTreeMap;
 use std::io::{Read, Write};

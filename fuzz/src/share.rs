@@ -1,4 +1,5 @@
-//! FUSE requests to a shared directory. Nothing outside it may be read or changed, nor anything in a read-only one.
+//! FUSE requests to a shared directory. Nothing outside it may be read or changed, nor anything in
+//! a read-only one.
 
 use std::fs;
 use std::os::unix::fs::{FileTypeExt, MetadataExt, symlink};
@@ -20,7 +21,8 @@ const NAMES: [&str; 16] = [
     "../outside/secret",
 ];
 
-/// Each opcode with its arguments: a node, a handle, an offset, a size, a mode, flags, a word of zero, or a string.
+/// Each opcode with its arguments: a node, a handle, an offset, a size, a mode, flags, a word of
+/// zero, or a string.
 #[rustfmt::skip]
 const REQUESTS: [(u64, &str); 33] = [
     (1, "$"), (1, "$"), (1, "$"), (2, "o"), (3, "0000"), (4, "v0hoooooff0m0000"), (5, ""), (6, "$$"), (8, "m000$"),

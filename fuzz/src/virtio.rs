@@ -1,4 +1,5 @@
-//! Each virtio device on each transport: its requests, malformed rings, registers, saved states and the host's end.
+//! Each virtio device on each transport: its requests, malformed rings, registers, saved states and
+//! the host's end.
 
 use std::io::{Read, Write};
 use std::os::unix::net::{UnixDatagram, UnixListener, UnixStream};
@@ -123,7 +124,8 @@ impl<M: Model> Guest<M> {
         );
     }
 
-    /// Saves and restores the device, which the driver is then taken to have given the ring's optional features.
+    /// Saves and restores the device, which the driver is then taken to have given the ring's
+    /// optional features.
     fn renegotiate(&self) {
         let bus = &self.driver.bus;
         bus.pause();

@@ -1,7 +1,8 @@
 //! Guest memory, and the one mechanism that sees every write to it.
 //!
-//! Devices and loaders write through [`Memory::mmap`], whose bitmap marks the page dirty and tells each software
-//! vCPU that caches code from it. Software vCPUs write through raw pointers, and so claim a page first: see [`Page`].
+//! Devices and loaders write through [`Memory::mmap`], whose bitmap marks the page dirty and tells
+//! each software vCPU that caches code from it. Software vCPUs write through raw pointers, and so
+//! claim a page first: see [`Page`].
 
 mod mailbox;
 mod map;

@@ -13,9 +13,11 @@ pub(crate) const CAPACITY: usize = 256;
 pub enum Mail {
     /// Drop the code cached from this page. The claim on it is gone already.
     InvalidateCode(u64),
-    /// Drop every writable TLB entry for this page, then call [`Page::release_write`](crate::Page::release_write).
+    /// Drop every writable TLB entry for this page, then call
+    /// [`Page::release_write`](crate::Page::release_write).
     RevokeWrite(u64),
-    /// Drop all cached code and all TLB entries. Nothing need be released: whoever minds a claim asks again.
+    /// Drop all cached code and all TLB entries. Nothing need be released: whoever minds a claim
+    /// asks again.
     Everything,
 }
 
@@ -28,7 +30,8 @@ pub struct Mailbox {
 }
 
 impl Mailbox {
-    /// Sets the function that is called, on the sender's thread, after each posting. Only the first one is kept.
+    /// Sets the function that is called, on the sender's thread, after each posting. Only the first
+    /// one is kept.
     pub fn set_waker(&self, waker: impl Fn() + Send + Sync + 'static) {
         self.waker.get_or_init(|| Box::new(waker));
     }

@@ -19,8 +19,8 @@ use crate::{GuestMemory, MAX_VCPUS, PAGE_SIZE, to_usize};
 
 /// KVM gives the guest a large page only where its address and the host's agree below this size.
 const LARGE_PAGE: usize = 2 << 20;
-/// Each discard in a private file can add two mappings, and a process without any left cannot even allocate. Linux
-/// allows 65,530 by default.
+/// Each discard in a private file can add two mappings, and a process without any left cannot even
+/// allocate. Linux allows 65,530 by default.
 pub(crate) const MAX_REMAPS: u64 = 8192;
 
 /// Why guest memory could not be set up.
@@ -61,7 +61,8 @@ pub enum Backing {
     Anonymous,
     /// Zeros, in 2 MiB pages from the host's hugetlbfs pool.
     HugePages,
-    /// A file, which the caller has checked to be long enough. If it ends early, zeros follow its last page.
+    /// A file, which the caller has checked to be long enough. If it ends early, zeros follow its
+    /// last page.
     File {
         /// The file.
         file: Arc<File>,
@@ -83,8 +84,8 @@ pub struct RegionSpec {
     pub kind: RegionKind,
     /// Where its contents come from.
     pub backing: Backing,
-    /// Whether vCPUs' writes are dropped. The monitor can still write, which is how a ROM is filled, so it asks
-    /// [`touches_read_only`] before it writes where the guest says.
+    /// Whether vCPUs' writes are dropped. The monitor can still write, which is how a ROM is
+    /// filled, so it asks [`touches_read_only`] before it writes where the guest says.
     pub read_only: bool,
 }
 
@@ -120,7 +121,8 @@ impl Region {
     fn map(spec: RegionSpec, mailboxes: Arc<[Mailbox]>) -> Result<Self, MmapRegionError> {
         let size = to_usize(spec.size);
         let flags = libc::MAP_NORESERVE | libc::MAP_PRIVATE | libc::MAP_ANONYMOUS;
-        // Huge pages are reserved at once, so that an empty pool is an error now and not a SIGBUS later.
+        // Huge pages are reserved at once, so that an empty pool is an error now and not a SIGBUS
+        // later.
         let (flags, slack) = match spec.backing {
             Backing::HugePages => (
                 flags & !libc::MAP_NORESERVE | libc::MAP_HUGETLB | libc::MAP_HUGE_2MB,
@@ -135,7 +137,8 @@ impl Region {
             .wrapping_add(whole.as_ptr().align_offset(LARGE_PAGE).min(slack));
         let builder =
             MmapRegionBuilder::new_with_bitmap(size, PageTracker::new(&spec, mailboxes, whole)?);
-        // SAFETY: the `size` bytes at `start` lie in `whole`, which the new region owns by way of its tracker.
+        // SAFETY: the `size` bytes at `start` lie in `whole`, which the new region owns by way of
+        // its tracker.
         let builder = unsafe { builder.with_raw_mmap_pointer(start) };
         let region = Self {
             mapping: Arc::new(
@@ -159,7 +162,8 @@ impl Region {
         Ok(region)
     }
 
-    /// Lays the file over the start of the region. Touching a mapping beyond a file's end would raise SIGBUS.
+    /// Lays the file over the start of the region. Touching a mapping beyond a file's end would
+    /// raise SIGBUS.
     fn map_file(&self, source: &FileOffset, shared: bool) -> io::Result<()> {
         use std::io::{Seek, SeekFrom};
         let available = source
@@ -193,7 +197,8 @@ impl Region {
             libc::PROT_READ | libc::PROT_WRITE,
             flags | libc::MAP_FIXED | libc::MAP_NORESERVE,
         );
-        // SAFETY: the range lies inside our own mapping, stays readable and writable, and holds no Rust object.
+        // SAFETY: the range lies inside our own mapping, stays readable and writable, and holds no
+        // Rust object.
         match unsafe {
             libc::mmap(
                 address,
@@ -315,7 +320,8 @@ impl Memory {
         })
     }
 
-    /// Returns and clears the dirty bits of each region, one bit to a page. The vCPUs must be paused.
+    /// Returns and clears the dirty bits of each region, one bit to a page. The vCPUs must be
+    /// paused.
     pub fn take_dirty(&self) -> Vec<Vec<u64>> {
         // A page is marked when it is claimed, so the vCPUs have to claim theirs afresh.
         self.mailboxes
@@ -327,8 +333,8 @@ impl Memory {
             .collect()
     }
 
-    /// Gives whole pages of RAM back to the host. They read as zeros afterwards, except that a private file's
-    /// contents may come back once there have been thousands of discards in it.
+    /// Gives whole pages of RAM back to the host. They read as zeros afterwards, except that a
+    /// private file's contents may come back once there have been thousands of discards in it.
     pub fn discard(&self, address: u64, size: u64) -> io::Result<()> {
         let (region, offset) = self.find(address).ok_or(io::ErrorKind::InvalidInput)?;
         let is_ram = region.spec.kind != RegionKind::Device;
@@ -339,7 +345,8 @@ impl Memory {
             return Err(io::ErrorKind::InvalidInput.into());
         }
         let advise = |advice| {
-            // SAFETY: the range lies inside our own mapping, which stays in place and holds no Rust object.
+            // SAFETY: the range lies inside our own mapping, which stays in place and holds no Rust
+            // object.
             match unsafe {
                 libc::madvise(
                     region.host().wrapping_add(to_usize(offset)).cast(),
@@ -357,7 +364,8 @@ impl Memory {
             Backing::File { .. } if self.remaps.fetch_add(1, Ordering::Relaxed) >= MAX_REMAPS => {
                 advise(libc::MADV_DONTNEED)?;
             }
-            // Dropping only the private copy would leave the file's old contents, for every later snapshot to keep.
+            // Dropping only the private copy would leave the file's old contents, for every later
+            // snapshot to keep.
             Backing::File { .. } => {
                 region.remap(offset, size, libc::MAP_PRIVATE | libc::MAP_ANONYMOUS, None)?
             }

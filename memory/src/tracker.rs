@@ -45,22 +45,24 @@ impl LazyWords {
 
     #[inline]
     fn get(&self) -> &[AtomicU64] {
-        // SAFETY: the mapping is page-aligned, readable, writable and zero-filled. It lives as long as `self`, and
-        // is reached only through this slice of atomics.
+        // SAFETY: the mapping is page-aligned, readable, writable and zero-filled. It lives as long
+        // as `self`, and is reached only through this slice of atomics.
         unsafe {
             std::slice::from_raw_parts(self.0.as_ptr().cast(), self.0.size() / size_of::<u64>())
         }
     }
 }
 
-/// The records of one region. As `vm-memory`'s bitmap, it hears of every write made through that crate.
+/// The records of one region. As `vm-memory`'s bitmap, it hears of every write made through that
+/// crate.
 pub struct PageTracker {
     base: u64,
     pub(crate) read_only: bool,
     dirty: LazyWords,
     claims: LazyWords,
     mailboxes: Arc<[Mailbox]>,
-    /// The mapping that the region lies in. It is here because every view of the region keeps its tracker.
+    /// The mapping that the region lies in. It is here because every view of the region keeps its
+    /// tracker.
     _memory: MmapRegion,
 }
 
@@ -121,8 +123,9 @@ impl PageTracker {
     fn invalidate(&self, index: usize, claims: u64) {
         let mail = Mail::InvalidateCode(self.base + (index * PAGE) as u64);
         for vcpu in ones(claims >> MAX_VCPUS) {
-            // The bit goes after the mail is visible, so a second writer that finds it clear may rely on our mail,
-            // and before the mail can be taken, so a claim made in answer to it survives.
+            // The bit goes after the mail is visible, so a second writer that finds it clear may
+            // rely on our mail, and before the mail can be taken, so a claim made in answer to it
+            // survives.
             self.mailboxes[vcpu].post(mail, || {
                 self.claims.get()[index].fetch_and(!code_bit(vcpu), SeqCst);
             });
@@ -139,8 +142,8 @@ impl Bitmap for PageTracker {
         if len == 0 {
             return;
         }
-        // Orders the write just made before the loads below. A vCPU claims first and reads the code after, so either
-        // it sees the new bytes or we see its claim.
+        // Orders the write just made before the loads below. A vCPU claims first and reads the code
+        // after, so either it sees the new bytes or we see its claim.
         fence(SeqCst);
         let claims = self.claims.get();
         let end = offset.saturating_add(len).div_ceil(PAGE).min(claims.len());
@@ -168,8 +171,9 @@ impl Bitmap for PageTracker {
 
 /// One page of guest memory, as a software vCPU sees it.
 ///
-/// While a vCPU holds a write claim, no other holds a code claim. No call waits for another vCPU. A vCPU's own
-/// writes to its own code are its own business: it may hold both claims, and gets no mail about them.
+/// While a vCPU holds a write claim, no other holds a code claim. No call waits for another vCPU. A
+/// vCPU's own writes to its own code are its own business: it may hold both claims, and gets no
+/// mail about them.
 #[derive(Clone, Copy)]
 pub struct Page<'a> {
     pub(crate) tracker: &'a PageTracker,
@@ -179,7 +183,8 @@ pub struct Page<'a> {
 }
 
 impl Page<'_> {
-    /// The page's first byte in the host. It stays valid for as long as the [`Memory`](crate::Memory) lives.
+    /// The page's first byte in the host. It stays valid for as long as the
+    /// [`Memory`](crate::Memory) lives.
     #[inline]
     pub fn host(&self) -> *mut u8 {
         self.host
@@ -198,8 +203,8 @@ impl Page<'_> {
 
     /// Lets `vcpu` write through [`host`](Self::host) until it gets mail that says otherwise.
     ///
-    /// Marks the page dirty and invalidates the other vCPUs' code from it. Returns whether `vcpu` itself holds a
-    /// code claim.
+    /// Marks the page dirty and invalidates the other vCPUs' code from it. Returns whether `vcpu`
+    /// itself holds a code claim.
     #[inline]
     pub fn claim_write(&self, vcpu: usize) -> bool {
         self.tracker.set_dirty(self.index);
@@ -214,7 +219,8 @@ impl Page<'_> {
         claims & code_bit(vcpu) != 0
     }
 
-    /// Gives up the write claim of `vcpu`, which has dropped its writable TLB entries for this page.
+    /// Gives up the write claim of `vcpu`, which has dropped its writable TLB entries for this
+    /// page.
     #[inline]
     pub fn release_write(&self, vcpu: usize) {
         self.claims().fetch_and(!writer_bit(vcpu), SeqCst);
@@ -222,8 +228,8 @@ impl Page<'_> {
 
     /// Lets `vcpu` cache the code that it reads from this page from now on.
     ///
-    /// Returns false while other vCPUs hold write claims, after asking them to let go. The caller then runs the
-    /// code without caching it, and tries again later.
+    /// Returns false while other vCPUs hold write claims, after asking them to let go. The caller
+    /// then runs the code without caching it, and tries again later.
     pub fn claim_code(&self, vcpu: usize) -> bool {
         let writers = |claims: u64| claims & WRITER_BITS & !writer_bit(vcpu);
         let claim = |claims| (writers(claims) == 0).then_some(claims | code_bit(vcpu));
@@ -241,7 +247,8 @@ impl Page<'_> {
         self.claims().fetch_and(!code_bit(vcpu), SeqCst);
     }
 
-    /// Records a write that was just made through [`host`](Self::host) without a claim, as a device's is.
+    /// Records a write that was just made through [`host`](Self::host) without a claim, as a
+    /// device's is.
     pub fn mark_written(&self) {
         self.tracker.mark_dirty(self.index * PAGE, 1);
     }

@@ -29,7 +29,8 @@ pub trait Doorbells: Send + Sync {
     fn register(&self, address: u64, value: Option<u32>, event: &EventFd) -> io::Result<()>;
     /// Undoes [`register`](Self::register).
     fn unregister(&self, address: u64, value: Option<u32>, event: &EventFd) -> io::Result<()>;
-    /// Answers reads of the page at `address` from `window`, for good. Returns false if the host cannot do that.
+    /// Answers reads of the page at `address` from `window`, for good. Returns false if the host
+    /// cannot do that.
     fn map_window(&self, address: u64, window: &Arc<Window>) -> io::Result<bool>;
 }
 

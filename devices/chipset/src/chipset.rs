@@ -88,7 +88,8 @@ impl Chipset {
         })
     }
 
-    /// Types Ctrl-Alt-Del. Returns false if the keyboard's buffer is full, because the guest does not read it.
+    /// Types Ctrl-Alt-Del. Returns false if the keyboard's buffer is full, because the guest does
+    /// not read it.
     pub fn press_ctrl_alt_del(&self) -> bool {
         self.keyboard.press_ctrl_alt_del()
     }
@@ -117,7 +118,8 @@ impl Chipset {
         }
     }
 
-    /// Replaces the devices' state, without sending an interrupt. The clock must be paused, and set already.
+    /// Replaces the devices' state, without sending an interrupt. The clock must be paused, and set
+    /// already.
     pub fn restore(&self, state: &ChipsetState) {
         self.interrupts.restore(&state.interrupts);
         self.pit.restore(&state.pit);

@@ -11,7 +11,8 @@ use vmm_confine::{Confinement, Role};
 /// One second, in the clock's unit.
 pub const SECOND: u64 = 1_000_000_000;
 
-/// The shortest period of a repeating timer. A guest that asks for less would keep a host core busy.
+/// The shortest period of a repeating timer. A guest that asks for less would keep a host core
+/// busy.
 pub(crate) const MIN_PERIOD: u64 = 100_000;
 
 const NEVER: u64 = u64::MAX;
@@ -166,7 +167,8 @@ impl Clock {
         self.0.is_running()
     }
 
-    /// Stops time. On return no timer's callback is running, and none will run until the clock does.
+    /// Stops time. On return no timer's callback is running, and none will run until the clock
+    /// does.
     pub fn pause(&self) {
         let mut timers = self.0.timers.lock();
         self.0.frozen.store(self.now(), Release);
@@ -196,7 +198,8 @@ impl Clock {
         self.0.changed.notify_all();
     }
 
-    /// Simulates `duration` on a paused clock: each timer that falls due runs on this thread, at its deadline.
+    /// Simulates `duration` on a paused clock: each timer that falls due runs on this thread, at
+    /// its deadline.
     pub fn advance(&self, duration: u64) {
         let end = self.now().saturating_add(duration).min(NEVER / 2);
         let mut timers = self.0.timers.lock();
@@ -249,7 +252,8 @@ pub struct Timer {
 }
 
 impl Timer {
-    /// Replaces the deadline. `None` disarms the timer, though a callback that has begun still finishes.
+    /// Replaces the deadline. `None` disarms the timer, though a callback that has begun still
+    /// finishes.
     pub fn set(&self, deadline: Option<u64>) {
         let deadline = deadline.unwrap_or(NEVER);
         let mut timers = self.shared.timers.lock();
@@ -259,7 +263,8 @@ impl Timer {
         if deadline < timers.wake_at {
             self.shared.changed.notify_all();
         }
-        // Many guests on KVM never arm a timer of ours. If the host is out of threads, the next call tries again.
+        // Many guests on KVM never arm a timer of ours. If the host is out of threads, the next
+        // call tries again.
         if deadline != NEVER && !timers.thread_started {
             let shared = self.shared.clone();
             timers.thread_started = std::thread::Builder::new()
@@ -283,7 +288,8 @@ impl Drop for Timer {
 /// A processor's time-stamp counter, as a function of the clock.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Tsc {
-    /// Cycles per nanosecond, with 32 bits after the point. Reading the counter then needs no division.
+    /// Cycles per nanosecond, with 32 bits after the point. Reading the counter then needs no
+    /// division.
     rate: u64,
     /// The counter's value when the clock reads zero.
     pub offset: u64,

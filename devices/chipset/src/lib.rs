@@ -1,7 +1,8 @@
 //! The machine's devices. None knows which engine runs the guest.
 //!
-//! A [`chipset::Chipset`] holds the buses and the devices that every machine has. Locks are taken in one order:
-//! a device, then the interrupt controllers, then a local APIC, then the clock's timers.
+//! A [`chipset::Chipset`] holds the buses and the devices that every machine has. Locks are taken
+//! in one order: a device, then the interrupt controllers, then a local APIC, then the clock's
+//! timers.
 
 pub mod bus;
 pub mod chipset;

@@ -6,7 +6,8 @@ use std::io;
 /// Fills the buffer from the host's generator.
 pub fn fill(mut buffer: &mut [u8]) -> io::Result<()> {
     while !buffer.is_empty() {
-        // SAFETY: the kernel writes at most `buffer.len()` bytes to a buffer that we hold exclusively.
+        // SAFETY: the kernel writes at most `buffer.len()` bytes to a buffer that we hold
+        // exclusively.
         let result = unsafe { libc::getrandom(buffer.as_mut_ptr().cast(), buffer.len(), 0) };
         match usize::try_from(result).map_err(|_| io::Error::last_os_error()) {
             Ok(count) => buffer = &mut buffer[count..],

@@ -1,7 +1,8 @@
 //! What the devices put in a snapshot.
 //!
-//! These types are a file format: they hold what a guest can observe and nothing of the host, and a new field needs
-//! a default. Times are readings of the guest's clock. A file is not trusted, so a device accepts any value here.
+//! These types are a file format: they hold what a guest can observe and nothing of the host, and a
+//! new field needs a default. Times are readings of the guest's clock. A file is not trusted, so a
+//! device accepts any value here.
 
 use std::collections::VecDeque;
 
@@ -31,7 +32,8 @@ saved! {
     pub struct LocalApicState {
         /// IA32_APIC_BASE.
         pub base: u64,
-        /// The 64 registers at offsets 0, 0x10 and so on, with the timer's current count. The ID is in xAPIC's format.
+        /// The 64 registers at offsets 0, 0x10 and so on, with the timer's current count. The ID is
+        /// in xAPIC's format.
         pub registers: Vec<u32>,
         /// IA32_TSC_DEADLINE.
         pub tsc_deadline: u64,

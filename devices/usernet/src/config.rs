@@ -71,7 +71,8 @@ pub enum Protocol {
     Udp,
 }
 
-/// A port of the host that leads to one of the guest. It is written `[ADDRESS:]HOST_PORT:GUEST_PORT[/udp]`.
+/// A port of the host that leads to one of the guest. It is written
+/// `[ADDRESS:]HOST_PORT:GUEST_PORT[/udp]`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Publish {
     /// Where the host listens. Without an address, that is on its loopback.

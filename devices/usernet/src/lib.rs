@@ -1,7 +1,8 @@
 //! A guest's IPv4 network made of the host's ordinary sockets, without privileges.
 //!
-//! One thread ends the guest's TCP connections in `smoltcp` and relays their bytes, relays UDP datagrams, and answers
-//! ARP and DHCP itself. It talks to a network device through a datagram socket, one frame at a time.
+//! One thread ends the guest's TCP connections in `smoltcp` and relays their bytes, relays UDP
+//! datagrams, and answers ARP and DHCP itself. It talks to a network device through a datagram
+//! socket, one frame at a time.
 
 mod config;
 mod link;
@@ -34,7 +35,8 @@ pub const NETMASK: Ipv4Addr = Ipv4Addr::new(255, 255, 255, 0);
 pub const GUEST_MAC: [u8; 6] = [0x06, 0, 10, 0, 2, 15];
 /// The MTU to give the guest. No frame meets a real link, and large ones cost the guest far less.
 ///
-/// Several must fit in a TCP window that is not scaled, as under SYN cookies, or Linux may never reopen it.
+/// Several must fit in a TCP window that is not scaled, as under SYN cookies, or Linux may never
+/// reopen it.
 pub const MTU: u16 = 16_384;
 
 /// Why the network could not start.

@@ -6,7 +6,8 @@ use crate::{Allow, GATEWAY, RESOLVER};
 
 pub const DNS_PORT: u16 = 53;
 
-/// The special-purpose ranges of RFC 6890 that lead to the host or its neighbours, or to no single host.
+/// The special-purpose ranges of RFC 6890 that lead to the host or its neighbours, or to no single
+/// host.
 const CLOSED: [([u8; 4], u8); 11] = [
     ([0, 0, 0, 0], 8),
     ([10, 0, 0, 0], 8),
@@ -34,7 +35,8 @@ pub struct Policy {
 }
 
 impl Policy {
-    /// Where traffic for `destination` goes, unless it is refused. `is_own` says whether an address is the host's.
+    /// Where traffic for `destination` goes, unless it is refused. `is_own` says whether an address
+    /// is the host's.
     pub fn route(
         &self,
         destination: SocketAddrV4,
@@ -50,7 +52,8 @@ impl Policy {
             let named = [address, *destination.ip()]
                 .into_iter()
                 .any(|address| contains(rule.network, rule.prefix, address));
-            // A range such as 10.0.0.0/8 covers the gateway by chance, and must not open the host's loopback.
+            // A range such as 10.0.0.0/8 covers the gateway by chance, and must not open the host's
+            // loopback.
             let meant = contains(rule.network, rule.prefix, address) || rule.prefix == 32;
             named && meant && rule.port.is_none_or(|allowed| allowed == port)
         };

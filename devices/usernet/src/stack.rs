@@ -20,7 +20,8 @@ use crate::{Error, GATEWAY, GUEST, Policy, Sockets, local};
 
 /// The most frames that the guest has read before the host's sockets have their turn.
 const BATCH: usize = 64;
-/// The wait after a listener has failed to accept, which it does at once for as long as descriptors are short.
+/// The wait after a listener has failed to accept, which it does at once for as long as descriptors
+/// are short.
 const BACKOFF: Duration = Duration::from_millis(10);
 
 /// A flow as the guest sees it.
@@ -44,8 +45,8 @@ pub fn next_gateway_port<T>(last: &mut u16, guest_port: u16, flows: &HashMap<Flo
     }
 }
 
-/// The host can send only from its own addresses, even where `ip_nonlocal_bind` lets it bind to others. Connecting a
-/// UDP socket sends nothing, and a failure to find out counts as a yes.
+/// The host can send only from its own addresses, even where `ip_nonlocal_bind` lets it bind to
+/// others. Connecting a UDP socket sends nothing, and a failure to find out counts as a yes.
 fn is_hosts(address: Ipv4Addr) -> bool {
     let is_foreign = |error: std::io::Error| {
         matches!(

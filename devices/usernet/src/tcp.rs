@@ -19,8 +19,8 @@ use crate::{GATEWAY, GUEST};
 
 /// A connection beyond this many is refused.
 const MAX_FLOWS: usize = 512;
-/// The largest window at its scale. smoltcp takes the SYN's window of 65,535 as scaled, and would accept data past the
-/// end of any other buffer above 64 KiB.
+/// The largest window at its scale. smoltcp takes the SYN's window of 65,535 as scaled, and would
+/// accept data past the end of any other buffer above 64 KiB.
 const BUFFER_SIZE: usize = 0xffff << 2;
 /// How long the guest has to finish a handshake.
 const HANDSHAKE: Duration = Duration::from_secs(60);

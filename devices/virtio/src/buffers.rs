@@ -8,19 +8,45 @@ use std::os::fd::{AsRawFd, BorrowedFd};
 use vm_memory::bitmap::{BS, Bitmap};
 use vm_memory::{GuestAddress, GuestMemoryBackend, VolatileSlice};
 use vmm_memory::{GuestMemory, PageTracker};
+use zerocopy::{FromBytes, IntoBytes};
 
-use crate::Fault;
+use crate::fault::Fault;
 
 /// Linux takes 1,024 vectors in one call, of which one may be our own.
 const MOST_PIECES: usize = 1023;
+/// The offset that stands for a file's current position in `preadv2` and `pwritev2`.
+const CURRENT_POSITION: i64 = -1;
 
-type Slice<'m> = VolatileSlice<'m, BS<'m, PageTracker>>;
+/// Which way bytes move between a file and guest memory.
+#[derive(Clone, Copy)]
+pub enum Direction {
+    ToGuest,
+    FromGuest,
+}
 
-/// What is left of one direction of a descriptor chain. Reading and writing consume it from the front.
+/// Bytes that are contiguous in both the guest and the host.
+#[derive(Clone, Copy)]
+struct Piece<'m> {
+    /// The guest-physical address.
+    address: u64,
+    slice: VolatileSlice<'m, BS<'m, PageTracker>>,
+}
+
+impl Piece<'_> {
+    fn iovec(&self) -> libc::iovec {
+        libc::iovec {
+            iov_base: self.slice.ptr_guard_mut().as_ptr().cast(),
+            iov_len: self.slice.len(),
+        }
+    }
+}
+
+/// What is left of one direction of a descriptor chain. Reading and writing consume it from the
+/// front.
 #[derive(Clone, Default)]
 pub struct Buffers<'m> {
-    /// None is empty. Each has its guest-physical address.
-    pieces: VecDeque<(u64, Slice<'m>)>,
+    /// None is empty.
+    pieces: VecDeque<Piece<'m>>,
     len: usize,
 }
 
@@ -32,9 +58,10 @@ impl<'m> Buffers<'m> {
         len: usize,
     ) -> Result<(), Fault> {
         for slice in memory.get_slices(GuestAddress(address), len) {
-            let slice = slice.map_err(|_| Fault("a buffer lies outside memory"))?;
-            self.pieces.push_back((address, slice));
-            (address, self.len) = (address + slice.len() as u64, self.len + slice.len());
+            let slice = slice.map_err(|_| Fault::BufferOutsideMemory)?;
+            self.pieces.push_back(Piece { address, slice });
+            self.len += slice.len();
+            address += slice.len() as u64;
         }
         Ok(())
     }
@@ -53,7 +80,7 @@ impl<'m> Buffers<'m> {
     pub fn ranges(&self) -> impl Iterator<Item = (u64, u64)> {
         self.pieces
             .iter()
-            .map(|(address, slice)| (*address, slice.len() as u64))
+            .map(|piece| (piece.address, piece.slice.len() as u64))
     }
 
     /// Adds the pieces of `other` at the end.
@@ -62,138 +89,154 @@ impl<'m> Buffers<'m> {
         self.len += other.len;
     }
 
-    /// Takes up to `count` bytes off the front, and shows each piece of them to `visit`.
-    fn consume(&mut self, mut count: usize, mut visit: impl FnMut(u64, Slice<'m>)) {
-        while let Some((address, slice)) = self.pieces.pop_front_if(|_| count != 0) {
-            let taken = match slice.split_at(count) {
-                Ok((taken, rest)) if !rest.is_empty() => {
-                    self.pieces.push_front((address + count as u64, rest));
-                    taken
-                }
-                _ => slice,
-            };
-            (count, self.len) = (count - taken.len(), self.len - taken.len());
-            visit(address, taken);
+    /// Takes the first piece, or as much of it as `budget` allows, and lowers that by its size.
+    fn next_piece(&mut self, budget: &mut usize) -> Option<Piece<'m>> {
+        if *budget == 0 {
+            return None;
         }
+        let mut piece = self.pieces.pop_front()?;
+        if let Ok((front, rest)) = piece.slice.split_at(*budget)
+            && !rest.is_empty()
+        {
+            self.pieces.push_front(Piece {
+                address: piece.address + *budget as u64,
+                slice: rest,
+            });
+            piece.slice = front;
+        }
+        *budget -= piece.slice.len();
+        self.len -= piece.slice.len();
+        Some(piece)
     }
 
     /// Splits off the first `count` bytes, or all if there are fewer.
-    pub fn take(&mut self, count: usize) -> Self {
-        let mut front = Self {
-            pieces: VecDeque::new(),
-            len: count.min(self.len),
-        };
-        self.consume(count, |address, slice| {
-            front.pieces.push_back((address, slice))
-        });
+    pub fn take(&mut self, mut count: usize) -> Self {
+        let mut front = Self::default();
+        while let Some(piece) = self.next_piece(&mut count) {
+            front.len += piece.slice.len();
+            front.pieces.push_back(piece);
+        }
         front
+    }
+
+    /// Drops the first `count` bytes, or all if there are fewer.
+    pub fn skip(&mut self, mut count: usize) {
+        while self.next_piece(&mut count).is_some() {}
+    }
+
+    /// Like [`skip`](Self::skip), for bytes that the host's kernel has written.
+    fn skip_written(&mut self, mut count: usize) {
+        while let Some(Piece { slice, .. }) = self.next_piece(&mut count) {
+            slice.bitmap().mark_dirty(0, slice.len());
+        }
     }
 
     /// Copies bytes out without consuming them, and returns how many there were.
     pub fn peek(&self, bytes: &mut [u8]) -> usize {
-        self.pieces.iter().fold(0, |done, (_, slice)| {
-            done + slice.copy_to(&mut bytes[done..])
-        })
+        let mut done = 0;
+        for piece in &self.pieces {
+            done += piece.slice.copy_to(&mut bytes[done..]);
+        }
+        done
     }
 
     /// Consumes exactly enough to fill `bytes`.
     pub fn read_into(&mut self, bytes: &mut [u8]) -> Result<(), Fault> {
-        if bytes.len() > self.len {
-            return Err(Fault("a request is too short"));
+        let mut left = bytes.len();
+        if left > self.len {
+            return Err(Fault::ShortRequest);
         }
         let mut done = 0;
-        self.consume(bytes.len(), |_, slice| {
-            done += slice.copy_to(&mut bytes[done..])
-        });
+        while let Some(piece) = self.next_piece(&mut left) {
+            done += piece.slice.copy_to(&mut bytes[done..]);
+        }
         Ok(())
     }
 
-    /// Consumes `N` bytes.
-    pub fn read<const N: usize>(&mut self) -> Result<[u8; N], Fault> {
-        let mut bytes = [0; N];
-        self.read_into(&mut bytes).map(|()| bytes)
+    /// Consumes one structure.
+    pub fn read<T: FromBytes + IntoBytes>(&mut self) -> Result<T, Fault> {
+        let mut value = T::new_zeroed();
+        self.read_into(value.as_mut_bytes())?;
+        Ok(value)
     }
 
     /// Writes all of `bytes`.
     pub fn write(&mut self, mut bytes: &[u8]) -> Result<(), Fault> {
-        if bytes.len() > self.len {
-            return Err(Fault("a buffer is too short for the answer"));
+        let mut left = bytes.len();
+        if left > self.len {
+            return Err(Fault::NoRoomForAnswer);
         }
-        self.consume(bytes.len(), |_, slice| {
-            slice.copy_from(bytes);
-            bytes = &bytes[slice.len()..];
-        });
+        while let Some(piece) = self.next_piece(&mut left) {
+            piece.slice.copy_from(bytes);
+            bytes = &bytes[piece.slice.len()..];
+        }
         Ok(())
     }
 
-    /// Makes one vectored call, at `position` in the file or else at its current one. `spare` follows the pieces.
+    /// The pieces that one vectored call can take.
+    fn first_pieces(&self) -> impl Iterator<Item = &Piece<'m>> {
+        self.pieces.iter().take(MOST_PIECES)
+    }
+
+    /// Makes one vectored call, at `position` in the file or else at its current one. `spare`
+    /// follows the pieces.
     fn transfer(
         &self,
+        direction: Direction,
         file: BorrowedFd,
         position: Option<u64>,
-        to_guest: bool,
-        spare: &mut [u8],
+        spare: Option<&mut u8>,
     ) -> io::Result<usize> {
-        let iovec = |(_, slice): &(u64, Slice)| libc::iovec {
-            iov_base: slice.ptr_guard_mut().as_ptr().cast(),
-            iov_len: slice.len(),
-        };
-        let spare = (!spare.is_empty()).then(|| libc::iovec {
-            iov_base: spare.as_mut_ptr().cast(),
-            iov_len: spare.len(),
+        let spare = spare.map(|byte| libc::iovec {
+            iov_base: std::ptr::from_mut(byte).cast(),
+            iov_len: 1,
         });
-        let vectors: Vec<_> = self
-            .pieces
-            .iter()
-            .take(MOST_PIECES)
-            .map(iovec)
-            .chain(spare)
-            .collect();
+        let vectors: Vec<_> = self.first_pieces().map(Piece::iovec).chain(spare).collect();
         let count = i32::try_from(vectors.len()).map_err(io::Error::other)?;
-        let position = position
-            .map_or(Ok(-1), i64::try_from)
-            .map_err(io::Error::other)?;
-        let call = if to_guest {
-            libc::preadv2
-        } else {
-            libc::pwritev2
+        let position = match position {
+            Some(position) => i64::try_from(position).map_err(io::Error::other)?,
+            None => CURRENT_POSITION,
+        };
+        let call = match direction {
+            Direction::ToGuest => libc::preadv2,
+            Direction::FromGuest => libc::pwritev2,
         };
         loop {
-            // SAFETY: each vector is `spare`, which we hold exclusively, or a slice of guest memory, which stays mapped
-            // for `'m` and holds no Rust object.
+            // SAFETY: each vector is `spare`, which we hold exclusively, or a slice of guest
+            // memory, which stays mapped for `'m` and holds no Rust object.
             let result = unsafe { call(file.as_raw_fd(), vectors.as_ptr(), count, position, 0) };
-            match usize::try_from(result).map_err(|_| io::Error::last_os_error()) {
-                Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
-                outcome => return outcome,
+            if let Ok(moved) = usize::try_from(result) {
+                return Ok(moved);
+            }
+            let error = io::Error::last_os_error();
+            if error.kind() != io::ErrorKind::Interrupted {
+                return Err(error);
             }
         }
     }
 
     /// Reads once from a file into the buffers, and consumes what was filled.
     pub fn fill_from(&mut self, file: BorrowedFd, position: Option<u64>) -> io::Result<usize> {
-        let count = self.transfer(file, position, true, &mut [])?;
-        self.consume(count, |_, slice| slice.bitmap().mark_dirty(0, slice.len()));
+        let count = self.transfer(Direction::ToGuest, file, position, None)?;
+        self.skip_written(count);
         Ok(count)
     }
 
-    /// Like [`fill_from`](Self::fill_from), for a file that gives whole packets. `None` if the packet did not fit.
+    /// Like [`fill_from`](Self::fill_from), for a file that gives whole packets. `None` if the
+    /// packet did not fit.
     pub fn fill_with_packet(&mut self, file: BorrowedFd) -> io::Result<Option<usize>> {
-        let room: usize = self
-            .pieces
-            .iter()
-            .take(MOST_PIECES)
-            .map(|(_, slice)| slice.len())
-            .sum();
-        // The host cuts a packet short without a word, so a spare byte has to show that there was more.
-        let count = self.transfer(file, None, true, &mut [0])?;
-        self.consume(count, |_, slice| slice.bitmap().mark_dirty(0, slice.len()));
+        let room: usize = self.first_pieces().map(|piece| piece.slice.len()).sum();
+        // The host cuts a packet short without a word, so a spare byte has to show that there was
+        // more.
+        let count = self.transfer(Direction::ToGuest, file, None, Some(&mut 0))?;
+        self.skip_written(count);
         Ok((count <= room).then_some(count))
     }
 
     /// Writes once from the buffers to a file, and consumes what it took.
     pub fn drain_to(&mut self, file: BorrowedFd, position: Option<u64>) -> io::Result<usize> {
-        let count = self.transfer(file, position, false, &mut [])?;
-        self.consume(count, |_, _| ());
+        let count = self.transfer(Direction::FromGuest, file, position, None)?;
+        self.skip(count);
         Ok(count)
     }
 }

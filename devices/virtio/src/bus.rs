@@ -4,19 +4,19 @@ use std::io;
 use std::sync::Arc;
 
 use virtio_bindings::virtio_mmio::VIRTIO_MMIO_QUEUE_NOTIFY;
-use vmm_confine::Confinement;
-use vmm_x86::acpi::{VirtioMmio, irq};
-use vmm_x86::layout::PLATFORM_DEVICES;
-
-use crate::device::Wire;
-use crate::mirror::Mirror;
-use crate::mmio::MmioTransport;
-use crate::pci::PciTransport;
-use crate::{MalformedState, Model, Virtio, VirtioState};
 use vmm_chipset::bus::{Doorbells, Window};
 use vmm_chipset::chipset::Chipset;
 use vmm_chipset::pci::{PciBus, SLOTS};
 use vmm_chipset::{interrupts, low_u8, low_u32};
+use vmm_confine::Confinement;
+use vmm_x86::acpi::{VirtioMmio, irq};
+use vmm_x86::layout::PLATFORM_DEVICES;
+
+use crate::common::Wire;
+use crate::device::Virtio;
+use crate::model::Model;
+use crate::saved::{MalformedState, VirtioState};
+use crate::transport::{MmioMirror, MmioTransport, PciTransport};
 
 const MMIO_SIZE: u64 = 0x1000;
 
@@ -26,7 +26,8 @@ const MMIO_SIZE: u64 = 0x1000;
 pub enum Error {
     /// The MMIO transport has run out of interrupt lines.
     #[error(
-        "virtio over MMIO has room for {0} devices; remove some, or use --enable-pci, which has room for 31"
+        "virtio over MMIO has room for {0} devices; remove some, or use --enable-pci, which has \
+         room for 31"
     )]
     MmioFull(usize),
     /// The PCI bus has run out of slots.
@@ -79,9 +80,10 @@ impl VirtioBus {
 
     /// The places that devices get on MMIO, in order. Each takes an interrupt line of its own.
     pub fn mmio_places() -> impl Iterator<Item = VirtioMmio> {
-        let lines = (irq::COM1 + 1..low_u8(interrupts::LINES.into()))
-            .filter(|line| ![irq::RTC, irq::SCI].contains(line));
-        (0..).zip(lines).map(|(index, line)| VirtioMmio {
+        let first_line = irq::COM1 + 1;
+        let lines = first_line..low_u8(interrupts::LINES.into());
+        let free_lines = lines.filter(|line| ![irq::RTC, irq::SCI].contains(line));
+        (0..).zip(free_lines).map(|(index, line)| VirtioMmio {
             address: low_u32(PLATFORM_DEVICES.start + index * MMIO_SIZE),
             line,
         })
@@ -89,76 +91,77 @@ impl VirtioBus {
 
     /// Checks that a transport has room for this many devices.
     pub fn check_room(count: usize, pci: bool) -> Result<(), Error> {
-        match Self::mmio_places().count() {
+        if pci {
             // The host bridge has a slot.
-            _ if pci && count >= SLOTS => Err(Error::PciFull),
-            places if !pci && count > places => Err(Error::MmioFull(places)),
-            _ => Ok(()),
+            if count >= SLOTS {
+                return Err(Error::PciFull);
+            }
+        } else {
+            let places = Self::mmio_places().count();
+            if count > places {
+                return Err(Error::MmioFull(places));
+            }
         }
+        Ok(())
     }
 
     /// Adds a device, which is paused. The guest finds devices in the order of these calls.
     pub fn attach<M: Model>(&mut self, model: M) -> Result<Arc<Virtio<M>>, Error> {
         let index = self.devices.len();
         Self::check_room(index + 1, self.pci.is_some())?;
-        let VirtioMmio { address, line } = match &self.pci {
-            Some(_) => VirtioMmio {
-                address: 0,
-                line: 0,
-            },
-            None => Self::mmio_places()
-                .nth(index)
-                .ok_or(Error::MmioFull(index))?,
-        };
         let device = Virtio::new(model, &self.chipset, self.confinement.clone())?;
         self.devices.push(device.clone());
-        let interrupts = &self.chipset.interrupts;
-        let wire = if let Some(pci) = &self.pci {
-            let transport = PciTransport::new(
-                device.clone(),
-                low_u8(index as u64 + 1),
-                interrupts,
-                self.doorbells.clone(),
-            );
-            let function = transport.function.clone();
-            pci.add(Arc::new(transport));
-            Wire::Pci(function)
-        } else {
-            self.chipset.mmio.insert_fixed(
-                address,
-                MMIO_SIZE,
-                Arc::new(MmioTransport(device.clone())),
-            );
-            if let Some(doorbells) = &self.doorbells {
-                let window = Arc::new(Window::new()?);
-                if doorbells.map_window(address.into(), &window)? {
-                    let any: Arc<Virtio<dyn Model>> = device.clone();
-                    device
-                        .core
-                        .mirror
-                        .get_or_init(|| Mirror::new(window, &any))
-                        .refresh();
-                }
-            }
-            self.mmio_slots.push(VirtioMmio { address, line });
-            Wire::Edge(interrupts.line(line.into()))
+        let wire = match &self.pci {
+            Some(pci) => self.place_on_pci(pci, device.clone(), index),
+            None => self.place_on_mmio(device.clone(), index)?,
         };
-        device.core.wire.get_or_init(|| wire);
+        _ = device.common.wire.set(wire);
         Ok(device)
     }
 
-    /// Spares the MMIO devices' notifications an exit. Call it once, after the last [`attach`](Self::attach): KVM
-    /// takes a grace period of many milliseconds to map a window after a doorbell has been registered.
+    fn place_on_pci(&self, pci: &PciBus, device: Arc<Virtio<dyn Model>>, index: usize) -> Wire {
+        let slot = low_u8(index as u64 + 1);
+        let interrupts = &self.chipset.interrupts;
+        let transport = PciTransport::new(device, slot, interrupts, self.doorbells.clone());
+        let wire = Wire::Pci(transport.function.clone());
+        pci.add(Arc::new(transport));
+        wire
+    }
+
+    fn place_on_mmio(
+        &mut self,
+        device: Arc<Virtio<dyn Model>>,
+        index: usize,
+    ) -> Result<Wire, Error> {
+        let place = Self::mmio_places()
+            .nth(index)
+            .ok_or(Error::MmioFull(index))?;
+        let transport = Arc::new(MmioTransport(device.clone()));
+        self.chipset
+            .mmio
+            .insert_fixed(place.address, MMIO_SIZE, transport);
+        if let Some(doorbells) = &self.doorbells {
+            let window = Arc::new(Window::new()?);
+            let is_mapped = doorbells.map_window(place.address.into(), &window)?;
+            if is_mapped {
+                MmioMirror::install(window, &device);
+            }
+        }
+        let line = self.chipset.interrupts.line(place.line.into());
+        self.mmio_slots.push(place);
+        Ok(Wire::Edge(line))
+    }
+
+    /// Spares the MMIO devices' notifications an exit. Call it once, after the last
+    /// [`attach`](Self::attach): KVM takes a grace period of many milliseconds to map a window
+    /// after a doorbell has been registered.
     pub fn connect_doorbells(&self) -> Result<(), Error> {
         let Some(doorbells) = &self.doorbells else {
             return Ok(());
         };
         for (device, slot) in self.devices.iter().zip(&self.mmio_slots) {
-            doorbells.register(
-                (slot.address + VIRTIO_MMIO_QUEUE_NOTIFY).into(),
-                None,
-                &device.core.doorbell,
-            )?;
+            let address = slot.address + VIRTIO_MMIO_QUEUE_NOTIFY;
+            doorbells.register(address.into(), None, &device.common.doorbell)?;
         }
         Ok(())
     }
@@ -168,22 +171,23 @@ impl VirtioBus {
         &self.mmio_slots
     }
 
-    /// Makes the devices stop after the requests at hand, and does not wait for that, since a disk may be slow.
+    /// Makes the devices stop after the requests at hand, and does not wait for that, since a disk
+    /// may be slow.
     pub fn pause(&self) {
-        self.devices
-            .iter()
-            .for_each(|device| device.set_paused(true));
+        for device in &self.devices {
+            device.common.set_paused(true);
+        }
     }
 
     /// Lets the devices work.
     pub fn resume(&self) {
-        self.devices
-            .iter()
-            .for_each(|device| device.set_paused(false));
+        for device in &self.devices {
+            device.common.set_paused(false);
+        }
     }
 
-    /// Waits until the paused devices have stopped, and returns their state. They may interrupt and write to memory
-    /// until then, so save them before anything else.
+    /// Waits until the paused devices have stopped, and returns their state. They may interrupt and
+    /// write to memory until then, so save them before anything else.
     pub fn save(&self) -> VirtioState {
         let devices = self.devices.iter().map(|device| device.save()).collect();
         VirtioState {
@@ -192,20 +196,30 @@ impl VirtioBus {
         }
     }
 
-    /// Gives paused devices the state of others that were attached in the same order. Memory must be restored already.
+    /// Whether a state is of the same kinds of device, with as many queues, on the same transport.
+    fn matches(&self, state: &VirtioState) -> bool {
+        let same_transport = self.pci.is_some() == state.pci.is_some();
+        let same_count = self.devices.len() == state.devices.len();
+        let same_kinds = self
+            .devices
+            .iter()
+            .zip(&state.devices)
+            .all(|(device, saved)| {
+                let queue_count = usize::from(device.model.queue_count());
+                device.model.kind() == saved.kind && queue_count == saved.registers.queues.len()
+            });
+        same_transport && same_count && same_kinds
+    }
+
+    /// Gives paused devices the state of others that were attached in the same order. Memory must
+    /// be restored already.
     pub fn restore(&self, state: &VirtioState) -> Result<(), Error> {
-        let own = self
-            .devices
-            .iter()
-            .map(|device| (device.model.kind(), usize::from(device.model.queue_count())));
-        let saved = state
-            .devices
-            .iter()
-            .map(|device| (device.kind, device.registers.queues.len()));
-        if !own.eq(saved) || self.pci.is_some() != state.pci.is_some() {
+        if !self.matches(state) {
             return Err(Error::Mismatch);
         }
-        if let Some((pci, state)) = self.pci.as_ref().zip(state.pci.as_ref()) {
+        if let Some(pci) = &self.pci
+            && let Some(state) = &state.pci
+        {
             pci.restore(state);
         }
         for (device, state) in self.devices.iter().zip(&state.devices) {
@@ -220,6 +234,8 @@ impl VirtioBus {
 
 impl Drop for VirtioBus {
     fn drop(&mut self) {
-        self.devices.iter().for_each(|device| device.close());
+        for device in &self.devices {
+            device.close();
+        }
     }
 }

@@ -1,7 +1,7 @@
 //! Token buckets on the guest's clock.
 //!
-//! A request passes while each bucket holds a token, and is charged afterwards, into debt if need be. So a request
-//! larger than a bucket passes, and the rate still holds.
+//! A request passes while each bucket holds a token, and is charged afterwards, into debt if need
+//! be. So a request larger than a bucket passes, and the rate still holds.
 
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
@@ -32,27 +32,43 @@ pub struct Limits {
 }
 
 impl Bucket {
+    /// A full bucket, unless the rate is no limit.
+    fn new(rate: Rate) -> Option<Self> {
+        const MILLISECOND: u64 = 1_000_000;
+        /// Leaves room for sums of times.
+        const LONGEST_REFILL: u64 = u64::MAX / 4;
+        if rate.size == 0 || rate.refill_time_ms == 0 {
+            return None;
+        }
+        let refill_time = rate.refill_time_ms.saturating_mul(MILLISECOND);
+        Some(Self {
+            size: rate.size,
+            refill_time: refill_time.min(LONGEST_REFILL),
+            burst: rate.one_time_burst,
+            full_at: 0,
+        })
+    }
+
+    /// How long the bucket takes to gain so many tokens.
     fn time_for(&self, tokens: u64) -> u64 {
         scale_up(tokens, self.refill_time, self.size.max(1))
     }
 
+    /// When the bucket holds a token.
     fn next_token(&self) -> u64 {
         if self.burst != 0 {
-            0
-        } else {
-            self.full_at
-                .saturating_add(self.time_for(1))
-                .saturating_sub(self.refill_time)
+            return 0;
         }
+        // It is empty one refill before it is full.
+        let one_past_full = self.full_at.saturating_add(self.time_for(1));
+        one_past_full.saturating_sub(self.refill_time)
     }
 
     fn charge(&mut self, tokens: u64, now: u64) {
         let from_burst = tokens.min(self.burst);
         self.burst -= from_burst;
-        self.full_at = self
-            .full_at
-            .max(now)
-            .saturating_add(self.time_for(tokens - from_burst));
+        let delay = self.time_for(tokens - from_burst);
+        self.full_at = self.full_at.max(now).saturating_add(delay);
     }
 }
 
@@ -74,50 +90,37 @@ impl Limiter {
 
     /// Replaces buckets with full ones.
     pub fn update(&self, limits: Limits) {
-        for (bucket, rate) in self
-            .state
-            .lock()
-            .buckets
-            .iter_mut()
-            .zip([limits.bandwidth, limits.ops])
-        {
-            if let Some(Rate {
-                size,
-                one_time_burst: burst,
-                refill_time_ms,
-            }) = rate
-            {
-                let refill_time = refill_time_ms.saturating_mul(1_000_000).min(u64::MAX / 4);
-                *bucket = (size != 0 && refill_time != 0).then_some(Bucket {
-                    size,
-                    refill_time,
-                    burst,
-                    full_at: 0,
-                });
-            }
+        let mut state = self.state.lock();
+        let [bandwidth, ops] = &mut state.buckets;
+        if let Some(rate) = limits.bandwidth {
+            *bandwidth = Bucket::new(rate);
+        }
+        if let Some(rate) = limits.ops {
+            *ops = Bucket::new(rate);
         }
     }
 
-    /// When the next request may pass, unless it may now.
+    /// When the next request may pass, unless it may now. A wait is counted.
     pub fn blocked_until(&self, now: u64) -> Option<u64> {
-        let next = self
-            .state
-            .lock()
-            .buckets
-            .iter()
-            .flatten()
-            .map(Bucket::next_token)
-            .max();
-        next.filter(|&next| next > now)
-            .inspect(|_| _ = self.throttled.fetch_add(1, Relaxed))
+        let state = self.state.lock();
+        let buckets = state.buckets.iter().flatten();
+        let next = buckets.map(Bucket::next_token).max()?;
+        if next <= now {
+            return None;
+        }
+        self.throttled.fetch_add(1, Relaxed);
+        Some(next)
     }
 
     /// Pays for one request of this size.
     pub fn charge(&self, bytes: usize, now: u64) {
-        for (bucket, tokens) in self.state.lock().buckets.iter_mut().zip([bytes as u64, 1]) {
-            bucket
-                .iter_mut()
-                .for_each(|bucket| bucket.charge(tokens, now));
+        let mut state = self.state.lock();
+        let [bandwidth, ops] = &mut state.buckets;
+        if let Some(bucket) = bandwidth {
+            bucket.charge(bytes as u64, now);
+        }
+        if let Some(bucket) = ops {
+            bucket.charge(1, now);
         }
     }
 

@@ -6,7 +6,10 @@ use std::os::fd::RawFd;
 
 use vmm_confine::Role;
 
-use crate::{Counter, Fault, MalformedState, ModelState, Session};
+use crate::counters::Counter;
+use crate::fault::Fault;
+use crate::saved::{MalformedState, ModelState};
+use crate::session::Session;
 
 /// One kind of device.
 ///
@@ -70,12 +73,4 @@ pub trait Model: Any + Send + Sync {
 
     /// Takes that state up. If it is malformed, nothing changes.
     fn restore(&self, state: &ModelState) -> Result<(), MalformedState>;
-}
-
-/// The mask of these feature bits, of those that are offered.
-pub fn feature_bits<const N: usize>(features: [(u32, bool); N]) -> u64 {
-    features
-        .into_iter()
-        .map(|(bit, offered)| u64::from(offered) << bit)
-        .sum()
 }

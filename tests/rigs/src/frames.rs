@@ -42,7 +42,8 @@ pub fn datagram(to: Ipv4Addr, [source, destination]: [u16; 2], data: &[u8]) -> V
     packet(to, 17, &[header.as_flattened(), data].concat())
 }
 
-/// A TCP segment with an MSS and a window scale. The numbers are its own and the one that it acknowledges.
+/// A TCP segment with an MSS and a window scale. The numbers are its own and the one that it
+/// acknowledges.
 pub fn segment(
     to: Ipv4Addr,
     ports: [u16; 2],

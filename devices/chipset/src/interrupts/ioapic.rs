@@ -120,7 +120,8 @@ impl Ioapic {
             (WINDOW, Some((pin, shift))) => {
                 let writable = 0xffff_ffff << shift & !(REMOTE_IRR | DELIVERY_STATUS);
                 let entry = self.entries[pin] & !writable | value << shift & writable;
-                // Before there was an EOI register, this was how software cleared a stuck interrupt.
+                // Before there was an EOI register, this was how software cleared a stuck
+                // interrupt.
                 self.entries[pin] = if entry & LEVEL == 0 {
                     entry & !REMOTE_IRR
                 } else {

@@ -25,12 +25,13 @@ pub struct Msi {
     pub data: u32,
 }
 
-/// The processors' local APICs, which belong to the engine. No method may call back into [`Interrupts`].
+/// The processors' local APICs, which belong to the engine. No method may call back into
+/// [`Interrupts`].
 pub trait LocalApics: Send + Sync {
     /// Delivers a message.
     fn send(&self, message: Msi);
-    /// Names the I/O APIC's level-triggered pins with their messages, whenever they change. The engine must pass
-    /// the EOIs of these vectors to [`Interrupts::end_of_interrupt`].
+    /// Names the I/O APIC's level-triggered pins with their messages, whenever they change. The
+    /// engine must pass the EOIs of these vectors to [`Interrupts::end_of_interrupt`].
     fn set_level_routes(&self, routes: &[(u32, Msi)]);
     /// Says that [`Interrupts::intr`] has become true, so that the first processor should look.
     fn intr_raised(&self);
@@ -111,7 +112,8 @@ impl Interrupts {
         }
     }
 
-    /// A device's connection to the line with this number, which is below [`LINES`]. Devices may share a line.
+    /// A device's connection to the line with this number, which is below [`LINES`]. Devices may
+    /// share a line.
     pub fn line(self: &Arc<Self>, number: u32) -> Line {
         assert!(number < LINES);
         Line {
@@ -208,7 +210,8 @@ impl Line {
         });
     }
 
-    /// Records the output without telling the controllers, which restore their own state. Returns the line's level.
+    /// Records the output without telling the controllers, which restore their own state. Returns
+    /// the line's level.
     pub(crate) fn hold(&self, high: bool) -> bool {
         let holders = &self.interrupts.holders[self.number as usize];
         match (self.high.swap(high, SeqCst), high) {

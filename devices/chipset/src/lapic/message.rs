@@ -43,7 +43,8 @@ fn widen(destination: u8) -> u32 {
 }
 
 impl Message {
-    /// SMI and ExtINT are not offered, and the message that ends a level means nothing to these processors.
+    /// SMI and ExtINT are not offered, and the message that ends a level means nothing to these
+    /// processors.
     fn decode(word: u32, destination: Destination) -> Option<Self> {
         let deasserts = word & (LEVEL | ASSERT) == LEVEL;
         let delivery = match word >> 8 & 7 {

@@ -90,7 +90,8 @@ pub struct ApicBus {
 }
 
 impl ApicBus {
-    /// `count` APICs after a reset. `wake` is called with a processor's index when it has a new request.
+    /// `count` APICs after a reset. `wake` is called with a processor's index when it has a new
+    /// request.
     pub fn new(
         count: u8,
         clock: &Arc<Clock>,
@@ -148,7 +149,8 @@ impl ApicBus {
             apic.run_timer(now);
             let result = change(apic, now);
             apic.run_timer(now);
-            // An alarm that comes too early is harmless, and cheaper than waking the clock's thread to move it.
+            // An alarm that comes too early is harmless, and cheaper than waking the clock's thread
+            // to move it.
             if let Some(next) = apic
                 .next_alarm(now)
                 .filter(|&next| apic.alarm.is_none_or(|alarm| next < alarm))
@@ -197,7 +199,8 @@ impl LocalApics for ApicBus {
 
 /// A processor's side of its local APIC.
 ///
-/// A write returns a vector if it ended a level-triggered interrupt, which the caller passes to the I/O APIC.
+/// A write returns a vector if it ended a level-triggered interrupt, which the caller passes to the
+/// I/O APIC.
 pub struct LocalApic {
     bus: Arc<ApicBus>,
     index: usize,
@@ -228,7 +231,8 @@ impl LocalApic {
         self.update(|apic| apic.nmis = apic.nmis.saturating_sub(1));
     }
 
-    /// Takes whether an INIT has come, which resets the APIC, and the vector of a start-up IPI that followed.
+    /// Takes whether an INIT has come, which resets the APIC, and the vector of a start-up IPI that
+    /// followed.
     pub fn take_restart(&self) -> (bool, Option<u8>) {
         self.update(|apic| {
             let taken = (std::mem::take(&mut apic.init), apic.startup.take());

@@ -58,7 +58,8 @@ impl FwCfg {
         this
     }
 
-    /// Adds a file, or replaces the one with this name. The guest sees the first 55 bytes of a name.
+    /// Adds a file, or replaces the one with this name. The guest sees the first 55 bytes of a
+    /// name.
     pub fn add_file(&self, name: &str, contents: Vec<u8>) {
         let files = &mut self.state.lock().files;
         files.retain(|(other, _)| other != name);

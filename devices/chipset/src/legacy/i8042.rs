@@ -1,4 +1,5 @@
-//! The 8042 keyboard controller: its reset line, and a keyboard that can press Ctrl-Alt-Del. There is no mouse port.
+//! The 8042 keyboard controller: its reset line, and a keyboard that can press Ctrl-Alt-Del. There
+//! is no mouse port.
 
 use std::sync::Arc;
 

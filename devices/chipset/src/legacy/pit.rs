@@ -1,6 +1,7 @@
 //! The 8254 programmable interval timer, and the port that gates and shows its third counter.
 //!
-//! Counts are worked out from the clock when they are read. A new count takes effect at once in every mode.
+//! Counts are worked out from the clock when they are read. A new count takes effect at once in
+//! every mode.
 
 use std::sync::Arc;
 

@@ -62,7 +62,8 @@ impl PowerManagement {
             port_a: PORT_A_A20,
             ..State::default()
         };
-        // The guest only compares the first ID with later ones, so zeros do if the host has no randomness.
+        // The guest only compares the first ID with later ones, so zeros do if the host has no
+        // randomness.
         _ = random::fill(&mut state.generation);
         let this = Arc::new(Self {
             state: Mutex::new(state),
@@ -182,7 +183,8 @@ impl PortDevice for PowerManagement {
     }
 }
 
-/// The ID is a register and not RAM, so that it needs no room in a memory map that firmware may own.
+/// The ID is a register and not RAM, so that it needs no room in a memory map that firmware may
+/// own.
 struct GenerationId(Arc<PowerManagement>);
 
 impl BusDevice for GenerationId {

@@ -1,7 +1,7 @@
 //! The 16550A UART of the first serial port.
 //!
-//! The line behaves as a far end with hardware flow control: input waits while the guest holds RTS low, and the
-//! transmitter stays busy while the host takes no output. Neither direction overruns.
+//! The line behaves as a far end with hardware flow control: input waits while the guest holds RTS
+//! low, and the transmitter stays busy while the host takes no output. Neither direction overruns.
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
@@ -95,7 +95,8 @@ impl Uart {
         this
     }
 
-    /// Holds all input back until the guest has raised OUT1, by which a program says that it is ready.
+    /// Holds all input back until the guest has raised OUT1, by which a program says that it is
+    /// ready.
     pub fn hold_input_until_out1(&self) {
         self.await_out1.store(true, SeqCst);
     }
@@ -125,8 +126,9 @@ impl Uart {
         self.update(&state);
     }
 
-    /// DTR without RTS is how Linux's console leaves the port until it is opened, and the driver discards what it
-    /// finds while it starts. Software that never touches the modem lines still gets its input.
+    /// DTR without RTS is how Linux's console leaves the port until it is opened, and the driver
+    /// discards what it finds while it starts. Software that never touches the modem lines still
+    /// gets its input.
     fn accepts_input(&self, state: &State) -> bool {
         let held = state.mcr & MCR_LOOP != 0 || state.mcr & (MCR_DTR | MCR_RTS) == MCR_DTR;
         !held && (state.out1_seen || !self.await_out1.load(SeqCst))
@@ -251,7 +253,8 @@ impl PortDevice for Uart {
                 state.transmit_interrupt |= value & !state.ier & IER_TRANSMITTED != 0;
                 state.ier = value & 0x0f;
             }
-            // Input that the guest has not read counts as still on its way, so clearing the FIFO spares it.
+            // Input that the guest has not read counts as still on its way, so clearing the FIFO
+            // spares it.
             IIR => {
                 state.fifo_enabled = value & 1 != 0;
                 if value & 2 != 0 {

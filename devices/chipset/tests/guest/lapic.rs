@@ -1,4 +1,5 @@
-//! The local APICs' timers and saved state. kvm-unit-tests' `apic` covers their registers from inside a guest.
+//! The local APICs' timers and saved state. kvm-unit-tests' `apic` covers their registers from
+//! inside a guest.
 
 use std::sync::Arc;
 

@@ -3,5 +3,6 @@
 
 mod model;
 mod saved;
+mod wire;
 
 pub use model::{Balloon, BalloonOptions, BalloonStatus};

@@ -4,34 +4,23 @@ use std::collections::BTreeMap;
 
 use parking_lot::Mutex;
 use virtio_bindings::virtio_ids::VIRTIO_ID_BALLOON;
-use vmm_memory::{Memory, PAGE_SIZE};
-
-use super::saved::{self, Progress as State};
-use crate::model::feature_bits;
-use crate::{Buffers, Counter, Fault, MalformedState, Model, ModelState, Session, Traffic, Virtio};
-use vmm_chipset::bus::{value_of, write_image};
+use vmm_chipset::bus::write_image;
 use vmm_chipset::clock::SECOND;
-use vmm_chipset::{low_u16, low_u32};
+use vmm_memory::{Memory, PAGE_SIZE, to_usize};
+use zerocopy::IntoBytes;
+use zerocopy::little_endian::U32;
 
-const STATS_VQ: u32 = 1;
-const DEFLATE_ON_OOM: u32 = 2;
-const FREE_PAGE_HINT: u32 = 3;
-const PAGE_REPORTING: u32 = 5;
+use super::saved::{self, Progress};
+use super::wire::*;
+use crate::features::{feature_bits, has_feature};
+use crate::{Buffers, Counter, Fault, MalformedState, Model, ModelState, Session, Traffic, Virtio};
 
 const INFLATE: usize = 0;
 const DEFLATE: usize = 1;
-const STOP: u32 = 0;
-const DONE: u32 = 1;
-/// Linux sends 256 page numbers at a time.
+/// The features that each bring a queue after those two. Drivers number them without gaps.
+const OPTIONAL_QUEUES: [u32; 3] = [STATS_VQ, FREE_PAGE_HINT, PAGE_REPORTING];
+/// The most that is read of one request. Linux sends 256 page numbers at a time.
 const LONGEST_LIST: usize = 64 << 10;
-
-/// The statistics by their tags, under the names that the API gives them.
-#[rustfmt::skip]
-const STATISTICS: [&str; 16] = [
-    "swap_in", "swap_out", "major_faults", "minor_faults", "free_memory", "total_memory", "available_memory",
-    "disk_caches", "hugetlb_allocations", "hugetlb_failures", "oom_kill", "alloc_stall", "async_scan", "direct_scan",
-    "async_reclaim", "direct_reclaim",
-];
 
 /// What a balloon offers.
 #[derive(Clone, Copy, Debug, Default)]
@@ -63,10 +52,39 @@ pub struct BalloonStatus {
     pub guest_command: Option<u32>,
 }
 
+impl Progress {
+    /// Whether the guest has taken up the host's last command.
+    fn guest_follows_host(&self) -> bool {
+        self.guest_command == Some(self.host_command)
+    }
+
+    /// Whether the guest is naming its free pages in the run that the host asked for.
+    fn is_hinting(&self) -> bool {
+        self.host_command > CMD_ID_DONE && self.guest_follows_host()
+    }
+
+    fn take_report(&mut self, mut report: Buffers) {
+        while let Ok(Statistic { tag, val }) = report.read() {
+            if usize::from(tag.get()) < STATISTICS.len() {
+                self.statistics.insert(tag.get(), val.get());
+            }
+        }
+    }
+
+    fn config(&self) -> Config {
+        Config {
+            num_pages: self.target_pages.into(),
+            actual: self.actual_pages.into(),
+            free_page_hint_cmd_id: self.host_command.into(),
+            poison_val: U32::ZERO,
+        }
+    }
+}
+
 /// The balloon.
 pub struct Balloon {
     options: BalloonOptions,
-    state: Mutex<State>,
+    progress: Mutex<Progress>,
     /// The ranges given back to the host so far, by any of the three ways.
     pub released: Traffic,
 }
@@ -74,143 +92,151 @@ pub struct Balloon {
 impl Balloon {
     /// An empty balloon.
     pub fn new(options: BalloonOptions) -> Self {
-        let statistics_interval = u64::from(options.statistics_interval_s) * SECOND;
-        let state = Mutex::new(State {
+        let progress = Progress {
             target_pages: options.target_pages,
-            statistics_interval,
-            ..State::default()
-        });
+            statistics_interval: u64::from(options.statistics_interval_s) * SECOND,
+            ..Progress::default()
+        };
         Self {
             options,
-            state,
+            progress: Mutex::new(progress),
             released: Traffic::default(),
         }
     }
 
     /// The balloon's progress.
     pub fn status(&self) -> BalloonStatus {
-        let state = self.state.lock();
-        let named =
-            |(&tag, &value): (&u16, &u64)| Some((*STATISTICS.get(usize::from(tag))?, value));
-        let State {
-            target_pages,
-            actual_pages,
-            host_command,
-            guest_command,
-            ..
-        } = *state;
-        let statistics = state.statistics.iter().filter_map(named).collect();
+        let progress = self.progress.lock();
+        let mut statistics = BTreeMap::new();
+        for (&tag, &value) in &progress.statistics {
+            if let Some(&name) = STATISTICS.get(usize::from(tag)) {
+                statistics.insert(name, value);
+            }
+        }
         BalloonStatus {
-            target_pages,
-            actual_pages,
+            target_pages: progress.target_pages,
+            actual_pages: progress.actual_pages,
             statistics,
-            host_command,
-            guest_command,
+            host_command: progress.host_command,
+            guest_command: progress.guest_command,
         }
     }
 
     /// A range that is not whole pages of RAM is ignored.
-    fn release(&self, memory: &Memory, ranges: impl Iterator<Item = (u64, u64)>) {
-        for (address, size) in ranges {
-            self.released.count(
-                &memory
-                    .discard(address, size)
-                    .map(|()| vmm_memory::to_usize(size)),
-            );
+    fn release(&self, memory: &Memory, address: u64, size: u64) {
+        match memory.discard(address, size) {
+            Ok(()) => self.released.count_success(to_usize(size)),
+            Err(_) => self.released.count_failure(),
         }
     }
 
-    fn inflate(&self, memory: &Memory, list: &mut Buffers) {
-        let mut list = list.take(LONGEST_LIST);
-        let mut pages: Vec<u64> =
-            std::iter::from_fn(|| list.read::<4>().ok().map(|page| value_of(&page))).collect();
+    /// Releases the pages that the buffers themselves are.
+    fn release_buffers(&self, memory: &Memory, buffers: &Buffers) {
+        for (address, size) in buffers.ranges() {
+            self.release(memory, address, size);
+        }
+    }
+
+    /// Releases the pages whose numbers are in `list`.
+    fn inflate(&self, memory: &Memory, mut list: Buffers) {
+        let mut pages = Vec::new();
+        while let Ok(page) = list.read::<U32>() {
+            pages.push(u64::from(page.get()));
+        }
         pages.sort_unstable();
-        let runs = pages.chunk_by(|page, next| page + 1 == *next);
-        self.release(
-            memory,
-            runs.map(|run| (run[0] * PAGE_SIZE, run.len() as u64 * PAGE_SIZE)),
-        );
+        for run in pages.chunk_by(|page, next| page + 1 == *next) {
+            self.release(memory, run[0] * PAGE_SIZE, run.len() as u64 * PAGE_SIZE);
+        }
     }
 
     /// The device keeps the driver's one buffer, and returns it to ask for the next report.
     fn serve_statistics(&self, session: &mut Session, queue: usize) -> Result<(), Fault> {
         while let Some(mut chain) = session.pop(queue)? {
-            let (mut state, mut report) = (self.state.lock(), chain.readable.take(LONGEST_LIST));
-            while let Ok(entry) = report.read::<10>() {
-                let tag = low_u16(value_of(&entry));
-                if usize::from(tag) < STATISTICS.len() {
-                    state.statistics.insert(tag, value_of(&entry[2..]));
-                }
-            }
-            if let Some((surplus, _)) = state.statistics_buffer.replace((chain.head, session.now()))
-            {
-                session.complete(queue, surplus, 0)?;
+            let mut progress = self.progress.lock();
+            progress.take_report(chain.readable.take(LONGEST_LIST));
+            let surplus = progress
+                .statistics_buffer
+                .replace((chain.head, session.now()));
+            if let Some((head, _)) = surplus {
+                session.complete(queue, head, 0)?;
             }
         }
-        let mut state = self.state.lock();
-        let Some((head, received)) = state.statistics_buffer else {
+        let mut progress = self.progress.lock();
+        let Some((head, received)) = progress.statistics_buffer else {
             return Ok(());
         };
-        let due = received.saturating_add(state.statistics_interval.max(SECOND));
+        let due = received.saturating_add(progress.statistics_interval.max(SECOND));
         if due > session.now() {
             session.wake_at(due);
             return Ok(());
         }
-        state.statistics_buffer = None;
+        progress.statistics_buffer = None;
         session.complete(queue, head, 0)
     }
 
+    /// Each buffer is either a command or free pages.
     fn serve_hints(&self, session: &mut Session, queue: usize) -> Result<(), Fault> {
         while let Some(mut chain) = session.pop(queue)? {
-            // The lock keeps the run from ending, and the guest from reusing a page, while that page is released.
-            let mut state = self.state.lock();
-            let mut finished = false;
-            if let Ok(command) = chain.readable.read().map(u32::from_le_bytes) {
-                let ends_run = command == STOP && state.guest_command == Some(state.host_command);
-                finished = ends_run && state.acknowledge_on_stop;
-                state.guest_command = Some(command);
-                state.host_command = if finished { DONE } else { state.host_command };
-            } else if state.host_command > DONE && state.guest_command == Some(state.host_command) {
-                self.release(session.memory, chain.writable.ranges());
+            // The lock keeps the run from ending, and the guest from reusing a page, while that
+            // page is released.
+            let mut progress = self.progress.lock();
+            let mut acknowledged = false;
+            if let Ok(command) = chain.readable.read::<U32>() {
+                let ends_run = command.get() == CMD_ID_STOP && progress.guest_follows_host();
+                progress.guest_command = Some(command.get());
+                if ends_run && progress.acknowledge_on_stop {
+                    progress.host_command = CMD_ID_DONE;
+                    acknowledged = true;
+                }
+            } else if progress.is_hinting() {
+                self.release_buffers(session.memory, &chain.writable);
             }
-            drop(state);
+            drop(progress);
             session.complete(queue, chain.head, 0)?;
-            if finished {
+            if acknowledged {
                 session.config_changed();
             }
+        }
+        Ok(())
+    }
+
+    fn serve_reports(&self, session: &mut Session, queue: usize) -> Result<(), Fault> {
+        while let Some(chain) = session.pop(queue)? {
+            self.release_buffers(session.memory, &chain.writable);
+            session.complete(queue, chain.head, 0)?;
         }
         Ok(())
     }
 }
 
 impl Virtio<Balloon> {
-    fn change(&self, change: impl FnOnce(&mut State)) {
-        change(&mut self.model.state.lock());
-        self.config_changed();
-    }
-
     /// Asks the guest for this many pages of 4 KiB.
     pub fn set_target(&self, pages: u32) {
-        self.change(|state| state.target_pages = pages);
+        self.model.progress.lock().target_pages = pages;
+        self.config_changed();
     }
 
     /// Changes the seconds between two reports of statistics.
     pub fn set_statistics_interval(&self, seconds: u16) {
-        self.model.state.lock().statistics_interval = u64::from(seconds) * SECOND;
+        self.model.progress.lock().statistics_interval = u64::from(seconds) * SECOND;
         self.wake();
     }
 
-    /// Asks the guest for its free pages. With `acknowledge_on_stop`, it gets them back once it has named them all.
+    /// Asks the guest for its free pages. With `acknowledge_on_stop`, it gets them back once it has
+    /// named them all.
     pub fn start_hinting(&self, acknowledge_on_stop: bool) {
-        self.change(|state| {
-            state.last_run = state.last_run.wrapping_add(1).max(DONE + 1);
-            (state.host_command, state.acknowledge_on_stop) = (state.last_run, acknowledge_on_stop);
-        });
+        let mut progress = self.model.progress.lock();
+        progress.last_run = progress.last_run.wrapping_add(1).max(CMD_ID_DONE + 1);
+        progress.host_command = progress.last_run;
+        progress.acknowledge_on_stop = acknowledge_on_stop;
+        drop(progress);
+        self.config_changed();
     }
 
     /// Ends the run of hinting, and lets the guest use its pages again.
     pub fn stop_hinting(&self) {
-        self.change(|state| state.host_command = DONE);
+        self.model.progress.lock().host_command = CMD_ID_DONE;
+        self.config_changed();
     }
 }
 
@@ -233,66 +259,50 @@ impl Model for Balloon {
     }
 
     fn queue_count(&self) -> u8 {
-        [STATS_VQ, FREE_PAGE_HINT, PAGE_REPORTING]
-            .iter()
-            .fold(2, |count, bit| {
-                count + u8::from(self.features() >> bit & 1 != 0)
-            })
+        let offered = self.features();
+        let optional = OPTIONAL_QUEUES.map(|feature| u8::from(has_feature(offered, feature)));
+        2 + optional.iter().sum::<u8>()
     }
 
     fn config(&self) -> Vec<u8> {
-        let state = self.state.lock();
-        [
-            state.target_pages,
-            state.actual_pages,
-            state.host_command,
-            0,
-        ]
-        .map(u32::to_le_bytes)
-        .concat()
+        self.progress.lock().config().as_bytes().to_vec()
     }
 
+    /// The driver can change only `actual`.
     fn write_config(&self, offset: u64, data: &[u8]) {
-        let mut config = self.config();
-        write_image(&mut config, offset, data);
-        self.state.lock().actual_pages = low_u32(value_of(&config[4..]));
+        let mut progress = self.progress.lock();
+        let mut config = progress.config();
+        write_image(config.as_mut_bytes(), offset, data);
+        progress.actual_pages = config.actual.get();
     }
 
     fn serve(&self, session: &mut Session) -> Result<(), Fault> {
         while let Some(mut chain) = session.pop(INFLATE)? {
-            self.inflate(session.memory, &mut chain.readable);
+            self.inflate(session.memory, chain.readable.take(LONGEST_LIST));
             session.complete(INFLATE, chain.head, 0)?;
         }
         while let Some(chain) = session.pop(DEFLATE)? {
             session.complete(DEFLATE, chain.head, 0)?;
         }
-        // Drivers number the optional queues without gaps.
-        let features = session.features;
-        let optional = [STATS_VQ, FREE_PAGE_HINT, PAGE_REPORTING]
+        let accepted = session.features;
+        let features = OPTIONAL_QUEUES
             .into_iter()
-            .filter(|bit| features >> bit & 1 != 0);
-        for (queue, feature) in (DEFLATE + 1..session.queues.len()).zip(optional) {
+            .filter(|&feature| has_feature(accepted, feature));
+        for (queue, feature) in (DEFLATE + 1..session.queues.len()).zip(features) {
             match feature {
                 STATS_VQ => self.serve_statistics(session, queue)?,
                 FREE_PAGE_HINT => self.serve_hints(session, queue)?,
-                _ => {
-                    while let Some(chain) = session.pop(queue)? {
-                        self.release(session.memory, chain.writable.ranges());
-                        session.complete(queue, chain.head, 0)?;
-                    }
-                }
+                _ => self.serve_reports(session, queue)?,
             }
         }
         Ok(())
     }
 
     fn reset(&self) {
-        let mut state = self.state.lock();
-        (
-            state.actual_pages,
-            state.statistics_buffer,
-            state.guest_command,
-        ) = (0, None, None);
+        let mut progress = self.progress.lock();
+        progress.actual_pages = 0;
+        progress.statistics_buffer = None;
+        progress.guest_command = None;
     }
 
     fn counters(&self) -> Vec<Counter> {
@@ -302,13 +312,13 @@ impl Model for Balloon {
     fn save(&self) -> ModelState {
         ModelState::encode(&saved::State {
             limiters: [],
-            balloon: self.state.lock().clone(),
+            balloon: self.progress.lock().clone(),
         })
     }
 
     fn restore(&self, state: &ModelState) -> Result<(), MalformedState> {
         let state: saved::State = state.decode()?;
-        *self.state.lock() = state.balloon;
+        *self.progress.lock() = state.balloon;
         Ok(())
     }
 }

@@ -1,32 +1,38 @@
-//! What the device does with its queues.
+//! What the block device does with its queue.
 
-use crate::image::Image;
-use std::fs::File;
-use std::io;
-use std::os::fd::AsFd;
-use std::sync::atomic::Ordering::Relaxed;
-
+use std::io::{self, ErrorKind};
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
 use parking_lot::Mutex;
 use virtio_bindings::virtio_blk::*;
 use virtio_bindings::virtio_ids::VIRTIO_ID_BLOCK;
-use vmm_sys_util::fallocate::{FallocateMode, fallocate};
+use vmm_chipset::bus::write_image;
+use vmm_chipset::low_u8;
+use zerocopy::IntoBytes;
 
+use super::disk::{Disk, MAX_DISCARD_SEGMENTS};
 use super::saved;
-use crate::model::feature_bits;
+use super::wire::{Config, RequestHeader, SECTOR_SIZE};
+use crate::buffers::Direction;
+use crate::features::feature_bits;
+use crate::image::Image;
 use crate::queue::MAX_SIZE;
 use crate::{
     Buffers, Chain, Counter, Fault, Limiter, Limits, MalformedState, Model, ModelState, Session,
     Traffic, Virtio,
 };
-use vmm_chipset::bus::{value_of, write_image};
-use vmm_chipset::{low_u8, low_u32};
 
-const SECTOR: u64 = 512;
-const DISCARD_SEGMENTS: u32 = 32;
-/// Requests that are served within this many nanoseconds share an interrupt. An empty queue ends the batch at once.
+const REQUESTS: usize = 0;
+const STATUS_SIZE: usize = 1;
+const NO_STATUS: Fault = Fault::Device("a request has no room for its status");
+/// Requests that are served within this many nanoseconds share an interrupt. An empty queue ends
+/// the batch at once.
 const BATCH_TIME: u64 = 2_000_000;
+/// 2 GiB.
+const MAX_DISCARD_SECTORS: u32 = 1 << 22;
+/// A page of the host.
+const DISCARD_ALIGNMENT: u32 = 8;
 
 /// How a disk appears to the guest.
 #[derive(Clone, Debug, Default)]
@@ -41,79 +47,27 @@ pub struct BlockOptions {
     pub limits: Limits,
 }
 
-struct Disk {
-    file: File,
-    sectors: u64,
+/// When a write reaches the host's disk.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Cache {
+    /// At a flush, or when the host sees fit.
+    Writeback,
+    /// Before the write is completed.
+    Writethrough,
 }
 
-impl Disk {
-    fn new(image: Image) -> Arc<Self> {
-        Arc::new(Self {
-            sectors: image.size() / SECTOR,
-            file: image.into_file(),
-        })
-    }
-
-    /// The position of `size` bytes at a sector, if they are whole sectors of the disk.
-    fn position(&self, sector: u64, size: u64) -> io::Result<u64> {
-        let fits = size.is_multiple_of(SECTOR)
-            && sector
-                .checked_add(size / SECTOR)
-                .is_some_and(|end| end <= self.sectors);
-        if fits {
-            Ok(sector * SECTOR)
-        } else {
-            Err(io::ErrorKind::InvalidInput.into())
-        }
-    }
-
-    fn transfer(&self, sector: u64, data: &mut Buffers, to_guest: bool) -> io::Result<usize> {
-        let (size, file) = (data.len(), self.file.as_fd());
-        let start = self.position(sector, size as u64)?;
-        while !data.is_empty() {
-            let position = Some(start + (size - data.len()) as u64);
-            if if to_guest {
-                data.fill_from(file, position)?
-            } else {
-                data.drain_to(file, position)?
-            } == 0
-            {
-                return Err(io::ErrorKind::UnexpectedEof.into());
-            }
-        }
-        Ok(size)
-    }
-
-    fn discard(&self, segments: &mut Buffers) -> io::Result<usize> {
-        if !segments.len().is_multiple_of(16) || segments.len() / 16 > DISCARD_SEGMENTS as usize {
-            return Err(io::ErrorKind::InvalidInput.into());
-        }
-        while let Ok(segment) = segments.read::<16>() {
-            if value_of(&segment[12..]) != 0 {
-                return Err(io::ErrorKind::Unsupported.into());
-            }
-            let size = value_of(&segment[8..12]) * SECTOR;
-            match fallocate(
-                &self.file,
-                FallocateMode::PunchHole,
-                true,
-                self.position(value_of(&segment), size)?,
-                size,
-            ) {
-                // A discard is only a hint, which not every file system can take.
-                Err(error) if size != 0 && error.errno() != libc::EOPNOTSUPP => {
-                    return Err(error.into());
-                }
-                _ => {}
-            }
-        }
-        Ok(0)
-    }
+/// The sizes of a request that has been served.
+struct Served {
+    /// The data that went to or from the disk, which the limiter charges for.
+    moved: usize,
+    /// The bytes written to the chain.
+    written: usize,
 }
 
 /// A disk.
 pub struct Block {
-    image: Mutex<Arc<Disk>>,
+    /// The lock is never held across I/O, since the vCPUs take it for the configuration space.
+    disk: Mutex<Arc<Disk>>,
     options: BlockOptions,
     /// Limits all requests together.
     pub limiter: Limiter,
@@ -129,7 +83,7 @@ impl Block {
     /// A disk on an image.
     pub fn new(image: Image, options: BlockOptions) -> Self {
         Self {
-            image: Mutex::new(Disk::new(image)),
+            disk: Mutex::new(Arc::new(Disk::new(image))),
             limiter: Limiter::new(options.limits),
             options,
             reads: Traffic::default(),
@@ -143,71 +97,107 @@ impl Block {
         self.options.read_only
     }
 
-    /// Returns the size of the data that was moved, and the bytes written to the chain.
-    fn execute(&self, chain: &mut Chain, write_through: bool) -> Result<(usize, usize), Fault> {
-        let Chain {
-            readable, writable, ..
-        } = chain;
-        let header = readable.read::<16>()?;
-        let (kind, sector) = (low_u32(value_of(&header)), value_of(&header[8..]));
-        let mut answer = writable.take(writable.len().saturating_sub(1));
-        if writable.is_empty() {
-            return Err(Fault("a request has no room for its status"));
+    fn disk(&self) -> Arc<Disk> {
+        self.disk.lock().clone()
+    }
+
+    fn check_writable(&self) -> io::Result<()> {
+        if self.options.read_only {
+            return Err(ErrorKind::ReadOnlyFilesystem.into());
         }
-        let (room, image) = (answer.len(), self.image.lock().clone());
-        let (traffic, outcome) = match kind {
-            VIRTIO_BLK_T_IN => (Some(&self.reads), image.transfer(sector, &mut answer, true)),
-            VIRTIO_BLK_T_OUT | VIRTIO_BLK_T_DISCARD if self.options.read_only => (
-                Some(&self.writes),
-                Err(io::ErrorKind::ReadOnlyFilesystem.into()),
-            ),
-            VIRTIO_BLK_T_OUT => {
-                let commit = |size| {
-                    if write_through {
-                        self.sync().map(|()| size)
-                    } else {
-                        Ok(size)
-                    }
-                };
-                (
-                    Some(&self.writes),
-                    image.transfer(sector, readable, false).and_then(commit),
-                )
-            }
-            VIRTIO_BLK_T_DISCARD => (Some(&self.writes), image.discard(readable)),
-            VIRTIO_BLK_T_FLUSH => (Some(&self.flushes), image.file.sync_data().map(|()| 0)),
-            VIRTIO_BLK_T_GET_ID => {
-                let mut serial = [0; VIRTIO_BLK_ID_BYTES as usize];
-                write_image(&mut serial, 0, self.options.serial.as_bytes());
-                (
-                    None,
-                    answer
-                        .write(&serial[..room.min(serial.len())])
-                        .map(|()| 0)
-                        .map_err(io::Error::other),
-                )
-            }
-            _ => (None, Err(io::ErrorKind::Unsupported.into())),
+        Ok(())
+    }
+
+    // Each request returns the size of the data that it moved.
+
+    fn read(&self, sector: u64, answer: &mut Buffers) -> io::Result<usize> {
+        self.disk().transfer(Direction::ToGuest, sector, answer)
+    }
+
+    fn write(&self, sector: u64, data: &mut Buffers, cache: Cache) -> io::Result<usize> {
+        self.check_writable()?;
+        let size = self.disk().transfer(Direction::FromGuest, sector, data)?;
+        if cache == Cache::Writethrough {
+            self.sync()?;
+        }
+        Ok(size)
+    }
+
+    fn discard(&self, segments: &mut Buffers) -> io::Result<usize> {
+        self.check_writable()?;
+        self.disk().discard(segments)?;
+        Ok(0)
+    }
+
+    fn flush(&self) -> io::Result<usize> {
+        self.disk().flush()?;
+        Ok(0)
+    }
+
+    fn identify(&self, answer: &mut Buffers) -> io::Result<usize> {
+        let mut serial = [0; VIRTIO_BLK_ID_BYTES as usize];
+        write_image(&mut serial, 0, self.options.serial.as_bytes());
+        let size = answer.len().min(serial.len());
+        answer.write(&serial[..size]).map_err(io::Error::other)?;
+        Ok(0)
+    }
+
+    /// The counts that requests of a type go to.
+    fn traffic(&self, request_type: u32) -> Option<&Traffic> {
+        match request_type {
+            VIRTIO_BLK_T_IN => Some(&self.reads),
+            VIRTIO_BLK_T_OUT | VIRTIO_BLK_T_DISCARD => Some(&self.writes),
+            VIRTIO_BLK_T_FLUSH => Some(&self.flushes),
+            _ => None,
+        }
+    }
+
+    fn execute(&self, chain: &mut Chain, cache: Cache) -> Result<Served, Fault> {
+        let header: RequestHeader = chain.readable.read()?;
+        let request_type = header.r#type.get();
+        let sector = header.sector.get();
+        let room = chain
+            .writable
+            .len()
+            .checked_sub(STATUS_SIZE)
+            .ok_or(NO_STATUS)?;
+        let mut answer = chain.writable.take(room);
+
+        let outcome = match request_type {
+            VIRTIO_BLK_T_IN => self.read(sector, &mut answer),
+            VIRTIO_BLK_T_OUT => self.write(sector, &mut chain.readable, cache),
+            VIRTIO_BLK_T_DISCARD => self.discard(&mut chain.readable),
+            VIRTIO_BLK_T_FLUSH => self.flush(),
+            VIRTIO_BLK_T_GET_ID => self.identify(&mut answer),
+            _ => Err(ErrorKind::Unsupported.into()),
         };
-        traffic.inspect(|traffic| traffic.count(&outcome));
+        if let Some(traffic) = self.traffic(request_type) {
+            traffic.count(&outcome);
+        }
+
         let status = match &outcome {
             Ok(_) => VIRTIO_BLK_S_OK,
-            Err(error) if error.kind() == io::ErrorKind::Unsupported => VIRTIO_BLK_S_UNSUPP,
+            Err(error) if error.kind() == ErrorKind::Unsupported => VIRTIO_BLK_S_UNSUPP,
             Err(_) => VIRTIO_BLK_S_IOERR,
         };
-        writable.write(&[low_u8(status.into())])?;
+        chain.writable.write(&[low_u8(status.into())])?;
         // The used length covers no gap before the status (2.7.8.2).
-        Ok((
-            outcome.unwrap_or(0),
-            room - answer.len() + usize::from(answer.is_empty()),
-        ))
+        let written = if answer.is_empty() {
+            room + STATUS_SIZE
+        } else {
+            room - answer.len()
+        };
+        Ok(Served {
+            moved: outcome.unwrap_or(0),
+            written,
+        })
     }
 }
 
 impl Virtio<Block> {
     /// Switches to an image, which may be the same file, and tells the guest its size.
     pub fn replace_image(&self, image: Image) {
-        *self.model.image.lock() = Disk::new(image);
+        *self.model.disk.lock() = Arc::new(Disk::new(image));
         self.config_changed();
     }
 }
@@ -236,36 +226,33 @@ impl Model for Block {
     }
 
     fn config(&self) -> Vec<u8> {
-        use std::mem::offset_of;
-        let mut config = vec![0; size_of::<virtio_blk_config>()];
-        write_image(&mut config, 0, &self.image.lock().sectors.to_le_bytes());
-        for (offset, value) in [
+        let config = Config {
+            capacity: self.disk.lock().sectors().into(),
             // The header and the status take a descriptor each.
-            (
-                offset_of!(virtio_blk_config, seg_max),
-                u32::from(MAX_SIZE) - 2,
-            ),
-            (offset_of!(virtio_blk_config, blk_size), low_u32(SECTOR)),
-            (offset_of!(virtio_blk_config, max_discard_sectors), 1 << 22),
-            (
-                offset_of!(virtio_blk_config, max_discard_seg),
-                DISCARD_SEGMENTS,
-            ),
-            (offset_of!(virtio_blk_config, discard_sector_alignment), 8),
-        ] {
-            write_image(&mut config, offset as u64, &value.to_le_bytes());
-        }
-        config
+            seg_max: u32::from(MAX_SIZE - 2).into(),
+            blk_size: SECTOR_SIZE.into(),
+            max_discard_sectors: MAX_DISCARD_SECTORS.into(),
+            max_discard_seg: MAX_DISCARD_SEGMENTS.into(),
+            discard_sector_alignment: DISCARD_ALIGNMENT.into(),
+            ..Config::default()
+        };
+        config.as_bytes().to_vec()
     }
 
     fn serve(&self, session: &mut Session) -> Result<(), Fault> {
-        // A driver that declines the offer of flushes takes each completed write for stable (5.2.6.2).
-        let write_through = self.options.flush && !session.has(VIRTIO_BLK_F_FLUSH);
+        // A driver that declines the offer of flushes takes each completed write for stable
+        // (5.2.6.2).
+        let declined_flushes = self.options.flush && !session.has(VIRTIO_BLK_F_FLUSH);
+        let cache = if declined_flushes {
+            Cache::Writethrough
+        } else {
+            Cache::Writeback
+        };
         let mut announced = session.now();
-        while let Some(mut chain) = session.pop_limited(0, &self.limiter)? {
-            let (moved, written) = self.execute(&mut chain, write_through)?;
-            self.limiter.charge(moved, session.now());
-            session.complete(0, chain.head, written)?;
+        while let Some(mut chain) = session.pop_limited(REQUESTS, &self.limiter)? {
+            let served = self.execute(&mut chain, cache)?;
+            self.limiter.charge(served.moved, session.now());
+            session.complete(REQUESTS, chain.head, served.written)?;
             if session.now().saturating_sub(announced) >= BATCH_TIME {
                 session.announce();
                 announced = session.now();
@@ -279,17 +266,15 @@ impl Model for Block {
         if self.options.read_only {
             return Ok(());
         }
-        let image = self.image.lock().clone();
-        let outcome = image.file.sync_data().map(|()| 0);
+        let outcome = self.flush();
         self.flushes.count(&outcome);
         outcome.map(drop)
     }
 
     fn counters(&self) -> Vec<Counter> {
-        let failures = [&self.reads, &self.writes, &self.flushes]
-            .iter()
-            .map(|traffic| traffic.failures.load(Relaxed))
-            .sum();
+        let failures = self.reads.failures.load(Relaxed)
+            + self.writes.failures.load(Relaxed)
+            + self.flushes.failures.load(Relaxed);
         vec![
             Counter::read("reads", &self.reads.requests),
             Counter::read("read_bytes", &self.reads.bytes),

@@ -6,6 +6,7 @@ use super::saved;
 use crate::{Counter, Fault, Limiter, Limits, MalformedState, Model, ModelState, Session, Traffic};
 use vmm_chipset::random;
 
+const REQUESTS: usize = 0;
 /// A larger buffer is filled only this far.
 const MOST_BYTES: usize = 64 << 10;
 
@@ -49,14 +50,14 @@ impl Model for Entropy {
     }
 
     fn serve(&self, session: &mut Session) -> Result<(), Fault> {
-        while let Some(mut chain) = session.pop_limited(0, &self.limiter)? {
+        while let Some(mut chain) = session.pop_limited(REQUESTS, &self.limiter)? {
             let mut bytes = vec![0; chain.writable.len().min(MOST_BYTES)];
             let outcome = random::fill(&mut bytes).map(|()| bytes.len());
             self.traffic.count(&outcome);
             let size = outcome.unwrap_or(0);
             chain.writable.write(&bytes[..size])?;
             self.limiter.charge(size, session.now());
-            session.complete(0, chain.head, size)?;
+            session.complete(REQUESTS, chain.head, size)?;
         }
         Ok(())
     }

@@ -2,5 +2,6 @@
 
 mod model;
 mod saved;
+mod wire;
 
 pub use model::{Hotplug, HotplugSizes};

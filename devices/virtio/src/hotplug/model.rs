@@ -5,25 +5,13 @@ use std::ops::Range;
 use parking_lot::Mutex;
 use virtio_bindings::virtio_ids::VIRTIO_ID_MEM;
 use vmm_memory::{Memory, to_usize};
+use zerocopy::IntoBytes;
 
-use super::saved::{self, Blocks as State};
+use super::saved::{self, Blocks};
+use super::wire::*;
 use crate::{Counter, Fault, MalformedState, Model, ModelState, Session, Virtio};
-use vmm_chipset::bus::value_of;
 
-const UNPLUGGED_INACCESSIBLE: u64 = 1 << 1;
-
-const PLUG: u64 = 0;
-const UNPLUG: u64 = 1;
-const UNPLUG_ALL: u64 = 2;
-const STATE: u64 = 3;
-
-const ACK: u8 = 0;
-const NACK: u8 = 1;
-const ERROR: u8 = 3;
-
-const PLUGGED: u8 = 0;
-const UNPLUGGED: u8 = 1;
-const MIXED: u8 = 2;
+const REQUESTS: usize = 0;
 
 /// How far the guest has followed the request for memory.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -38,7 +26,7 @@ pub struct HotplugSizes {
 pub struct Hotplug {
     region: Range<u64>,
     block_size: u64,
-    state: Mutex<State>,
+    blocks: Mutex<Blocks>,
 }
 
 impl Hotplug {
@@ -48,7 +36,7 @@ impl Hotplug {
         Self {
             region,
             block_size,
-            state: Mutex::new(State {
+            blocks: Mutex::new(Blocks {
                 requested_size: 0,
                 plugged,
             }),
@@ -57,73 +45,90 @@ impl Hotplug {
 
     /// The bytes that the guest has taken, and those that it was asked to take.
     pub fn sizes(&self) -> HotplugSizes {
-        let state = self.state.lock();
+        let blocks = self.blocks.lock();
         HotplugSizes {
-            plugged: self.plugged_size(&state),
-            requested: state.requested_size,
+            plugged: self.plugged_size(&blocks),
+            requested: blocks.requested_size,
         }
     }
 
-    fn plugged_size(&self, state: &State) -> u64 {
-        state.plugged.iter().filter(|&&plugged| plugged).count() as u64 * self.block_size
+    fn region_size(&self) -> u64 {
+        self.region.end - self.region.start
     }
 
-    /// Returns the response's type, and the blocks' state.
-    fn execute(&self, request: &[u8; 24], memory: &Memory) -> Option<(u8, u8)> {
-        let (kind, address, count) = (
-            value_of(&request[..2]),
-            value_of(&request[8..]),
-            value_of(&request[16..18]),
-        );
-        let mut state = self.state.lock();
-        if kind == UNPLUG_ALL {
-            memory
-                .discard(self.region.start, self.region.end - self.region.start)
-                .ok()?;
-            state.plugged.fill(false);
-            return Some((ACK, 0));
+    fn plugged_size(&self, blocks: &Blocks) -> u64 {
+        let count = blocks.plugged.iter().filter(|&&plugged| plugged).count();
+        count as u64 * self.block_size
+    }
+
+    /// The indices of the blocks that a request names, if it names some that are all in the region.
+    fn named_blocks(&self, request: &Request) -> Option<Range<usize>> {
+        let offset = request.addr.get().checked_sub(self.region.start)?;
+        let first = offset / self.block_size;
+        let end = first.checked_add(request.nb_blocks.get().into())?;
+        let is_aligned = offset.is_multiple_of(self.block_size);
+        let is_inside = first < end && end <= self.region_size() / self.block_size;
+        (is_aligned && is_inside).then(|| to_usize(first)..to_usize(end))
+    }
+
+    fn execute(&self, request: &Request, memory: &Memory) -> Response {
+        let mut blocks = self.blocks.lock();
+        if request.r#type.get() == UNPLUG_ALL {
+            return unplug(
+                &mut blocks.plugged,
+                memory,
+                self.region.start,
+                self.region_size(),
+            );
         }
-        let size = count
-            .checked_mul(self.block_size)
-            .filter(|&size| size != 0)?;
-        let room = state
-            .requested_size
-            .saturating_sub(self.plugged_size(&state));
-        let offset = address
-            .checked_sub(self.region.start)
-            .filter(|offset| offset.is_multiple_of(self.block_size))?;
-        let blocks = state
-            .plugged
-            .get_mut(to_usize(offset / self.block_size)..)?
-            .get_mut(..to_usize(count))?;
-        let found = match (blocks.contains(&true), blocks.contains(&false)) {
-            (true, true) => MIXED,
-            (true, false) => PLUGGED,
-            (false, _) => UNPLUGGED,
+        let Some(indices) = self.named_blocks(request) else {
+            return Response::ERROR;
         };
-        match (kind, found) {
-            (PLUG, UNPLUGGED) if size > room => return Some((NACK, 0)),
-            (PLUG, UNPLUGGED) => blocks.fill(true),
-            (UNPLUG, PLUGGED) => {
-                memory.discard(address, size).ok()?;
-                blocks.fill(false);
+        let size = indices.len() as u64 * self.block_size;
+        let room = blocks
+            .requested_size
+            .saturating_sub(self.plugged_size(&blocks));
+        let named = &mut blocks.plugged[indices];
+        match (request.r#type.get(), state_of(named)) {
+            (PLUG, RangeState::Unplugged) if size > room => Response::NACK,
+            (PLUG, RangeState::Unplugged) => {
+                named.fill(true);
+                Response::ACK
             }
-            (STATE, _) => return Some((ACK, found)),
-            _ => return None,
+            (UNPLUG, RangeState::Plugged) => unplug(named, memory, request.addr.get(), size),
+            (STATE, state) => Response::state(state),
+            _ => Response::ERROR,
         }
-        Some((ACK, 0))
+    }
+}
+
+fn state_of(plugged: &[bool]) -> RangeState {
+    if !plugged.contains(&true) {
+        RangeState::Unplugged
+    } else if plugged.contains(&false) {
+        RangeState::Mixed
+    } else {
+        RangeState::Plugged
+    }
+}
+
+/// Gives the memory of some blocks back to the host.
+fn unplug(plugged: &mut [bool], memory: &Memory, address: u64, size: u64) -> Response {
+    match memory.discard(address, size) {
+        Ok(()) => {
+            plugged.fill(false);
+            Response::ACK
+        }
+        Err(_) => Response::ERROR,
     }
 }
 
 impl Virtio<Hotplug> {
     /// Asks the guest to have this many bytes plugged, in whole blocks and within the region.
     pub fn request_size(&self, size: u64) {
-        let Hotplug {
-            region,
-            block_size,
-            state,
-        } = &self.model;
-        state.lock().requested_size = size.min(region.end - region.start) / block_size * block_size;
+        let model = &self.model;
+        let whole_blocks = size.min(model.region_size()) / model.block_size;
+        model.blocks.lock().requested_size = whole_blocks * model.block_size;
         self.config_changed();
     }
 }
@@ -146,30 +151,26 @@ impl Model for Hotplug {
     }
 
     fn config(&self) -> Vec<u8> {
-        let (HotplugSizes { plugged, requested }, size) =
-            (self.sizes(), self.region.end - self.region.start);
-        [
-            self.block_size,
-            0,
-            self.region.start,
-            size,
-            size,
-            plugged,
-            requested,
-        ]
-        .map(u64::to_le_bytes)
-        .concat()
+        let sizes = self.sizes();
+        let config = Config {
+            block_size: self.block_size.into(),
+            addr: self.region.start.into(),
+            region_size: self.region_size().into(),
+            usable_region_size: self.region_size().into(),
+            plugged_size: sizes.plugged.into(),
+            requested_size: sizes.requested.into(),
+            ..Config::default()
+        };
+        config.as_bytes().to_vec()
     }
 
     fn serve(&self, session: &mut Session) -> Result<(), Fault> {
-        while let Some(mut chain) = session.pop(0)? {
-            let mut response = [0; 10];
-            (response[0], response[8]) = self
-                .execute(&chain.readable.read()?, session.memory)
-                .unwrap_or((ERROR, 0));
+        while let Some(mut chain) = session.pop(REQUESTS)? {
+            let request = chain.readable.read()?;
+            let response = self.execute(&request, session.memory);
             session.config_updated();
-            chain.writable.write(&response)?;
-            session.complete(0, chain.head, response.len())?;
+            chain.writable.write(response.as_bytes())?;
+            session.complete(REQUESTS, chain.head, size_of::<Response>())?;
         }
         Ok(())
     }
@@ -181,13 +182,13 @@ impl Model for Hotplug {
     fn save(&self) -> ModelState {
         ModelState::encode(&saved::State {
             limiters: [],
-            hotplug: self.state.lock().clone(),
+            hotplug: self.blocks.lock().clone(),
         })
     }
 
     fn restore(&self, state: &ModelState) -> Result<(), MalformedState> {
         let state: saved::State = state.decode()?;
-        let mut blocks = self.state.lock();
+        let mut blocks = self.blocks.lock();
         blocks.requested_size = state.hotplug.requested_size;
         for (block, plugged) in blocks.plugged.iter_mut().zip(state.hotplug.plugged) {
             *block = plugged;

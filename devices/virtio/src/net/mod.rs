@@ -2,8 +2,10 @@
 //! copy here.
 
 mod model;
+mod room;
 mod saved;
 mod tap;
+mod wire;
 
 pub use model::{Interceptor, Net, NetOptions};
 pub use tap::Tap;

@@ -4,12 +4,43 @@ use std::io;
 
 use virtio_bindings::virtio_ids::VIRTIO_ID_PMEM;
 use vmm_memory::{RegionSpec, to_usize};
+use zerocopy::little_endian::{I32, U32, U64};
+use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 use super::file::PmemFile;
 use super::saved;
 use crate::{Counter, Fault, Limiter, Limits, MalformedState, Model, ModelState, Session, Traffic};
 
-const FLUSH: [u8; 4] = [0; 4];
+const REQUESTS: usize = 0;
+/// The one type of request.
+const FLUSH: u32 = 0;
+
+/// `struct virtio_pmem_config`.
+#[derive(IntoBytes, Immutable)]
+#[repr(C)]
+struct Config {
+    start: U64,
+    size: U64,
+}
+
+/// `struct virtio_pmem_req`.
+#[derive(FromBytes, IntoBytes)]
+#[repr(C)]
+struct Request {
+    r#type: U32,
+}
+
+/// `struct virtio_pmem_resp`.
+#[derive(IntoBytes, Immutable)]
+#[repr(C)]
+struct Response {
+    ret: I32,
+}
+
+impl Response {
+    const SUCCESS: Self = Self { ret: I32::ZERO };
+    const FAILURE: Self = Self { ret: I32::new(-1) };
+}
 
 /// A file in the guest's physical address space.
 pub struct Pmem {
@@ -56,26 +87,31 @@ impl Model for Pmem {
     }
 
     fn config(&self) -> Vec<u8> {
-        [
-            self.region.base.to_le_bytes(),
-            self.region.size.to_le_bytes(),
-        ]
-        .concat()
+        let config = Config {
+            start: self.region.base.into(),
+            size: self.region.size.into(),
+        };
+        config.as_bytes().to_vec()
     }
 
     fn serve(&self, session: &mut Session) -> Result<(), Fault> {
-        while let Some(mut chain) = session.pop_limited(0, &self.limiter)? {
-            let outcome = match chain.readable.read()? {
-                FLUSH => self.sync().map(|()| 0),
+        while let Some(mut chain) = session.pop_limited(REQUESTS, &self.limiter)? {
+            let request: Request = chain.readable.read()?;
+            let outcome = match request.r#type.get() {
+                FLUSH => self.sync(),
                 _ => Err(io::ErrorKind::Unsupported.into()),
             };
-            self.flushes.count(&outcome);
+            let response = if outcome.is_ok() {
+                self.flushes.count_success(0);
+                Response::SUCCESS
+            } else {
+                self.flushes.count_failure();
+                Response::FAILURE
+            };
             self.limiter
                 .charge(to_usize(self.region.size), session.now());
-            chain
-                .writable
-                .write(&if outcome.is_ok() { 0i32 } else { -1 }.to_le_bytes())?;
-            session.complete(0, chain.head, 4)?;
+            chain.writable.write(response.as_bytes())?;
+            session.complete(REQUESTS, chain.head, size_of::<Response>())?;
             session.announce();
         }
         Ok(())

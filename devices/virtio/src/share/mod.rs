@@ -1,7 +1,10 @@
 //! The file system device (5.11): a directory of the host, served by FUSE requests on the device's
 //! own thread.
 
+mod answers;
+mod arguments;
 mod directory;
+mod file_system;
 mod model;
 mod options;
 mod protocol;

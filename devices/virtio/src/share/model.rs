@@ -5,20 +5,33 @@ use std::os::fd::AsFd;
 
 use parking_lot::Mutex;
 use virtio_bindings::virtio_ids::VIRTIO_ID_FS;
-
-use super::server::Server;
-use super::{Directory, ShareOptions, role, saved};
-use crate::{Counter, Fault, MalformedState, Model, ModelState, Session, Traffic};
 use vmm_chipset::bus::write_image;
+use vmm_confine::Role;
+use zerocopy::little_endian::U32;
+use zerocopy::{Immutable, IntoBytes};
+
+use super::directory::Directory;
+use super::file_system::FileSystem;
+use super::options::ShareOptions;
+use super::{role, saved, server};
+use crate::{Counter, Fault, MalformedState, Model, ModelState, Session, Traffic};
 
 const TAG_SIZE: usize = 36;
+
+/// `struct virtio_fs_config`.
+#[derive(IntoBytes, Immutable)]
+#[repr(C)]
+struct Config {
+    tag: [u8; TAG_SIZE],
+    num_request_queues: U32,
+}
 
 /// A shared directory.
 pub struct Share {
     tag: String,
     directory: Directory,
     writable: bool,
-    server: Mutex<Server>,
+    files: Mutex<FileSystem>,
     /// Requests so far, with the bytes of their answers.
     pub traffic: Traffic,
 }
@@ -27,7 +40,7 @@ impl Share {
     /// A device that serves a directory. It fails on a host without `openat2`.
     pub fn new(directory: Directory, options: ShareOptions) -> io::Result<Self> {
         Ok(Self {
-            server: Mutex::new(Server::new(&directory, &options)?),
+            files: Mutex::new(FileSystem::new(&directory, &options)?),
             directory,
             writable: options.writable,
             tag: options.tag,
@@ -45,7 +58,7 @@ impl Model for Share {
         "fs"
     }
 
-    fn role(&self) -> vmm_confine::Role<'_> {
+    fn role(&self) -> Role<'_> {
         if self.writable {
             role::writable(self.directory.as_fd())
         } else {
@@ -65,14 +78,18 @@ impl Model for Share {
     fn config(&self) -> Vec<u8> {
         let mut tag = [0; TAG_SIZE];
         write_image(&mut tag, 0, self.tag.as_bytes());
-        [&tag[..], &1u32.to_le_bytes()].concat()
+        let config = Config {
+            tag,
+            num_request_queues: U32::new(1),
+        };
+        config.as_bytes().to_vec()
     }
 
     fn serve(&self, session: &mut Session) -> Result<(), Fault> {
-        let mut server = self.server.lock();
+        let mut files = self.files.lock();
         for queue in 0..self.queue_count().into() {
             while let Some(mut chain) = session.pop(queue)? {
-                let written = server.answer(&mut chain.readable, &mut chain.writable);
+                let written = server::answer(&mut files, &mut chain.readable, &mut chain.writable);
                 self.traffic.count(&written);
                 session.complete(queue, chain.head, written?)?;
                 session.announce();
@@ -82,7 +99,7 @@ impl Model for Share {
     }
 
     fn reset(&self) {
-        self.server.lock().tree.clear();
+        self.files.lock().tree.clear();
     }
 
     fn counters(&self) -> Vec<Counter> {
@@ -96,13 +113,13 @@ impl Model for Share {
     fn save(&self) -> ModelState {
         ModelState::encode(&saved::State {
             limiters: [],
-            share: self.server.lock().tree.save(),
+            share: self.files.lock().tree.save(),
         })
     }
 
     fn restore(&self, state: &ModelState) -> Result<(), MalformedState> {
         let state: saved::State = state.decode()?;
-        self.server.lock().tree.restore(&state.share);
+        self.files.lock().tree.restore(state.share);
         Ok(())
     }
 }

@@ -1,17 +1,16 @@
-//! The FUSE protocol's numbers and layouts, as of version 7.31 (Linux's `include/uapi/linux/fuse.h`).
+//! The FUSE protocol's numbers and layouts, as of version 7.31 (Linux's
+//! `include/uapi/linux/fuse.h`, whose names these are).
+//!
+//! A request's structure ends here after the last field that we use, unless a name follows it.
 
-use rustix::fs::{Stat, StatVfs};
-use rustix::io::{Errno, Result};
+use zerocopy::little_endian::{I32, U16, U32, U64};
+use zerocopy::{FromBytes, Immutable, IntoBytes};
 
-use vmm_chipset::bus::value_of;
-use vmm_chipset::low_u32;
-
-pub const IN_HEADER_SIZE: usize = 40;
-pub const OUT_HEADER_SIZE: usize = 16;
-/// The arguments of READ and WRITE, which a WRITE's data follows.
-pub const TRANSFER_SIZE: usize = 40;
+pub const MAJOR_VERSION: u32 = 7;
+pub const MINOR_VERSION: u32 = 31;
 pub const ROOT: u64 = 1;
 
+// The opcodes.
 pub const LOOKUP: u32 = 1;
 pub const FORGET: u32 = 2;
 pub const GETATTR: u32 = 3;
@@ -41,159 +40,269 @@ pub const BATCH_FORGET: u32 = 42;
 pub const FALLOCATE: u32 = 43;
 pub const RENAME2: u32 = 45;
 
+// The flags of INIT.
+pub const ASYNC_READ: u32 = 1 << 0;
+pub const BIG_WRITES: u32 = 1 << 5;
+pub const AUTO_INVAL_DATA: u32 = 1 << 12;
+pub const PARALLEL_DIROPS: u32 = 1 << 18;
+pub const MAX_PAGES: u32 = 1 << 22;
+
 // The fields of SETATTR that count.
-pub const SET_MODE: u32 = 1 << 0;
-pub const SET_SIZE: u32 = 1 << 3;
-pub const SET_ATIME: u32 = 1 << 4;
-pub const SET_MTIME: u32 = 1 << 5;
-pub const SET_HANDLE: u32 = 1 << 6;
-pub const SET_ATIME_NOW: u32 = 1 << 7;
-pub const SET_MTIME_NOW: u32 = 1 << 8;
+pub const FATTR_MODE: u32 = 1 << 0;
+pub const FATTR_SIZE: u32 = 1 << 3;
+pub const FATTR_ATIME: u32 = 1 << 4;
+pub const FATTR_MTIME: u32 = 1 << 5;
+pub const FATTR_FH: u32 = 1 << 6;
+pub const FATTR_ATIME_NOW: u32 = 1 << 7;
+pub const FATTR_MTIME_NOW: u32 = 1 << 8;
 
-/// How long the guest may trust a name or attributes, which is how long a change on the host may go unseen.
-const VALID_SECONDS: u64 = 1;
-const NAME_MAX: usize = 255;
+pub const FOPEN_KEEP_CACHE: u32 = 1 << 1;
 
-/// A request's arguments.
-pub struct Arguments<'a>(pub &'a [u8]);
+/// The size of the whole `fuse_write_in`, which a WRITE's data follows.
+pub const WRITE_IN_SIZE: usize = 40;
+/// What a [`Dirent`] with its name is padded to.
+pub const DIRENT_ALIGNMENT: usize = 8;
 
-impl<'a> Arguments<'a> {
-    pub fn skip(&mut self, size: usize) -> Result<&'a [u8]> {
-        self.0.split_off(..size).ok_or(Errno::INVAL)
-    }
-
-    pub fn u32(&mut self) -> Result<u32> {
-        self.skip(4).map(value_of).map(low_u32)
-    }
-
-    pub fn u64(&mut self) -> Result<u64> {
-        self.skip(8).map(value_of)
-    }
-
-    pub fn string(&mut self) -> Result<&'a [u8]> {
-        let length = self
-            .0
-            .iter()
-            .position(|&byte| byte == 0)
-            .ok_or(Errno::INVAL)?;
-        Ok(&self.skip(length + 1)?[..length])
-    }
-
-    /// The name of an entry in a directory, which cannot lead anywhere else.
-    pub fn name(&mut self) -> Result<&'a [u8]> {
-        match self.string()? {
-            name if name.len() > NAME_MAX => Err(Errno::NAMETOOLONG),
-            name if name.contains(&b'/') || matches!(name, b"" | b"." | b"..") => Err(Errno::INVAL),
-            name => Ok(name),
-        }
-    }
+#[derive(FromBytes, IntoBytes)]
+#[repr(C)]
+pub struct InHeader {
+    pub len: U32,
+    pub opcode: U32,
+    pub unique: U64,
+    pub nodeid: U64,
+    pub uid: U32,
+    pub gid: U32,
+    pub pid: U32,
+    pub padding: U32,
 }
 
-/// A structure whose 64-bit fields come before its 32-bit ones.
-pub fn fields(wide: &[u64], narrow: &[u32]) -> Vec<u8> {
-    wide.iter()
-        .flat_map(|field| field.to_le_bytes())
-        .chain(narrow.iter().flat_map(|field| field.to_le_bytes()))
-        .collect()
+#[derive(IntoBytes, Immutable)]
+#[repr(C)]
+pub struct OutHeader {
+    pub len: U32,
+    /// Zero, or an `errno` with a minus.
+    pub error: I32,
+    pub unique: U64,
 }
 
-fn attributes(stat: &Stat) -> Vec<u8> {
-    let [size, blocks, atime, mtime, ctime, block_size] = [
-        stat.st_size,
-        stat.st_blocks,
-        stat.st_atime,
-        stat.st_mtime,
-        stat.st_ctime,
-        stat.st_blksize,
-    ]
-    .map(i64::cast_unsigned);
-    let [atime_ns, mtime_ns, ctime_ns, links, device, block_size] = [
-        stat.st_atime_nsec,
-        stat.st_mtime_nsec,
-        stat.st_ctime_nsec,
-        stat.st_nlink,
-        stat.st_rdev,
-        block_size,
-    ]
-    .map(low_u32);
-    fields(
-        &[stat.st_ino, size, blocks, atime, mtime, ctime],
-        &[
-            atime_ns,
-            mtime_ns,
-            ctime_ns,
-            stat.st_mode,
-            links,
-            stat.st_uid,
-            stat.st_gid,
-            device,
-            block_size,
-            0,
-        ],
-    )
+#[derive(FromBytes)]
+#[repr(C)]
+pub struct InitIn {
+    pub major: U32,
+    pub minor: U32,
+    pub max_readahead: U32,
+    pub flags: U32,
 }
 
-pub fn attributes_out(stat: &Stat) -> Vec<u8> {
-    [fields(&[VALID_SECONDS], &[0, 0]), attributes(stat)].concat()
+#[derive(Default, IntoBytes, Immutable)]
+#[repr(C)]
+pub struct InitOut {
+    pub major: U32,
+    pub minor: U32,
+    pub max_readahead: U32,
+    pub flags: U32,
+    pub max_background: U16,
+    pub congestion_threshold: U16,
+    pub max_write: U32,
+    pub time_gran: U32,
+    pub max_pages: U16,
+    pub map_alignment: U16,
+    pub unused: [U32; 8],
 }
 
-pub fn entry_out(node: u64, stat: &Stat) -> Vec<u8> {
-    [
-        fields(&[node, 0, VALID_SECONDS, VALID_SECONDS], &[0, 0]),
-        attributes(stat),
-    ]
-    .concat()
+#[derive(Default, IntoBytes, Immutable)]
+#[repr(C)]
+pub struct Attr {
+    pub ino: U64,
+    pub size: U64,
+    pub blocks: U64,
+    pub atime: U64,
+    pub mtime: U64,
+    pub ctime: U64,
+    pub atimensec: U32,
+    pub mtimensec: U32,
+    pub ctimensec: U32,
+    pub mode: U32,
+    pub nlink: U32,
+    pub uid: U32,
+    pub gid: U32,
+    pub rdev: U32,
+    pub blksize: U32,
+    pub padding: U32,
 }
 
-/// Says that a name does not exist, in the form that the guest may cache.
-pub fn no_entry_out() -> Vec<u8> {
-    fields(&[0, 0, VALID_SECONDS, 0], &[0; 24])
+#[derive(Default, IntoBytes, Immutable)]
+#[repr(C)]
+pub struct AttrOut {
+    pub attr_valid: U64,
+    pub attr_valid_nsec: U32,
+    pub dummy: U32,
+    pub attr: Attr,
 }
 
-/// The guest keeps a file's cached pages until it sees its size or time change.
-pub fn open_out(handle: u64) -> Vec<u8> {
-    const KEEP_CACHE: u32 = 1 << 1;
-    fields(&[handle], &[KEEP_CACHE, 0])
+#[derive(Default, IntoBytes, Immutable)]
+#[repr(C)]
+pub struct EntryOut {
+    pub nodeid: U64,
+    pub generation: U64,
+    pub entry_valid: U64,
+    pub attr_valid: U64,
+    pub entry_valid_nsec: U32,
+    pub attr_valid_nsec: U32,
+    pub attr: Attr,
 }
 
-pub fn statfs_out(stat: &StatVfs) -> Vec<u8> {
-    let mut sizes = [0; 10];
-    sizes[..3].copy_from_slice(&[stat.f_bsize, stat.f_namemax, stat.f_frsize].map(low_u32));
-    fields(
-        &[
-            stat.f_blocks,
-            stat.f_bfree,
-            stat.f_bavail,
-            stat.f_files,
-            stat.f_ffree,
-        ],
-        &sizes,
-    )
+#[derive(FromBytes)]
+#[repr(C)]
+pub struct SetattrIn {
+    pub valid: U32,
+    pub padding: U32,
+    pub fh: U64,
+    pub size: U64,
+    pub lock_owner: U64,
+    pub atime: U64,
+    pub mtime: U64,
+    pub ctime: U64,
+    pub atimensec: U32,
+    pub mtimensec: U32,
+    pub ctimensec: U32,
+    pub mode: U32,
 }
 
-pub fn init_out(arguments: &mut Arguments) -> Result<Vec<u8>> {
-    /// Asynchronous reads, large writes, automatic invalidation, parallel lookups, and a limit on pages.
-    const WANTED: u32 = 1 << 0 | 1 << 5 | 1 << 12 | 1 << 18 | 1 << 22;
-    const MAX_PAGES: u32 = 256;
-    let (major, minor, readahead, offered) = (
-        arguments.u32()?,
-        arguments.u32()?,
-        arguments.u32()?,
-        arguments.u32()?,
-    );
-    if major != 7 || minor < 31 {
-        return Err(Errno::PROTO);
-    }
-    let mut words = [0; 16];
-    words[..8].copy_from_slice(&[
-        7,
-        31,
-        readahead,
-        offered & WANTED,
-        0,
-        MAX_PAGES * 4096,
-        1,
-        MAX_PAGES,
-    ]);
-    Ok(fields(&[], &words))
+#[derive(FromBytes)]
+#[repr(C)]
+pub struct ForgetIn {
+    pub nlookup: U64,
+}
+
+/// `count` times a [`ForgetOne`] follows.
+#[derive(FromBytes)]
+#[repr(C)]
+pub struct BatchForgetIn {
+    pub count: U32,
+    pub dummy: U32,
+}
+
+#[derive(FromBytes)]
+#[repr(C)]
+pub struct ForgetOne {
+    pub nodeid: U64,
+    pub nlookup: U64,
+}
+
+#[derive(FromBytes)]
+#[repr(C)]
+pub struct MknodIn {
+    pub mode: U32,
+    pub rdev: U32,
+    pub umask: U32,
+    pub padding: U32,
+}
+
+#[derive(FromBytes)]
+#[repr(C)]
+pub struct MkdirIn {
+    pub mode: U32,
+    pub umask: U32,
+}
+
+#[derive(FromBytes)]
+#[repr(C)]
+pub struct RenameIn {
+    pub newdir: U64,
+}
+
+#[derive(FromBytes)]
+#[repr(C)]
+pub struct Rename2In {
+    pub newdir: U64,
+    pub flags: U32,
+    pub padding: U32,
+}
+
+#[derive(FromBytes)]
+#[repr(C)]
+pub struct LinkIn {
+    pub oldnodeid: U64,
+}
+
+#[derive(FromBytes)]
+#[repr(C)]
+pub struct CreateIn {
+    pub flags: U32,
+    pub mode: U32,
+    pub umask: U32,
+    pub padding: U32,
+}
+
+#[derive(FromBytes)]
+#[repr(C)]
+pub struct OpenIn {
+    pub flags: U32,
+}
+
+#[derive(Default, IntoBytes, Immutable)]
+#[repr(C)]
+pub struct OpenOut {
+    pub fh: U64,
+    pub open_flags: U32,
+    pub padding: U32,
+}
+
+/// The start of both `fuse_release_in` and `fuse_fsync_in`.
+#[derive(FromBytes)]
+#[repr(C)]
+pub struct HandleIn {
+    pub fh: U64,
+}
+
+/// The start of both `fuse_read_in`, which READDIR has too, and `fuse_write_in`.
+#[derive(FromBytes)]
+#[repr(C)]
+pub struct TransferIn {
+    pub fh: U64,
+    pub offset: U64,
+    pub size: U32,
+}
+
+#[derive(Default, IntoBytes, Immutable)]
+#[repr(C)]
+pub struct WriteOut {
+    pub size: U32,
+    pub padding: U32,
+}
+
+#[derive(FromBytes)]
+#[repr(C)]
+pub struct FallocateIn {
+    pub fh: U64,
+    pub offset: U64,
+    pub length: U64,
+    pub mode: U32,
+}
+
+/// The answer to STATFS.
+#[derive(Default, IntoBytes, Immutable)]
+#[repr(C)]
+pub struct Kstatfs {
+    pub blocks: U64,
+    pub bfree: U64,
+    pub bavail: U64,
+    pub files: U64,
+    pub ffree: U64,
+    pub bsize: U32,
+    pub namelen: U32,
+    pub frsize: U32,
+    pub padding: U32,
+    pub spare: [U32; 6],
+}
+
+/// An entry in the answer to READDIR. Its name follows.
+#[derive(IntoBytes, Immutable)]
+#[repr(C)]
+pub struct Dirent {
+    pub ino: U64,
+    pub off: U64,
+    pub namelen: U32,
+    pub r#type: U32,
 }

@@ -24,9 +24,34 @@ pub struct Node {
     /// Where the file was last seen.
     pub parent: u64,
     pub name: Vec<u8>,
-    /// Its device, inode number and type on the host.
-    pub identity: (u64, u64, u32),
+    pub identity: Identity,
     pub lookups: u64,
     /// Its last name is gone, so another file may get its identity.
     pub removed: bool,
+}
+
+/// What tells a file from all others on the host. It is saved as a list of the three numbers.
+#[derive(Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(from = "(u64, u64, u32)", into = "(u64, u64, u32)")]
+pub struct Identity {
+    pub device: u64,
+    pub inode: u64,
+    /// The type's bits of its mode.
+    pub file_type: u32,
+}
+
+impl From<(u64, u64, u32)> for Identity {
+    fn from((device, inode, file_type): (u64, u64, u32)) -> Self {
+        Self {
+            device,
+            inode,
+            file_type,
+        }
+    }
+}
+
+impl From<Identity> for (u64, u64, u32) {
+    fn from(identity: Identity) -> Self {
+        (identity.device, identity.inode, identity.file_type)
+    }
 }

@@ -1,31 +1,42 @@
 //! The files that the guest knows by number, and the only way from a number to the host's file.
 //!
-//! A node remembers its parent and its name, not a descriptor, so any number of them costs none and all can be
-//! saved. Each use resolves the path afresh beneath the root, with the kernel refusing every symbolic link.
+//! A node remembers its parent and its name, not a descriptor, so any number of them costs none and
+//! all can be saved. Each use resolves the path afresh beneath the root, with the kernel refusing
+//! every symbolic link.
 
 use std::collections::{BTreeMap, HashMap};
 use std::os::fd::OwnedFd;
-
 use std::sync::Arc;
 
 use rustix::fs::{self, AtFlags, FileType, Mode, OFlags, ResolveFlags, Stat};
 use rustix::io::{Errno, Result};
 
 use super::protocol::ROOT;
-use super::saved::{self, Node as ShareNode};
+use super::saved::{self, Identity, Node};
 
 const MAX_NODES: usize = 1 << 19;
 const MAX_HANDLES: usize = 4096;
 const PATH_MAX: usize = 4096;
 
-type Identity = (u64, u64, u32);
-
 fn identity(stat: &Stat) -> Identity {
-    (
-        stat.st_dev,
-        stat.st_ino,
-        FileType::from_raw_mode(stat.st_mode).as_raw_mode(),
-    )
+    Identity {
+        device: stat.st_dev,
+        inode: stat.st_ino,
+        file_type: FileType::from_raw_mode(stat.st_mode).as_raw_mode(),
+    }
+}
+
+/// Where a file was last seen.
+pub struct Location<'a> {
+    pub parent: u64,
+    pub name: &'a [u8],
+}
+
+/// What names an open file. Those of one node sort together.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+struct HandleId {
+    node: u64,
+    number: u64,
 }
 
 struct Handle {
@@ -36,10 +47,11 @@ struct Handle {
 
 pub struct Tree {
     root: Arc<OwnedFd>,
-    nodes: HashMap<u64, ShareNode>,
+    /// By their numbers. The root is not among them.
+    nodes: HashMap<u64, Node>,
     numbers: HashMap<Identity, u64>,
-    /// By node, then handle.
-    handles: BTreeMap<(u64, u64), Handle>,
+    handles: BTreeMap<HandleId, Handle>,
+    /// The last that was given to a node or a handle.
     last_number: u64,
 }
 
@@ -53,15 +65,15 @@ impl Tree {
             last_number: ROOT,
         };
         // A host without `openat2` is refused now and not at the guest's first request.
-        tree.open(ROOT, OFlags::PATH).map(|_| tree)
+        tree.verify(ROOT)?;
+        Ok(tree)
     }
 
+    /// Forgets every node and handle, but not which numbers have been used.
     pub fn clear(&mut self) {
-        self.restore(&saved::Tree {
-            last_number: self.last_number,
-            nodes: Vec::new(),
-            handles: Vec::new(),
-        });
+        self.nodes = HashMap::new();
+        self.numbers = HashMap::new();
+        self.handles = BTreeMap::new();
     }
 
     fn next_number(&mut self) -> u64 {
@@ -69,44 +81,52 @@ impl Tree {
         self.last_number
     }
 
-    /// A node's parent and name.
-    pub fn location(&self, node: u64) -> Result<(u64, &[u8])> {
-        self.nodes
-            .get(&node)
-            .filter(|node| !node.removed)
-            .map(|node| (node.parent, &node.name[..]))
-            .ok_or(Errno::STALE)
+    pub fn location(&self, node: u64) -> Result<Location<'_>> {
+        match self.nodes.get(&node) {
+            Some(node) if !node.removed => Ok(Location {
+                parent: node.parent,
+                name: &node.name,
+            }),
+            _ => Err(Errno::STALE),
+        }
+    }
+
+    /// The root, and a node that is not known, count as directories.
+    fn file_type(&self, node: u64) -> FileType {
+        match self.nodes.get(&node) {
+            Some(node) => FileType::from_raw_mode(node.identity.file_type),
+            None => FileType::Directory,
+        }
+    }
+
+    /// A node's path from the root.
+    fn path(&self, mut node: u64) -> Result<Vec<u8>> {
+        let mut path = Vec::new();
+        while node != ROOT {
+            let Location { parent, name } = self.location(node)?;
+            path.splice(..0, b"/".iter().chain(name).copied());
+            if path.len() >= PATH_MAX {
+                return Err(Errno::NAMETOOLONG);
+            }
+            node = parent;
+        }
+        path.insert(0, b'.');
+        Ok(path)
     }
 
     /// Opens a node by its path. ESTALE makes the guest look the name up again.
     fn open(&self, node: u64, flags: OFlags) -> Result<OwnedFd> {
-        let (mut path, mut at) = (Vec::new(), node);
-        while at != ROOT {
-            let (parent, name) = self.location(at)?;
-            path.splice(..0, [b'/'].iter().chain(name).copied());
-            if path.len() >= PATH_MAX {
-                return Err(Errno::NAMETOOLONG);
-            }
-            at = parent;
-        }
-        path.insert(0, b'.');
+        let path = self.path(node)?;
         let flags = flags | OFlags::CLOEXEC | OFlags::NOFOLLOW;
-        let file = fs::openat2(
-            &self.root,
-            path,
-            flags,
-            Mode::empty(),
-            ResolveFlags::BENEATH | ResolveFlags::NO_SYMLINKS,
-        );
-        let file = file.map_err(|error| {
-            if matches!(error, Errno::NOENT | Errno::NOTDIR | Errno::LOOP) {
-                Errno::STALE
-            } else {
-                error
-            }
-        })?;
-        let same = node == ROOT || self.nodes[&node].identity == identity(&fs::fstat(&file)?);
-        if same { Ok(file) } else { Err(Errno::STALE) }
+        let resolve = ResolveFlags::BENEATH | ResolveFlags::NO_SYMLINKS;
+        let file = match fs::openat2(&self.root, path, flags, Mode::empty(), resolve) {
+            Err(Errno::NOENT | Errno::NOTDIR | Errno::LOOP) => return Err(Errno::STALE),
+            outcome => outcome?,
+        };
+        if node != ROOT && self.nodes[&node].identity != identity(&fs::fstat(&file)?) {
+            return Err(Errno::STALE);
+        }
+        Ok(file)
     }
 
     /// Checks that a node's [location](Self::location) still leads to its file.
@@ -114,37 +134,45 @@ impl Tree {
         self.open(node, OFlags::PATH).map(drop)
     }
 
+    /// The descriptor of any of a node's handles.
+    fn any_open_file(&self, node: u64) -> Option<Arc<OwnedFd>> {
+        let first = HandleId { node, number: 0 };
+        let last = HandleId {
+            node,
+            number: u64::MAX,
+        };
+        self.handles
+            .range(first..=last)
+            .find_map(|(_, handle)| handle.file.clone())
+    }
+
     /// A descriptor that is good for attributes, and as the directory of an `*at` call.
     pub fn locate(&self, node: u64) -> Result<Arc<OwnedFd>> {
-        let is_file = self
-            .nodes
-            .get(&node)
-            .is_some_and(|node| FileType::from_raw_mode(node.identity.2).is_file());
-        // An open file may have lost its name. An open directory is not trusted, since it may have left the share.
-        let open = self
-            .handles
-            .range((node, 0)..=(node, u64::MAX))
-            .find_map(|(_, handle)| handle.file.clone());
-        match open.filter(|_| is_file) {
-            Some(file) => Ok(file),
-            None if node == ROOT => Ok(self.root.clone()),
-            None => self.open(node, OFlags::PATH).map(Arc::new),
+        // An open file may have lost its name. An open directory is not trusted, since it may have
+        // left the share.
+        if self.file_type(node).is_file()
+            && let Some(file) = self.any_open_file(node)
+        {
+            return Ok(file);
         }
+        if node == ROOT {
+            return Ok(self.root.clone());
+        }
+        self.open(node, OFlags::PATH).map(Arc::new)
     }
 
     /// Opens a regular file or a directory. The guest itself serves devices, FIFOs and sockets.
     pub fn open_contents(&self, node: u64, flags: OFlags) -> Result<OwnedFd> {
-        match self.nodes.get(&node).map_or(FileType::Directory, |node| {
-            FileType::from_raw_mode(node.identity.2)
-        }) {
-            FileType::RegularFile | FileType::Directory => {
-                self.open(node, flags | OFlags::NONBLOCK | OFlags::NOCTTY)
-            }
-            _ => Err(Errno::ACCESS),
+        if !matches!(
+            self.file_type(node),
+            FileType::RegularFile | FileType::Directory
+        ) {
+            return Err(Errno::ACCESS);
         }
+        self.open(node, flags | OFlags::NONBLOCK | OFlags::NOCTTY)
     }
 
-    /// Gives the guest a reference to the file with this name.
+    /// Gives the guest a reference to the file with this name, and returns its node and attributes.
     pub fn look_up(
         &mut self,
         parent: u64,
@@ -158,25 +186,20 @@ impl Tree {
             None if self.nodes.len() >= MAX_NODES => return Err(Errno::NFILE),
             None => self.next_number(),
         };
-        let lookups = self
-            .nodes
-            .get(&number)
-            .map_or(0, |node| node.lookups)
-            .saturating_add(1);
+        let earlier_lookups = self.nodes.get(&number).map_or(0, |node| node.lookups);
+        let node = Node {
+            parent,
+            name: name.into(),
+            identity,
+            lookups: earlier_lookups.saturating_add(1),
+            removed: false,
+        };
         self.numbers.insert(identity, number);
-        self.nodes.insert(
-            number,
-            ShareNode {
-                parent,
-                name: name.into(),
-                identity,
-                lookups,
-                removed: false,
-            },
-        );
+        self.nodes.insert(number, node);
         Ok((number, stat))
     }
 
+    /// Takes `count` of the guest's references to a node back.
     pub fn forget(&mut self, number: u64, count: u64) {
         let Some(node) = self.nodes.get_mut(&number) else {
             return;
@@ -191,74 +214,69 @@ impl Tree {
     }
 
     /// Follows a file to a name that it has just been given.
-    pub fn moved(&mut self, parent: u64, directory: &OwnedFd, name: &[u8]) {
-        let stat = fs::statat(directory, name, AtFlags::SYMLINK_NOFOLLOW).ok();
-        if let Some(node) =
-            stat.and_then(|stat| self.nodes.get_mut(self.numbers.get(&identity(&stat))?))
+    pub fn note_move(&mut self, parent: u64, directory: &OwnedFd, name: &[u8]) {
+        if let Ok(stat) = fs::statat(directory, name, AtFlags::SYMLINK_NOFOLLOW)
+            && let Some(number) = self.numbers.get(&identity(&stat))
+            && let Some(node) = self.nodes.get_mut(number)
         {
-            (node.parent, node.name) = (parent, name.into());
+            node.parent = parent;
+            node.name = name.into();
         }
     }
 
-    /// Runs `action`, which removes a name if it succeeds.
-    pub fn removing(
-        &mut self,
-        directory: &OwnedFd,
-        name: &[u8],
-        action: impl FnOnce() -> Result<()>,
-    ) -> Result<()> {
-        let victim = fs::openat(
-            directory,
-            name,
-            OFlags::PATH | OFlags::NOFOLLOW | OFlags::CLOEXEC,
-            Mode::empty(),
-        );
-        action()?;
-        let gone = victim
-            .and_then(fs::fstat)
-            .ok()
-            .filter(|stat| stat.st_nlink == 0);
-        if let Some(node) =
-            gone.and_then(|stat| self.nodes.get_mut(&self.numbers.remove(&identity(&stat))?))
+    /// The file with a name that is about to be removed, if there is one, for
+    /// [`note_removal`](Self::note_removal).
+    pub fn hold(directory: &OwnedFd, name: &[u8]) -> Option<OwnedFd> {
+        let flags = OFlags::PATH | OFlags::NOFOLLOW | OFlags::CLOEXEC;
+        fs::openat(directory, name, flags, Mode::empty()).ok()
+    }
+
+    /// Retires the node of a file that has lost a name, if that was its last.
+    pub fn note_removal(&mut self, victim: Option<OwnedFd>) {
+        let Some(Ok(stat)) = victim.map(fs::fstat) else {
+            return;
+        };
+        if stat.st_nlink != 0 {
+            return;
+        }
+        let number = self.numbers.remove(&identity(&stat));
+        if let Some(number) = number
+            && let Some(node) = self.nodes.get_mut(&number)
         {
             node.removed = true;
         }
-        Ok(())
     }
 
+    /// Keeps an open file, and returns the number of its handle.
     pub fn add_handle(&mut self, node: u64, flags: OFlags, file: OwnedFd) -> Result<u64> {
         if self.handles.len() >= MAX_HANDLES {
             return Err(Errno::NFILE);
         }
         let number = self.next_number();
-        self.handles.insert(
-            (node, number),
-            Handle {
-                flags,
-                file: Some(Arc::new(file)),
-            },
-        );
+        let file = Some(Arc::new(file));
+        self.handles
+            .insert(HandleId { node, number }, Handle { flags, file });
         Ok(number)
     }
 
     pub fn handle(&mut self, node: u64, number: u64) -> Result<Arc<OwnedFd>> {
-        let Handle { flags, file } = self.handles.get(&(node, number)).ok_or(Errno::BADF)?;
-        if let Some(file) = file {
+        let id = HandleId { node, number };
+        let handle = self.handles.get(&id).ok_or(Errno::BADF)?;
+        if let Some(file) = &handle.file {
             return Ok(file.clone());
         }
-        let (flags, file) = (*flags, Arc::new(self.open_contents(node, *flags)?));
-        self.handles.insert(
-            (node, number),
-            Handle {
-                flags,
-                file: Some(file.clone()),
-            },
-        );
+        let flags = handle.flags;
+        let file = Arc::new(self.open_contents(node, flags)?);
+        let reopened = Handle {
+            flags,
+            file: Some(file.clone()),
+        };
+        self.handles.insert(id, reopened);
         Ok(file)
     }
 
     pub fn release(&mut self, node: u64, number: u64) {
-        self.handles.remove(&(node, number));
+        self.handles.remove(&HandleId { node, number });
     }
 
     pub fn save(&self) -> saved::Tree {
@@ -271,7 +289,7 @@ impl Tree {
         let handles = self
             .handles
             .iter()
-            .map(|(&(node, number), handle)| (node, number, handle.flags.bits()))
+            .map(|(id, handle)| (id.node, id.number, handle.flags.bits()))
             .collect();
         saved::Tree {
             nodes,
@@ -280,21 +298,19 @@ impl Tree {
         }
     }
 
-    pub fn restore(&mut self, state: &saved::Tree) {
-        self.nodes = state.nodes.iter().cloned().collect();
-        let live = self.nodes.iter().filter(|(_, node)| !node.removed);
-        self.numbers = live
-            .map(|(&number, node)| (node.identity, number))
-            .collect();
-        let handle = |flags| Handle {
-            flags: OFlags::from_bits_truncate(flags) & OFlags::RWMODE,
-            file: None,
-        };
-        self.handles = state
-            .handles
-            .iter()
-            .map(|&(node, number, flags)| ((node, number), handle(flags)))
-            .collect();
+    pub fn restore(&mut self, state: saved::Tree) {
+        self.clear();
+        self.nodes.extend(state.nodes);
+        for (&number, node) in &self.nodes {
+            if !node.removed {
+                self.numbers.insert(node.identity, number);
+            }
+        }
+        for (node, number, flags) in state.handles {
+            let flags = OFlags::from_bits_truncate(flags) & OFlags::RWMODE;
+            self.handles
+                .insert(HandleId { node, number }, Handle { flags, file: None });
+        }
         self.last_number = state.last_number;
     }
 }

@@ -6,26 +6,68 @@ use std::net::Shutdown;
 use std::os::fd::AsFd;
 use std::os::unix::net::UnixStream;
 
+use vmm_chipset::low_u32;
+
 use super::packet::*;
 use crate::Buffers;
-use vmm_chipset::low_u32;
 
 /// What the guest may send ahead of the host's reading.
 const BUFFER_SIZE: u32 = 256 << 10;
 /// Enough for `CONNECT 4294967295` and a line end.
 const LONGEST_GREETING: usize = 32;
 
+/// Who asked for a connection to the guest.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Caller {
+    /// A client of the listening socket, which gets `OK` and its port once the guest accepts.
+    Client,
+    /// This process.
+    Monitor,
+}
+
 #[derive(PartialEq, Eq)]
 pub enum Phase {
     /// The host's client has yet to finish its line.
     Greeting(Vec<u8>),
-    /// The guest has yet to accept. If `acknowledge`, the client then gets `OK` and its port.
-    Requested {
-        acknowledge: bool,
-    },
+    /// The guest has yet to accept.
+    Requested(Caller),
     Established,
     /// The guest has forgotten the connection, but the host has yet to read its last bytes.
     Draining,
+}
+
+/// What came of reading a client's line.
+pub enum Greeting {
+    /// The line is not whole yet, or none is expected.
+    Nothing,
+    /// The client asks for this port of the guest.
+    Connect(u32),
+    /// The client has gone, or has said something else.
+    Invalid,
+}
+
+/// What is to become of a connection after one of the guest's packets.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Verdict {
+    Keep,
+    Reset,
+}
+
+impl Verdict {
+    fn keep_if(condition: bool) -> Self {
+        if condition { Self::Keep } else { Self::Reset }
+    }
+}
+
+/// The port in `CONNECT <port>\n`.
+fn parse_greeting(line: &[u8]) -> Option<u32> {
+    let mut words = str::from_utf8(line).ok()?.split_whitespace();
+    let verb = words.next()?;
+    let port = words.next()?;
+    if !verb.eq_ignore_ascii_case("connect") || words.next().is_some() {
+        return None;
+    }
+    port.parse().ok()
 }
 
 pub struct Connection {
@@ -39,9 +81,11 @@ pub struct Connection {
     pub hung_up: bool,
     /// The guest's bytes that the host's socket has not taken.
     backlog: VecDeque<u8>,
+    /// How many of the guest's bytes it has taken, modulo 2^32.
     forwarded: u32,
     /// The value of `forwarded` that the guest knows.
     reported: u32,
+    /// How many bytes have gone to the guest, modulo 2^32.
     sent: u32,
     guest_buffer: u32,
     guest_forwarded: u32,
@@ -52,12 +96,13 @@ pub struct Connection {
 }
 
 impl Connection {
-    pub fn new(stream: UnixStream, phase: Phase, ports: Ports, pending: Option<u16>) -> Self {
+    /// A connection that has no ports yet.
+    pub fn new(stream: UnixStream, phase: Phase) -> Self {
         Self {
             stream,
             phase,
-            ports,
-            pending,
+            ports: Ports::default(),
+            pending: None,
             readable: true,
             hung_up: false,
             backlog: VecDeque::new(),
@@ -72,56 +117,49 @@ impl Connection {
         }
     }
 
-    /// Reads on in `CONNECT <port>\n`, a byte at a time since data may follow. Returns the port once the line is whole.
-    pub fn read_greeting(&mut self) -> Result<Option<u32>, ()> {
+    /// A connection that the guest has asked for, and that it has yet to hear is accepted.
+    pub fn accepted(stream: UnixStream, ports: Ports) -> Self {
+        Self {
+            ports,
+            pending: Some(RESPONSE),
+            ..Self::new(stream, Phase::Established)
+        }
+    }
+
+    pub fn stream(&self) -> &UnixStream {
+        &self.stream
+    }
+
+    /// Reads on in `CONNECT <port>\n`, a byte at a time since data may follow.
+    pub fn read_greeting(&mut self) -> Greeting {
         let Phase::Greeting(line) = &mut self.phase else {
-            return Ok(None);
+            return Greeting::Nothing;
         };
         while line.last() != Some(&b'\n') {
             let mut byte = [0];
             match self.stream.read(&mut byte) {
                 Ok(1) if line.len() < LONGEST_GREETING => line.extend(byte),
-                Err(error) if error.kind() == ErrorKind::WouldBlock => return Ok(None),
-                _ => return Err(()),
+                Err(error) if error.kind() == ErrorKind::WouldBlock => return Greeting::Nothing,
+                _ => return Greeting::Invalid,
             }
         }
-        match str::from_utf8(line)
-            .map_err(drop)?
-            .split_whitespace()
-            .collect::<Vec<_>>()[..]
-        {
-            [word, port] if word.eq_ignore_ascii_case("connect") => {
-                port.parse().map(Some).map_err(drop)
-            }
-            _ => Err(()),
-        }
+        parse_greeting(line).map_or(Greeting::Invalid, Greeting::Connect)
     }
 
-    /// Takes one of the guest's packets. Returns false if the connection must be reset.
-    pub fn receive(&mut self, header: &Header, mut data: Buffers) -> bool {
-        (self.guest_buffer, self.guest_forwarded) = (header.buf_alloc, header.fwd_cnt);
+    /// Takes one of the guest's packets.
+    pub fn receive(&mut self, header: &Header, data: Buffers) -> Verdict {
+        self.guest_buffer = header.buf_alloc;
+        self.guest_forwarded = header.fwd_cnt;
         match (&self.phase, header.op) {
-            (_, REQUEST) => return self.pending == Some(RESPONSE),
-            (&Phase::Requested { acknowledge }, RESPONSE) => {
-                self.phase = Phase::Established;
-                // Nothing has been written to the socket before, so the line fits.
-                return !acknowledge
-                    || self
-                        .stream
-                        .write_all(format!("OK {}\n", self.ports.host).as_bytes())
-                        .is_ok();
-            }
-            (Phase::Established, DATA) if self.guest_shutdown & NO_MORE_SENDING == 0 => {
-                if self.backlog.len() + data.len() > BUFFER_SIZE as usize {
-                    return false;
+            (_, REQUEST) => return Verdict::keep_if(self.pending == Some(RESPONSE)),
+            (&Phase::Requested(caller), RESPONSE) => return self.establish(caller),
+            (Phase::Established, DATA) => {
+                let has_shut_down = self.guest_shutdown & NO_MORE_SENDING != 0;
+                let exceeds_credit = self.backlog.len() + data.len() > BUFFER_SIZE as usize;
+                if has_shut_down || exceeds_credit {
+                    return Verdict::Reset;
                 }
-                if self.backlog.is_empty() {
-                    let written = data.drain_to(self.stream.as_fd(), None).unwrap_or(0);
-                    self.forwarded = self.forwarded.wrapping_add(low_u32(written as u64));
-                }
-                let mut rest = vec![0; data.len()];
-                data.peek(&mut rest);
-                self.backlog.extend(rest);
+                self.forward(data);
             }
             (Phase::Established, SHUTDOWN) => {
                 self.guest_shutdown |= header.flags & CLOSED;
@@ -130,19 +168,46 @@ impl Connection {
                 }
             }
             (Phase::Established, CREDIT_REQUEST) => {
-                self.pending = self.pending.or(Some(CREDIT_UPDATE))
+                self.pending = self.pending.or(Some(CREDIT_UPDATE));
             }
             (Phase::Established, CREDIT_UPDATE) => {}
-            _ => return false,
+            _ => return Verdict::Reset,
         }
         self.flush();
-        self.guest_shutdown != CLOSED
+        Verdict::keep_if(self.guest_shutdown != CLOSED)
+    }
+
+    fn establish(&mut self, caller: Caller) -> Verdict {
+        self.phase = Phase::Established;
+        if caller == Caller::Monitor {
+            return Verdict::Keep;
+        }
+        // Nothing has been written to the socket before, so the line fits.
+        let line = format!("OK {}\n", self.ports.host);
+        let outcome = self.stream.write_all(line.as_bytes());
+        Verdict::keep_if(outcome.is_ok())
+    }
+
+    fn count_forwarded(&mut self, size: usize) {
+        self.forwarded = self.forwarded.wrapping_add(low_u32(size as u64));
+    }
+
+    /// Gives the guest's bytes to the host's socket, and keeps what that does not take at once.
+    fn forward(&mut self, mut data: Buffers) {
+        if self.backlog.is_empty() {
+            let written = data.drain_to(self.stream.as_fd(), None).unwrap_or(0);
+            self.count_forwarded(written);
+        }
+        let mut rest = vec![0; data.len()];
+        data.peek(&mut rest);
+        self.backlog.extend(rest);
     }
 
     /// Writes as much of the backlog as the host's socket takes.
     pub fn flush(&mut self) {
         while !self.backlog.is_empty() {
-            let written = match self.stream.write(self.backlog.as_slices().0) {
+            let (front, _) = self.backlog.as_slices();
+            let written = match self.stream.write(front) {
                 Ok(count) => count,
                 Err(error) if error.kind() == ErrorKind::WouldBlock => return,
                 Err(_) => {
@@ -151,7 +216,7 @@ impl Connection {
                 }
             };
             self.backlog.drain(..written);
-            self.forwarded = self.forwarded.wrapping_add(low_u32(written as u64));
+            self.count_forwarded(written);
         }
         if self.guest_shutdown & NO_MORE_SENDING != 0 {
             _ = self.stream.shutdown(Shutdown::Write);
@@ -169,22 +234,33 @@ impl Connection {
 
     /// Makes the next packet for the guest, if there is one, with its data in `room`.
     pub fn next_packet(&mut self, room: &mut Buffers) -> Option<Header> {
-        let mut len = 0;
-        let op = match self.pending.take() {
-            Some(op) => op,
-            None if self.phase != Phase::Established => return None,
-            None => {
-                len = self.read_into(room);
-                // The guest may have a smaller window than we offer, so it hears of progress early.
-                let due = (self.guest_buffer.min(BUFFER_SIZE) / 4).max(1);
-                match () {
-                    () if len != 0 => DATA,
-                    () if self.host_shutdown != self.announced_shutdown => SHUTDOWN,
-                    () if self.forwarded.wrapping_sub(self.reported) >= due => CREDIT_UPDATE,
-                    () => return None,
-                }
-            }
-        };
+        if let Some(op) = self.pending.take() {
+            return Some(self.header(op, 0));
+        }
+        if self.phase != Phase::Established {
+            return None;
+        }
+        let len = self.read_into(room);
+        if len != 0 {
+            Some(self.header(DATA, len))
+        } else if self.host_shutdown != self.announced_shutdown {
+            Some(self.header(SHUTDOWN, 0))
+        } else if self.owes_credit_update() {
+            Some(self.header(CREDIT_UPDATE, 0))
+        } else {
+            None
+        }
+    }
+
+    /// The guest may have a smaller window than we offer, so it hears of progress early.
+    fn owes_credit_update(&self) -> bool {
+        let window = self.guest_buffer.min(BUFFER_SIZE);
+        let unreported = self.forwarded.wrapping_sub(self.reported);
+        unreported >= (window / 4).max(1)
+    }
+
+    /// The header of a packet that goes to the guest now, which then knows all that it says.
+    fn header(&mut self, op: u16, len: u32) -> Header {
         let flags = if op == SHUTDOWN {
             self.host_shutdown
         } else {
@@ -192,43 +268,57 @@ impl Connection {
         };
         self.announced_shutdown |= flags;
         self.reported = self.forwarded;
-        Some(Header {
+        Header {
             ports: self.ports,
             len,
             op,
             flags,
             buf_alloc: BUFFER_SIZE,
             fwd_cnt: self.forwarded,
-        })
+        }
     }
 
+    /// How many more bytes the guest has room for (5.10.6.3).
+    fn credit(&self) -> u32 {
+        let in_flight = self.sent.wrapping_sub(self.guest_forwarded);
+        self.guest_buffer.saturating_sub(in_flight)
+    }
+
+    /// Moves the host's bytes into `room`, and returns how many there were.
     fn read_into(&mut self, room: &mut Buffers) -> u32 {
-        let finished = self.host_shutdown & NO_MORE_SENDING != 0
-            || self.guest_shutdown & NO_MORE_RECEIVING != 0;
-        let credit = self
-            .guest_buffer
-            .saturating_sub(self.sent.wrapping_sub(self.guest_forwarded));
-        if finished {
-            self.host_shutdown |= if self.hung_up { CLOSED } else { 0 };
-        } else if self.readable && credit != 0 && !room.is_empty() {
-            match room
-                .take(credit as usize)
-                .fill_from(self.stream.as_fd(), None)
-            {
-                Err(error) if error.kind() == ErrorKind::WouldBlock => self.readable = false,
-                Ok(0) | Err(_) => {
-                    self.host_shutdown |= if self.hung_up {
-                        CLOSED
-                    } else {
-                        NO_MORE_SENDING
-                    }
-                }
-                Ok(count) => {
-                    self.sent = self.sent.wrapping_add(low_u32(count as u64));
-                    return low_u32(count as u64);
-                }
+        let host_has_finished = self.host_shutdown & NO_MORE_SENDING != 0;
+        let guest_has_had_enough = self.guest_shutdown & NO_MORE_RECEIVING != 0;
+        if host_has_finished || guest_has_had_enough {
+            if self.hung_up {
+                self.host_shutdown = CLOSED;
+            }
+            return 0;
+        }
+        let credit = self.credit();
+        if !self.readable || credit == 0 || room.is_empty() {
+            return 0;
+        }
+        let outcome = room
+            .take(credit as usize)
+            .fill_from(self.stream.as_fd(), None);
+        match outcome {
+            Err(error) if error.kind() == ErrorKind::WouldBlock => {
+                self.readable = false;
+                0
+            }
+            Ok(0) | Err(_) => {
+                self.host_shutdown |= if self.hung_up {
+                    CLOSED
+                } else {
+                    NO_MORE_SENDING
+                };
+                0
+            }
+            Ok(count) => {
+                let count = low_u32(count as u64);
+                self.sent = self.sent.wrapping_add(count);
+                count
             }
         }
-        0
     }
 }

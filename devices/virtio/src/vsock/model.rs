@@ -8,17 +8,22 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 use virtio_bindings::virtio_ids::VIRTIO_ID_VSOCK;
+use vmm_confine::Role;
 use vmm_sys_util::epoll::Epoll;
+use zerocopy::IntoBytes;
 
-use super::packet::{HEADER_SIZE, Header};
-use super::switch::Switch;
-use super::{Listener, saved};
+use super::listener::Listener;
+use super::packet::{HEADER_SIZE, WireHeader};
+use super::saved;
+use super::switch::{Switch, Work};
 use crate::{Counter, Fault, MalformedState, Model, ModelState, Session, Traffic, Virtio};
 
 const RECEIVE: usize = 0;
 const TRANSMIT: usize = 1;
 const EVENT: usize = 2;
-const TRANSPORT_RESET: [u8; 4] = [0; 4];
+/// The one `id` of `struct virtio_vsock_event`, which has no other field.
+const TRANSPORT_RESET: [u8; 4] = 0u32.to_le_bytes();
+const SHORT_PACKET: Fault = Fault::Device("a packet is shorter than its header says");
 /// After this many packets in one direction, the other has its turn.
 const BATCH: usize = 64;
 const ACCEPT_RETRY_NS: u64 = 50_000_000;
@@ -28,8 +33,8 @@ const ACCEPT_RETRY_NS: u64 = 50_000_000;
 enum Recovery {
     Done,
     EventDue,
-    /// The driver resets every socket when it handles the event, so new connections wait until it has. It then
-    /// offers the event's buffer again, which changes this index.
+    /// The driver resets every socket when it handles the event, so new connections wait until it
+    /// has. It then offers the event's buffer again, which changes this index.
     EventSent(u16),
 }
 
@@ -60,18 +65,20 @@ impl Vsock {
         })
     }
 
-    /// Gives the guest's connections to a port to `accept`, which runs on the device's thread and must not block.
+    /// Gives the guest's connections to a port to `accept`, which runs on the device's thread and
+    /// must not block.
     pub fn listen(&self, port: u32, accept: impl Fn(UnixStream) + Send + 'static) {
         self.switch.lock().acceptors.insert(port, Box::new(accept));
     }
 
-    /// Returns whether packets may go to the guest.
-    fn recover(&self, session: &mut Session) -> Result<bool, Fault> {
+    /// Takes the recovery as far as the driver lets it go, and returns where it stands.
+    fn recover(&self, session: &mut Session) -> Result<Recovery, Fault> {
         let mut recovery = self.recovery.lock();
         let memory = session.mmap();
-        if *recovery == Recovery::EventDue
-            && let Some(mut chain) = session.pop(EVENT)?
-        {
+        if *recovery == Recovery::EventDue {
+            let Some(mut chain) = session.pop(EVENT)? else {
+                return Ok(Recovery::EventDue);
+            };
             chain.writable.write(&TRANSPORT_RESET)?;
             *recovery = Recovery::EventSent(session.queues[EVENT].offered(memory)?);
             session.complete(EVENT, chain.head, TRANSPORT_RESET.len())?;
@@ -80,7 +87,10 @@ impl Vsock {
             // Looking past the last buffer asks the driver for a notification of the next.
             let queue = &mut session.queues[EVENT];
             let mut seen = 0;
-            while seen < queue.size() && queue.pop(memory)?.is_some() {
+            while seen < queue.size() {
+                let Some(_buffer) = queue.pop(memory)? else {
+                    break;
+                };
                 seen += 1;
             }
             queue.unpop(seen);
@@ -88,59 +98,66 @@ impl Vsock {
                 *recovery = Recovery::Done;
             }
         }
-        Ok(*recovery == Recovery::Done)
+        Ok(*recovery)
     }
 
-    /// Returns whether there may be more to do.
-    fn transmit(&self, session: &mut Session, switch: &mut Switch) -> Result<bool, Fault> {
+    /// Takes the guest's packets.
+    fn transmit(&self, session: &mut Session, switch: &mut Switch) -> Result<Work, Fault> {
         for _ in 0..BATCH {
-            let chain = if switch.can_receive() {
-                session.pop(TRANSMIT)?
-            } else {
-                None
-            };
-            let Some(mut chain) = chain else {
-                return Ok(false);
-            };
-            let (header, valid) = Header::from_guest(&chain.readable.read()?, self.guest_cid);
-            let data = chain.readable.take(header.len as usize);
-            if data.len() != header.len as usize {
-                return Err(Fault("a packet is shorter than its header says"));
+            if !switch.can_receive() {
+                return Ok(Work::Done);
             }
-            self.transmitted
-                .count(&if valid { Ok(data.len()) } else { Err(()) });
-            switch.receive(&header, valid, data);
+            let Some(mut chain) = session.pop(TRANSMIT)? else {
+                return Ok(Work::Done);
+            };
+            let wire_header: WireHeader = chain.readable.read()?;
+            let header = wire_header.decode();
+            let size = header.len as usize;
+            if chain.readable.len() < size {
+                return Err(SHORT_PACKET);
+            }
+            if wire_header.is_stream_from(self.guest_cid) {
+                self.transmitted.count_success(size);
+                switch.receive(&header, chain.readable.take(size));
+            } else {
+                self.transmitted.count_failure();
+                switch.reject(&header);
+            }
             session.complete(TRANSMIT, chain.head, 0)?;
         }
-        Ok(true)
+        Ok(Work::MayRemain)
     }
 
-    /// Returns whether there may be more to do.
-    fn receive(&self, session: &mut Session, switch: &mut Switch) -> Result<bool, Fault> {
+    /// Gives the guest the host's packets, once it has recovered from a restore.
+    fn receive(&self, session: &mut Session, switch: &mut Switch) -> Result<Work, Fault> {
+        let recovery = self.recover(session)?;
+        if recovery != Recovery::Done {
+            return Ok(Work::Done);
+        }
         for _ in 0..BATCH {
-            let chain = if switch.may_have_packet() {
-                session.pop(RECEIVE)?
-            } else {
-                None
-            };
-            let Some(mut chain) = chain else {
-                return Ok(false);
+            if !switch.may_have_packet() {
+                return Ok(Work::Done);
+            }
+            let Some(mut chain) = session.pop(RECEIVE)? else {
+                return Ok(Work::Done);
             };
             let mut header_room = chain.writable.take(HEADER_SIZE);
             let Some(header) = switch.next_packet(&chain.writable) else {
                 session.queues[RECEIVE].unpop(1);
-                return Ok(false);
+                return Ok(Work::Done);
             };
-            header_room.write(&header.encode(self.guest_cid))?;
-            self.received.count(&Ok::<_, ()>(header.len as usize));
-            session.complete(RECEIVE, chain.head, HEADER_SIZE + header.len as usize)?;
+            let size = header.len as usize;
+            header_room.write(WireHeader::for_guest(&header, self.guest_cid).as_bytes())?;
+            self.received.count_success(size);
+            session.complete(RECEIVE, chain.head, HEADER_SIZE + size)?;
         }
-        Ok(true)
+        Ok(Work::MayRemain)
     }
 }
 
 impl Virtio<Vsock> {
-    /// Connects to a port of the guest. There is no greeting: if the guest refuses, the stream just ends.
+    /// Connects to a port of the guest. There is no greeting: if the guest refuses, the stream just
+    /// ends.
     pub fn connect(&self, port: u32) -> io::Result<UnixStream> {
         let (ours, theirs) = UnixStream::pair()?;
         self.model.switch.lock().connect(ours, port)?;
@@ -158,8 +175,8 @@ impl Model for Vsock {
         "vsock"
     }
 
-    fn role(&self) -> vmm_confine::Role<'_> {
-        vmm_confine::Role::worker()
+    fn role(&self) -> Role<'_> {
+        Role::worker()
             .allow(&[libc::SYS_accept4, libc::SYS_connect, libc::SYS_setsockopt])
             .allow_if(libc::SYS_socket, 0, libc::AF_UNIX)
             .allow_if(libc::SYS_socketpair, 0, libc::AF_UNIX)
@@ -186,14 +203,19 @@ impl Model for Vsock {
         if switch.starved {
             switch.accept();
         }
-        *session.source_ready = *session.source_ready && switch.poll_host();
-        if switch.starved {
-            session.wake_at(session.now().saturating_add(ACCEPT_RETRY_NS));
+        if *session.source_ready {
+            let host_events = switch.poll_host();
+            *session.source_ready = host_events == Work::MayRemain;
         }
-        let mut more = self.transmit(session, &mut switch)? | *session.source_ready;
+        if switch.starved {
+            session.wake_after(ACCEPT_RETRY_NS);
+        }
+        let transmitting = self.transmit(session, &mut switch)?;
         let was_blocked = !switch.can_receive();
-        more |= self.recover(session)? && self.receive(session, &mut switch)?;
-        if more || was_blocked && switch.can_receive() {
+        let receiving = self.receive(session, &mut switch)?;
+        let is_unblocked = was_blocked && switch.can_receive();
+        let packets_remain = transmitting == Work::MayRemain || receiving == Work::MayRemain;
+        if packets_remain || is_unblocked || *session.source_ready {
             session.again();
         }
         Ok(())
@@ -205,7 +227,7 @@ impl Model for Vsock {
     }
 
     fn close(&self) {
-        self.switch.lock().unlink();
+        self.switch.lock().stop_listening();
     }
 
     fn counters(&self) -> Vec<Counter> {

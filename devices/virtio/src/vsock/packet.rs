@@ -1,12 +1,13 @@
 //! The header of a socket device's packets (5.10.6).
 
-use vmm_chipset::bus::value_of;
-use vmm_chipset::{low_u16, low_u32};
+use zerocopy::little_endian::{U16, U32, U64};
+use zerocopy::{FromBytes, Immutable, IntoBytes};
 
-pub const HEADER_SIZE: usize = 44;
-pub const HOST_CID: u64 = 2;
+pub const HEADER_SIZE: usize = size_of::<WireHeader>();
+const HOST_CID: u64 = 2;
 const STREAM: u16 = 1;
 
+// The operations.
 pub const REQUEST: u16 = 1;
 pub const RESPONSE: u16 = 2;
 pub const RESET: u16 = 3;
@@ -15,6 +16,7 @@ pub const DATA: u16 = 5;
 pub const CREDIT_UPDATE: u16 = 6;
 pub const CREDIT_REQUEST: u16 = 7;
 
+// The flags of a shutdown.
 pub const NO_MORE_RECEIVING: u32 = 1;
 pub const NO_MORE_SENDING: u32 = 2;
 pub const CLOSED: u32 = NO_MORE_RECEIVING | NO_MORE_SENDING;
@@ -26,6 +28,7 @@ pub struct Ports {
     pub guest: u32,
 }
 
+/// What a header says of one connection, in either direction.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Header {
     pub ports: Ports,
@@ -36,40 +39,56 @@ pub struct Header {
     pub fwd_cnt: u32,
 }
 
-impl Header {
-    /// Reads the guest's header, and says whether it is of a stream from `guest_cid` to the host.
-    pub fn from_guest(bytes: &[u8; HEADER_SIZE], guest_cid: u64) -> (Self, bool) {
-        let word = |offset: usize| low_u32(value_of(&bytes[offset..]));
-        let header = Self {
-            ports: Ports {
-                guest: word(16),
-                host: word(20),
-            },
-            len: word(24),
-            op: low_u16(word(30).into()),
-            flags: word(32),
-            buf_alloc: word(36),
-            fwd_cnt: word(40),
-        };
-        let addressed = value_of(bytes) == guest_cid && value_of(&bytes[8..]) == HOST_CID;
-        (header, addressed && low_u16(word(28).into()) == STREAM)
+/// `struct virtio_vsock_hdr`.
+#[derive(FromBytes, IntoBytes, Immutable)]
+#[repr(C)]
+pub struct WireHeader {
+    src_cid: U64,
+    dst_cid: U64,
+    src_port: U32,
+    dst_port: U32,
+    len: U32,
+    r#type: U16,
+    op: U16,
+    flags: U32,
+    buf_alloc: U32,
+    fwd_cnt: U32,
+}
+
+impl WireHeader {
+    /// The header of a packet from the host.
+    pub fn for_guest(header: &Header, guest_cid: u64) -> Self {
+        Self {
+            src_cid: HOST_CID.into(),
+            dst_cid: guest_cid.into(),
+            src_port: header.ports.host.into(),
+            dst_port: header.ports.guest.into(),
+            len: header.len.into(),
+            r#type: STREAM.into(),
+            op: header.op.into(),
+            flags: header.flags.into(),
+            buf_alloc: header.buf_alloc.into(),
+            fwd_cnt: header.fwd_cnt.into(),
+        }
     }
 
-    pub fn encode(&self, guest_cid: u64) -> Vec<u8> {
-        let kind = u32::from(self.op) << 16 | u32::from(STREAM);
-        let words = [
-            self.ports.host,
-            self.ports.guest,
-            self.len,
-            kind,
-            self.flags,
-            self.buf_alloc,
-            self.fwd_cnt,
-        ];
-        [HOST_CID, guest_cid]
-            .into_iter()
-            .flat_map(u64::to_le_bytes)
-            .chain(words.into_iter().flat_map(u32::to_le_bytes))
-            .collect()
+    /// Whether the packet is of a stream from this guest to the host.
+    pub fn is_stream_from(&self, guest_cid: u64) -> bool {
+        self.src_cid == guest_cid && self.dst_cid == HOST_CID && self.r#type == STREAM
+    }
+
+    /// Reads the header of a packet from the guest.
+    pub fn decode(&self) -> Header {
+        Header {
+            ports: Ports {
+                guest: self.src_port.get(),
+                host: self.dst_port.get(),
+            },
+            len: self.len.get(),
+            op: self.op.get(),
+            flags: self.flags.get(),
+            buf_alloc: self.buf_alloc.get(),
+            fwd_cnt: self.fwd_cnt.get(),
+        }
     }
 }

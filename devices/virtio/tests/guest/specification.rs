@@ -74,7 +74,8 @@ fn a_queue_that_is_not_ready_is_left_alone() {
     driver.rig.write(QUEUE_READY, 4, 0);
     assert_eq!(driver.rig.read(QUEUE_READY, 4), 0);
     driver.submit(0, &[Out(&page)]);
-    // Saving ends the device's round, so the next answer comes from one that has looked at the first queue.
+    // Saving ends the device's round, so the next answer comes from one that has looked at the
+    // first queue.
     driver.bus.save();
     driver.call(1, &[Out(&page)]);
     assert_eq!(driver.try_used(0), None);
@@ -179,7 +180,8 @@ fn a_driver_that_keeps_failing_does_not_fill_the_log() {
     assert_eq!((driver.device.faults(), LINES.get()), (100, 10));
 }
 
-/// 2.7.4.1 lets a device limit a chain, and 5.4.6.2 lets it give less entropy than there is room for.
+/// 2.7.4.1 lets a device limit a chain, and 5.4.6.2 lets it give less entropy than there is room
+/// for.
 #[test]
 fn a_chain_and_an_answer_have_their_limits() {
     const TABLE: u64 = 0x80_0000;
@@ -206,7 +208,8 @@ fn a_chain_and_an_answer_have_their_limits() {
     }
 }
 
-/// Each page that a device changed in read-only pmem would take the host's memory, beyond the guest's RAM.
+/// Each page that a device changed in read-only pmem would take the host's memory, beyond the
+/// guest's RAM.
 #[test]
 fn no_device_writes_to_read_only_memory() {
     let memory = Memory::new(vec![RegionSpec::ram(0, RAM), RegionSpec::rom(RAM, 4096)], 1).unwrap();

@@ -185,7 +185,8 @@ fn a_malformed_ring_makes_the_device_need_a_reset() {
     }
 }
 
-/// The one test that every kind gets: a request that is notified but not served before a save is served after it.
+/// The one test that every kind gets: a request that is notified but not served before a save is
+/// served after it.
 fn round_trip<M: Model>(
     model: impl Fn() -> M,
     queue: usize,
@@ -348,7 +349,8 @@ fn served_in_ten_seconds<M: Model>(
     while clock.now() < end {
         let queue = request(driver);
         eventually(|| {
-            // Saving waits for the device's thread, so the clock moves only while the request is truly held back.
+            // Saving waits for the device's thread, so the clock moves only while the request is
+            // truly held back.
             driver.bus.save();
             let held = limiter(&device.model).blocked_until(clock.now()).is_some();
             driver.try_used(queue).or_else(|| {

@@ -80,7 +80,8 @@ pub struct Driver<M: Model> {
     rings: Vec<Ring>,
 }
 
-/// A queue's descriptor table. Its rings follow at 4 KiB each, and descriptor N's buffer at N + 1 times 16 KiB.
+/// A queue's descriptor table. Its rings follow at 4 KiB each, and descriptor N's buffer at N + 1
+/// times 16 KiB.
 pub fn table(queue: usize) -> u64 {
     0x10_0000 + queue as u64 * 0x20_0000
 }
@@ -118,7 +119,8 @@ impl<M: Model> Driver<M> {
         eventually(|| (0..0x180).step_by(4).all(agrees).then_some(()));
     }
 
-    /// A running device, which interrupts with vector 0x60. The driver takes every feature of its kind.
+    /// A running device, which interrupts with vector 0x60. The driver takes every feature of its
+    /// kind.
     pub fn start(model: M, pci: bool) -> Self {
         let mut driver = Self::attach(Rig::new(), model, pci);
         driver.bus.resume();

@@ -79,7 +79,8 @@ impl Rig {
         Self { chipset, outputs }
     }
 
-    /// A new chipset on the same memory, with this one's time and its state by way of a file's bytes.
+    /// A new chipset on the same memory, with this one's time and its state by way of a file's
+    /// bytes.
     pub fn reborn(&self) -> Self {
         let twin = Self::on(self.chipset.memory.clone());
         twin.chipset.clock.set(self.chipset.clock.now());
@@ -158,7 +159,8 @@ pub fn eventually<T>(mut probe: impl FnMut() -> Option<T>) -> T {
     }
 }
 
-/// Raises the limit on descriptors as far as it goes. Returns whether the tests of limits then have enough.
+/// Raises the limit on descriptors as far as it goes. Returns whether the tests of limits then have
+/// enough.
 pub fn has_many_descriptors() -> bool {
     use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
     let maximum = getrlimit(Resource::Nofile).maximum;
