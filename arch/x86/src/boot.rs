@@ -10,7 +10,10 @@ use crate::state::CpuState;
 const CODE_SELECTOR: u16 = 0x10;
 const DATA_SELECTOR: u16 = 0x18;
 const TSS_SELECTOR: u16 = 0x20;
-const TSS_LIMIT: u32 = 0x67;
+/// The last byte of the TSS's descriptor, which takes 16 in IA-32e mode.
+const GDT_LIMIT: u16 = TSS_SELECTOR + 15;
+/// Room for one gate.
+const IDT_LIMIT: u16 = 7;
 const IDENTITY_MAPPED_GIB: u64 = 4;
 const LARGE_PAGE: u64 = 2 * MIB;
 
@@ -53,7 +56,7 @@ impl Entry {
             Segment::flat(DATA_SELECTOR, Attributes::DATA32),
             Segment {
                 base,
-                limit: TSS_LIMIT,
+                limit: crate::tss::LIMIT,
                 selector: TSS_SELECTOR,
                 attributes,
             },
@@ -68,11 +71,11 @@ impl Entry {
         state.tr = tss;
         state.gdtr = DescriptorTable {
             base: layout::GDT,
-            limit: TSS_SELECTOR + 15,
+            limit: GDT_LIMIT,
         };
         state.idtr = DescriptorTable {
             base: layout::IDT,
-            limit: 7,
+            limit: IDT_LIMIT,
         };
         state.cr0 = cr0::PE | cr0::ET;
         if self.mode == EntryMode::Long {
@@ -89,27 +92,34 @@ impl Entry {
         }
     }
 
-    /// The tables that [`apply`](Self::apply) refers to, with their addresses. The IDT and the TSS are all zeros.
+    /// The tables that [`apply`](Self::apply) refers to, with their addresses. The IDT and the TSS
+    /// are all zeros.
     pub fn tables(&self) -> Vec<(u64, Vec<u8>)> {
-        let bytes = |entries: Vec<u64>| entries.into_iter().flat_map(u64::to_le_bytes).collect();
         let [code, data, tss] = self.segments().map(|segment| segment.descriptor().0);
-        let mut tables = vec![(layout::GDT, bytes(vec![0, 0, code, data, tss, 0]))];
+        let mut tables = vec![(layout::GDT, to_bytes([0, 0, code, data, tss, 0]))];
         if self.mode == EntryMode::Long {
-            let table = |index| layout::PAGE_TABLES.start + index * PAGE_SIZE;
-            let link = |address| address | entry::PRESENT | entry::WRITABLE;
-            let pages = (0..IDENTITY_MAPPED_GIB * GIB / LARGE_PAGE)
-                .map(|n| link(n * LARGE_PAGE) | entry::PAGE_SIZE);
-            tables.push((table(0), bytes(vec![link(table(1))])));
-            tables.push((
-                table(1),
-                bytes(
-                    (0..IDENTITY_MAPPED_GIB)
-                        .map(|n| link(table(2 + n)))
-                        .collect(),
-                ),
-            ));
-            tables.push((table(2), bytes(pages.collect())));
+            tables.extend(identity_map());
         }
         tables
     }
+}
+
+fn to_bytes(entries: impl IntoIterator<Item = u64>) -> Vec<u8> {
+    entries.into_iter().flat_map(u64::to_le_bytes).collect()
+}
+
+/// The three levels of page tables, with their addresses. The page directories follow one another.
+fn identity_map() -> [(u64, Vec<u8>); 3] {
+    const PML4: u64 = layout::PAGE_TABLES.start;
+    const PDPT: u64 = PML4 + PAGE_SIZE;
+    const DIRECTORIES: u64 = PDPT + PAGE_SIZE;
+    const PAGES: u64 = IDENTITY_MAPPED_GIB * GIB / LARGE_PAGE;
+    let link = |address| address | entry::PRESENT | entry::WRITABLE;
+    let directories = (0..IDENTITY_MAPPED_GIB).map(|gib| link(DIRECTORIES + gib * PAGE_SIZE));
+    let pages = (0..PAGES).map(|page| link(page * LARGE_PAGE) | entry::PAGE_SIZE);
+    [
+        (PML4, to_bytes([link(PDPT)])),
+        (PDPT, to_bytes(directories)),
+        (DIRECTORIES, to_bytes(pages)),
+    ]
 }

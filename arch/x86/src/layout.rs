@@ -26,7 +26,8 @@ pub const GDT: u64 = 0x500;
 pub const IDT: u64 = 0x540;
 /// The boot TSS.
 pub const TSS: u64 = 0x580;
-/// Linux's `boot_params`, PVH's `hvm_start_info` or Multiboot's information, and the lists that they point to.
+/// Linux's `boot_params`, PVH's `hvm_start_info` or Multiboot's information, and the lists that
+/// they point to.
 pub const BOOT_INFO: Range<u64> = 0x6000..0x8000;
 /// The first stack pointer.
 pub const BOOT_STACK: u64 = 0x8ff0;
@@ -36,7 +37,8 @@ pub const PAGE_TABLES: Range<u64> = 0x9000..0xf000;
 pub const CMDLINE: Range<u64> = 0x2_0000..0x3_0000;
 /// RAM that the guest is told to leave alone: the EBDA, the video hole and the BIOS area.
 pub const LEGACY_HOLE: Range<u64> = 0x9_fc00..MIB;
-/// The ACPI tables of a boot without firmware. The RSDP comes first, where a scan of the BIOS area finds it.
+/// The ACPI tables of a boot without firmware. The RSDP comes first, where a scan of the BIOS area
+/// finds it.
 pub const ACPI_TABLES: Range<u64> = 0xe_0000..MIB;
 /// Where a copy of the firmware's end appears below 1 MiB, for real-mode code.
 pub const FIRMWARE_SHADOW: Range<u64> = 0xc_0000..MIB;
@@ -69,7 +71,8 @@ pub const ADDRESS_LIMIT: u64 = 1 << 40;
 /// The most vCPUs that a guest can have.
 pub const MAX_CPUS: u8 = 32;
 
-/// The ranges that `size` bytes of RAM occupy: one from address zero, and one from 4 GiB if that is not enough.
+/// The ranges that `size` bytes of RAM occupy: one from address zero, and one from 4 GiB if that is
+/// not enough.
 pub fn ram_ranges(size: u64) -> Vec<Range<u64>> {
     let low = size.min(MMIO_HOLE.start);
     [0..low, MMIO_HOLE.end..MMIO_HOLE.end + (size - low)]
@@ -82,10 +85,13 @@ pub fn ram_ranges(size: u64) -> Vec<Range<u64>> {
 ///
 /// Hosts may have as few as 36 address bits, so allocate from the start.
 pub fn device_memory(ram_size: u64) -> Range<u64> {
-    (MMIO_HOLE.end + ram_size.saturating_sub(MMIO_HOLE.start)).next_multiple_of(GIB)..ADDRESS_LIMIT
+    let high_ram = ram_size.saturating_sub(MMIO_HOLE.start);
+    let start = (MMIO_HOLE.end + high_ram).next_multiple_of(GIB);
+    start..ADDRESS_LIMIT
 }
 
-/// What a range of the memory map is for. The numbers are those of E820, which PVH and Multiboot share.
+/// What a range of the memory map is for. The numbers are those of E820, which PVH and Multiboot
+/// share.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[repr(u32)]
 pub enum MemoryKind {
@@ -103,14 +109,12 @@ pub fn memory_map(ram_size: u64) -> Vec<(Range<u64>, MemoryKind)> {
         (PCI_ECAM, MemoryKind::Reserved),
         (KVM_IDENTITY_MAP..TEST_DEVICE.start, MemoryKind::Reserved),
     ];
-    let extended = ram_ranges(ram_size)
-        .into_iter()
-        .map(|range| range.start.max(MIB)..range.end);
-    map.extend(
-        extended
-            .filter(|range| !range.is_empty())
-            .map(|range| (range, MemoryKind::Ram)),
-    );
+    for range in ram_ranges(ram_size) {
+        let extended = range.start.max(MIB)..range.end;
+        if !extended.is_empty() {
+            map.push((extended, MemoryKind::Ram));
+        }
+    }
     map.sort_by_key(|(range, _)| range.start);
     map
 }
@@ -124,23 +128,14 @@ mod tests {
         assert_eq!(ram_ranges(6 * GIB), [0..3 * GIB, 4 * GIB..7 * GIB]);
         for size in [2 * MIB, 3 * GIB, 3 * GIB + MIB, MAX_RAM] {
             let ranges = ram_ranges(size);
-            assert_eq!(
-                ranges
-                    .iter()
-                    .map(|range| range.end - range.start)
-                    .sum::<u64>(),
-                size
-            );
-            assert!(
-                ranges
-                    .iter()
-                    .all(|range| range.end <= device_memory(size).start)
-            );
-            assert!(
-                memory_map(size)
-                    .windows(2)
-                    .all(|pair| pair[0].0.end <= pair[1].0.start)
-            );
+            let total: u64 = ranges.iter().map(|range| range.end - range.start).sum();
+            assert_eq!(total, size);
+            for range in &ranges {
+                assert!(range.end <= device_memory(size).start);
+            }
+            for [(lower, _), (upper, _)] in memory_map(size).array_windows() {
+                assert!(lower.end <= upper.start);
+            }
         }
     }
 }

@@ -13,4 +13,5 @@ pub mod paging;
 pub mod registers;
 pub mod segment;
 pub mod state;
+pub mod tss;
 pub mod xsave;

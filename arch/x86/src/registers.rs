@@ -40,6 +40,23 @@ pub mod rflags {
     pub const STATUS: u64 = CF | PF | AF | ZF | SF | OF;
     /// Every flag that can change.
     pub const DEFINED: u64 = STATUS | TF | IF | DF | IOPL | NT | RF | VM | AC | VIF | VIP | ID;
+
+    /// The status flags as LAHF and `seto al` leave them in AX, and as `add al, 0x7f` and SAHF load
+    /// them from it.
+    #[inline(always)]
+    pub const fn status_to_ax(flags: u64) -> u64 {
+        let ah = flags & 0xff;
+        let al = flags >> OF.ilog2() & 1;
+        ah << 8 | al
+    }
+
+    /// The reverse of [`status_to_ax`].
+    #[inline(always)]
+    pub const fn status_from_ax(ax: u64) -> u64 {
+        let low_byte = ax >> 8 & STATUS & 0xff;
+        let overflow = (ax & 1) << OF.ilog2();
+        low_byte | overflow
+    }
 }
 
 /// CR0 (SDM vol. 3, 2.5).

@@ -4,6 +4,8 @@
     reason = "casts cut fields out of descriptors"
 )]
 
+use crate::paging::{PAGE_OFFSET, PAGE_SHIFT};
+
 /// A segment register, in encoding order.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[allow(missing_docs, reason = "each variant bears its name in the SDM")]
@@ -24,7 +26,18 @@ impl SegReg {
     pub const DATA: [Self; 4] = [Self::Es, Self::Ds, Self::Fs, Self::Gs];
 }
 
-/// Types of system descriptors (SDM vol. 3, table 3-2). IA-32e mode widens the 32-bit ones to 64 bits.
+/// The fields of a selector (SDM vol. 3, 3.4.2).
+pub mod selector {
+    /// The requested privilege level.
+    pub const RPL: u16 = 3;
+    /// The table indicator: the descriptor is in the LDT.
+    pub const LOCAL: u16 = 4;
+    /// The index, which in place is the descriptor's offset in its table.
+    pub const INDEX: u16 = !7;
+}
+
+/// Types of system descriptors (SDM vol. 3, table 3-2). IA-32e mode widens the 32-bit ones to 64
+/// bits.
 #[allow(missing_docs, reason = "each constant bears its name in the SDM")]
 pub mod system_type {
     pub const TSS16: u8 = 1;
@@ -57,6 +70,8 @@ impl Attributes {
     pub const CODE: u16 = 1 << 3;
     /// The S flag: not a system descriptor.
     pub const CODE_OR_DATA: u16 = 1 << 4;
+    const DPL_SHIFT: u32 = 5;
+    const DPL: u16 = 3 << Self::DPL_SHIFT;
     /// The P flag. A segment register without it is unusable, as after a load of the null selector.
     pub const PRESENT: u16 = 1 << 7;
     /// The AVL flag.
@@ -107,12 +122,12 @@ impl Attributes {
     /// The descriptor privilege level.
     #[inline]
     pub const fn dpl(self) -> u8 {
-        (self.0 >> 5) as u8 & 3
+        (self.0 >> Self::DPL_SHIFT) as u8 & 3
     }
 
     /// The same attributes at another privilege level.
     pub const fn with_dpl(self, dpl: u8) -> Self {
-        Self(self.0 & !0x60 | (dpl as u16 & 3) << 5)
+        Self(self.0 & !Self::DPL | (dpl as u16 & 3) << Self::DPL_SHIFT)
     }
 
     /// The P flag.
@@ -186,19 +201,67 @@ impl Segment {
         }
     }
 
-    /// The descriptor that loads as this segment. In IA-32e mode, a system segment's is followed by `base >> 32`.
+    /// The descriptor that loads as this segment. In IA-32e mode, a system segment's is followed by
+    /// `base >> 32`.
     pub const fn descriptor(&self) -> Descriptor {
-        let limit = if self.attributes.has(Attributes::GRANULAR) {
-            self.limit >> 12
-        } else {
-            self.limit
-        } as u64;
-        let base = (self.base & 0xff_ffff) << 16 | (self.base >> 24 & 0xff) << 56;
+        let mut limit = self.limit as u64;
+        if self.attributes.has(Attributes::GRANULAR) {
+            limit >>= PAGE_SHIFT;
+        }
         Descriptor(
-            limit & 0xffff | (limit >> 16 & 0xf) << 48 | base | (self.attributes.0 as u64) << 40,
+            LIMIT_LOW.place(limit)
+                | LIMIT_HIGH.place(limit >> LIMIT_LOW.width)
+                | BASE_LOW.place(self.base)
+                | BASE_HIGH.place(self.base >> BASE_LOW.width)
+                | ATTRIBUTES.place(self.attributes.0 as u64),
         )
     }
 }
+
+/// A field of a descriptor.
+#[derive(Clone, Copy)]
+struct Field {
+    shift: u32,
+    width: u32,
+}
+
+impl Field {
+    const fn bits(low: u32, high: u32) -> Self {
+        Self {
+            shift: low,
+            width: high - low + 1,
+        }
+    }
+
+    #[inline(always)]
+    const fn mask(self) -> u64 {
+        (1 << self.width) - 1
+    }
+
+    #[inline(always)]
+    const fn of(self, descriptor: Descriptor) -> u64 {
+        descriptor.0 >> self.shift & self.mask()
+    }
+
+    /// The descriptor's bits that hold as much of `value` as fits.
+    const fn place(self, value: u64) -> u64 {
+        (value & self.mask()) << self.shift
+    }
+}
+
+// A segment descriptor (SDM vol. 3, figure 3-8).
+const LIMIT_LOW: Field = Field::bits(0, 15);
+const BASE_LOW: Field = Field::bits(16, 39);
+const ATTRIBUTES: Field = Field::bits(40, 55);
+const LIMIT_HIGH: Field = Field::bits(48, 51);
+const BASE_HIGH: Field = Field::bits(56, 63);
+
+// A gate (SDM vol. 3, figures 5-8 and 6-8).
+const OFFSET_LOW: Field = Field::bits(0, 15);
+const SELECTOR: Field = Field::bits(16, 31);
+const PARAMETER_COUNT: Field = Field::bits(32, 36);
+const IST: Field = Field::bits(32, 34);
+const OFFSET_HIGH: Field = Field::bits(48, 63);
 
 /// An entry of the GDT, an LDT or the IDT, or the first half of a 16-byte one.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -206,23 +269,27 @@ pub struct Descriptor(pub u64);
 
 impl Descriptor {
     /// Type, privilege and size.
+    #[inline]
     pub const fn attributes(self) -> Attributes {
-        Attributes((self.0 >> 40) as u16 & 0xf0ff)
+        let without_limit = Self(self.0 & !(LIMIT_HIGH.mask() << LIMIT_HIGH.shift));
+        Attributes(ATTRIBUTES.of(without_limit) as u16)
     }
 
     /// A segment's limit, in bytes.
+    #[inline]
     pub const fn limit(self) -> u32 {
-        let limit = (self.0 & 0xffff | self.0 >> 32 & 0xf_0000) as u32;
+        let limit = (LIMIT_HIGH.of(self) << LIMIT_LOW.width | LIMIT_LOW.of(self)) as u32;
         if self.attributes().has(Attributes::GRANULAR) {
-            limit << 12 | 0xfff
+            limit << PAGE_SHIFT | PAGE_OFFSET as u32
         } else {
             limit
         }
     }
 
     /// The segment that `selector` loads from this descriptor.
+    #[inline]
     pub const fn segment(self, selector: u16) -> Segment {
-        let base = self.0 >> 16 & 0xff_ffff | self.0 >> 32 & 0xff00_0000;
+        let base = BASE_HIGH.of(self) << BASE_LOW.width | BASE_LOW.of(self);
         Segment {
             base,
             limit: self.limit(),
@@ -232,23 +299,26 @@ impl Descriptor {
     }
 
     /// The selector that a gate leads to.
+    #[inline]
     pub const fn gate_selector(self) -> u16 {
-        (self.0 >> 16) as u16
+        SELECTOR.of(self) as u16
     }
 
     /// The low 32 bits of the offset that a gate leads to.
+    #[inline]
     pub const fn gate_offset(self) -> u64 {
-        self.0 & 0xffff | self.0 >> 32 & 0xffff_0000
+        OFFSET_HIGH.of(self) << OFFSET_LOW.width | OFFSET_LOW.of(self)
     }
 
     /// The number of stack slots that a call gate copies.
     pub const fn gate_parameters(self) -> u64 {
-        self.0 >> 32 & 0x1f
+        PARAMETER_COUNT.of(self)
     }
 
     /// A 64-bit interrupt gate's index into the interrupt stack table.
+    #[inline]
     pub const fn gate_ist(self) -> u64 {
-        self.0 >> 32 & 7
+        IST.of(self)
     }
 }
 

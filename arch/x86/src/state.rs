@@ -69,7 +69,8 @@ impl Msrs {
     }
 }
 
-/// The architectural state of a processor. The local APIC (with CR8) and the TSC belong to the engine.
+/// The architectural state of a processor. The local APIC (with CR8) and the TSC belong to the
+/// engine.
 ///
 /// Index it by [`SegReg`] to reach a segment register.
 #[derive(Clone, Debug, PartialEq, Eq)]

@@ -7,12 +7,18 @@ use vmm_x86::fpu::FpuState;
 fn feature_flags_agree_with_the_standard_library() {
     macro_rules! check {
         ($($feature:ident $name:tt)*) => {
-            $(assert_eq!(Cpuid::host().has(Feature::$feature), std::is_x86_feature_detected!($name), $name);)*
+            $(
+                let offered = Cpuid::host().has(Feature::$feature);
+                assert_eq!(offered, std::is_x86_feature_detected!($name), $name);
+            )*
         };
     }
-    check!(Sse3 "sse3" Ssse3 "ssse3" Sse41 "sse4.1" Sse42 "sse4.2" Aes "aes" Pclmulqdq "pclmulqdq" Sha "sha" Avx "avx"
-        Avx2 "avx2" Fma "fma" F16c "f16c" Bmi1 "bmi1" Bmi2 "bmi2" Adx "adx" Lzcnt "lzcnt" Movbe "movbe" Gfni "gfni"
-        Rdseed "rdseed" Xsavec "xsavec" Xsaves "xsaves" Avx512Vl "avx512vl" Avx512Bw "avx512bw" Cx16 "cmpxchg16b");
+    check! {
+        Sse3 "sse3" Ssse3 "ssse3" Sse41 "sse4.1" Sse42 "sse4.2" Aes "aes" Pclmulqdq "pclmulqdq"
+        Sha "sha" Avx "avx" Avx2 "avx2" Fma "fma" F16c "f16c" Bmi1 "bmi1" Bmi2 "bmi2" Adx "adx"
+        Lzcnt "lzcnt" Movbe "movbe" Gfni "gfni" Rdseed "rdseed" Xsavec "xsavec" Xsaves "xsaves"
+        Avx512Vl "avx512vl" Avx512Bw "avx512bw" Cx16 "cmpxchg16b"
+    }
 }
 
 #[test]
@@ -29,14 +35,9 @@ fn a_named_level_does_not_depend_on_the_engine() {
         Ok(&software)
     );
     let level_2 = software.for_vcpu(CpuModel::V2, 0, 1).unwrap();
-    assert_eq!(
-        (
-            level_2.has(Feature::Sse42),
-            level_2.has(Feature::Avx),
-            level_2.xcr0_mask()
-        ),
-        (true, false, 0)
-    );
+    assert!(level_2.has(Feature::Sse42));
+    assert!(!level_2.has(Feature::Avx));
+    assert_eq!(level_2.xcr0_mask(), 0);
     let refusal = level_2
         .for_vcpu(CpuModel::V3, 0, 1)
         .unwrap_err()
@@ -68,20 +69,17 @@ fn topology_has_one_package() {
         assert_eq!(table.leaf(1, 0)[1], 0x0506_0800);
         assert_eq!(table.leaf(0xb, 1), [3, 6, 0x201, 5]);
         let paired = table.for_thread(CpuModel::Host, 5, 6, true).unwrap();
-        assert_eq!(
-            (
-                paired.leaf(0xb, 0),
-                paired.leaf(cache_leaf, 0)[0] >> 14 & 0xfff
-            ),
-            ([1, 2, 0x100, 5], 1)
-        );
+        let sharers_of = |[eax, ..]: [u32; 4]| (eax >> 14 & 0xfff) + 1;
+        assert_eq!(paired.leaf(0xb, 0), [1, 2, 0x100, 5]);
+        assert_eq!(sharers_of(paired.leaf(cache_leaf, 0)), 2);
         assert_eq!(table.leaf(0xb, 9), [0, 0, 9, 5]);
-        let [eax, ebx, sets, _] = table.leaf(cache_leaf, 3);
-        assert_eq!((eax >> 14 & 0xfff) + 1, sharers);
-        assert_eq!(
-            ((ebx >> 22) + 1) * ((ebx & 0xfff) + 1) * (sets + 1),
-            32 << 20
-        );
+        let third_level = table.leaf(cache_leaf, 3);
+        assert_eq!(sharers_of(third_level), sharers);
+        let [_, ebx, ecx, _] = third_level;
+        let ways = (ebx >> 22) + 1;
+        let line_size = (ebx & 0xfff) + 1;
+        let sets = ecx + 1;
+        assert_eq!(ways * line_size * sets, 32 << 20);
     }
 }
 
@@ -119,11 +117,12 @@ fn an_xsave_image_has_the_manuals_layout_and_reads_back() {
     state.vectors[1].0[0] = 1;
     state.vectors[1].0[16] = 2;
     let image = state.to_xsave(&table);
-    assert_eq!(
-        [
-            image[4], image[13], image[25], image[41], image[176], image[512], image[592]
-        ],
-        [8, 1, 0x9f, 0x40, 1, 7, 2]
-    );
+    assert_eq!(image[4], 8, "FTW");
+    assert_eq!(image[13], 1, "bit 40 of FIP");
+    assert_eq!(image[25], 0x9f, "the second byte of MXCSR");
+    assert_eq!(image[41], 0x40, "the last byte of ST0");
+    assert_eq!(image[176], 1, "XMM1");
+    assert_eq!(image[512], 7, "XSTATE_BV");
+    assert_eq!(image[592], 2, "the upper half of YMM1");
     assert_eq!(FpuState::from_xsave(&image, &table), state);
 }

@@ -1,9 +1,12 @@
 //! The ACPI tables (ACPI 6.5), and the fixed resources that they describe.
 //!
-//! The tables are built once, with a list of their pointers and checksums. The monitor applies that list itself, or
-//! hands it to firmware as a script for QEMU's table loader.
+//! The tables are built once, with a list of their pointers and checksums. The monitor applies that
+//! list itself, or hands it to firmware as a script for QEMU's table loader.
 
 mod dsdt;
+mod fadt;
+mod loader;
+mod madt;
 mod tables;
 
 use std::ops::Range;
@@ -53,8 +56,6 @@ pub const SLEEP_TYPE_OFF: u8 = 0;
 /// The CMOS byte that holds the century.
 pub const RTC_CENTURY: u8 = 0x32;
 
-const RSDP_FILE: &str = "etc/acpi/rsdp";
-const TABLES_FILE: &str = "etc/acpi/tables";
 /// The FACS needs the most.
 const ALIGNMENT: usize = 64;
 
@@ -78,30 +79,35 @@ pub struct Platform {
     pub virtio_mmio: Vec<VirtioMmio>,
 }
 
-/// Bytes whose pointers still hold offsets into the file of tables, and whose checksums are still zero.
+/// Bytes whose pointers still hold offsets into the file of tables, and whose checksums are still
+/// zero.
 #[derive(Default)]
 struct Blob {
     bytes: Vec<u8>,
     pointers: Vec<Range<usize>>,
-    /// Each checksum's position, with what it covers.
-    checksums: Vec<(usize, Range<usize>)>,
+    checksums: Vec<Checksum>,
+}
+
+/// A byte that makes a range sum to zero.
+struct Checksum {
+    position: usize,
+    covers: Range<usize>,
 }
 
 impl Blob {
     fn relocated(&self, tables_address: u64) -> Vec<u8> {
         let mut bytes = self.bytes.clone();
-        for field in &self.pointers {
-            let offset = bytes[field.clone()]
-                .iter()
-                .rev()
-                .fold(0, |value, &byte| value << 8 | u64::from(byte));
-            bytes[field.clone()]
-                .copy_from_slice(&(tables_address + offset).to_le_bytes()[..field.len()]);
+        for place in &self.pointers {
+            let field = &mut bytes[place.clone()];
+            let mut offset = [0; 8];
+            offset[..place.len()].copy_from_slice(field);
+            let address = tables_address + u64::from_le_bytes(offset);
+            field.copy_from_slice(&address.to_le_bytes()[..place.len()]);
         }
-        for (position, covered) in &self.checksums {
-            bytes[*position] = bytes[covered.clone()]
-                .iter()
-                .fold(0u8, |sum, &byte| sum.wrapping_sub(byte));
+        for checksum in &self.checksums {
+            let covered = &bytes[checksum.covers.clone()];
+            let sum = covered.iter().copied().fold(0, u8::wrapping_add);
+            bytes[checksum.position] = sum.wrapping_neg();
         }
         bytes
     }
@@ -114,62 +120,13 @@ pub struct Tables {
 }
 
 impl Tables {
-    /// The image to be written at `address`, which is below 4 GiB and a multiple of 64. The RSDP comes first.
+    /// The image to be written at `address`, which is below 4 GiB and a multiple of 64. The RSDP
+    /// comes first.
     pub fn place(&self, address: u64) -> Vec<u8> {
         let tables_address = address + ALIGNMENT as u64;
         let mut image = self.rsdp.relocated(tables_address);
         image.resize(ALIGNMENT, 0);
         image.extend(self.tables.relocated(tables_address));
         image
-    }
-
-    /// The fw_cfg files from which firmware places the tables.
-    pub fn firmware_files(&self) -> Vec<(&'static str, Vec<u8>)> {
-        const ALLOCATE: usize = 1;
-        const ADD_POINTER: usize = 2;
-        const ADD_CHECKSUM: usize = 3;
-        const HIGH_MEMORY: usize = 1;
-        const BIOS_AREA: usize = 2;
-        let mut script = Vec::new();
-        // A command is 128 bytes: its number, names of 56 bytes, then numbers. Where the last is a single byte, the
-        // zeros that pad it to four are reserved.
-        let mut command = |number: usize, names: &[&str], numbers: &[usize]| {
-            let end = script.len() + 128;
-            script.extend(&number.to_le_bytes()[..4]);
-            script.extend(
-                names
-                    .iter()
-                    .flat_map(|name| name.bytes().chain(std::iter::repeat(0)).take(56)),
-            );
-            script.extend(
-                numbers
-                    .iter()
-                    .flat_map(|number| number.to_le_bytes().into_iter().take(4)),
-            );
-            script.resize(end, 0);
-        };
-        command(ALLOCATE, &[RSDP_FILE], &[16, BIOS_AREA]);
-        command(ALLOCATE, &[TABLES_FILE], &[ALIGNMENT, HIGH_MEMORY]);
-        for (name, blob) in [(TABLES_FILE, &self.tables), (RSDP_FILE, &self.rsdp)] {
-            for field in &blob.pointers {
-                command(
-                    ADD_POINTER,
-                    &[name, TABLES_FILE],
-                    &[field.start, field.len()],
-                );
-            }
-            for (position, covered) in &blob.checksums {
-                command(
-                    ADD_CHECKSUM,
-                    &[name],
-                    &[*position, covered.start, covered.len()],
-                );
-            }
-        }
-        vec![
-            (RSDP_FILE, self.rsdp.bytes.clone()),
-            (TABLES_FILE, self.tables.bytes.clone()),
-            ("etc/table-loader", script),
-        ]
     }
 }

@@ -1,15 +1,38 @@
-//! The fixed tables, by the field offsets of ACPI 6.5, 5.2.
+//! Puts the tables together, under the pointer and the root tables that lead to them (ACPI 6.5,
+//! 5.2).
 
-use acpi_tables::sdt::{GenericAddress, Sdt};
+use std::mem::offset_of;
 
-use super::{ALIGNMENT, Blob, Platform, RTC_CENTURY, Tables, dsdt, irq, port};
+use acpi_tables::sdt::Sdt;
+use zerocopy::{Immutable, IntoBytes};
+
+use super::{Blob, Checksum, Platform, Tables, dsdt, fadt, madt};
 use crate::layout;
 
 const OEM: [u8; 6] = *b"VMM   ";
-const HEADER_SIZE: u32 = 36;
+pub const HEADER_SIZE: u32 = 36;
+/// The offset of the checksum in a table's header.
 const CHECKSUM: usize = 9;
+const RSDP_SIZE: u32 = 36;
+const FACS_SIZE: u32 = 64;
 
-fn table(signature: &[u8; 4], size: u32, revision: u8) -> Sdt {
+/// The root system description pointer (5.2.5.3).
+#[derive(IntoBytes, Immutable, Default)]
+#[repr(C, packed)]
+struct Rsdp {
+    signature: [u8; 8],
+    /// Covers the fields before `length`, which are those of ACPI 1.0.
+    checksum: u8,
+    oem_id: [u8; 6],
+    revision: u8,
+    rsdt_address: u32,
+    length: u32,
+    xsdt_address: u64,
+    extended_checksum: u8,
+    reserved: [u8; 3],
+}
+
+pub fn table(signature: &[u8; 4], size: u32, revision: u8) -> Sdt {
     Sdt::new(*signature, size, revision, OEM, *b"MICROVM ", 1)
 }
 
@@ -26,8 +49,10 @@ impl Blob {
         self.bytes.resize(start, 0);
         self.bytes.extend(table.as_slice());
         self.bytes[start + CHECKSUM] = 0;
-        self.checksums
-            .push((start + CHECKSUM, start..self.bytes.len()));
+        self.checksums.push(Checksum {
+            position: start + CHECKSUM,
+            covers: start..self.bytes.len(),
+        });
         start
     }
 
@@ -46,114 +71,77 @@ impl Blob {
 impl Tables {
     /// Builds the tables.
     pub fn new(platform: &Platform) -> Self {
-        const FADT_FIRMWARE_CTRL: usize = 36;
-        const FADT_DSDT: usize = 40;
-        const FADT_X_DSDT: usize = 140;
         // The FACS has no checksum, and comes first for its alignment.
         let mut tables = Blob {
-            bytes: b"FACS\x40".to_vec(),
+            bytes: facs(),
             ..Blob::default()
         };
-        tables.bytes.resize(ALIGNMENT, 0);
+
         let mut definitions = table(b"DSDT", HEADER_SIZE, 2);
         definitions.append_slice(&dsdt::build(platform));
         let definitions = tables.add(&definitions);
-        let fixed = tables.add(&fadt());
-        tables.point(fixed + FADT_FIRMWARE_CTRL, 4, 0);
-        tables.point(fixed + FADT_DSDT, 4, definitions);
-        tables.point(fixed + FADT_X_DSDT, 8, definitions);
-        let mut entries = vec![fixed, tables.add(&madt(platform.cpus))];
-        entries.extend(platform.pci.then(|| tables.add(&mcfg())));
-        let (rsdt, xsdt) = (
-            tables.add_root(b"RSDT", 4, &entries),
-            tables.add_root(b"XSDT", 8, &entries),
-        );
 
-        let bytes = [
-            &b"RSD PTR \0"[..],
-            &OEM,
-            &[2],
-            &[0; 4],
-            &36u32.to_le_bytes(),
-            &[0; 12],
-        ]
-        .concat();
-        let mut rsdp = Blob {
-            bytes,
-            pointers: Vec::new(),
-            checksums: vec![(8, 0..20), (32, 0..36)],
-        };
-        rsdp.point(16, 4, rsdt);
-        rsdp.point(24, 8, xsdt);
-        Self { rsdp, tables }
+        let fixed = tables.add(&fadt::build());
+        tables.point(fixed + fadt::FIRMWARE_CTRL, 4, 0);
+        tables.point(fixed + fadt::DSDT, 4, definitions);
+        tables.point(fixed + fadt::X_DSDT, 8, definitions);
+
+        let mut entries = vec![fixed];
+        entries.push(tables.add(&madt::build(platform.cpus)));
+        if platform.pci {
+            entries.push(tables.add(&mcfg()));
+        }
+        let rsdt = tables.add_root(b"RSDT", 4, &entries);
+        let xsdt = tables.add_root(b"XSDT", 8, &entries);
+        Self {
+            rsdp: rsdp(rsdt, xsdt),
+            tables,
+        }
     }
 }
 
-/// There is no SMI command port, so the machine is always in ACPI mode.
-fn fadt() -> Sdt {
-    const HAS_8042: u16 = 1 << 1;
-    const NO_VGA: u16 = 1 << 2;
-    const WBINVD: u32 = 1 << 0;
-    const C1_SUPPORTED: u32 = 1 << 2;
-    const NO_SLEEP_BUTTON: u32 = 1 << 5;
-    const NO_RTC_WAKE_STATUS: u32 = 1 << 6;
-    const RESET_REGISTER: u32 = 1 << 10;
-    const HEADLESS: u32 = 1 << 12;
-    const UNSUPPORTED_LATENCY: u16 = 0xfff;
-    let mut fadt = table(b"FACP", 276, 6);
-    fadt.write_u16(46, irq::SCI.into());
-    for (address_field, length_field, port, length) in [
-        (56, 88, port::PM1_EVENT, 4),
-        (64, 89, port::PM1_CONTROL, 2),
-        (76, 91, port::PM_TIMER, 4),
-        (80, 92, port::GPE0, 2),
-    ] {
-        fadt.write_u32(address_field, port.into());
-        fadt.write_u8(length_field, length);
-    }
-    fadt.write(96, [UNSUPPORTED_LATENCY; 2]);
-    fadt.write_u8(108, RTC_CENTURY);
-    fadt.write_u16(109, HAS_8042 | NO_VGA);
-    fadt.write_u32(
-        112,
-        WBINVD | C1_SUPPORTED | NO_SLEEP_BUTTON | NO_RTC_WAKE_STATUS | RESET_REGISTER | HEADLESS,
-    );
-    fadt.write(
-        116,
-        GenericAddress::io_port_address::<u8>(port::RESET_CONTROL),
-    );
-    fadt.write_u8(128, 0x06);
-    fadt
+/// The pointer to the root tables at these offsets.
+fn rsdp(rsdt: usize, xsdt: usize) -> Blob {
+    let fields = Rsdp {
+        signature: *b"RSD PTR ",
+        oem_id: OEM,
+        revision: 2,
+        length: RSDP_SIZE,
+        ..Rsdp::default()
+    };
+    let checksums = vec![
+        Checksum {
+            position: offset_of!(Rsdp, checksum),
+            covers: 0..offset_of!(Rsdp, length),
+        },
+        Checksum {
+            position: offset_of!(Rsdp, extended_checksum),
+            covers: 0..size_of::<Rsdp>(),
+        },
+    ];
+    let mut rsdp = Blob {
+        bytes: fields.as_bytes().to_vec(),
+        pointers: Vec::new(),
+        checksums,
+    };
+    rsdp.point(offset_of!(Rsdp, rsdt_address), 4, rsdt);
+    rsdp.point(offset_of!(Rsdp, xsdt_address), 8, xsdt);
+    rsdp
 }
 
-fn madt(cpus: u8) -> Sdt {
-    const HAS_PICS: u32 = 1;
-    const ENABLED: u8 = 1;
-    const LEVEL_ACTIVE_HIGH: u8 = 0x0d;
-    let mut madt = table(b"APIC", HEADER_SIZE + 8, 5);
-    madt.write_bytes(36, &layout::LOCAL_APIC.to_le_bytes()[..4]);
-    madt.write_u32(40, HAS_PICS);
-    let mut entries: Vec<u8> = (0..cpus)
-        .flat_map(|cpu| [0, 8, cpu, cpu, ENABLED, 0, 0, 0])
-        .collect();
-    // The I/O APIC, whose pins are the interrupts from zero.
-    entries.extend(
-        [1, 12, 0, 0]
-            .into_iter()
-            .chain(layout::IOAPIC.to_le_bytes()),
-    );
-    // Two overrides of ISA's defaults.
-    entries.extend([2, 10, 0, irq::TIMER, 2, 0, 0, 0, 0, 0]);
-    entries.extend([2, 10, 0, irq::SCI, irq::SCI, 0, 0, 0, LEVEL_ACTIVE_HIGH, 0]);
-    // NMI is on every processor's LINT1.
-    entries.extend([4, 6, 0xff, 0, 0, 1]);
-    madt.append_slice(&entries);
-    madt
+/// The firmware control structure (5.2.10): a signature, a length, and zeros.
+fn facs() -> Vec<u8> {
+    let mut bytes = b"FACS".to_vec();
+    bytes.extend(FACS_SIZE.to_le_bytes());
+    bytes.resize(FACS_SIZE as usize, 0);
+    bytes
 }
 
 /// One range of configuration space, for bus 0 of segment 0.
 fn mcfg() -> Sdt {
-    let mut mcfg = table(b"MCFG", HEADER_SIZE + 24, 1);
-    mcfg.write_u64(44, layout::PCI_ECAM.start);
+    const SIZE: u32 = 60;
+    const BASE_ADDRESS: usize = 44;
+    let mut mcfg = table(b"MCFG", SIZE, 1);
+    mcfg.write_u64(BASE_ADDRESS, layout::PCI_ECAM.start);
     mcfg
 }

@@ -1,23 +1,27 @@
 //! The CPUID instruction's answers, as a table.
 //!
-//! An engine starts from what it supports ([`Cpuid::emulated`], or KVM's list given to [`Cpuid::new`]) and derives
-//! each vCPU's table with [`Cpuid::for_vcpu`].
+//! An engine starts from what it supports ([`Cpuid::emulated`], or KVM's list given to
+//! [`Cpuid::new`]) and derives each vCPU's table with [`Cpuid::for_vcpu`].
 
 mod feature;
 mod model;
+mod numbers;
+mod processor;
 mod topology;
 
 use std::ops::Range;
+use std::sync::LazyLock;
 
 pub use feature::Feature;
 use feature::WORDS;
 pub use model::{CpuModel, MissingFeatures};
 
+use numbers::*;
+
 use crate::registers::{cr4, xcr0};
 
-const HYPERVISOR_BASE: u32 = 0x4000_0000;
-const EXTENDED_BASE: u32 = 0x8000_0000;
-const XSAVE_LEAF: u32 = 0xd;
+/// The size of an XSAVE area's legacy region and header.
+const LEAST_XSAVE_SIZE: u32 = 576;
 
 /// The maker whose behaviour the guest sees.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -35,7 +39,7 @@ impl Vendor {
     }
 
     fn of_leaf_zero(leaf: [u32; 4]) -> Self {
-        if matches!(&leaf[1].to_le_bytes(), b"Auth" | b"Hygo") {
+        if matches!(&leaf[EBX].to_le_bytes(), b"Auth" | b"Hygo") {
             Self::Amd
         } else {
             Self::Intel
@@ -55,6 +59,22 @@ pub struct Leaf {
 }
 
 impl Leaf {
+    const fn plain(function: u32, registers: [u32; 4]) -> Self {
+        Self {
+            function,
+            index: None,
+            registers,
+        }
+    }
+
+    const fn indexed(function: u32, index: u32, registers: [u32; 4]) -> Self {
+        Self {
+            function,
+            index: Some(index),
+            registers,
+        }
+    }
+
     fn matches(&self, function: u32, index: u32) -> bool {
         self.function == function && self.index.is_none_or(|own| own == index)
     }
@@ -88,44 +108,51 @@ impl Cpuid {
 
     /// The vendor, signature, features and XSAVE layout of the processor that runs this code.
     ///
-    /// Each row costs an exit where the host is itself a guest, so the table is read once and has no other rows.
+    /// Each row costs an exit where the host is itself a guest, so the table is read once and has
+    /// no other rows.
     ///
-    /// Linux can leave AVX out of XCR0, as `gather_data_sampling=force` and `noxsave` do. CPUID still shows it then,
-    /// but this table does not, since its instructions would fault.
+    /// Linux can leave AVX out of XCR0, as `gather_data_sampling=force` and `noxsave` do. CPUID
+    /// still shows it then, but this table does not, since its instructions would fault.
     pub fn host() -> &'static Self {
-        static HOST: std::sync::LazyLock<Cpuid> = std::sync::LazyLock::new(|| {
-            let plain =
-                [0, 1, EXTENDED_BASE, 0x8000_0001, 0x8000_0008].map(|function| (function, None));
-            let indexed = [
-                (7, 0),
-                (0xd, 0),
-                (0xd, 1),
-                (0xd, 2),
-                (0xd, 5),
-                (0xd, 6),
-                (0xd, 7),
-            ];
-            let rows = plain
-                .into_iter()
-                .chain(indexed.map(|(function, index)| (function, Some(index))));
-            let last_basic = host_leaf(0, 0)[0];
-            let mut table = Cpuid::new(
-                rows.filter(|&(function, _)| function <= last_basic || function >= EXTENDED_BASE)
-                    .map(|(function, index)| Leaf {
-                        function,
-                        index,
-                        registers: host_leaf(function, index.unwrap_or(0)),
-                    }),
-            );
-            if !std::is_x86_feature_detected!("avx") {
-                use Feature::{Avx, Avx2, F16c, Fma, Vaes, Vpclmulqdq};
-                for feature in [Avx, Avx2, F16c, Fma, Vaes, Vpclmulqdq] {
-                    table.set_feature(feature, false);
+        static HOST: LazyLock<Cpuid> = LazyLock::new(Cpuid::read_host);
+        &HOST
+    }
+
+    fn read_host() -> Self {
+        const PLAIN: [u32; 5] = [
+            BASIC_BASE,
+            FEATURES,
+            EXTENDED_BASE,
+            EXTENDED_FEATURES,
+            ADDRESS_SIZES,
+        ];
+        const INDEXED: [(u32, &[u32]); 2] = [
+            (STRUCTURED_FEATURES, &[0]),
+            (XSAVE_LEAF, &[0, 1, 2, 5, 6, 7]),
+        ];
+        let last_basic = host_leaf(BASIC_BASE, 0)[EAX];
+        let exists = |function| function <= last_basic || function >= EXTENDED_BASE;
+        let mut leaves = Vec::new();
+        for function in PLAIN {
+            if exists(function) {
+                leaves.push(Leaf::plain(function, host_leaf(function, 0)));
+            }
+        }
+        for (function, indexes) in INDEXED {
+            if exists(function) {
+                for &index in indexes {
+                    leaves.push(Leaf::indexed(function, index, host_leaf(function, index)));
                 }
             }
-            table
-        });
-        &HOST
+        }
+        let mut table = Self::new(leaves);
+        if !std::is_x86_feature_detected!("avx") {
+            use Feature::{Avx, Avx2, F16c, Fma, Vaes, Vpclmulqdq};
+            for feature in [Avx, Avx2, F16c, Fma, Vaes, Vpclmulqdq] {
+                table.set_feature(feature, false);
+            }
+        }
+        table
     }
 
     /// Every row, in order.
@@ -148,33 +175,36 @@ impl Cpuid {
         if let Some(registers) = self.get(eax, ecx) {
             return registers;
         }
-        let last = |base| self.row(base, 0)[0];
-        let in_range = [0, HYPERVISOR_BASE, EXTENDED_BASE]
+        let last = |base| self.row(base, 0)[EAX];
+        let in_range = [BASIC_BASE, HYPERVISOR_BASE, EXTENDED_BASE]
             .into_iter()
             .any(|base| (base..=last(base)).contains(&eax));
         let function = if in_range || self.vendor == Vendor::Amd {
             eax
         } else {
-            last(0)
+            last(BASIC_BASE)
         };
-        self.get(function, ecx)
-            .unwrap_or_else(|| match (function, self.get(function, 0)) {
-                // Levels past the last still echo their number and the x2APIC ID.
-                (0xb | 0x1f, Some(first)) => [0, 0, ecx & 0xff, first[3]],
-                _ => [0; 4],
-            })
+        if let Some(registers) = self.get(function, ecx) {
+            return registers;
+        }
+        match (function, self.get(function, 0)) {
+            // Levels past the last still echo their number and the x2APIC ID.
+            (TOPOLOGY | TOPOLOGY_V2, Some(first)) => [0, 0, ecx & 0xff, first[EDX]],
+            _ => [0; 4],
+        }
     }
 
-    /// What CPUID answers on a processor with this CR4 and XCR0, which OSXSAVE and the XSAVE sizes follow.
+    /// What CPUID answers on a processor with this CR4 and XCR0, which OSXSAVE and the XSAVE sizes
+    /// follow.
     pub fn leaf_in_state(&self, eax: u32, ecx: u32, cr4: u64, xcr0: u64) -> [u32; 4] {
         let mut registers = self.leaf(eax, ecx);
         match (eax, ecx) {
-            (1, _) if cr4 & cr4::OSXSAVE != 0 => registers[2] |= Feature::Osxsave.mask(),
+            (FEATURES, _) if cr4 & cr4::OSXSAVE != 0 => registers[ECX] |= Feature::Osxsave.mask(),
             (XSAVE_LEAF, 0) if self.has(Feature::Xsave) => {
-                registers[1] = self.xsave_size(xcr0, false)
+                registers[EBX] = self.standard_xsave_size(xcr0);
             }
             (XSAVE_LEAF, 1) if self.has(Feature::Xsavec) => {
-                registers[1] = self.xsave_size(xcr0, true)
+                registers[EBX] = self.compacted_xsave_size(xcr0);
             }
             _ => {}
         }
@@ -213,16 +243,19 @@ impl Cpuid {
     pub fn set_feature(&mut self, feature: Feature, offered: bool) {
         let (function, index, register) = WORDS[feature.word()];
         if offered && self.get(function, index).is_none() {
-            let index = matches!(function, 7 | XSAVE_LEAF).then_some(index);
+            let index = matches!(function, STRUCTURED_FEATURES | XSAVE_LEAF).then_some(index);
             self.set(Leaf {
                 function,
                 index,
                 registers: [0; 4],
             });
         }
-        let bit = if offered { feature.mask() } else { 0 };
-        self.edit(function, index, |registers| {
-            registers[register] = registers[register] & !feature.mask() | bit
+        self.edit(function, index, |row| {
+            if offered {
+                row[register] |= feature.mask();
+            } else {
+                row[register] &= !feature.mask();
+            }
         });
     }
 
@@ -234,7 +267,7 @@ impl Cpuid {
 
     /// Family, model and stepping: EAX of leaf 1.
     pub fn signature(&self) -> u32 {
-        self.row(1, 0)[0]
+        self.row(FEATURES, 0)[EAX]
     }
 
     /// MAXPHYADDR, between 32 and 52 whatever the table says.
@@ -249,25 +282,33 @@ impl Cpuid {
         self.xcr0_mask
     }
 
-    /// Where the state component with this number, 2 or more, lies in an XSAVE area of the standard format.
+    /// Where the state component with this number, 2 or more, lies in an XSAVE area of the standard
+    /// format.
     pub fn xsave_component(&self, number: u32) -> Range<u32> {
         let [size, offset, ..] = self.row(XSAVE_LEAF, number);
         offset..offset.saturating_add(size)
     }
 
-    /// The size of an XSAVE area that holds these components (SDM vol. 1, 13.4.3).
-    fn xsave_size(&self, components: u64, compacted: bool) -> u32 {
-        const LEGACY_AND_HEADER: u32 = 576;
-        let places = (2..64)
-            .filter(|number| components >> number & 1 != 0)
-            .map(|number| self.xsave_component(number));
-        places.fold(LEGACY_AND_HEADER, |size, place| {
-            if compacted {
-                size.saturating_add(place.end - place.start)
-            } else {
-                size.max(place.end)
-            }
-        })
+    /// The standard places of those of these components that lie beyond the header.
+    fn xsave_places(&self, components: u64) -> impl Iterator<Item = Range<u32>> {
+        (2..64)
+            .filter(move |number| components >> number & 1 != 0)
+            .map(|number| self.xsave_component(number))
+    }
+
+    /// The size of an XSAVE area of the standard format that holds these components (SDM vol. 1,
+    /// 13.4.3).
+    fn standard_xsave_size(&self, components: u64) -> u32 {
+        let ends = self.xsave_places(components).map(|place| place.end);
+        ends.fold(LEAST_XSAVE_SIZE, u32::max)
+    }
+
+    /// The same for the compacted format.
+    fn compacted_xsave_size(&self, components: u64) -> u32 {
+        let sizes = self
+            .xsave_places(components)
+            .map(|place| place.end - place.start);
+        sizes.fold(LEAST_XSAVE_SIZE, u32::saturating_add)
     }
 
     fn row(&self, function: u32, index: u32) -> [u32; 4] {
@@ -279,11 +320,12 @@ impl Cpuid {
         self.leaves.sort_by_key(|leaf| (leaf.function, leaf.index));
         self.words = WORDS.map(|(function, index, register)| self.row(function, index)[register]);
         self.vendor = Vendor::of_leaf_zero(self.row(0, 0));
-        self.physical_address_bits = self
-            .get(0x8000_0008, 0)
-            .map_or(36, |leaf| (leaf[0] & 0xff).clamp(32, 52));
+        self.physical_address_bits = match self.get(ADDRESS_SIZES, 0) {
+            Some(row) => (row[EAX] & 0xff).clamp(32, 52),
+            None => 36,
+        };
         let components = if self.has(Feature::Xsave) {
-            self.row(XSAVE_LEAF, 0)[0]
+            self.row(XSAVE_LEAF, 0)[EAX]
         } else {
             0
         };

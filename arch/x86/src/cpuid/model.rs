@@ -4,52 +4,57 @@ use std::fmt;
 use std::str::FromStr;
 
 use super::Feature::{self, *};
+use super::processor::Processor;
 use super::topology::Topology;
-use super::{Cpuid, EXTENDED_BASE, HYPERVISOR_BASE, Leaf, Vendor, XSAVE_LEAF, host_leaf};
-use crate::registers::xcr0;
+use super::{Cpuid, Vendor};
 
 /// What x86-64-v2 asks for, with the system features that every KVM has.
-#[rustfmt::skip]
 const LEVEL_2: &[Feature] = &[
-    Fpu, De, Pse, Tsc, Msr, Pae, Mce, Cx8, Apic, Sep, Mtrr, Pge, Mca, Cmov, Pat, Pse36, Clflush, Mmx, Fxsr, Sse, Sse2,
-    Sse3, Ssse3, Cx16, Sse41, Sse42, Popcnt, Syscall, Nx, LongMode, LahfLm,
+    Fpu, De, Pse, Tsc, Msr, Pae, Mce, Cx8, Apic, Sep, Mtrr, Pge, Mca, Cmov, Pat, Pse36, Clflush,
+    Mmx, Fxsr, Sse, Sse2, Sse3, Ssse3, Cx16, Sse41, Sse42, Popcnt, Syscall, Nx, LongMode, LahfLm,
 ];
 /// What x86-64-v3 adds.
 const LEVEL_3: &[Feature] = &[Avx, Avx2, Bmi1, Bmi2, F16c, Fma, Lzcnt, Movbe, Xsave];
-/// What both engines provide in software, though KVM may not list it.
-const PLATFORM: &[Feature] = &[Hypervisor, X2Apic, TscDeadline, TscAdjust, Arat];
 /// What the emulator provides on any host.
-#[rustfmt::skip]
 const EMULATED: &[Feature] = &[
-    Vme, Pcid, Invpcid, Page1Gb, Smep, Smap, Umip, Fsgsbase, Erms, Fsrm, Rdtscp, Rdpid, Clflushopt, Clwb, Prefetchw,
-    InvariantTsc, Xsaveopt, Xsavec,
+    Vme,
+    Pcid,
+    Invpcid,
+    Page1Gb,
+    Smep,
+    Smap,
+    Umip,
+    Fsgsbase,
+    Erms,
+    Fsrm,
+    Rdtscp,
+    Rdpid,
+    Clflushopt,
+    Clwb,
+    Prefetchw,
+    InvariantTsc,
+    Xsaveopt,
+    Xsavec,
 ];
 /// What the emulator runs on the host's own units, or the translator emits as it is.
 const EMULATED_ON_HOST: &[Feature] = &[Aes, Pclmulqdq, Sha, Adx, Rdrand, Rdseed];
-/// An emulated guest's branches and stores are not the host's, so its mitigations would cost time and guard nothing.
+/// An emulated guest's branches and stores are not the host's, so its mitigations would cost time
+/// and guard nothing.
 const EMULATED_INTEL: &[Feature] = &[ArchCapabilities];
-#[rustfmt::skip]
 const EMULATED_AMD: &[Feature] = &[
-    Cr8Legacy, XsaveErrorPointers, LfenceSerializes, SsbNo, BtcNo, SrsoNo, TsaSqNo, TsaL1No,
+    Cr8Legacy,
+    XsaveErrorPointers,
+    LfenceSerializes,
+    SsbNo,
+    BtcNo,
+    SrsoNo,
+    TsaSqNo,
+    TsaL1No,
 ];
-/// Flags that follow the topology or CR4, and MONITOR, with which an idle guest would hold a host core.
-const NEVER_INHERITED: &[Feature] = &[Htt, CmpLegacy, TopologyExtensions, Osxsave, Monitor];
-
-/// KVM's paravirtual features that both engines have: no port I/O delay, kvmclock, and its stable bit.
-const PARAVIRTUAL: u32 = 1 << 1 | 1 << 3 | 1 << 24;
-/// Those that only KVM has: steal time, and its EOI, unhalt, TLB flush, IPI and yield calls.
-const PARAVIRTUAL_KVM: u32 = 1 << 5 | 1 << 6 | 1 << 7 | 1 << 9 | 1 << 11 | 1 << 13;
 
 /// The narrowest physical addresses among processors of x86-64-v3.
 const LEVEL_ADDRESS_BITS: u32 = 39;
 const EMULATED_ADDRESS_BITS: u32 = 46;
-const BRAND_LEAVES: [u32; 3] = [0x8000_0002, 0x8000_0003, 0x8000_0004];
-/// The AVX state has the same size and offset on every processor.
-const AVX_COMPONENT: Leaf = Leaf {
-    function: XSAVE_LEAF,
-    index: Some(2),
-    registers: [256, 576, 0, 0],
-};
 
 /// The processor that the guest sees.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -148,7 +153,8 @@ impl Cpuid {
         })
     }
 
-    /// The table of vCPU `index` among `count`, on an engine that supports `self`. Its APIC ID is `index`.
+    /// The table of vCPU `index` among `count`, on an engine that supports `self`. Its APIC ID is
+    /// `index`.
     pub fn for_vcpu(&self, model: CpuModel, index: u8, count: u8) -> Result<Self, MissingFeatures> {
         self.for_thread(model, index, count, false)
     }
@@ -161,26 +167,10 @@ impl Cpuid {
         count: u8,
         smt: bool,
     ) -> Result<Self, MissingFeatures> {
-        let level = |features: Vec<Feature>| {
-            let missing: Vec<_> = features
-                .iter()
-                .copied()
-                .filter(|&feature| !self.has(feature))
-                .collect();
-            if !missing.is_empty() {
-                return Err(MissingFeatures { model, missing });
-            }
-            Ok(Processor::generic(
-                self.vendor,
-                &format!("vmm {model} CPU"),
-                LEVEL_ADDRESS_BITS,
-                features,
-            ))
-        };
         let processor = match model {
             CpuModel::Host => Processor::inheriting(self),
-            CpuModel::V2 => level(LEVEL_2.to_vec())?,
-            CpuModel::V3 => level([LEVEL_2, LEVEL_3].concat())?,
+            CpuModel::V2 => self.level(model, LEVEL_2.to_vec())?,
+            CpuModel::V3 => self.level(model, [LEVEL_2, LEVEL_3].concat())?,
         };
         Ok(processor.table(Topology {
             index: index.into(),
@@ -188,194 +178,20 @@ impl Cpuid {
             thread_bits: (smt && count > 1).into(),
         }))
     }
-}
 
-/// What the vCPUs of one machine have in common.
-struct Processor {
-    vendor: Vendor,
-    signature: u32,
-    brand: [[u32; 4]; 3],
-    physical_address_bits: u32,
-    features: Vec<Feature>,
-    paravirtual: u32,
-    /// The subleaves of the XSAVE leaf from 2 on.
-    components: Vec<Leaf>,
-}
-
-impl Processor {
-    /// A processor that is the same on every host of one vendor.
-    fn generic(
-        vendor: Vendor,
-        name: &str,
-        physical_address_bits: u32,
-        features: Vec<Feature>,
-    ) -> Self {
-        const ICE_LAKE: u32 = 0x0006_06a6;
-        const ZEN_3: u32 = 0x00a0_0f11;
-        let word = |at: usize| {
-            u32::from_le_bytes(
-                [0, 1, 2, 3].map(|byte| name.as_bytes().get(at * 4 + byte).copied().unwrap_or(0)),
-            )
-        };
-        Self {
-            vendor,
-            signature: if vendor == Vendor::Amd {
-                ZEN_3
-            } else {
-                ICE_LAKE
-            },
-            brand: [0, 4, 8].map(|first| [0, 1, 2, 3].map(|register| word(first + register))),
-            physical_address_bits,
-            paravirtual: PARAVIRTUAL,
-            components: features
-                .contains(&Avx)
-                .then_some(AVX_COMPONENT)
-                .into_iter()
-                .collect(),
+    /// The processor of a named level, if `self` has all its features.
+    fn level(&self, model: CpuModel, features: Vec<Feature>) -> Result<Processor, MissingFeatures> {
+        let mut missing = features.clone();
+        missing.retain(|&feature| !self.has(feature));
+        if !missing.is_empty() {
+            return Err(MissingFeatures { model, missing });
+        }
+        let name = format!("vmm {model} CPU");
+        Ok(Processor::generic(
+            self.vendor,
+            &name,
+            LEVEL_ADDRESS_BITS,
             features,
-        }
-    }
-
-    /// A processor with every feature of `supported` that has a name here.
-    fn inheriting(supported: &Cpuid) -> Self {
-        // KVM leaves the brand string empty.
-        let branded = supported.row(BRAND_LEAVES[0], 0) != [0; 4];
-        let inherited =
-            |feature: &Feature| supported.has(*feature) && !NEVER_INHERITED.contains(feature);
-        let component = |number| Leaf {
-            function: XSAVE_LEAF,
-            index: Some(number),
-            registers: supported.row(XSAVE_LEAF, number),
-        };
-        Self {
-            vendor: supported.vendor,
-            signature: supported.signature(),
-            brand: BRAND_LEAVES.map(|leaf| {
-                if branded {
-                    supported.row(leaf, 0)
-                } else {
-                    host_leaf(leaf, 0)
-                }
-            }),
-            physical_address_bits: supported.physical_address_bits,
-            features: Feature::ALL.iter().copied().filter(inherited).collect(),
-            paravirtual: supported.row(HYPERVISOR_BASE + 1, 0)[0] & (PARAVIRTUAL | PARAVIRTUAL_KVM),
-            components: (2..64)
-                .filter(|number| supported.xcr0_mask >> number & 1 != 0)
-                .map(component)
-                .collect(),
-        }
-    }
-
-    fn table(&self, topology: Topology) -> Cpuid {
-        const LINEAR_ADDRESS_BITS: u32 = 48;
-        let amd = self.vendor == Vendor::Amd;
-        let text = |text: &[u8; 4]| u32::from_le_bytes(*text);
-        let [b, d, c] = if amd {
-            [b"Auth", b"enti", b"cAMD"]
-        } else {
-            [b"Genu", b"ineI", b"ntel"]
-        }
-        .map(text);
-        let on_amd = |value| if amd { value } else { 0 };
-        let rows = [
-            (0, [XSAVE_LEAF, b, c, d]),
-            (1, [self.signature, topology.leaf_1_ebx(), 0, 0]),
-            (
-                HYPERVISOR_BASE,
-                [
-                    HYPERVISOR_BASE + 1,
-                    text(b"KVMK"),
-                    text(b"VMKV"),
-                    text(b"M\0\0\0"),
-                ],
-            ),
-            (HYPERVISOR_BASE + 1, [self.paravirtual, 0, 0, 0]),
-            (
-                EXTENDED_BASE,
-                if amd {
-                    [0x8000_0021, b, c, d]
-                } else {
-                    [0x8000_0008, 0, 0, 0]
-                },
-            ),
-            (0x8000_0001, [on_amd(self.signature), 0, 0, 0]),
-            (
-                0x8000_0008,
-                [
-                    LINEAR_ADDRESS_BITS << 8 | self.physical_address_bits,
-                    0,
-                    on_amd(topology.amd_core_count()),
-                    0,
-                ],
-            ),
-        ];
-        let rows = rows
-            .into_iter()
-            .chain(BRAND_LEAVES.into_iter().zip(self.brand));
-        let leaves = rows.map(|(function, registers)| Leaf {
-            function,
-            index: None,
-            registers,
-        });
-        let first_of_7 = Leaf {
-            function: 7,
-            index: Some(0),
-            registers: [0; 4],
-        };
-        let mut table = Cpuid::new(
-            leaves
-                .chain([first_of_7])
-                .chain(topology.leaves(self.vendor)),
-        );
-
-        let xsave = self.features.contains(&Xsave);
-        for &feature in self.features.iter().chain(PLATFORM) {
-            table.set_feature(
-                feature,
-                xsave || ![Xsaveopt, Xsavec, Xgetbv1, Xsaves].contains(&feature),
-            );
-        }
-        table.set_feature(Htt, topology.count > 1);
-        table.set_feature(CmpLegacy, amd && topology.count > 1);
-        table.set_feature(TopologyExtensions, amd);
-        let last_of_7 = table
-            .leaves
-            .iter()
-            .filter(|leaf| leaf.function == 7)
-            .filter_map(|leaf| leaf.index)
-            .max();
-        table.edit(7, 0, |registers| registers[0] = last_of_7.unwrap_or(0));
-        if amd {
-            /// The flags of leaf 1's EDX that AMD repeats.
-            const REPEATED: u32 = 0x0183_f3ff;
-            let repeated = table.row(1, 0)[3] & REPEATED;
-            table.edit(0x8000_0001, 0, |registers| registers[3] |= repeated);
-        }
-        if xsave {
-            self.describe_xsave(&mut table);
-        }
-        table
-    }
-
-    fn describe_xsave(&self, table: &mut Cpuid) {
-        self.components.iter().for_each(|&leaf| table.set(leaf));
-        let mask = self
-            .components
-            .iter()
-            .filter_map(|leaf| leaf.index)
-            .fold(0b11, |mask, number| mask | 1u32 << number);
-        let (at_reset, largest) = (
-            table.xsave_size(xcr0::X87, false),
-            table.xsave_size(mask.into(), false),
-        );
-        table.set(Leaf {
-            function: XSAVE_LEAF,
-            index: Some(0),
-            registers: [mask, at_reset, largest, 0],
-        });
-        if table.has(Xsavec) {
-            table.edit(XSAVE_LEAF, 1, |registers| registers[1] = at_reset);
-        }
+        ))
     }
 }
