@@ -9,11 +9,13 @@ use crate::mapping::LowMapping;
 const RAISED: u64 = 31 << 32;
 const LOWERED: u64 = 16 << 32 | 1;
 
-/// Makes a running processor return [`Stop::Attention`](crate::Stop::Attention) soon, from any thread.
+/// Makes a running processor return [`Stop::Attention`](crate::Stop::Attention) soon, from any
+/// thread.
 ///
-/// Translated code polls either half of the word without touching RFLAGS. The lower is zero while the flag is raised.
-/// The upper is a count to shift an even 32-bit number left by: nothing remains of it while the flag is raised, and
-/// its low 16 bits otherwise. So one test serves for the flag and for the depth of a stack.
+/// Translated code polls either half of the word without touching RFLAGS. The lower is zero while
+/// the flag is raised. The upper is a count to shift an even 32-bit number left by: nothing remains
+/// of it while the flag is raised, and its low 16 bits otherwise. So one test serves for the flag
+/// and for the depth of a stack.
 pub struct Attention(LowMapping<AtomicU64>);
 
 impl Attention {
@@ -24,7 +26,8 @@ impl Attention {
     )]
     pub fn new() -> io::Result<Arc<Self>> {
         // SAFETY: zero is a valid `AtomicU64`.
-        let attention = Self(unsafe { LowMapping::zeroed() }?);
+        let word = unsafe { LowMapping::zeroed() }?;
+        let attention = Self(word);
         attention.take();
         Ok(Arc::new(attention))
     }

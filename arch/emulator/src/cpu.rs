@@ -15,7 +15,8 @@ use crate::memory::code::CodePages;
 use crate::memory::tlb::{Privilege, Tlb};
 use crate::platform::Platform;
 
-/// What follows from the state and is needed by most instructions. [`Cpu::refresh`] keeps it current.
+/// What follows from the state and is needed by most instructions. [`Cpu::refresh`] keeps it
+/// current.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Derived {
     pub mode: Mode,
@@ -29,16 +30,16 @@ pub(crate) struct Derived {
 
 impl Derived {
     fn of(state: &CpuState) -> Self {
-        let (mode, user, ac) = (
-            state.mode(),
-            state.cpl() == 3,
-            state.rflags & rflags::AC != 0,
-        );
+        let mode = state.mode();
+        let user = state.cpl() == 3;
+        let ac = state.rflags & rflags::AC != 0;
         let check_alignment = user && ac && state.cr0 & cr0::AM != 0;
-        let privilege = match user {
-            true => Privilege::User,
-            false if ac && state.cr4 & cr4::SMAP != 0 => Privilege::SupervisorWithUserData,
-            false => Privilege::Supervisor,
+        let privilege = if user {
+            Privilege::User
+        } else if ac && state.cr4 & cr4::SMAP != 0 {
+            Privilege::SupervisorWithUserData
+        } else {
+            Privilege::Supervisor
         };
         let plain = mode == Mode::Long && !check_alignment;
         Self {
@@ -55,7 +56,8 @@ impl Derived {
 pub struct Cpu {
     pub(crate) state: CpuState,
     pub(crate) derived: Derived,
-    /// The instructions decoded after the current one must not run without a look at events and at the code.
+    /// The instructions decoded after the current one must not run without a look at events and at
+    /// the code.
     pub(crate) leave_block: bool,
     pub(crate) halted: bool,
     pub(crate) nmi_pending: bool,
@@ -120,7 +122,8 @@ impl Cpu {
         result
     }
 
-    /// The state, for changes that leave the mode, the privilege and the translation of addresses as they are.
+    /// The state, for changes that leave the mode, the privilege and the translation of addresses
+    /// as they are.
     #[inline]
     pub fn registers_mut(&mut self) -> &mut CpuState {
         &mut self.state
@@ -129,7 +132,9 @@ impl Cpu {
     /// Sets RFLAGS, whose VM flag stays as it is.
     #[inline]
     pub fn set_rflags(&mut self, value: u64) {
-        if (std::mem::replace(&mut self.state.rflags, value) ^ value) & rflags::AC != 0 {
+        let changed = self.state.rflags ^ value;
+        self.state.rflags = value;
+        if changed & rflags::AC != 0 {
             self.refresh();
         }
     }
@@ -175,7 +180,8 @@ impl Cpu {
         self.nmi_pending = pending;
     }
 
-    /// Sets the linear addresses before which a run ends in [`Stop::Breakpoint`]. The guest cannot see them.
+    /// Sets the linear addresses before which a run ends in [`Stop::Breakpoint`]. The guest cannot
+    /// see them.
     pub fn set_breakpoints(&mut self, addresses: &[u64]) {
         self.breakpoints = addresses.to_vec();
         self.tlb.flush_all();
@@ -192,6 +198,22 @@ impl Cpu {
     #[inline]
     pub(crate) fn is_long(&self) -> bool {
         self.derived.mode == Mode::Long
+    }
+
+    /// The size of a general-purpose register in the current mode.
+    #[inline]
+    pub(crate) fn register_size(&self) -> usize {
+        if self.is_long() { 8 } else { 4 }
+    }
+
+    /// An instruction pointer, which wraps at 4 GiB outside 64-bit mode.
+    #[inline]
+    pub(crate) fn wrapped_rip(&self, rip: u64) -> u64 {
+        if self.is_long() {
+            rip
+        } else {
+            rip & 0xffff_ffff
+        }
     }
 
     /// Whether the processor is in IA-32e mode.

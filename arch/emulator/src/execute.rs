@@ -31,15 +31,18 @@ pub enum Stop {
 }
 
 impl Cpu {
-    /// Executes one instruction and delivers the exception that it raises. Takes no interrupt, and ignores the
-    /// debugger's breakpoints.
+    /// Executes one instruction and delivers the exception that it raises. Takes no interrupt, and
+    /// ignores the debugger's breakpoints.
     pub fn step(&mut self) -> Result<(), Stop> {
         self.step_uncached();
         if self.debug_trap_is_due() {
             let trap = self.take_debug_trap();
             self.raise(trap);
         }
-        self.stop.take().map_or(Ok(()), Err)
+        match self.stop.take() {
+            Some(stop) => Err(stop),
+            None => Ok(()),
+        }
     }
 
     /// Like [`step`](Self::step), but returns the exception for the caller to deliver.
@@ -48,13 +51,17 @@ impl Cpu {
             Ok(()) if self.debug_trap_is_due() => Some(self.take_debug_trap()),
             result => result.err(),
         };
-        match self.stop.take() {
-            Some(stop) => Err(stop),
-            None => Ok(fault.map(|fault| self.announce(fault))),
+        if let Some(stop) = self.stop.take() {
+            return Err(stop);
+        }
+        match fault {
+            Some(fault) => Ok(Some(self.announce(fault))),
+            None => Ok(None),
         }
     }
 
-    /// Makes the next [`poll`](Self::poll) ask the platform for an interrupt. Each run begins with this.
+    /// Makes the next [`poll`](Self::poll) ask the platform for an interrupt. Each run begins with
+    /// this.
     #[inline]
     pub fn expect_interrupt(&mut self) {
         self.interrupt_requested = true;
@@ -66,13 +73,15 @@ impl Cpu {
         self.interrupt_requested
     }
 
-    /// Whether instructions need no care but for their own: there are no alignment checks, and no stepping.
+    /// Whether instructions need no care but for their own: there are no alignment checks, and no
+    /// stepping.
     #[inline]
     pub fn can_run_translated(&self) -> bool {
         !self.derived.check_alignment && !self.needs_single_step()
     }
 
-    /// Delivers the event that is due between two instructions. Returns a reason not to run the next one.
+    /// Delivers the event that is due between two instructions. Returns a reason not to run the
+    /// next one.
     #[inline]
     pub fn poll(&mut self) -> Option<Stop> {
         if self.has_event() {
@@ -85,11 +94,11 @@ impl Cpu {
     /// Whether [`poll`](Self::poll) has anything to look at, apart from the attention flag.
     #[inline]
     pub fn has_event(&self) -> bool {
-        (self.interrupt_requested & self.flag(rflags::IF))
-            | (self.nmi_pending & !self.state.nmi_blocked)
-            | self.halted
-            | self.stop.is_some()
-            | (self.pending_debug != 0)
+        // `&` and `|` leave the caller one branch, where `&&` and `||` would make several.
+        let interrupt = self.interrupt_requested & self.flag(rflags::IF);
+        let nmi = self.nmi_pending & !self.state.nmi_blocked;
+        let debug_trap = self.pending_debug != 0;
+        interrupt | nmi | self.halted | self.stop.is_some() | debug_trap
     }
 
     #[inline(never)]
@@ -101,11 +110,11 @@ impl Cpu {
         if self.stop.is_none() && self.attention.is_raised() {
             return Some(Stop::Attention);
         }
-        if self.stop.is_none()
-            && (self.state.interrupt_shadow == InterruptShadow::None || self.halted)
-        {
+        let interruptible = self.state.interrupt_shadow == InterruptShadow::None || self.halted;
+        if self.stop.is_none() && interruptible {
             if self.nmi_pending && !self.state.nmi_blocked {
-                (self.nmi_pending, self.state.nmi_blocked) = (false, true);
+                self.nmi_pending = false;
+                self.state.nmi_blocked = true;
                 self.interrupt(Event::external(exception::NMI));
             } else if self.interrupt_requested && self.flag(rflags::IF) {
                 match self.platform.acknowledge_interrupt() {
@@ -114,7 +123,10 @@ impl Cpu {
                 }
             }
         }
-        self.stop.take().or(self.halted.then_some(Stop::Halted))
+        match self.stop.take() {
+            None if self.halted => Some(Stop::Halted),
+            stop => stop,
+        }
     }
 
     fn debug_trap_is_due(&self) -> bool {
@@ -126,7 +138,8 @@ impl Cpu {
         self.debug_exception(causes)
     }
 
-    /// Whether the next instruction must run alone, since a flag or a shadow lasts for just that one.
+    /// Whether the next instruction must run alone, since a flag or a shadow lasts for just that
+    /// one.
     #[inline]
     pub fn needs_single_step(&self) -> bool {
         self.flag(rflags::TF | rflags::RF) | (self.state.interrupt_shadow != InterruptShadow::None)
@@ -139,7 +152,8 @@ impl Cpu {
         }
     }
 
-    /// Executes `insn`, which is the instruction at RIP, with all the rules of stepping. Delivers its fault.
+    /// Executes `insn`, which is the instruction at RIP, with all the rules of stepping. Delivers
+    /// its fault.
     pub(crate) fn step_decoded(&mut self, insn: &Insn) {
         if let Err(fault) = self.attempt(Some(insn)) {
             self.raise(fault);
@@ -149,35 +163,43 @@ impl Cpu {
     fn attempt(&mut self, decoded: Option<&Insn>) -> Result<(), Fault> {
         let shadow = self.state.interrupt_shadow;
         // Only Intel's processors skip the breakpoint after a load of SS.
-        if !self.flag(rflags::RF) && (shadow != InterruptShadow::MovSs || self.is_amd()) {
+        let skips_breakpoint = shadow == InterruptShadow::MovSs && !self.is_amd();
+        if !self.flag(rflags::RF) && !skips_breakpoint {
             self.check_instruction_breakpoints()?;
         }
         let start = self.state.rip;
         self.stepping = self.flag(rflags::TF);
         self.state.rflags &= !rflags::RF;
-        let result = decoded
-            .map_or_else(|| self.fetch(), |insn| Ok(*insn))
-            .and_then(|insn| {
-                let next = start.wrapping_add(insn.length.into());
-                self.state.rip = if self.is_long() {
-                    next
-                } else {
-                    next & 0xffff_ffff
-                };
-                (insn.handler)(self, &insn)
-            });
+        let result = self.fetch_and_run(decoded);
         // Of two instructions in a row that would cast a shadow, only the first does.
         if shadow != InterruptShadow::None {
             self.state.interrupt_shadow = InterruptShadow::None;
         }
-        if std::mem::take(&mut self.stepping) && result.is_ok() {
-            self.pending_debug |= dr6::BS;
+        let stepped = std::mem::take(&mut self.stepping);
+        match result {
+            Ok(()) if stepped => self.pending_debug |= dr6::BS,
+            Ok(()) => {}
+            Err(fault) => self.rewind(start, fault),
         }
-        result.inspect_err(|&fault| self.rewind(start, fault))
+        result
     }
 
-    /// Executes the instructions at RIP until one jumps, faults or calls for a [`poll`](Self::poll). Returns whether
-    /// all completed without that call. [`needs_single_step`](Self::needs_single_step) must be false.
+    /// Moves RIP past the instruction there, which is `decoded` if that is given, and runs its
+    /// handler.
+    #[inline]
+    fn fetch_and_run(&mut self, decoded: Option<&Insn>) -> Result<(), Fault> {
+        let insn = match decoded {
+            Some(insn) => *insn,
+            None => self.fetch()?,
+        };
+        let next = self.state.rip.wrapping_add(insn.length.into());
+        self.state.rip = self.wrapped_rip(next);
+        (insn.handler)(self, &insn)
+    }
+
+    /// Executes the instructions at RIP until one jumps, faults or calls for a
+    /// [`poll`](Self::poll). Returns whether all completed without that call.
+    /// [`needs_single_step`](Self::needs_single_step) must be false.
     #[inline]
     pub fn run_decoded(&mut self, block: &[Insn]) -> bool {
         self.leave_block = false;

@@ -3,6 +3,7 @@
 use std::num::NonZeroU64;
 
 use vmm_x86::exception;
+use vmm_x86::segment::selector::RPL;
 
 /// An exception with its error code, packed so that a handler's result fits in one register.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -11,6 +12,9 @@ pub struct Fault(NonZeroU64);
 impl Fault {
     const VALID: u64 = 1 << 8;
     const COMMITTED: u64 = 1 << 9;
+    const CODE_SHIFT: u32 = 32;
+    /// The EXT bit of the error code.
+    const EXTERNAL: u64 = 1 << Self::CODE_SHIFT;
 
     pub(crate) const DE: Self = Self::new(exception::DE);
     pub(crate) const UD: Self = Self::new(exception::UD);
@@ -27,12 +31,12 @@ impl Fault {
     }
 
     pub(crate) const fn with_code(vector: u8, code: u32) -> Self {
-        Self::from_bits((code as u64) << 32 | vector as u64)
+        Self::from_bits((code as u64) << Self::CODE_SHIFT | vector as u64)
     }
 
     /// An exception whose error code names a selector.
     pub(crate) const fn selector(vector: u8, selector: u16) -> Self {
-        Self::with_code(vector, selector as u32 & !3)
+        Self::with_code(vector, (selector & !RPL) as u32)
     }
 
     const fn from_bits(bits: u64) -> Self {
@@ -44,13 +48,14 @@ impl Fault {
     }
 
     pub(crate) const fn code(self) -> u32 {
-        (self.0.get() >> 32) as u32
+        (self.0.get() >> Self::CODE_SHIFT) as u32
     }
 
-    /// The same fault, met while an event from outside the program was being delivered (SDM vol. 3, 6.13).
+    /// The same fault, met while an event from outside the program was being delivered (SDM vol. 3,
+    /// 6.13).
     pub(crate) const fn external(self) -> Self {
         match self.vector() {
-            exception::TS..=exception::GP => Self::from_bits(self.0.get() | 1 << 32),
+            exception::TS..=exception::GP => Self::from_bits(self.0.get() | Self::EXTERNAL),
             _ => self,
         }
     }
@@ -71,7 +76,8 @@ impl std::fmt::Debug for Fault {
     }
 }
 
-/// An exception that an instruction raised and that has not been delivered. CR2 and DR6 describe it already.
+/// An exception that an instruction raised and that has not been delivered. CR2 and DR6 describe it
+/// already.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Exception {
     /// One of the constants of [`vmm_x86::exception`].

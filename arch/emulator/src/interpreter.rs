@@ -14,7 +14,8 @@ const MAX_BLOCKS: usize = 7 << 16;
 /// 16 MiB of instructions.
 const DEFAULT_CAPACITY: usize = 1 << 18;
 
-/// Instructions of one page, up to the first that may jump. It is empty if the first crosses into the next page.
+/// Instructions of one page, up to the first that may jump. It is empty if the first crosses into
+/// the next page.
 #[derive(Clone, Copy)]
 struct Block {
     first: u32,
@@ -25,9 +26,19 @@ struct Block {
     runs: u32,
 }
 
+/// What [`Interpreter::run_block`] did.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum BlockRun {
+    /// It ran at least one instruction.
+    Ran,
+    /// It ran nothing, since the block has run as often as the limit allows.
+    AtLimit,
+}
+
 /// A bounded cache of decoded blocks, for one processor.
 ///
-/// A page gets a new number when its code changes, so stale blocks are never found. They go when the cache is full.
+/// A page gets a new number when its code changes, so stale blocks are never found. They go when
+/// the cache is full.
 pub struct Interpreter {
     blocks: FxHashMap<u32, Block>,
     insns: Vec<Insn>,
@@ -40,7 +51,10 @@ pub struct Interpreter {
 /// The same bytes are other instructions in another mode.
 #[inline]
 fn key(cpu: &Cpu, at: CodeAddress) -> u32 {
-    at.key(cpu.derived.code_bits >> 4 | u8::from(!cpu.has_descriptors()) << 3)
+    // 1, 2 or 4.
+    let width = cpu.derived.code_bits >> 4;
+    let real = u8::from(!cpu.has_descriptors()) << 3;
+    at.key(width | real)
 }
 
 impl Default for Interpreter {
@@ -73,26 +87,26 @@ impl Interpreter {
         }
     }
 
-    /// Runs at least one instruction. `at` is what [`Cpu::locate_code`] says of RIP.
+    /// Runs the block at RIP, unless it has run `limit` times already. `u32::MAX` is no limit.
     ///
-    /// Runs nothing, and returns false, if the block there has run `limit` times already. `u32::MAX` is no limit.
+    /// `at` is what [`Cpu::locate_code`] says of RIP.
     #[inline]
-    pub fn run_block(&mut self, cpu: &mut Cpu, at: Option<CodeAddress>, limit: u32) -> bool {
+    pub fn run_block(&mut self, cpu: &mut Cpu, at: Option<CodeAddress>, limit: u32) -> BlockRun {
         let Some(at) = at else {
             if cpu.breakpoints.contains(&cpu.state.linear_rip()) {
                 cpu.stop = Some(Stop::Breakpoint);
             } else {
                 cpu.step_uncached();
             }
-            return true;
+            return BlockRun::Ran;
         };
         if self.generation != cpu.code_generation() {
             self.clear(cpu);
         }
         let key = key(cpu, at);
         let block = match self.blocks.get_mut(&key) {
-            Some(block) if block.runs >= limit => return false,
-            None if limit == 0 => return false,
+            Some(block) if block.runs >= limit => return BlockRun::AtLimit,
+            None if limit == 0 => return BlockRun::AtLimit,
             Some(block) => {
                 block.runs = (block.runs + 1).min(u32::MAX - 1);
                 let block = *block;
@@ -106,20 +120,16 @@ impl Interpreter {
         };
         let insns = &self.insns[block.first as usize..][..block.count.into()];
         let end = cpu.state.rip.wrapping_add(block.bytes.into());
-        match insns.first() {
-            Some(first)
-                if cpu.is_long()
-                    || end <= cpu.state[SegReg::Cs].limit.into() && cpu.state.rip < end =>
-            {
-                if cpu.needs_single_step() {
-                    cpu.step_decoded(first);
-                } else {
-                    cpu.run_decoded(insns);
-                }
-            }
-            _ => cpu.step_uncached(),
+        let limit = u64::from(cpu.state[SegReg::Cs].limit);
+        let within_limit = cpu.is_long() || (end <= limit && cpu.state.rip < end);
+        if insns.is_empty() || !within_limit {
+            cpu.step_uncached();
+        } else if cpu.needs_single_step() {
+            cpu.step_decoded(&insns[0]);
+        } else {
+            cpu.run_decoded(insns);
         }
-        true
+        BlockRun::Ran
     }
 
     /// How often the block at `at` has run in the current mode, as far as that is remembered.
@@ -131,7 +141,8 @@ impl Interpreter {
     fn clear(&mut self, cpu: &Cpu) {
         self.blocks.clear();
         self.insns.clear();
-        (self.filling, self.generation) = (0, cpu.code_generation());
+        self.filling = 0;
+        self.generation = cpu.code_generation();
     }
 
     #[inline(never)]
@@ -144,7 +155,8 @@ impl Interpreter {
         }
         self.insns
             .reserve_exact(self.capacity.saturating_sub(self.insns.len()));
-        let (first, mut bytes) = (self.insns.len(), 0);
+        let first = self.insns.len();
+        let mut bytes = 0;
         cpu.decode_cached(at, |insn| {
             bytes += u16::from(insn.length);
             self.insns.push(*insn);

@@ -4,7 +4,8 @@
 use std::io;
 use std::ptr::NonNull;
 
-/// A `T` in a mapping of its own, below 2 GiB where there is room. Pages cost nothing until they are touched.
+/// A `T` in a mapping of its own, below 2 GiB where there is room. Pages cost nothing until they
+/// are touched.
 pub struct LowMapping<T>(NonNull<T>);
 
 // SAFETY: the mapping is owned like a `Box<T>`.
@@ -32,8 +33,8 @@ impl<T> LowMapping<T> {
                     0,
                 )
             };
-            if let Some(start) =
-                NonNull::new(start).filter(|start| start.as_ptr() != libc::MAP_FAILED)
+            if start != libc::MAP_FAILED
+                && let Some(start) = NonNull::new(start)
             {
                 return Ok(Self(start.cast()));
             }

@@ -1,12 +1,14 @@
 //! Integer operands: registers, memory and immediates, as zero-extended 64-bit values.
 //!
-//! Sizes are in bytes. All of this inlines, so a handler that knows a size or a kind pays for no other.
+//! Sizes are in bytes. All of this inlines, so a handler that knows a size or a kind pays for no
+//! other.
 
 use crate::cpu::Cpu;
 use crate::decode::{HIGH_BYTE, IMMEDIATE, Insn, MEMORY, NO_BASE, RIP_BASE};
 use crate::fault::Fault;
 
-/// The kind of an operand that a handler is specialized for: [`REGISTER`], [`MEMORY`] or [`IMMEDIATE`].
+/// The kind of an operand that a handler is specialized for: [`REGISTER`], [`MEMORY`] or
+/// [`IMMEDIATE`].
 pub(crate) type Kind = u8;
 pub(crate) const REGISTER: Kind = 0;
 
@@ -60,9 +62,8 @@ impl Cpu {
             unusual,
         );
         let index = self.state.gpr[usize::from(insn.index % 16)].wrapping_mul(insn.scale.into());
-        base.wrapping_add(index)
-            .wrapping_add(insn.raw.memory_displacement64())
-            & insn.address_mask()
+        let displacement = insn.raw.memory_displacement64();
+        base.wrapping_add(index).wrapping_add(displacement) & insn.address_mask()
     }
 
     /// Reads operand number `operand`, whose kind is known.
@@ -109,8 +110,8 @@ impl Cpu {
         self.set_as(insn.kind(0), insn, size, value)
     }
 
-    /// Replaces the first operand by the first result of `change` and returns the second. Under LOCK, `change` may be
-    /// called more than once.
+    /// Replaces the first operand by the first result of `change` and returns the second. Under
+    /// LOCK, `change` may be called more than once.
     #[inline(always)]
     pub(crate) fn modify_as<R>(
         &mut self,

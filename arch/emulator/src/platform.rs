@@ -3,6 +3,8 @@
 use std::any::Any;
 use std::ptr::NonNull;
 
+use crate::memory::bus_lock::BusLock;
+
 /// 4 KiB of host memory that hold a page of the guest.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct HostPage(pub(crate) NonNull<u8>);
@@ -13,9 +15,9 @@ pub struct HostPage(pub(crate) NonNull<u8>);
 )]
 impl HostPage {
     /// # Safety
-    /// `start` must be aligned to 4 KiB, and that many bytes there must stay mapped for as long as the
-    /// [`Cpu`](crate::Cpu) that gets the page lives. They must be writable if they are given for a write. No Rust
-    /// reference may cover them while the processor runs.
+    /// `start` must be aligned to 4 KiB, and that many bytes there must stay mapped for as long as
+    /// the [`Cpu`](crate::Cpu) that gets the page lives. They must be writable if they are given
+    /// for a write. No Rust reference may cover them while the processor runs.
     #[inline]
     pub unsafe fn new(start: *mut u8) -> Self {
         // SAFETY: mapped memory is not at address zero.
@@ -32,25 +34,32 @@ unsafe impl Send for HostPage {}
 pub enum Page {
     /// Memory, which the processor reaches directly.
     Memory(HostPage),
-    /// [`Platform::mmio_read`] and [`Platform::mmio_write`]. This is the answer for a write to ROM too.
+    /// [`Platform::mmio_read`] and [`Platform::mmio_write`]. This is the answer for a write to ROM
+    /// too.
     Device,
 }
 
 /// The machine around one processor. Addresses are guest-physical.
 ///
-/// The processor asks for an interrupt when it starts to run, and again after each one that it takes. So a platform
-/// raises [`Attention`](crate::Attention) whenever one may have become deliverable, even through a call made here.
+/// The processor asks for an interrupt when it starts to run, and again after each one that it
+/// takes. So a platform raises [`Attention`](crate::Attention) whenever one may have become
+/// deliverable, even through a call made here.
 pub trait Platform: Any + Send {
-    /// What lies at the page-aligned `address`. Memory given for a `write` may be written from then on, until
-    /// [`Cpu::revoke_write`](crate::Cpu::revoke_write) or [`Cpu::forget_memory`](crate::Cpu::forget_memory).
+    /// What lies at the page-aligned `address`. Memory given for a `write` may be written from then
+    /// on, until [`Cpu::revoke_write`](crate::Cpu::revoke_write) or
+    /// [`Cpu::forget_memory`](crate::Cpu::forget_memory).
     fn page(&mut self, address: u64, write: bool) -> Page;
 
     /// Asks to cache code from a page of memory. A platform that agrees calls
-    /// [`Cpu::invalidate_code`](crate::Cpu::invalidate_code) when anything but this processor writes to it.
+    /// [`Cpu::invalidate_code`](crate::Cpu::invalidate_code) when anything but this processor
+    /// writes to it.
     fn claim_code(&mut self, address: u64) -> bool;
 
     /// Says that no code from the page is cached any more.
     fn release_code(&mut self, address: u64);
+
+    /// The machine's lock for the atomic operations that the host cannot do.
+    fn bus_lock(&self) -> BusLock;
 
     /// Reads 1 to 8 bytes within one page of a device.
     fn mmio_read(&mut self, address: u64, data: &mut [u8]);

@@ -20,9 +20,9 @@ pub struct InstructionReport {
 
 impl fmt::Display for InstructionReport {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.bytes
-            .iter()
-            .try_for_each(|byte| write!(f, "{byte:02x} "))?;
+        for byte in &self.bytes {
+            write!(f, "{byte:02x} ")?;
+        }
         write!(f, "({})", self.text)
     }
 }
@@ -45,7 +45,8 @@ impl Cpu {
 
     /// The mnemonic of the instruction at RIP, at less cost than a whole report.
     pub fn peek_mnemonic(&mut self) -> iced_x86::Mnemonic {
-        self.peek_instruction().1.mnemonic()
+        let (_, raw) = self.peek_instruction();
+        raw.mnemonic()
     }
 
     /// Describes the instruction at RIP. The guest cannot tell.
@@ -59,12 +60,11 @@ impl Cpu {
         } else {
             bytes.truncate(raw.len());
             let mut formatter = IntelFormatter::new();
-            formatter.options_mut().set_hex_prefix("0x");
-            formatter.options_mut().set_hex_suffix("");
-            formatter.options_mut().set_uppercase_hex(false);
-            formatter
-                .options_mut()
-                .set_space_after_operand_separator(true);
+            let options = formatter.options_mut();
+            options.set_hex_prefix("0x");
+            options.set_hex_suffix("");
+            options.set_uppercase_hex(false);
+            options.set_space_after_operand_separator(true);
             formatter.format(&raw, &mut text);
         }
         InstructionReport {

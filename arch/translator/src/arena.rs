@@ -1,4 +1,5 @@
-//! The memory that holds host code: written at one address and executed at another, never both at one.
+//! The memory that holds host code: written at one address and executed at another, never both at
+//! one.
 #![allow(unsafe_code, reason = "maps memory and writes code to it")]
 
 use std::io;
@@ -27,7 +28,8 @@ impl View {
 
 impl Drop for View {
     fn drop(&mut self) {
-        // SAFETY: the range was mapped for this view, and no code in it runs once its owner is dropped.
+        // SAFETY: the range was mapped for this view, and no code in it runs once its owner is
+        // dropped.
         unsafe { libc::munmap(self.start.cast(), self.size) };
     }
 }
@@ -41,32 +43,24 @@ impl Arena {
     /// Fails where the host forbids executable mappings.
     pub fn new(size: usize) -> io::Result<Self> {
         let flags = libc::MAP_SHARED | libc::MAP_ANONYMOUS | libc::MAP_NORESERVE;
-        // SAFETY: both mappings are new and placed by the kernel. With an old size of zero, `mremap` makes a second
-        // view of shared memory and leaves the first. Only that second view's protection changes.
-        unsafe {
-            let start = libc::mmap(
-                std::ptr::null_mut(),
-                size,
-                libc::PROT_READ | libc::PROT_EXEC,
-                flags,
-                -1,
-                0,
-            );
-            let executable = View::new(start, size)?;
-            let writable = View::new(libc::mremap(start, 0, size, libc::MREMAP_MAYMOVE), size)?;
-            if libc::mprotect(
-                writable.start.cast(),
-                size,
-                libc::PROT_READ | libc::PROT_WRITE,
-            ) != 0
-            {
-                return Err(io::Error::last_os_error());
-            }
-            Ok(Self {
-                executable,
-                writable,
-            })
+        let read_execute = libc::PROT_READ | libc::PROT_EXEC;
+        let read_write = libc::PROT_READ | libc::PROT_WRITE;
+        // SAFETY: the mapping is new, and placed by the kernel.
+        let start = unsafe { libc::mmap(std::ptr::null_mut(), size, read_execute, flags, -1, 0) };
+        let executable = View::new(start, size)?;
+        // SAFETY: with an old size of zero, `mremap` makes a second view of shared memory, placed
+        // by the kernel, and leaves the first.
+        let alias = unsafe { libc::mremap(start, 0, size, libc::MREMAP_MAYMOVE) };
+        let writable = View::new(alias, size)?;
+        // SAFETY: only the protection of the second view changes, which nothing uses yet.
+        let status = unsafe { libc::mprotect(alias, size, read_write) };
+        if status != 0 {
+            return Err(io::Error::last_os_error());
         }
+        Ok(Self {
+            executable,
+            writable,
+        })
     }
 
     /// The address at which the first byte executes.

@@ -1,4 +1,5 @@
-//! Encodes host instructions into one section of the cache. None of those with a method of their own changes a flag.
+//! Encodes host instructions into one section of the cache. None of those with a method of their
+//! own changes a flag.
 
 use iced_x86::{Code, Encoder, IcedError, Instruction, MemoryOperand, Register};
 
@@ -9,6 +10,13 @@ pub const DISTANCE: u32 = 4;
 const JMP_SIZE: u8 = 5;
 const LOOP: u8 = 0xe2;
 const JRCXZ: u8 = 0xe3;
+const CALL: u8 = 0xe8;
+const JMP: u8 = 0xe9;
+/// The opcode of JO with a 32-bit distance. The other conditions are added to its second byte.
+const JCC: [u8; 2] = [0x0f, 0x80];
+
+/// An instruction could not be encoded.
+pub struct Unencodable;
 
 /// How a jump is made.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -60,7 +68,17 @@ pub fn distance(site: u32, target: u32) -> [u8; DISTANCE as usize] {
     target.wrapping_sub(site).to_le_bytes()
 }
 
-/// Positions are offsets in the cache. A *site* is the position just after a jump, by which it can be redirected.
+/// The form of MOV that writes this register of 32 or 64 bits.
+fn mov_into(register: Register) -> Code {
+    if register.is_gpr64() {
+        Code::Mov_r64_rm64
+    } else {
+        Code::Mov_r32_rm32
+    }
+}
+
+/// Positions are offsets in the cache. A *site* is the position just after a jump, by which it can
+/// be redirected.
 pub struct Assembler {
     encoder: Encoder,
     start: u32,
@@ -84,32 +102,42 @@ impl Assembler {
         self.here
     }
 
-    /// Hands the code so far, with its position, to `write`. Returns false, and drops the code, if an instruction
-    /// could not be encoded.
-    pub fn finish(&mut self, write: impl FnOnce(u32, &[u8])) -> bool {
+    /// Hands the code so far, with its position, to `write`. After a failure, the code is dropped.
+    pub fn finish(&mut self, write: impl FnOnce(u32, &[u8])) -> Result<(), Unencodable> {
         let mut code = self.encoder.take_buffer();
-        let encoded = !std::mem::take(&mut self.failed);
-        if encoded {
+        let failed = std::mem::take(&mut self.failed);
+        if !failed {
             write(self.start, &code);
         }
         code.clear();
         self.encoder.set_buffer(code);
-        self.move_to(if encoded { self.here } else { self.start });
-        encoded
+        if failed {
+            self.move_to(self.start);
+            return Err(Unencodable);
+        }
+        self.move_to(self.here);
+        Ok(())
     }
 
     /// Goes on at another position. No code is pending.
     pub fn move_to(&mut self, position: u32) {
-        (self.start, self.here) = (position, position);
+        self.start = position;
+        self.here = position;
     }
 
     pub fn bytes(&mut self, bytes: &[u8]) {
-        bytes.iter().for_each(|&byte| self.encoder.write_u8(byte));
+        for &byte in bytes {
+            self.encoder.write_u8(byte);
+        }
         self.here += bytes.len() as u32;
     }
 
     pub fn emit(&mut self, instruction: Result<Instruction, IcedError>) {
-        match instruction.and_then(|instruction| self.encoder.encode(&instruction, 0)) {
+        let encoded = match instruction {
+            Ok(instruction) => self.encoder.encode(&instruction, 0),
+            Err(error) => Err(error),
+        };
+        match encoded {
             Ok(length) => self.here += length as u32,
             Err(error) => {
                 debug_assert!(
@@ -123,41 +151,22 @@ impl Assembler {
 
     /// Moves 32 or 64 bits.
     pub fn mov(&mut self, to: Register, from: Register) {
-        self.emit(Instruction::with2(
-            if to.is_gpr64() {
-                Code::Mov_r64_rm64
-            } else {
-                Code::Mov_r32_rm32
-            },
-            to,
-            from,
-        ));
+        self.emit(Instruction::with2(mov_into(to), to, from));
     }
 
     /// Loads 32 or 64 bits.
     pub fn load(&mut self, to: Register, from: MemoryOperand) {
-        self.emit(Instruction::with2(
-            if to.is_gpr64() {
-                Code::Mov_r64_rm64
-            } else {
-                Code::Mov_r32_rm32
-            },
-            to,
-            from,
-        ));
+        self.emit(Instruction::with2(mov_into(to), to, from));
     }
 
     /// Stores 32 or 64 bits.
     pub fn store(&mut self, to: MemoryOperand, from: Register) {
-        self.emit(Instruction::with2(
-            if from.is_gpr64() {
-                Code::Mov_rm64_r64
-            } else {
-                Code::Mov_rm32_r32
-            },
-            to,
-            from,
-        ));
+        let code = if from.is_gpr64() {
+            Code::Mov_rm64_r64
+        } else {
+            Code::Mov_rm32_r32
+        };
+        self.emit(Instruction::with2(code, to, from));
     }
 
     /// Sets a register to a zero-extended value.
@@ -207,7 +216,8 @@ impl Assembler {
 
     /// Sets `to` to the lowest `bits` of `from`, 16 at most.
     ///
-    /// PEXT would do that in one instruction, but takes up to hundreds of cycles on AMD's processors before Zen 3.
+    /// PEXT would do that in one instruction, but takes up to hundreds of cycles on AMD's
+    /// processors before Zen 3.
     pub fn low_bits(&mut self, to: Register, from: Register, bits: u32) {
         let half = sized(to, 4);
         self.low_word(to, from);
@@ -229,9 +239,9 @@ impl Assembler {
     /// Jumps to a position, and returns the site.
     pub fn jump(&mut self, how: Jump, target: u32) -> u32 {
         match how {
-            Jump::Always => self.bytes(&[0xe9]),
-            Jump::Call => self.bytes(&[0xe8]),
-            Jump::If(condition) => self.bytes(&[0x0f, 0x80 | condition & 0xf]),
+            Jump::Always => self.bytes(&[JMP]),
+            Jump::Call => self.bytes(&[CALL]),
+            Jump::If(condition) => self.bytes(&[JCC[0], JCC[1] | condition & 0xf]),
         }
         self.bytes(&distance(self.here + DISTANCE, target));
         self.here
@@ -248,20 +258,22 @@ impl Assembler {
         self.jump(Jump::Always, target);
     }
 
-    /// Goes on if RCX is as expected, and else jumps to `target`. Changes RCX, and returns the site.
+    /// Goes on if RCX is as expected, and else jumps to `target`. Changes RCX, and returns the
+    /// site.
     ///
-    /// LOOP and JRCXZ reach only 127 bytes. So they lead to a JMP that is the tail of the long NOP after them, and the
-    /// expected case takes no branch.
+    /// LOOP and JRCXZ reach only 127 bytes. So they lead to a JMP that is the tail of the long NOP
+    /// after them, and the expected case takes no branch.
     pub fn guard(&mut self, expect: Expect, target: u32) -> u32 {
         const NOP_HEAD: [u8; 3] = [0x0f, 0x1f, 0x84];
         if expect == Expect::One && !self.quick_loop {
             self.lea(Register::RCX, offset(Register::RCX, -1));
             self.bytes(&[JRCXZ, JMP_SIZE]);
         } else {
-            self.bytes(&[
-                if expect == Expect::One { LOOP } else { JRCXZ },
-                NOP_HEAD.len() as u8,
-            ]);
+            let opcode = match expect {
+                Expect::One => LOOP,
+                Expect::NotZero => JRCXZ,
+            };
+            self.bytes(&[opcode, NOP_HEAD.len() as u8]);
             self.bytes(&NOP_HEAD);
         }
         self.jump(Jump::Always, target)

@@ -1,7 +1,7 @@
 //! The host code of one processor, the ways into it, and the links within it.
 //!
-//! Code is never removed but all at once. A page whose guest code changes gets a new number, so nothing finds its old
-//! host code, and every way into it from another page fails its check.
+//! Code is never removed but all at once. A page whose guest code changes gets a new number, so
+//! nothing finds its old host code, and every way into it from another page fails its check.
 
 use std::fs::File;
 use std::io::{self, Write};
@@ -10,13 +10,14 @@ use std::time::Instant;
 use rustc_hash::FxHashMap;
 use vmm_emulator::internals::{CodeAddress, Insn};
 use vmm_emulator::{Cpu, Interpreter};
+use vmm_x86::paging::PAGE_SIZE;
 
 use crate::arena::Arena;
-use crate::assembler::{DISTANCE, distance};
+use crate::assembler::{DISTANCE, Unencodable, distance};
 use crate::context::Variant;
 use crate::emit::{Addresses, Output, Routines};
 use crate::groups::{self, Group};
-use crate::region::{Explorer, Heat, MAX_STEPS};
+use crate::region::{Explorer, Extent, Known, MAX_STEPS};
 use crate::{Options, Statistics};
 
 /// No instruction takes more in either section.
@@ -67,10 +68,15 @@ impl Cache {
         let size = options
             .cache_size
             .clamp(MIN_SIZE, MAX_SIZE)
-            .next_multiple_of(1 << 12);
+            .next_multiple_of(PAGE_SIZE as usize);
         let arena = Arena::new(size)?;
         let cold = size as u32 / 2..size as u32;
-        let path = format!("/tmp/perf-{}.map", std::process::id());
+        let perf_map = if options.perf_map {
+            let path = format!("/tmp/perf-{}.map", std::process::id());
+            Some(File::options().create(true).append(true).open(path)?)
+        } else {
+            None
+        };
         let mut cache = Self {
             output: Output::new(addresses, arena.start(), cold.start, options.quick_loop),
             arena,
@@ -81,13 +87,11 @@ impl Cache {
             far_links: FxHashMap::default(),
             generation: cpu.code_generation(),
             warm: options.threshold.div_ceil(32),
-            perf_map: options
-                .perf_map
-                .then(|| File::options().create(true).append(true).open(path))
-                .transpose()?,
+            perf_map,
             statistics: Statistics::default(),
         };
-        cache.commit(|| "vmm_translator_routines".into());
+        // The routines are the same for every guest, and all can be encoded.
+        _ = cache.commit(|| "vmm_translator_routines".into());
         Ok(cache)
     }
 
@@ -141,62 +145,54 @@ impl Cache {
             .map(|entry| entry.direct)
     }
 
-    /// The host address of the checked entry of compiled code. It is written now if there is none yet.
+    /// The host address of the checked entry of compiled code. It is written now if there is none
+    /// yet.
     #[inline]
     pub fn checked_entry(&mut self, at: CodeAddress, variant: Variant) -> Option<u64> {
         let entry = *self.entries.get(&at.key(variant as u8))?;
-        let checked = entry
-            .checked
-            .or_else(|| self.add_checked_entry(at, variant, entry.direct))?;
+        let checked = match entry.checked {
+            Some(checked) => checked,
+            None => self.add_checked_entry(at, variant, entry.direct)?,
+        };
         Some(self.address(checked))
     }
 
     #[cold]
     fn add_checked_entry(&mut self, at: CodeAddress, variant: Variant, direct: u32) -> Option<u32> {
-        let checked = self
-            .has_room()
-            .then(|| self.output.separate_checked_entry(at, variant, direct))?;
-        self.commit(|| "guest entry".into()).then(|| {
-            self.entries.insert(
-                at.key(variant as u8),
-                Entry {
-                    direct,
-                    checked: Some(checked),
-                },
-            );
-            checked
-        })
+        if !self.has_room() {
+            return None;
+        }
+        let checked = self.output.separate_checked_entry(at, variant, direct);
+        self.commit(|| "guest entry".into()).ok()?;
+        let entry = Entry {
+            direct,
+            checked: Some(checked),
+        };
+        self.entries.insert(at.key(variant as u8), entry);
+        Some(checked)
     }
 
     /// Compiles the code at RIP, which is `at`, and returns its direct entry. There must be room.
-    ///
-    /// A `detour` is short, has no groups, and is not found by anything but its caller.
     pub fn compile(
         &mut self,
         cpu: &mut Cpu,
         interpreter: &Interpreter,
         at: CodeAddress,
         variant: Variant,
-        detour: bool,
+        extent: Extent,
     ) -> Option<u32> {
         let started = Instant::now();
-        self.explorer
-            .explore(
-                cpu,
-                at,
-                variant,
-                detour,
-                |cpu, offset, asks_warm| match at.with_offset(offset) {
-                    other if self.entries.contains_key(&other.key(variant as u8)) => Heat::Compiled,
-                    other if asks_warm && interpreter.runs(cpu, other) >= self.warm => Heat::Warm,
-                    _ => Heat::Cold,
-                },
-            );
+        let known = Known {
+            compiled: &self.entries,
+            interpreter,
+            warm: self.warm,
+        };
+        self.explorer.explore(cpu, at, variant, extent, &known);
         let steps = &mut self.explorer.steps;
         if steps.first()?.offset != at.offset() {
             return None;
         }
-        if !detour {
+        if extent == Extent::Region {
             groups::assign(steps, &mut self.groups);
         }
         let found = self
@@ -204,28 +200,26 @@ impl Cache {
             .region(steps, &self.groups, &self.entries, at, variant);
         self.statistics.instructions += steps.len() as u64;
         let rip = cpu.state().rip;
-        if !self.commit(|| format!("guest {rip:#x}")) {
-            return None;
-        }
+        self.commit(|| format!("guest {rip:#x}")).ok()?;
         for (site, target) in std::mem::take(&mut self.output.forward_jumps) {
             self.link(site, target);
         }
         let first = found.first().map(|(_, entry)| entry.direct);
-        for (offset, entry) in found.into_iter().filter(|_| !detour) {
-            self.entries
-                .insert(at.with_offset(offset).key(variant as u8), entry);
+        if extent == Extent::Region {
+            for (offset, entry) in found {
+                let key = at.with_offset(offset).key(variant as u8);
+                self.entries.insert(key, entry);
+            }
         }
         self.statistics.translation_time += started.elapsed();
         first
     }
 
     /// Writes the pending code to the arena, unless some of it could not be encoded.
-    fn commit(&mut self, name: impl Fn() -> String) -> bool {
-        let (arena, perf_map, written) = (
-            &mut self.arena,
-            &mut self.perf_map,
-            &mut self.statistics.code_bytes,
-        );
+    fn commit(&mut self, name: impl Fn() -> String) -> Result<(), Unencodable> {
+        let arena = &mut self.arena;
+        let perf_map = &mut self.perf_map;
+        let written = &mut self.statistics.code_bytes;
         let mut write = |offset: u32, code: &[u8], suffix: &str| {
             arena.write(offset, code);
             *written += code.len() as u64;
@@ -240,13 +234,10 @@ impl Cache {
                 let _ = file.write_all(line.as_bytes());
             }
         };
-        self.output
-            .hot
-            .finish(|offset, code| write(offset, code, ""))
-            & self
-                .output
-                .cold
-                .finish(|offset, code| write(offset, code, " (cold)"))
+        let Output { hot, cold, .. } = &mut self.output;
+        let hot = hot.finish(|offset, code| write(offset, code, ""));
+        let cold = cold.finish(|offset, code| write(offset, code, " (cold)"));
+        hot.and(cold)
     }
 
     /// Makes the jump that ends at `site` lead to `target`.
@@ -254,7 +245,8 @@ impl Cache {
         self.arena.write(site - DISTANCE, &distance(site, target));
     }
 
-    /// Makes a jump from another page, which has led to `stub`, lead to compiled code. Does nothing if there is none.
+    /// Makes a jump from another page, which has led to `stub`, lead to compiled code. Does nothing
+    /// if there is none.
     pub fn link_far(&mut self, site: u32, at: CodeAddress, variant: Variant) {
         if let Some(entry) = self.checked_entry(at, variant) {
             let stub = site.wrapping_add(self.arena.read(site - DISTANCE));
@@ -266,7 +258,8 @@ impl Cache {
         }
     }
 
-    /// Undoes the links to the entry with this key, unless it is that of `at`. They led to a page that is gone.
+    /// Undoes the links to the entry with this key, unless it is that of `at`. They led to a page
+    /// that is gone.
     #[inline]
     pub fn unlink_unless(&mut self, key: u32, at: CodeAddress, variant: Variant) {
         if key != at.key(variant as u8) {

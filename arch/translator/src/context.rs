@@ -1,11 +1,13 @@
-//! What host code keeps outside registers. It lies below 2 GiB, so that its tables have 32-bit addresses.
+//! What host code keeps outside registers. It lies below 2 GiB, so that its tables have 32-bit
+//! addresses.
 
 use vmm_emulator::Cpu;
 use vmm_emulator::internals::Privilege;
+use vmm_x86::fpu::{FpuState, mxcsr, status};
 use vmm_x86::registers::{cr0, cr4, gpr, rflags, xcr0};
 use vmm_x86::segment::{Attributes, SegReg, Segment};
 use vmm_x86::state::{CpuState, Mode};
-use vmm_x86::xsave;
+use vmm_x86::xsave::{self, Pointers};
 
 use crate::cache::Cache;
 use crate::groups;
@@ -52,23 +54,25 @@ impl Variant {
             Mode::Protected | Mode::Compatibility if Self::is_flat(state) => true,
             _ => return None,
         };
-        matches!(state.cpl(), 0 | 3)
-            .then(|| Self::ALL[usize::from(state.cpl() == 0) + 2 * usize::from(narrow)])
+        match (state.cpl(), narrow) {
+            (3, false) => Some(Self::User),
+            (0, false) => Some(Self::Supervisor),
+            (3, true) => Some(Self::User32),
+            (0, true) => Some(Self::Supervisor32),
+            _ => None,
+        }
     }
 
     fn is_flat(state: &CpuState) -> bool {
-        let is_big = |register| {
-            state[register].attributes.has(Attributes::BIG) && state[register].limit == u32::MAX
-        };
-        [SegReg::Cs, SegReg::Ss, SegReg::Ds, SegReg::Es]
-            .into_iter()
-            .all(|register| state[register].base == 0)
-            && [SegReg::Ss, SegReg::Ds, SegReg::Es]
-                .into_iter()
-                .all(|register| is_unlimited(&state[register]))
-            && is_big(SegReg::Cs)
-            && is_big(SegReg::Ss)
-            && (state.gpr[gpr::RSP] | state.rip) >> 32 == 0
+        let is_flat_data = |segment: &Segment| segment.base == 0 && is_unlimited(segment);
+        let is_big = |segment: &Segment| segment.attributes.has(Attributes::BIG);
+        let code = &state[SegReg::Cs];
+        let stack = &state[SegReg::Ss];
+        let flat_code = code.base == 0 && code.limit == u32::MAX && is_big(code);
+        let flat_stack = is_flat_data(stack) && is_big(stack);
+        let flat_data = is_flat_data(&state[SegReg::Ds]) && is_flat_data(&state[SegReg::Es]);
+        let no_upper_halves = (state.gpr[gpr::RSP] | state.rip) >> 32 == 0;
+        flat_code && flat_stack && flat_data && no_upper_halves
     }
 
     pub fn is_narrow(self) -> bool {
@@ -90,6 +94,9 @@ impl Variant {
     }
 }
 
+/// The guest's state is one in which an x87 instruction can raise an exception.
+pub struct MightFault;
+
 /// An image of FXSAVE.
 #[repr(C, align(64))]
 pub struct FxImage {
@@ -97,10 +104,12 @@ pub struct FxImage {
     rest: [u8; xsave::LEGACY_SIZE - xsave::XMM_REGISTERS],
 }
 
-/// The fields that code uses most come first, where a displacement of one byte reaches them. Truth values are 0 or 1.
+/// The fields that code uses most come first, where a displacement of one byte reaches them. Truth
+/// values are 0 or 1.
 #[repr(C)]
 pub struct Context {
-    /// The linear address of the page whose code runs. Nothing else in that code depends on where it is mapped.
+    /// The linear address of the page whose code runs. Nothing else in that code depends on where
+    /// it is mapped.
     pub page: u64,
     /// The guest's registers that have no host register, from R8 on.
     pub spilled: [u64; 8],
@@ -118,12 +127,15 @@ pub struct Context {
     pub sse_live: u32,
     /// Whether they do, and the guest may use AVX.
     pub avx_live: u32,
-    /// Whether instructions of either kind would neither fault for the control registers nor for an exception.
+    /// Whether instructions of either kind would neither fault for the control registers nor for an
+    /// exception.
     pub sse_allowed: u32,
     pub avx_allowed: u32,
-    /// Whether the host's x87 unit holds the guest's state. After host code has left, `fx_image` does.
+    /// Whether the host's x87 unit holds the guest's state. After host code has left, `fx_image`
+    /// does.
     pub x87_live: u32,
-    /// FOP with [`X87_RAN`], FIP, FDP, and one more than the number of FDP's segment. Zero until they are set.
+    /// FOP with [`X87_RAN`], FIP, FDP, and one more than the number of FDP's segment. Zero until
+    /// they are set.
     pub x87_opcode: u32,
     pub x87_segment: u32,
     pub x87_instruction: u64,
@@ -157,7 +169,7 @@ unsafe impl Send for Context {}
 impl Context {
     /// Sets the constants of a zeroed context.
     pub fn initialize(&mut self) {
-        self.host_mxcsr = vmm_x86::fpu::FpuState::default().mxcsr;
+        self.host_mxcsr = mxcsr::INITIAL;
     }
 
     /// The slot of `targets` for a linear address.
@@ -165,55 +177,61 @@ impl Context {
         address.rotate_right(TARGET_ROTATION).wrapping_add(address) as usize % TARGETS
     }
 
-    /// Takes what host code needs from the processor, apart from the registers that the glue code moves.
+    /// Takes what host code needs from the processor, apart from the registers that the glue code
+    /// moves.
     #[inline]
     pub fn load(&mut self, cpu: &Cpu) {
-        const EXCEPTION_MASKS: u32 = 0x1f80;
         const AVX_STATE: u64 = xcr0::SSE | xcr0::AVX;
         let state = cpu.state();
-        (self.fs_base, self.gs_base) = (state[SegReg::Fs].base, state[SegReg::Gs].base);
+        self.fs_base = state[SegReg::Fs].base;
+        self.gs_base = state[SegReg::Gs].base;
         if self.variant.is_narrow() {
             self.unlimited =
                 [SegReg::Fs, SegReg::Gs].map(|register| is_unlimited(&state[register]).into());
         }
-        (self.interrupt_flag, self.access_flag) =
-            (state.rflags & rflags::IF, state.rflags & rflags::AC);
+        self.interrupt_flag = state.rflags & rflags::IF;
+        self.access_flag = state.rflags & rflags::AC;
         self.other_flags = state.rflags & !(rflags::IF | rflags::AC | rflags::STATUS);
-        self.status = (state.rflags & 0xff) << 8 | state.rflags >> 11 & 1;
+        self.status = rflags::status_to_ax(state.rflags);
         self.no_interrupt = (!cpu.expects_interrupt()).into();
-        let sse = (state.cr0 & (cr0::EM | cr0::TS) == 0)
-            & (state.cr4 & cr4::OSFXSR != 0)
-            & (state.fpu.mxcsr & EXCEPTION_MASKS == EXCEPTION_MASKS)
-            & (state.fpu.mxcsr >> 16 == 0);
+
+        // `&` takes no branch, where `&&` would.
+        let available = state.cr0 & (cr0::EM | cr0::TS) == 0;
+        let sse_enabled = state.cr4 & cr4::OSFXSR != 0;
+        let all_masked = state.fpu.mxcsr & mxcsr::MASKS == mxcsr::MASKS;
+        let host_can_load = state.fpu.mxcsr & !mxcsr::DEFINED == 0;
+        let sse = available & sse_enabled & all_masked & host_can_load;
+        let xsave_enabled = state.cr4 & cr4::OSXSAVE != 0;
+        let avx_enabled = state.xcr0 & AVX_STATE == AVX_STATE;
         self.sse_allowed = sse.into();
-        self.avx_allowed =
-            (sse & (state.cr4 & cr4::OSXSAVE != 0) & (state.xcr0 & AVX_STATE == AVX_STATE)).into();
+        self.avx_allowed = (sse & xsave_enabled & avx_enabled).into();
     }
 
     /// The reverse of [`load`](Self::load), once the glue code has stored the registers.
     #[inline]
     pub fn store(&mut self, cpu: &mut Cpu) {
-        let status = self.status >> 8 & rflags::STATUS & 0xff | (self.status & 1) << 11;
+        let status = rflags::status_from_ax(self.status);
         cpu.set_rflags(self.other_flags | self.interrupt_flag | self.access_flag | status);
         if self.x87_live != 0 {
             self.park_x87(cpu.registers_mut());
         }
     }
 
-    /// Puts the guest's x87 state into `fx_image`, unless an instruction might fault.
-    pub fn wake_x87(&mut self, state: &CpuState) -> bool {
-        const EXCEPTION_MASKS: u16 = 0x3f;
-        const SUMMARY: u16 = 0x8080;
+    /// Puts the guest's x87 state into `fx_image` and sets `x87_live`, unless an instruction might
+    /// fault.
+    pub fn wake_x87(&mut self, state: &CpuState) -> Result<(), MightFault> {
         let fpu = &state.fpu;
-        if state.cr0 & (cr0::EM | cr0::TS) != 0
-            || fpu.fcw & EXCEPTION_MASKS != EXCEPTION_MASKS
-            || fpu.fsw & SUMMARY != 0
-        {
-            return false;
+        let available = state.cr0 & (cr0::EM | cr0::TS) == 0;
+        let all_masked = fpu.fcw & status::EXCEPTIONS == status::EXCEPTIONS;
+        let pending = fpu.fsw & status::SUMMARY != 0;
+        if !available || !all_masked || pending {
+            return Err(MightFault);
         }
-        fpu.save_x87(&mut self.fx_image.x87, true);
-        (self.x87_live, self.x87_opcode, self.x87_segment) = (1, 0, 0);
-        true
+        fpu.save_x87(&mut self.fx_image.x87, Pointers::Wide);
+        self.x87_live = 1;
+        self.x87_opcode = 0;
+        self.x87_segment = 0;
+        Ok(())
     }
 
     #[cold]
@@ -221,18 +239,29 @@ impl Context {
         self.x87_live = 0;
         let fpu = &mut state.fpu;
         // The image's pointers lead into host code.
-        let pointers = (fpu.fop, fpu.fip, fpu.fcs, fpu.fdp, fpu.fds);
-        fpu.load_x87(&self.fx_image.x87, true);
-        (fpu.fop, fpu.fip, fpu.fcs, fpu.fdp, fpu.fds) = pointers;
+        let FpuState {
+            fop,
+            fip,
+            fcs,
+            fdp,
+            fds,
+            ..
+        } = *fpu;
+        fpu.load_x87(&self.fx_image.x87, Pointers::Wide);
+        fpu.fop = fop;
+        fpu.fip = fip;
+        fpu.fcs = fcs;
+        fpu.fdp = fdp;
+        fpu.fds = fds;
         if self.x87_opcode != 0 {
-            (fpu.fop, fpu.fip) = (self.x87_opcode as u16, self.x87_instruction);
+            fpu.fop = self.x87_opcode as u16;
+            fpu.fip = self.x87_instruction;
             fpu.fcs = state.segments[SegReg::Cs as usize].selector;
         }
-        if let Some(segment) = state
-            .segments
-            .get((self.x87_segment as usize).wrapping_sub(1))
-        {
-            (fpu.fdp, fpu.fds) = (self.x87_operand, segment.selector);
+        let number = (self.x87_segment as usize).wrapping_sub(1);
+        if let Some(segment) = state.segments.get(number) {
+            fpu.fdp = self.x87_operand;
+            fpu.fds = segment.selector;
         }
     }
 }

@@ -1,11 +1,10 @@
-//! The loop that runs host code where there is some, interprets the rest, and compiles what gets hot.
+//! The loop that runs host code where there is some, interprets the rest, and compiles what gets
+//! hot.
 #![allow(unsafe_code, reason = "enters host code")]
-
-use std::io;
 
 use rustc_hash::FxHashMap;
 use vmm_emulator::internals::{CodeAddress, LowMapping};
-use vmm_emulator::{Cpu, Interpreter, Stop};
+use vmm_emulator::{BlockRun, Cpu, Interpreter, Stop};
 use vmm_x86::cpuid::{Cpuid, Feature};
 use vmm_x86::paging::{PAGE_OFFSET, is_canonical};
 use vmm_x86::registers::gpr::RSP;
@@ -13,11 +12,16 @@ use vmm_x86::registers::gpr::RSP;
 use crate::cache::Cache;
 use crate::context::{Context, Variant};
 use crate::emit::Addresses;
+use crate::region::Extent;
 use crate::runtime::{Exit, Origin};
-use crate::{Options, Statistics, glue};
+use crate::{Error, Options, Statistics, glue};
 
 /// How often a group may fail before it gets a detour.
 const GROUP_FAILURES: u32 = 8;
+/// How many decoded instructions the interpreter keeps, of code that is not hot yet.
+const INTERPRETER_CAPACITY: usize = 1 << 17;
+/// What host code needs of the host's processor.
+const HOST_FEATURES: [Feature; 3] = [Feature::Avx, Feature::Bmi2, Feature::LahfLm];
 
 /// Runs one processor, always the same, as an [`Interpreter`] would but faster.
 ///
@@ -32,40 +36,26 @@ pub struct Translator {
     group_failures: FxHashMap<u32, u32>,
 }
 
-fn unsupported(what: &str) -> io::Error {
-    io::Error::new(io::ErrorKind::Unsupported, what)
-}
-
 impl Translator {
-    /// A translator for `cpu`. The error says what this host lacks or forbids.
-    pub fn new(cpu: &Cpu, options: &Options) -> io::Result<Self> {
-        if ![Feature::Avx, Feature::Bmi2, Feature::LahfLm]
-            .into_iter()
-            .all(|feature| Cpuid::host().has(feature))
-        {
-            return Err(unsupported("the host's processor lacks AVX or BMI2"));
+    /// A translator for `cpu`.
+    pub fn new(cpu: &Cpu, options: &Options) -> Result<Self, Error> {
+        let host = Cpuid::host();
+        if !HOST_FEATURES.into_iter().all(|feature| host.has(feature)) {
+            return Err(Error::Processor);
         }
-        // SAFETY: a context holds only integers, raw pointers and a variant, of which zero is the first.
-        let mut context = unsafe { LowMapping::<Context>::zeroed() }?;
+        // SAFETY: a context holds only integers, raw pointers and a variant, of which zero is the
+        // first.
+        let mut context = unsafe { LowMapping::<Context>::zeroed() }.map_err(Error::Context)?;
         context.initialize();
-        let addresses = context
-            .low_address()
-            .and_then(|context| Addresses::new(context, cpu));
-        let addresses = addresses
-            .ok_or_else(|| unsupported("there is no room in the lowest 2 GiB of addresses"))?;
-        let cache = Cache::new(options, addresses, cpu).map_err(|error| {
-            io::Error::new(
-                error.kind(),
-                format!("cannot set up executable memory: {error}"),
-            )
-        })?;
-        let (interpreter, threshold) = (Interpreter::with_capacity(1 << 17), options.threshold);
+        let context_address = context.low_address().ok_or(Error::NoLowAddresses)?;
+        let addresses = Addresses::new(context_address, cpu).ok_or(Error::NoLowAddresses)?;
+        let cache = Cache::new(options, addresses, cpu).map_err(Error::Cache)?;
         Ok(Self {
             context,
             cache,
-            interpreter,
+            interpreter: Interpreter::with_capacity(INTERPRETER_CAPACITY),
             addresses,
-            threshold,
+            threshold: options.threshold,
             group_failures: FxHashMap::default(),
         })
     }
@@ -89,23 +79,31 @@ impl Translator {
             if let Some(stop) = cpu.poll() {
                 return stop;
             }
-            let variant = Variant::of(cpu.state()).filter(|_| cpu.can_run_translated());
-            let Some((at, variant)) =
-                variant.and_then(|variant| Some((self.locate(cpu)?, variant)))
-            else {
-                self.interpret(cpu);
-                continue;
-            };
-            self.context.variant = variant;
-            if let Some(entry) = self.cache.entry(at, variant) {
-                self.enter(cpu, entry);
-            } else if self.interpreter.run_block(cpu, Some(at), self.threshold) {
-                self.cache.statistics.cold_blocks += 1;
-            } else if let Some(entry) = self.compile(cpu, at) {
-                self.enter(cpu, entry);
+            if let Some(variant) = Variant::of(cpu.state())
+                && cpu.can_run_translated()
+                && let Some(at) = self.locate(cpu)
+            {
+                self.context.variant = variant;
+                self.advance(cpu, at, variant);
             } else {
                 self.interpret(cpu);
             }
+        }
+    }
+
+    /// Runs the code at RIP, which is `at`: as host code if it has some or is hot enough to get
+    /// some.
+    #[inline(always)]
+    fn advance(&mut self, cpu: &mut Cpu, at: CodeAddress, variant: Variant) {
+        if let Some(entry) = self.cache.entry(at, variant) {
+            return self.enter(cpu, entry);
+        }
+        match self.interpreter.run_block(cpu, Some(at), self.threshold) {
+            BlockRun::Ran => self.cache.statistics.cold_blocks += 1,
+            BlockRun::AtLimit => match self.compile(cpu, at) {
+                Some(entry) => self.enter(cpu, entry),
+                None => self.interpret(cpu),
+            },
         }
     }
 
@@ -123,12 +121,12 @@ impl Translator {
     fn clear(&mut self, cpu: &Cpu) {
         self.cache.clear(cpu);
         self.group_failures.clear();
-        self.context
-            .targets
-            .as_flattened_mut()
-            .iter_mut()
-            .filter(|slot| **slot != 0)
-            .for_each(|slot| *slot = 0);
+        for slot in self.context.targets.as_flattened_mut() {
+            // A write to a page that was never touched would make it resident.
+            if *slot != 0 {
+                *slot = 0;
+            }
+        }
     }
 
     /// Interprets at least one instruction, and takes no event before it.
@@ -142,28 +140,28 @@ impl Translator {
         if !self.cache.has_room() {
             self.clear(cpu);
         }
+        let variant = self.context.variant;
         self.cache
-            .compile(cpu, &self.interpreter, at, self.context.variant, false)
+            .compile(cpu, &self.interpreter, at, variant, Extent::Region)
     }
 
     #[inline]
     fn enter(&mut self, cpu: &mut Cpu, entry: u32) {
         self.cache.statistics.entries += 1;
         let variant = self.context.variant;
-        let (code, bottom) = (
-            self.cache.address(entry),
-            self.cache
-                .address(self.cache.routines().underflow[variant as usize]),
-        );
+        let code = self.cache.address(entry);
+        let underflow = self.cache.routines().underflow[variant as usize];
+        let bottom = self.cache.address(underflow);
         self.context.load(cpu);
         self.context.page = cpu.state().rip & !PAGE_OFFSET;
         self.context.cache = &raw mut self.cache;
         self.context.cpu = cpu;
         // SAFETY: the pointer was just made from an exclusive reference.
         self.context.state = unsafe { (*self.context.cpu).registers_mut() };
-        // SAFETY: `entry` is host code that was compiled for this context, for this processor's TLB, and for the page
-        // and the variant that the processor is in. That code reaches only the context, the TLB, the state, and guest
-        // memory that the TLB or the runtime vouches for. Nothing else uses any of them until it leaves.
+        // SAFETY: `entry` is host code that was compiled for this context, for this processor's
+        // TLB, and for the page and the variant that the processor is in. That code reaches only
+        // the context, the TLB, the state, and guest memory that the TLB or the runtime vouches
+        // for. Nothing else uses any of them until it leaves.
         unsafe { glue::vmm_translator_enter(self.context.as_ptr().cast(), code, bottom) };
 
         let (exit, named) = Exit::decode(self.context.count);
@@ -175,7 +173,9 @@ impl Translator {
 
     /// Completes the state after an exit, and does what the exit asks for.
     fn follow(&mut self, cpu: &mut Cpu, exit: Exit, named: CodeAddress, variant: Variant) {
-        let (page, site, target) = (self.context.page, self.context.site, self.context.address);
+        let page = self.context.page;
+        let site = self.context.site;
+        let target = self.context.address;
         let far = matches!(exit, Exit::Jump | Exit::LinkFar);
         let state = cpu.registers_mut();
         state.rip = if far {
@@ -191,9 +191,8 @@ impl Translator {
         }
         // A site means nothing once the cache has been cleared.
         let flushes = self.cache.statistics.flushes;
-        let at = self
-            .locate(cpu)
-            .filter(|_| self.cache.statistics.flushes == flushes);
+        let located = self.locate(cpu);
+        let at = located.filter(|_| self.cache.statistics.flushes == flushes);
         match (exit, at) {
             (Exit::Link, Some(at)) if at == named => {
                 if let Some(entry) = self.cache.entry(at, variant) {
@@ -225,11 +224,14 @@ impl Translator {
     /// Makes a jump lead to a new detour for the code at RIP.
     #[cold]
     fn redirect(&mut self, cpu: &mut Cpu, site: u32, at: CodeAddress) {
-        if self.cache.has_room()
-            && let Some(detour) =
-                self.cache
-                    .compile(cpu, &self.interpreter, at, self.context.variant, true)
-        {
+        if !self.cache.has_room() {
+            return;
+        }
+        let variant = self.context.variant;
+        let compiled = self
+            .cache
+            .compile(cpu, &self.interpreter, at, variant, Extent::Detour);
+        if let Some(detour) = compiled {
             self.cache.link(site, detour);
         }
     }

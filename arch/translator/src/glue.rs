@@ -1,7 +1,7 @@
 //! The ways into and out of host code.
 //!
-//! Host code keeps the context's address in R8, and the return addresses of the guest's calls on the host's stack, for
-//! the host's own return predictor. That stack starts empty at each entry.
+//! Host code keeps the context's address in R8, and the return addresses of the guest's calls on
+//! the host's stack, for the host's own return predictor. That stack starts empty at each entry.
 #![allow(
     unsafe_code,
     reason = "assembly that moves the guest's state in and out of the host's registers"
@@ -14,7 +14,8 @@ use vmm_x86::state::CpuState;
 use crate::context::Context;
 use crate::runtime;
 
-/// The bytes of stack for the guest's calls. They end at a multiple of 64 KiB, which code can test for cheaply.
+/// The bytes of stack for the guest's calls. They end at a multiple of 64 KiB, which code can test
+/// for cheaply.
 const CALL_STACK: usize = 0x4000;
 
 unsafe extern "sysv64" {

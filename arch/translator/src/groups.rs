@@ -1,14 +1,15 @@
 //! Lets accesses at small, known distances from one register share one TLB probe.
 //!
-//! The first access of a group probes the range of them all. If that range crosses a page, the code takes a detour
-//! without groups. A group that starts with a read holds no write, so no page becomes dirty ahead of its time.
+//! The first access of a group probes the range of them all. If that range crosses a page, the code
+//! takes a detour without groups. A group that starts with a read holds no write, so no page
+//! becomes dirty ahead of its time.
 
 use iced_x86::{Code, OpKind};
 use vmm_x86::paging::PAGE_SHIFT;
 use vmm_x86::registers::gpr::RSP;
 use vmm_x86::segment::SegReg;
 
-use crate::plan::{Access, Base, Kind};
+use crate::plan::{Access, Base, Kind, STACK};
 use crate::region::Step;
 use crate::registers::number;
 
@@ -18,6 +19,9 @@ const BASES: usize = 18;
 pub const SLOTS: usize = 3 * BASES;
 /// A wider group would cross pages too often.
 const MAX_SPAN: i64 = 256;
+
+/// A base that moves this far at once ends its group.
+const MAX_MOVEMENT: u32 = 1 << 10;
 
 /// Positions count from the value that the base has at the first access.
 #[derive(Clone, Copy)]
@@ -53,36 +57,41 @@ fn slot(access: &Access) -> usize {
         Base::None => 16,
         Base::Page => 17,
     };
-    base + BASES
-        * access
-            .segment
-            .map_or(0, |segment| if segment == SegReg::Fs { 1 } else { 2 })
+    let segment = match access.segment {
+        None => 0,
+        Some(SegReg::Fs) => 1,
+        Some(_) => 2,
+    };
+    base + BASES * segment
 }
 
 /// The register that an instruction moves by a small constant, and that constant.
 fn movement(step: &Step) -> Option<(u8, i32)> {
-    let (raw, immediate) = (&step.insn.raw, step.insn.immediate);
+    let raw = &step.insn.raw;
+    let immediate = step.insn.immediate;
     let register = (raw.op0_kind() == OpKind::Register && raw.op0_register().is_gpr())
         .then(|| number(raw.op0_register()));
-    let slot = step.plan.accesses[1].map_or(0, |access| access.size as i32);
-    let moved = match (step.plan.kind, raw.code()) {
+    let slot = step.plan.accesses[STACK].map_or(0, |access| access.size as i32);
+    let (register, distance) = match (step.plan.kind, raw.code()) {
         (Kind::Push | Kind::Pushf, _) => (RSP as u8, -slot),
         (Kind::Pop, _) if register != Some(RSP as u8) => (RSP as u8, slot),
         (_, Code::Add_rm64_imm8 | Code::Add_rm64_imm32) => (register?, immediate),
         (_, Code::Sub_rm64_imm8 | Code::Sub_rm64_imm32) => (register?, immediate.checked_neg()?),
         _ => return None,
     };
-    (moved.1.unsigned_abs() < 1 << 10).then_some(moved)
+    (distance.unsigned_abs() < MAX_MOVEMENT).then_some((register, distance))
 }
 
 /// Assigns the accesses of `steps` to `groups`. A group of one member is to be treated as none.
 pub fn assign(steps: &mut [Step], groups: &mut Vec<Group>) {
-    let (mut open, mut last) = ([None::<Open>; SLOTS], None);
+    let mut open = [None::<Open>; SLOTS];
+    let mut last = None;
     let mut any_open = false;
     groups.clear();
     for step in steps {
-        if step.label && std::mem::take(&mut any_open) {
+        if step.label && any_open {
             open = [None; SLOTS];
+            any_open = false;
         }
         for (access, membership) in step.plan.accesses.iter().zip(&mut step.groups) {
             let Some(access) = access else { continue };
@@ -90,55 +99,77 @@ pub fn assign(steps: &mut [Step], groups: &mut Vec<Group>) {
                 last = None;
                 continue;
             }
-            let joined = open[slot(access)]
-                .and_then(|open| join(&mut groups[open.group], open, access, last));
-            let member = joined.unwrap_or_else(|| {
-                let (start, group) = (access.displacement, groups.len());
-                let (end, write) = (start + access.size as i32, access.write);
-                groups.push(Group {
-                    start,
-                    end,
-                    write,
-                    members: 1,
-                    slot: slot(access),
-                    interleaved: false,
-                });
-                (open[slot(access)], any_open) = (Some(Open { group, moved: 0 }), true);
-                Membership {
-                    group,
-                    position: start,
-                    first: true,
+            let open = &mut open[slot(access)];
+            let joined = match *open {
+                Some(open) => join(&mut groups[open.group], open, access, last),
+                None => None,
+            };
+            let member = match joined {
+                Some(member) => member,
+                None => {
+                    let member = begin(groups, access);
+                    *open = Some(Open {
+                        group: member.group,
+                        moved: 0,
+                    });
+                    any_open = true;
+                    member
                 }
-            });
-            (*membership, last) = (Some(member), Some(member.group));
+            };
+            *membership = Some(member);
+            last = Some(member.group);
         }
         // These change a segment's base, or the right to user pages.
         if matches!(step.plan.kind, Kind::Swapgs | Kind::Clac | Kind::Stac) {
             open = [None; SLOTS];
         }
-        let (moved, mut written) = (movement(step), step.plan.written);
-        while written != 0 {
-            let register = written.trailing_zeros() as usize;
-            written &= written - 1;
-            for slot in open[register..].iter_mut().step_by(BASES) {
-                let distance = moved
-                    .filter(|moved| usize::from(moved.0) == register)
-                    .map(|moved| moved.1);
-                *slot = slot.zip(distance).map(|(open, distance)| Open {
-                    moved: open.moved + distance,
-                    ..open
-                });
+        follow_bases(&mut open, step);
+    }
+}
+
+/// Moves the open groups along with their bases, and closes those whose bases change in another
+/// way.
+fn follow_bases(open: &mut [Option<Open>; SLOTS], step: &Step) {
+    let movement = movement(step);
+    let mut written = step.plan.written;
+    while written != 0 {
+        let register = written.trailing_zeros() as usize;
+        written &= written - 1;
+        for slot in open[register..].iter_mut().step_by(BASES) {
+            match (slot.as_mut(), movement) {
+                (Some(open), Some((moved, distance))) if usize::from(moved) == register => {
+                    open.moved += distance
+                }
+                _ => *slot = None,
             }
         }
     }
 }
 
+/// Adds a group whose first member is `access`.
+fn begin(groups: &mut Vec<Group>, access: &Access) -> Membership {
+    let start = access.displacement;
+    let member = Membership {
+        group: groups.len(),
+        position: start,
+        first: true,
+    };
+    groups.push(Group {
+        start,
+        end: start + access.size as i32,
+        write: access.write,
+        members: 1,
+        slot: slot(access),
+        interleaved: false,
+    });
+    member
+}
+
+/// Adds `access` to a group, if it fits there. `last` is the group of the access before it.
 fn join(group: &mut Group, open: Open, access: &Access, last: Option<usize>) -> Option<Membership> {
     let position = access.displacement.checked_add(open.moved)?;
-    let (start, end) = (
-        group.start.min(position),
-        group.end.max(position.checked_add(access.size as i32)?),
-    );
+    let start = group.start.min(position);
+    let end = group.end.max(position.checked_add(access.size as i32)?);
     let fits = match (access.base, access.segment) {
         (Base::Page, None) => start >> PAGE_SHIFT == (end - 1) >> PAGE_SHIFT,
         _ => i64::from(end) - i64::from(start) <= MAX_SPAN,
@@ -146,14 +177,10 @@ fn join(group: &mut Group, open: Open, access: &Access, last: Option<usize>) -> 
     if !fits || access.write && !group.write {
         return None;
     }
-    let interleaved = group.interleaved || last != Some(open.group);
-    *group = Group {
-        start,
-        end,
-        members: group.members + 1,
-        interleaved,
-        ..*group
-    };
+    group.start = start;
+    group.end = end;
+    group.members += 1;
+    group.interleaved |= last != Some(open.group);
     Some(Membership {
         group: open.group,
         position,

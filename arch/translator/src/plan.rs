@@ -1,21 +1,29 @@
-//! The allow-list: which instructions become host code, and in what way. All others call the interpreter.
+//! What the compiling of one instruction needs to know: its kind, its accesses and its registers.
 
 use iced_x86::{
-    Code, CpuidFeature as Needs, EncodingKind, Instruction, InstructionInfoFactory,
-    InstructionInfoOptions, Mnemonic as M, OpAccess, OpKind, Register,
+    Code, EncodingKind, Instruction, InstructionInfoFactory, InstructionInfoOptions, Mnemonic as M,
+    OpAccess, OpKind, Register,
 };
-use vmm_emulator::internals::{Insn, Privilege};
-use vmm_x86::cpuid::{Cpuid, Feature};
+use vmm_emulator::internals::Insn;
+use vmm_x86::cpuid::Cpuid;
 use vmm_x86::paging::{PAGE_OFFSET, PAGE_SIZE};
 use vmm_x86::registers::gpr::{RBP, RCX, RSP};
 use vmm_x86::segment::SegReg;
 
+use crate::allow_list::classify;
 use crate::context::Variant;
 use crate::registers::{home, is_high_byte, number};
 
 /// The most operands that an instruction on the list has.
 pub const OPERANDS: usize = 4;
-/// Displacements keep this far from the ends of their 32 bits, since code adds small numbers to them.
+/// The place of the memory operand among [`Plan::accesses`].
+pub const OPERAND: usize = 0;
+/// The place there of the implicit access to the stack.
+pub const STACK: usize = 1;
+/// The size of the widest operand, a YMM register's.
+const MAX_ACCESS: u32 = 32;
+/// Displacements keep this far from the ends of their 32 bits, since code adds small numbers to
+/// them.
 const DISPLACEMENT_LIMIT: u64 = (1 << 31) - (1 << 16);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -79,18 +87,26 @@ pub struct Access {
 }
 
 impl Access {
-    fn stack(base: usize, size: u32, write: bool) -> Option<Self> {
-        let displacement = if write { -(size as i32) } else { 0 };
-        let base = Base::Register(base as u8);
-        Some(Self {
+    /// The read of the slot that `base` points to.
+    fn pop(base: usize, size: u32) -> Self {
+        Self {
             segment: None,
-            base,
+            base: Base::Register(base as u8),
             index: None,
-            displacement,
+            displacement: 0,
             size,
-            write,
+            write: false,
             aligned: false,
-        })
+        }
+    }
+
+    /// The write of the slot below the top of the stack.
+    fn push(size: u32) -> Self {
+        Self {
+            displacement: -(size as i32),
+            write: true,
+            ..Self::pop(RSP, size)
+        }
     }
 }
 
@@ -137,7 +153,8 @@ pub fn gpr_operands(raw: &Instruction) -> impl Iterator<Item = (u32, Register)> 
         .filter(|(_, register)| register.is_gpr())
 }
 
-/// Whether an operand must be copied to a scratch register. An instruction with AH can have no REX prefix.
+/// Whether an operand must be copied to a scratch register. An instruction with AH can have no REX
+/// prefix.
 pub fn needs_scratch(register: Register, with_high_byte: bool) -> bool {
     home(number(register)).is_none_or(|host| with_high_byte && host.number() >= 8)
 }
@@ -163,9 +180,11 @@ impl Planner {
         cpuid: &Cpuid,
     ) -> Option<Plan> {
         let raw = &insn.raw;
+        let (kind, unit) = classify(insn, variant, cpuid)?;
         // A template can offer the guest what the host lacks.
-        let (kind, unit) =
-            classify(insn, variant, cpuid).filter(|_| insn.is_offered_by(Cpuid::host()))?;
+        if !insn.is_offered_by(Cpuid::host()) {
+            return None;
+        }
         let mut plan = Plan {
             unit,
             ..Plan::simple(kind)
@@ -180,23 +199,24 @@ impl Planner {
         let info = self
             .0
             .info_options(raw, InstructionInfoOptions::NO_MEMORY_USAGE);
-        for used in info
-            .used_registers()
-            .iter()
-            .filter(|used| used.register().is_gpr() && writes(used.access()))
-        {
-            plan.written |= 1 << number(used.register());
+        for used in info.used_registers() {
+            if used.register().is_gpr() && writes(used.access()) {
+                plan.written |= 1 << number(used.register());
+            }
         }
         for operand in 0..raw.op_count() {
             *plan.uses.get_mut(operand as usize)? = info.op_access(operand);
             match raw.op_kind(operand) {
                 OpKind::Memory if kind == Kind::Lea => {
-                    plan.address = Some(memory_operand(insn, offset, variant, false)?)
+                    plan.address = Some(memory_operand(insn, offset, variant)?);
                 }
                 OpKind::Memory => {
-                    let access =
-                        memory_operand(insn, offset, variant, writes(info.op_access(operand)))?;
-                    plan.accesses[0] = Some(Some(access).filter(is_reachable)?);
+                    let mut access = memory_operand(insn, offset, variant)?;
+                    access.write = writes(info.op_access(operand));
+                    if !is_reachable(&access) {
+                        return None;
+                    }
+                    plan.accesses[OPERAND] = Some(access);
                 }
                 OpKind::Register if !is_data_register(raw.op_register(operand)) => return None,
                 OpKind::NearBranch32 | OpKind::NearBranch64
@@ -208,10 +228,10 @@ impl Planner {
             }
         }
         let slot = variant.width() as u32;
-        plan.accesses[1] = match kind {
-            Kind::Push | Kind::Pushf | Kind::Call => Access::stack(RSP, slot, true),
-            Kind::Pop | Kind::Return => Access::stack(RSP, slot, false),
-            Kind::Leave => Access::stack(RBP, slot, false),
+        plan.accesses[STACK] = match kind {
+            Kind::Push | Kind::Pushf | Kind::Call => Some(Access::push(slot)),
+            Kind::Pop | Kind::Return => Some(Access::pop(RSP, slot)),
+            Kind::Leave => Some(Access::pop(RBP, slot)),
             _ => None,
         };
         has_enough_scratch(raw, kind).then_some(plan)
@@ -259,17 +279,20 @@ fn is_data_register(register: Register) -> bool {
 fn is_reachable(access: &Access) -> bool {
     let start = access.displacement as u64 & PAGE_OFFSET;
     let fixed = access.base == Base::Page && access.segment.is_none();
-    let misplaced = start + u64::from(access.size) > PAGE_SIZE
-        || access.aligned && !start.is_multiple_of(access.size.into());
-    (1..=32).contains(&access.size) && !(fixed && misplaced)
+    let crosses_page = start + u64::from(access.size) > PAGE_SIZE;
+    let misaligned = access.aligned && !start.is_multiple_of(access.size.into());
+    let always_fails = fixed && (crosses_page || misaligned);
+    (1..=MAX_ACCESS).contains(&access.size) && !always_fails
 }
 
-fn memory_operand(insn: &Insn, offset: u32, variant: Variant, write: bool) -> Option<Access> {
+/// The memory operand, as a read.
+fn memory_operand(insn: &Insn, offset: u32, variant: Variant) -> Option<Access> {
     let raw = &insn.raw;
+    if usize::from(insn.address_size) != variant.width() {
+        return None;
+    }
     // A code segment cannot be written, and perhaps not read.
-    if usize::from(insn.address_size) != variant.width()
-        || variant.is_narrow() && insn.segment == SegReg::Cs
-    {
+    if variant.is_narrow() && insn.segment == SegReg::Cs {
         return None;
     }
     let (base, origin) = match raw.memory_base() {
@@ -290,18 +313,17 @@ fn memory_operand(insn: &Insn, offset: u32, variant: Variant, write: bool) -> Op
         displacement
     };
     // LEA adds nothing to its displacement, which is often a large constant.
-    let limit = if raw.mnemonic() == M::Lea {
-        u64::MAX
-    } else {
-        DISPLACEMENT_LIMIT
-    };
-    (displacement.unsigned_abs() <= limit).then_some(Access {
-        segment: Some(insn.segment).filter(|segment| matches!(segment, SegReg::Fs | SegReg::Gs)),
+    if raw.mnemonic() != M::Lea && displacement.unsigned_abs() > DISPLACEMENT_LIMIT {
+        return None;
+    }
+    let has_base = matches!(insn.segment, SegReg::Fs | SegReg::Gs);
+    Some(Access {
+        segment: has_base.then_some(insn.segment),
         base,
         index,
         displacement: displacement.try_into().ok()?,
         size: raw.memory_size().size() as u32,
-        write,
+        write: false,
         aligned: needs_alignment(raw),
     })
 }
@@ -330,222 +352,15 @@ fn needs_alignment(raw: &Instruction) -> bool {
 /// There are two scratch registers, of which only RCX can stand beside AH.
 fn has_enough_scratch(raw: &Instruction, kind: Kind) -> bool {
     let high = gpr_operands(raw).any(|(_, register)| is_high_byte(register));
-    let copied = gpr_operands(raw).filter(|&(_, register)| needs_scratch(register, high));
-    let copied = copied.fold(0u16, |set, (_, register)| set | 1 << number(register));
-    let copied = copied
-        | if kind == Kind::NativeWithRcx {
-            1 << RCX
-        } else {
-            0
-        };
-    copied.count_ones() <= if high { 1 } else { 2 }
-}
-
-fn classify(insn: &Insn, variant: Variant, cpuid: &Cpuid) -> Option<(Kind, Option<Unit>)> {
-    if let Some(kind) = integer(insn, variant) {
-        return Some((kind, None));
+    let mut copied = 0u16;
+    for (_, register) in gpr_operands(raw) {
+        if needs_scratch(register, high) {
+            copied |= 1 << number(register);
+        }
     }
-    let raw = &insn.raw;
-    let needs = raw.cpuid_features();
-    if needs
-        .iter()
-        .any(|needs| matches!(needs, Needs::FPU | Needs::FPU287 | Needs::FPU387))
-    {
-        let records_pointers =
-            !cpuid.has(Feature::FdpExceptionOnly) && !cpuid.has(Feature::ZeroFcsFds);
-        return x87(raw)
-            .filter(|_| records_pointers)
-            .map(|kind| (kind, Some(Unit::X87)));
+    if kind == Kind::NativeWithRcx {
+        copied |= 1 << RCX;
     }
-    // The host's would reach the eight registers that 32-bit code does not have.
-    if variant.is_narrow() && matches!(raw.mnemonic(), M::Vzeroupper | M::Vzeroall) {
-        return None;
-    }
-    let unit = if raw.encoding() == EncodingKind::Legacy {
-        Unit::Sse
-    } else {
-        Unit::Avx
-    };
-    vector(raw).map(|kind| (kind, Some(unit)))
-}
-
-fn integer(insn: &Insn, variant: Variant) -> Option<Kind> {
-    let raw = &insn.raw;
-    let in_memory = raw.op0_kind() == OpKind::Memory;
-    let privileged = |kind| (variant.privilege() != Privilege::User).then_some(kind);
-    Some(match raw.mnemonic() {
-        M::Nop
-        | M::Reservednop
-        | M::Endbr32
-        | M::Endbr64
-        | M::Rdsspd
-        | M::Rdsspq
-        | M::Lfence
-        | M::Sfence => Kind::Nop,
-        M::Prefetchnta
-        | M::Prefetcht0
-        | M::Prefetcht1
-        | M::Prefetcht2
-        | M::Prefetch
-        | M::Prefetchw => Kind::Nop,
-        M::Mov | M::Movnti | M::Movzx | M::Movsx | M::Movsxd | M::Movbe | M::Bswap | M::Xchg => {
-            Kind::Native
-        }
-        M::Cbw | M::Cwde | M::Cdqe | M::Cwd | M::Cdq | M::Cqo => Kind::Native,
-        M::Add | M::Adc | M::Sub | M::Sbb | M::And | M::Or | M::Xor | M::Cmp | M::Test => {
-            Kind::Native
-        }
-        M::Inc | M::Dec | M::Neg | M::Not | M::Mul | M::Imul | M::Mulx | M::Adcx | M::Adox => {
-            Kind::Native
-        }
-        M::Xadd | M::Cmpxchg | M::Clc | M::Stc | M::Cmc | M::Lahf | M::Sahf | M::Mfence => {
-            Kind::Native
-        }
-        M::Bsf
-        | M::Bsr
-        | M::Tzcnt
-        | M::Lzcnt
-        | M::Popcnt
-        | M::Crc32
-        | M::Blsi
-        | M::Blsmsk
-        | M::Blsr => Kind::Native,
-        M::Andn
-        | M::Bextr
-        | M::Bzhi
-        | M::Pdep
-        | M::Pext
-        | M::Shlx
-        | M::Shrx
-        | M::Sarx
-        | M::Rorx => Kind::Native,
-        M::Seto | M::Setno | M::Setb | M::Setae | M::Sete | M::Setne | M::Setbe | M::Seta => {
-            Kind::Native
-        }
-        M::Sets | M::Setns | M::Setp | M::Setnp | M::Setl | M::Setge | M::Setle | M::Setg => {
-            Kind::Native
-        }
-        M::Cmovo
-        | M::Cmovno
-        | M::Cmovb
-        | M::Cmovae
-        | M::Cmove
-        | M::Cmovne
-        | M::Cmovbe
-        | M::Cmova => Kind::Native,
-        M::Cmovs
-        | M::Cmovns
-        | M::Cmovp
-        | M::Cmovnp
-        | M::Cmovl
-        | M::Cmovge
-        | M::Cmovle
-        | M::Cmovg => Kind::Native,
-        M::Shl
-        | M::Sal
-        | M::Shr
-        | M::Sar
-        | M::Rol
-        | M::Ror
-        | M::Rcl
-        | M::Rcr
-        | M::Shld
-        | M::Shrd => {
-            if raw.op_kind(raw.op_count() - 1) == OpKind::Register {
-                Kind::NativeWithRcx
-            } else {
-                Kind::Native
-            }
-        }
-        M::Cmpxchg8b | M::Cmpxchg16b => Kind::NativeWithRcx,
-        M::Bt | M::Bts | M::Btr | M::Btc if !in_memory || raw.op1_kind() != OpKind::Register => {
-            Kind::Native
-        }
-        M::Bt | M::Bts | M::Btr | M::Btc if insn.size >= 4 && !variant.is_narrow() => {
-            Kind::BitString
-        }
-        M::Div | M::Idiv if insn.size >= 4 => Kind::Divide,
-        M::Lea => Kind::Lea,
-        M::Cli => privileged(Kind::Cli)?,
-        M::Sti => privileged(Kind::Sti)?,
-        M::Clac => privileged(Kind::Clac)?,
-        M::Stac => privileged(Kind::Stac)?,
-        M::Swapgs => privileged(Kind::Swapgs)?,
-        _ => match raw.code() {
-            Code::Push_r64 | Code::Push_rm64 | Code::Pushq_imm8 | Code::Pushq_imm32 => Kind::Push,
-            Code::Push_r32 | Code::Push_rm32 | Code::Pushd_imm8 | Code::Pushd_imm32 => Kind::Push,
-            Code::Pop_r64 | Code::Pop_rm64 | Code::Pop_r32 | Code::Pop_rm32 if !in_memory => {
-                Kind::Pop
-            }
-            Code::Pushfq => Kind::Pushf,
-            Code::Leaveq | Code::Leaved => Kind::Leave,
-            Code::Jmp_rel8_64 | Code::Jmp_rel32_64 | Code::Jmp_rm64 => Kind::Jump,
-            Code::Jmp_rel8_32 | Code::Jmp_rel32_32 | Code::Jmp_rm32 => Kind::Jump,
-            Code::Call_rel32_64 | Code::Call_rm64 | Code::Call_rel32_32 | Code::Call_rm32 => {
-                Kind::Call
-            }
-            Code::Retnq | Code::Retnd => Kind::Return,
-            _ if raw.is_jcc_short_or_near() && raw.op0_kind() != OpKind::NearBranch16 => {
-                Kind::Branch
-            }
-            _ => return None,
-        },
-    })
-}
-
-/// With all exceptions masked, no x87 instruction can fault on the host but for its memory operand.
-fn x87(raw: &Instruction) -> Option<Kind> {
-    match raw.mnemonic() {
-        M::Fnstsw | M::Fnstcw => Some(Kind::Native),
-        M::Fldcw | M::Fldenv | M::Fnstenv | M::Frstor | M::Fnsave | M::Fninit | M::Fnclex => None,
-        M::Fneni | M::Fndisi | M::Fnsetpm => None,
-        _ => Some(Kind::X87),
-    }
-}
-
-/// With all exceptions masked, a vector instruction can fault on the host only for its memory operand. Those that
-/// reach memory in another way than through all of that operand, or that touch the MMX registers, are left out.
-fn vector(raw: &Instruction) -> Option<Kind> {
-    use Needs::{
-        AES, AVX, AVX2, F16C, FMA, PCLMULQDQ, SHA, SSE, SSE2, SSE3, SSE4_1, SSE4_2, SSSE3,
-    };
-    let listed = |needs: &Needs| {
-        matches!(
-            needs,
-            SSE | SSE2
-                | SSE3
-                | SSSE3
-                | SSE4_1
-                | SSE4_2
-                | AVX
-                | AVX2
-                | FMA
-                | F16C
-                | AES
-                | PCLMULQDQ
-                | SHA
-        )
-    };
-    let has_vector =
-        (0..raw.op_count()).any(|operand| raw.op_register(operand).is_vector_register());
-    match raw.mnemonic() {
-        _ if !raw.cpuid_features().iter().all(listed) || raw.is_vsib() => None,
-        M::Maskmovdqu
-        | M::Vmaskmovdqu
-        | M::Vmaskmovps
-        | M::Vmaskmovpd
-        | M::Vpmaskmovd
-        | M::Vpmaskmovq => None,
-        M::Cvtpi2ps | M::Cvtpi2pd => None,
-        M::Pcmpestri | M::Pcmpestri64 | M::Pcmpistri => Some(Kind::NativeWithRcx),
-        M::Vpcmpestri | M::Vpcmpestri64 | M::Vpcmpistri => Some(Kind::NativeWithRcx),
-        M::Cvtss2si | M::Cvttss2si | M::Cvtsd2si | M::Cvttsd2si => Some(Kind::Native),
-        M::Vcvtss2si
-        | M::Vcvttss2si
-        | M::Vcvtsd2si
-        | M::Vcvttsd2si
-        | M::Vzeroupper
-        | M::Vzeroall => Some(Kind::Native),
-        _ => has_vector.then_some(Kind::Native),
-    }
+    let available = if high { 1 } else { 2 };
+    copied.count_ones() <= available
 }

@@ -1,14 +1,17 @@
-//! Finds what to compile: the code of one page that direct jumps reach from a hot block, as far as it has run.
+//! Finds what to compile: the code of one page that direct jumps reach from a hot block, as far as
+//! it has run.
 
 use iced_x86::OpKind;
-use vmm_emulator::Cpu;
+use rustc_hash::FxHashMap;
 use vmm_emulator::internals::{CodeAddress, Insn};
+use vmm_emulator::{Cpu, Interpreter};
 use vmm_x86::paging::PAGE_SIZE;
 use vmm_x86::registers::gpr::RSP;
 
+use crate::cache::Entry;
 use crate::context::Variant;
 use crate::groups::Membership;
-use crate::plan::{Base, Kind, Plan, Planner};
+use crate::plan::{Base, Kind, OPERAND, Plan, Planner};
 
 pub const PAGE: u32 = PAGE_SIZE as u32;
 /// The most instructions in a region.
@@ -64,19 +67,38 @@ impl Step {
     /// Whether this is `mov [rsp], register`.
     fn replaces_return_address(&self) -> bool {
         self.insn.raw.code() == iced_x86::Code::Mov_rm64_r64
-            && self.plan.accesses[0].is_some_and(|to| {
+            && self.plan.accesses[OPERAND].is_some_and(|to| {
                 to.base == Base::Register(RSP as u8) && to.displacement == 0 && to.index.is_none()
             })
     }
 }
 
-/// What is known of the code at an offset.
+/// How much code is compiled at once.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Heat {
-    Cold,
-    /// It has run often enough to be compiled along with a neighbour.
-    Warm,
-    Compiled,
+pub enum Extent {
+    Region,
+    /// A way around a group or a stale page. It ends at the first jump, has no groups, and is found
+    /// only by the jump that is linked to it.
+    Detour,
+}
+
+/// What is known of the guest's code.
+pub struct Known<'a> {
+    /// By `CodeAddress::key` of the variant.
+    pub compiled: &'a FxHashMap<u32, Entry>,
+    pub interpreter: &'a Interpreter,
+    /// A block that has run this often is compiled along with a hot neighbour.
+    pub warm: u32,
+}
+
+impl Known<'_> {
+    fn is_compiled(&self, at: CodeAddress, variant: Variant) -> bool {
+        self.compiled.contains_key(&at.key(variant as u8))
+    }
+
+    fn is_worth_compiling(&self, cpu: &Cpu, at: CodeAddress, variant: Variant) -> bool {
+        !self.is_compiled(at, variant) && self.interpreter.runs(cpu, at) >= self.warm
+    }
 }
 
 pub struct Explorer {
@@ -84,7 +106,8 @@ pub struct Explorer {
     variant: Variant,
     insns: Vec<Insn>,
     pending: Vec<u32>,
-    /// The steps in the order of their code: from the first instruction to the end of the page, then the rest.
+    /// The steps in the order of their code: from the first instruction to the end of the page,
+    /// then the rest.
     pub steps: Vec<Step>,
 }
 
@@ -116,18 +139,20 @@ impl Explorer {
         }
     }
 
-    /// Finds the region of the code at RIP, which is `root`. A `detour` ends at the first jump.
-    ///
-    /// `heat` tells of an offset. Unless its last argument is set, it need not tell warm from cold.
+    /// Finds the region of the code at RIP, which is `root`.
     pub fn explore(
         &mut self,
         cpu: &mut Cpu,
         root: CodeAddress,
         variant: Variant,
-        detour: bool,
-        heat: impl Fn(&Cpu, u32, bool) -> Heat,
+        extent: Extent,
+        known: &Known,
     ) {
-        let (mut seen, limit) = (Offsets([0; _]), if detour { MAX_DETOUR } else { MAX_STEPS });
+        let mut seen = Offsets([0; _]);
+        let limit = match extent {
+            Extent::Region => MAX_STEPS,
+            Extent::Detour => MAX_DETOUR,
+        };
         self.variant = variant;
         self.steps.clear();
         self.pending = vec![root.offset()];
@@ -138,30 +163,29 @@ impl Explorer {
             let first = self.steps.len();
             self.decode_block(cpu, root.with_offset(start), limit - first, &mut seen);
             // The block may run into code that has been compiled.
-            let known = self.steps[first..]
-                .iter()
-                .skip(1)
-                .position(|step| heat(cpu, step.offset, false) == Heat::Compiled);
-            if let Some(kept) = known {
+            let is_compiled =
+                |step: &Step| known.is_compiled(root.with_offset(step.offset), variant);
+            if let Some(kept) = self.steps[first..].iter().skip(1).position(is_compiled) {
                 self.steps.truncate(first + kept + 1);
                 continue;
             }
-            let Some(last) = self.steps[first..].last().copied().filter(|_| !detour) else {
+            if extent == Extent::Detour {
+                continue;
+            }
+            let Some(&last) = self.steps[first..].last() else {
                 continue;
             };
             let disguised =
                 last.plan.kind == Kind::Call && self.leads_to_retpoline(cpu, root, &last);
-            let jumps = last
-                .local_target()
-                .filter(|_| last.plan.kind != Kind::Call || disguised);
-            let returns = matches!(last.plan.kind, Kind::Branch | Kind::Call) && !disguised;
-            let next = Some(last.end()).filter(|&end| returns && end < PAGE);
-            self.pending.extend(
-                jumps
-                    .into_iter()
-                    .chain(next)
-                    .filter(|&offset| heat(cpu, offset, true) == Heat::Warm),
-            );
+            let is_true_call = last.plan.kind == Kind::Call && !disguised;
+            let target = last.local_target().filter(|_| !is_true_call);
+            let goes_on = is_true_call || last.plan.kind == Kind::Branch;
+            let next = (goes_on && last.end() < PAGE).then_some(last.end());
+            for offset in [target, next].into_iter().flatten() {
+                if known.is_worth_compiling(cpu, root.with_offset(offset), variant) {
+                    self.pending.push(offset);
+                }
+            }
             if let Some(last) = self.steps.last_mut() {
                 last.disguised = disguised;
             }
@@ -187,8 +211,9 @@ impl Explorer {
 
     /// Adds up to `room` instructions, until one may jump or has been seen.
     fn decode_block(&mut self, cpu: &mut Cpu, at: CodeAddress, room: usize, seen: &mut Offsets) {
-        let (mut insns, mut end, mut wants_more) =
-            (std::mem::take(&mut self.insns), at.offset(), true);
+        let mut insns = std::mem::take(&mut self.insns);
+        let mut end = at.offset();
+        let mut wants_more = true;
         insns.clear();
         cpu.decode_cached(at, |insn| {
             seen.insert(end);
@@ -220,22 +245,26 @@ impl Explorer {
     fn leads_to_retpoline(&mut self, cpu: &mut Cpu, page: CodeAddress, call: &Step) -> bool {
         /// A retpoline's call skips only a small trap.
         const REACH: i32 = 16;
-        let Some(target) = call
-            .local_target()
-            .filter(|_| (0..=REACH).contains(&call.insn.immediate))
-        else {
+        let Some(target) = call.local_target() else {
             return false;
         };
+        if !(0..=REACH).contains(&call.insn.immediate) {
+            return false;
+        }
         let mut first = None;
         cpu.decode_cached(page.with_offset(target), |insn| {
             first = Some(*insn);
             false
         });
-        first.is_some_and(|insn| self.step(cpu, insn, target, None).replaces_return_address())
+        let Some(insn) = first else {
+            return false;
+        };
+        self.step(cpu, insn, target, None).replaces_return_address()
     }
 
     fn mark_labels(&mut self) {
-        let (mut labels, mut loop_heads) = (Offsets([0; _]), Offsets([0; _]));
+        let mut labels = Offsets([0; _]);
+        let mut loop_heads = Offsets([0; _]);
         for index in 0..self.steps.len() {
             let adjacent = self
                 .steps
@@ -244,14 +273,14 @@ impl Explorer {
             let after_swap = index > 0 && self.steps[index - 1].replaces_return_address();
             let step = &mut self.steps[index];
             step.disguised |= step.plan.kind == Kind::Return && after_swap;
-            // No interrupt may come between STI and the next instruction, as one might on the way to other code.
+            // No interrupt may come between STI and the next instruction, as one might on the way
+            // to other code.
             if step.plan.kind == Kind::Sti && !adjacent {
                 step.plan = Plan::INTERPRET;
             }
             // Host code is entered again after a call or an interpreted instruction.
-            if step.falls_through()
-                && (!adjacent || matches!(step.plan.kind, Kind::Call | Kind::Interpret))
-            {
+            let is_reentered = matches!(step.plan.kind, Kind::Call | Kind::Interpret);
+            if step.falls_through() && (!adjacent || is_reentered) {
                 labels.insert(step.end());
             }
             if let Some(target) = step.local_target() {

@@ -1,6 +1,7 @@
 //! Where the guest's general-purpose registers live while host code runs.
 //!
-//! Those that instructions name implicitly stay in their own places, but for RCX and RSP. Five live in the context.
+//! Those that instructions name implicitly stay in their own places, but for RCX and RSP. Five live
+//! in the context.
 
 use iced_x86::Register::{self, *};
 
@@ -8,11 +9,12 @@ use iced_x86::Register::{self, *};
 pub const COUNT: Register = RCX;
 /// Scratch. It holds a linear address, and during a jump the guest's target.
 pub const ADDRESS: Register = R11;
-/// Scratch. It leads to host memory, and during a jump it says which instruction jumps. It needs no REX prefix, so
-/// that it can address the operand of an instruction with AH.
+/// Scratch. It leads to host memory, and during a jump it says which instruction jumps. It needs no
+/// REX prefix, so that it can address the operand of an instruction with AH.
 pub const POINTER: Register = RBP;
-/// The context's address. Processors forward a store to a load much sooner through a base register than through an
-/// absolute address, which makes a register in the context almost as quick as a real one.
+/// The context's address. Processors forward a store to a load much sooner through a base register
+/// than through an absolute address, which makes a register in the context almost as quick as a
+/// real one.
 pub const CONTEXT: Register = R8;
 /// The guest's RCX.
 const GUEST_RCX: Register = R9;
@@ -43,7 +45,8 @@ pub fn sized(register: Register, size: usize) -> Register {
     let number = register.number() as u32;
     match size {
         // AH to BH come between BL and SPL.
-        1 => AL + number + if number < 4 { 0 } else { 4 },
+        1 if number >= 4 => SPL + (number - 4),
+        1 => AL + number,
         2 => AX + number,
         4 => EAX + number,
         _ => register,

@@ -5,14 +5,15 @@
 )]
 
 use vmm_emulator::Cpu;
-use vmm_emulator::internals::{CodeAddress, Privilege, tlb};
+use vmm_emulator::internals::{CodeAddress, Direction, Privilege, tlb};
 use vmm_x86::paging::{PAGE_OFFSET, PAGE_SIZE};
 use vmm_x86::registers::cr4;
 
 use crate::cache::Cache;
 use crate::context::{Context, Variant};
 
-/// Why host code left. It passes this in RCX, with an offset and a page number: see [`Exit::encode`].
+/// Why host code left. It passes this in RCX, with an offset and a page number: see
+/// [`Exit::encode`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Exit {
     /// The state is complete, RIP included.
@@ -21,7 +22,8 @@ pub enum Exit {
     Interpret,
     /// The jump at `Context::site` wants the code at the offset.
     Link,
-    /// The group that starts at the offset does not lie in one page. `Context::site` wants code that has no groups.
+    /// The group that starts at the offset does not lie in one page. `Context::site` wants code
+    /// that has no groups.
     Ungroup,
     /// The instruction at the offset ends in the next page, which is not the page named here.
     Straddle,
@@ -53,7 +55,8 @@ impl Exit {
     }
 }
 
-/// The instruction that jumps. Only the dispatcher finds out that a target is not canonical, and must then undo it.
+/// The instruction that jumps. Only the dispatcher finds out that a target is not canonical, and
+/// must then undo it.
 #[derive(Clone, Copy)]
 pub struct Origin {
     pub offset: u32,
@@ -79,7 +82,8 @@ impl Origin {
 pub enum Request {
     /// The addend for an access at the address in `POINTER`, or zero.
     Access { length: u32, write: bool },
-    /// The checked entry for the address in `ADDRESS`, or zero. The check of the entry with this key has failed.
+    /// The checked entry for the address in `ADDRESS`, or zero. The check of the entry with this
+    /// key has failed.
     Lookup(u32),
     /// Whether `Context::fx_image` now holds the guest's x87 state.
     WakeX87,
@@ -89,13 +93,15 @@ impl Request {
     /// For a lookup that no entry has failed. No page has the number zero.
     pub const NO_ENTRY: u32 = 0;
     const ACCESS: u32 = 1 << 31;
+    const LENGTH: u32 = 0xffff;
     const WRITE: u32 = 1 << 16;
     const WAKE_X87: u32 = 1 << 30;
 
     pub fn encode(self) -> u32 {
         match self {
             Self::Access { length, write } => {
-                Self::ACCESS | length | if write { Self::WRITE } else { 0 }
+                let direction = if write { Self::WRITE } else { 0 };
+                Self::ACCESS | direction | length
             }
             Self::Lookup(key) => key,
             Self::WakeX87 => Self::WAKE_X87,
@@ -105,7 +111,7 @@ impl Request {
     fn decode(number: u32) -> Self {
         match number {
             Self::ACCESS.. => Self::Access {
-                length: number & 0xffff,
+                length: number & Self::LENGTH,
                 write: number & Self::WRITE != 0,
             },
             Self::WAKE_X87 => Self::WakeX87,
@@ -115,13 +121,16 @@ impl Request {
 }
 
 /// # Safety
-/// Host code that was entered with this context must be calling. Its owner has then lent out all three.
+/// Host code that was entered with this context must be calling. Its owner has then lent out all
+/// three.
 unsafe fn borrow<'a>(context: *mut Context) -> (&'a mut Context, &'a mut Cpu, &'a mut Cache) {
-    // SAFETY: the dispatcher has set the pointers, and uses none of the values until host code leaves.
+    // SAFETY: the dispatcher has set the pointers, and uses none of the values until host code
+    // leaves.
     unsafe { (&mut *context, &mut *(*context).cpu, &mut *(*context).cache) }
 }
 
-/// Executes the instruction whose number is in `Context::count`. Returns whether host code may go on after it.
+/// Executes the instruction whose number is in `Context::count`. Returns whether host code may go
+/// on after it.
 ///
 /// # Safety
 /// Only the glue code may call this.
@@ -144,7 +153,8 @@ pub unsafe extern "sysv64" fn interpret(context: *mut Context) -> bool {
     false
 }
 
-/// Serves a [`Request`]. The guest's registers are not in its state, and its floating-point modes may be in force.
+/// Serves a [`Request`]. The guest's registers are not in its state, and its floating-point modes
+/// may be in force.
 ///
 /// # Safety
 /// Only the glue code may call this.
@@ -159,7 +169,12 @@ pub unsafe extern "sysv64" fn assist(
     match Request::decode(request) {
         Request::Access { length, write } => {
             cache.statistics.tlb_misses += 1;
-            let host = access(context, cpu, pointer, length.into(), write);
+            let direction = if write {
+                Direction::Write
+            } else {
+                Direction::Read
+            };
+            let host = access(context, cpu, pointer, length.into(), direction);
             host.map_or(0, |host| {
                 host.wrapping_sub(pointer).wrapping_add(tlb::SHIFT)
             })
@@ -168,13 +183,21 @@ pub unsafe extern "sysv64" fn assist(
             cache.statistics.lookups += 1;
             lookup(context, cpu, cache, address, failed).unwrap_or(0)
         }
-        Request::WakeX87 => context.wake_x87(cpu.state()).into(),
+        Request::WakeX87 => context.wake_x87(cpu.state()).is_ok().into(),
     }
 }
 
-/// The host address of an access to plain memory. One across two pages needs them to be neighbours in the host too.
-fn access(context: &Context, cpu: &mut Cpu, linear: u64, length: u64, write: bool) -> Option<u64> {
-    // With RFLAGS.AC, the upper half is most likely the kernel's own and belongs in the TLB that the code probes.
+/// The host address of an access to plain memory. One across two pages needs them to be neighbours
+/// in the host too.
+fn access(
+    context: &Context,
+    cpu: &mut Cpu,
+    linear: u64,
+    length: u64,
+    direction: Direction,
+) -> Option<u64> {
+    // With RFLAGS.AC, the upper half is most likely the kernel's own and belongs in the TLB that
+    // the code probes.
     let opened = context.access_flag != 0 && cpu.state().cr4 & cr4::SMAP != 0 && linear as i64 >= 0;
     let by = match context.variant.privilege() {
         Privilege::Supervisor if opened => Privilege::SupervisorWithUserData,
@@ -184,18 +207,13 @@ fn access(context: &Context, cpu: &mut Cpu, linear: u64, length: u64, write: boo
         return None;
     }
     let head = length.min(PAGE_SIZE - (linear & PAGE_OFFSET));
-    let host = cpu.host_address(by, linear, head as usize, write)?;
-    if head < length
-        && cpu.host_address(
-            by,
-            linear.checked_add(head)?,
-            (length - head) as usize,
-            write,
-        )? != host + head
-    {
-        return None;
+    let host = cpu.host_address(by, linear, head as usize, direction)?;
+    if head == length {
+        return Some(host);
     }
-    Some(host)
+    let next_page = linear.checked_add(head)?;
+    let rest = cpu.host_address(by, next_page, (length - head) as usize, direction)?;
+    (rest == host + head).then_some(host)
 }
 
 fn lookup(
@@ -208,9 +226,13 @@ fn lookup(
     if cpu.attention().is_raised() {
         return None;
     }
-    let at = cpu.locate_code(target).filter(|_| cache.is_current(cpu))?;
+    let at = cpu.locate_code(target)?;
+    if !cache.is_current(cpu) {
+        return None;
+    }
     let variant = context.variant;
-    if failed != Request::NO_ENTRY && CodeAddress::from_key(failed).0.offset() == at.offset() {
+    let (tried, _) = CodeAddress::from_key(failed);
+    if failed != Request::NO_ENTRY && tried.offset() == at.offset() {
         cache.unlink_unless(failed, at, variant);
     }
     let entry = cache.checked_entry(at, variant)?;

@@ -8,7 +8,7 @@ use kvm_bindings::{KVM_MP_STATE_HALTED, kvm_mp_state, kvm_sregs};
 use kvm_ioctls::VcpuFd;
 use vmm_chipset::bus::read_image;
 use vmm_chipset::chipset::Chipset;
-use vmm_emulator::{Attention, Cpu, HostPage, Page, Platform, Stop};
+use vmm_emulator::{Attention, BusLock, Cpu, HostPage, Page, Platform, Stop};
 use vmm_engine::{Error, Exit, PendingEvent, Statistics};
 use vmm_x86::cpuid::{Cpuid, Feature};
 use vmm_x86::msr;
@@ -26,6 +26,7 @@ const XSAVE_LEAF: u32 = 0xd;
 struct KvmPlatform {
     fd: VcpuFd,
     chipset: Arc<Chipset>,
+    bus_lock: BusLock,
     sregs: kvm_sregs,
     /// The instruction wrote to the local APIC's page, which no ioctl can do for it.
     wrote_apic: bool,
@@ -62,6 +63,10 @@ impl Platform for KvmPlatform {
     }
 
     fn release_code(&mut self, _: u64) {}
+
+    fn bus_lock(&self) -> BusLock {
+        self.bus_lock.clone()
+    }
 
     fn mmio_read(&mut self, address: u64, data: &mut [u8]) {
         if self.is_apic(address)
@@ -131,6 +136,7 @@ impl Rescuer {
         let platform = KvmPlatform {
             fd: fd.map_err(refused("map a vCPU"))?,
             chipset,
+            bus_lock: vm.bus_lock.clone(),
             sregs: Default::default(),
             wrote_apic: false,
         };

@@ -9,6 +9,7 @@ use parking_lot::Mutex;
 use vmm_chipset::bus::{Doorbells, Window};
 use vmm_chipset::chipset::Chipset;
 use vmm_chipset::interrupts::{LINES, LocalApics, Msi};
+use vmm_emulator::BusLock;
 use vmm_engine::{DirtyLog, Engine, Error, Setup, Statistics, Vcpu};
 use vmm_memory::{Memory, PAGE_SIZE, to_usize};
 use vmm_sys_util::eventfd::EventFd;
@@ -110,6 +111,8 @@ pub struct Vm {
     /// The vCPU that the PICs are wired to.
     pub first: OnceLock<Arc<Waker>>,
     pub time: Mutex<time::Shared>,
+    /// For the instructions that our emulator rescues.
+    pub bus_lock: BusLock,
 }
 
 impl Vm {
@@ -145,6 +148,7 @@ impl Vm {
             tsc_khz: OnceLock::new(),
             first: OnceLock::new(),
             time: Mutex::default(),
+            bus_lock: BusLock::default(),
         })
     }
 

@@ -16,7 +16,7 @@ use vmm_chipset::chipset::Chipset;
 use vmm_chipset::clock::Tsc;
 use vmm_chipset::interrupts::LocalApics;
 use vmm_chipset::lapic::ApicBus;
-use vmm_emulator::Cpu;
+use vmm_emulator::{BusLock, Cpu};
 use vmm_engine::{DirtyLog, Engine, Error, Provider, Setup, Statistics, Vcpu};
 use vmm_x86::cpuid::{Cpuid, Vendor};
 
@@ -48,6 +48,7 @@ struct SoftEngine {
     wakers: Arc<[Arc<Waker>]>,
     apics: Arc<ApicBus>,
     kvmclock: Arc<KvmClock>,
+    bus_lock: BusLock,
     tsc: Tsc,
     tsc_khz: u32,
     statistics: Arc<Statistics>,
@@ -72,6 +73,7 @@ impl SoftEngine {
             wakers,
             apics: ApicBus::new(setup.cpus, &setup.clock, tsc, wake),
             kvmclock: Arc::new(KvmClock::new(tsc_khz)),
+            bus_lock: BusLock::default(),
             tsc,
             tsc_khz,
             statistics: setup.statistics,

@@ -6,7 +6,7 @@ use vmm_chipset::chipset::Chipset;
 use vmm_chipset::clock::Tsc;
 use vmm_chipset::interrupts::Line;
 use vmm_chipset::lapic::{LocalApic, LocalApicState};
-use vmm_emulator::{Attention, HostPage, Page, Platform};
+use vmm_emulator::{Attention, BusLock, HostPage, Page, Platform};
 use vmm_engine::{Counter, MsrRefused, Statistics};
 use vmm_memory::PAGE_SIZE;
 use vmm_x86::cpuid::Cpuid;
@@ -25,6 +25,7 @@ pub struct Pc {
     chipset: Arc<Chipset>,
     statistics: Arc<Statistics>,
     attention: Arc<Attention>,
+    bus_lock: BusLock,
     apic: LocalApic,
     apic_page: Option<u64>,
     /// The APIC's page has moved, so the TLB may hold memory that it now hides.
@@ -50,6 +51,7 @@ impl Pc {
             index: index.into(),
             statistics: engine.statistics.clone(),
             attention: engine.wakers[usize::from(index)].attention.clone(),
+            bus_lock: engine.bus_lock.clone(),
             apic_page: apic.page(),
             apic,
             remapped: false,
@@ -175,6 +177,10 @@ impl Platform for Pc {
         if let Some(page) = self.chipset.memory.page(address) {
             page.release_code(self.index);
         }
+    }
+
+    fn bus_lock(&self) -> BusLock {
+        self.bus_lock.clone()
     }
 
     fn mmio_read(&mut self, address: u64, data: &mut [u8]) {

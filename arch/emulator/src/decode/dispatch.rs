@@ -26,7 +26,8 @@ macro_rules! sized {
     };
 }
 
-/// Evaluates `$handler` with the constant `$k` set to the kind of an operand that is not an immediate.
+/// Evaluates `$handler` with the constant `$k` set to the kind of an operand that is not an
+/// immediate.
 macro_rules! placed {
     ($kind:expr, $k:ident => $handler:expr) => {
         match $kind {
@@ -42,22 +43,37 @@ macro_rules! placed {
     };
 }
 
-/// Evaluates `$handler` with `$n` set to the size, and `$d` and `$s` to the kinds of the first two operands.
+/// Evaluates `$handler` with `$n` set to the size, and `$d` and `$s` to the kinds of the first two
+/// operands.
 macro_rules! formed {
     ($insn:expr, $n:ident, $d:ident, $s:ident => $handler:expr) => {
         sized!($insn.size, $n => match $insn.kind(1) {
-            MEMORY => { const $d: Kind = REGISTER; const $s: Kind = MEMORY; ($handler) as Handler }
-            IMMEDIATE => { const $s: Kind = IMMEDIATE; placed!($insn.kind(0), $d => $handler) }
-            _ => { const $s: Kind = REGISTER; placed!($insn.kind(0), $d => $handler) }
+            MEMORY => {
+                const $d: Kind = REGISTER;
+                const $s: Kind = MEMORY;
+                ($handler) as Handler
+            }
+            IMMEDIATE => {
+                const $s: Kind = IMMEDIATE;
+                placed!($insn.kind(0), $d => $handler)
+            }
+            _ => {
+                const $s: Kind = REGISTER;
+                placed!($insn.kind(0), $d => $handler)
+            }
         })
     };
 }
 
 /// The handler of an instruction that CPUID offers. Sets `insn.size` to what that handler expects.
 pub(super) fn handler(insn: &mut Insn) -> Option<Handler> {
-    data(insn)
-        .or_else(|| flow(insn))
-        .or_else(|| system(insn))
+    if let Some(handler) = data(insn) {
+        return Some(handler);
+    }
+    if let Some(handler) = flow(insn) {
+        return Some(handler);
+    }
+    system(insn)
         .or_else(|| x87::handler(&insn.raw))
         .or_else(|| simd::handler(&insn.raw))
 }
@@ -75,6 +91,26 @@ fn counted<O: Operation>(insn: &Insn) -> Handler {
     sized!(insn.size, N => placed!(insn.kind(0), D => arithmetic::counted::<O, N, D>))
 }
 
+fn extend<const SIGNED: bool>(insn: &Insn) -> Handler {
+    sized!(insn.size_of(1), N => placed!(insn.kind(1), S => moves::extend::<N, S, SIGNED>))
+}
+
+fn conditional_jump(insn: &Insn) -> Handler {
+    sized!(
+        condition(insn),
+        C in [0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14] else 15 => branch::jcc::<C>
+    )
+}
+
+/// The size of the slots that ENTER or LEAVE works on.
+fn frame_slot(code: Code) -> u32 {
+    match code {
+        Code::Enterw_imm16_imm8 | Code::Leavew => 2,
+        Code::Enterd_imm16_imm8 | Code::Leaved => 4,
+        _ => 8,
+    }
+}
+
 /// The condition as the low four bits of an opcode encode it.
 fn condition(insn: &Insn) -> u8 {
     (insn.raw.condition_code() as u8).wrapping_sub(ConditionCode::o as u8)
@@ -83,24 +119,19 @@ fn condition(insn: &Insn) -> u8 {
 /// Instructions whose size is that of their first operand.
 fn data(original: &mut Insn) -> Option<Handler> {
     let mut sized = *original;
-    let (insn, raw) = (&mut sized, &original.raw);
-    insn.size = if raw.op_count() > 0 {
-        insn.size_of(0) as u8
-    } else {
-        insn.size
-    };
+    let insn = &mut sized;
+    let raw = &original.raw;
+    if raw.op_count() > 0 {
+        insn.size = insn.size_of(0) as u8;
+    }
     let plain = |register: Register| register == Register::None || register.is_gpr();
     let handler: Handler = match raw.mnemonic() {
         M::Mov if raw.code() == Code::Mov_r64_imm64 => moves::mov_wide_immediate,
         M::Mov | M::Movnti if plain(raw.op0_register()) && plain(raw.op1_register()) => {
             formed!(insn, N, D, S => moves::mov::<N, D, S>)
         }
-        M::Movzx => {
-            sized!(insn.size_of(1), N => placed!(insn.kind(1), S => moves::extend::<N, S, false>))
-        }
-        M::Movsx | M::Movsxd => {
-            sized!(insn.size_of(1), N => placed!(insn.kind(1), S => moves::extend::<N, S, true>))
-        }
+        M::Movzx => extend::<false>(insn),
+        M::Movsx | M::Movsxd => extend::<true>(insn),
         M::Lea => sized!(insn.size, N => moves::lea::<N>),
         M::Movbe => moves::movbe,
         M::Bswap => moves::bswap,
@@ -186,7 +217,8 @@ fn data(original: &mut Insn) -> Option<Handler> {
             insn.size = raw.memory_size().size() as u8;
             string::handler(insn)
         }
-        // What remains with a condition, and does not jump or work on the x87 stack, is CMOVcc or SETcc.
+        // What remains with a condition, and does not jump or work on the x87 stack, is CMOVcc or
+        // SETcc.
         _ if raw.condition_code() != ConditionCode::None
             && !insn.may_jump()
             && plain(raw.op0_register()) =>
@@ -231,12 +263,7 @@ fn flow(insn: &mut Insn) -> Option<Handler> {
         }
         M::Loop | M::Loope | M::Loopne => (target_size, branch::repeat),
         M::Jcxz | M::Jecxz | M::Jrcxz => (target_size, branch::jump_if_count_is_zero),
-        _ if raw.is_jcc_short_or_near() => {
-            let handler = sized!(condition(insn), C in [0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14] else 15 => {
-                branch::jcc::<C>
-            });
-            (target_size, handler)
-        }
+        _ if raw.is_jcc_short_or_near() => (target_size, conditional_jump(insn)),
         M::Push if segment => (slot(), segments::push),
         M::Pop if segment => (slot(), segments::pop),
         M::Push => (slot(), sized!(slot(), N => stack::push::<N>)),
@@ -245,21 +272,8 @@ fn flow(insn: &mut Insn) -> Option<Handler> {
         M::Popa | M::Popad => (slot() / 8, stack::popa),
         M::Pushf | M::Pushfd | M::Pushfq => (slot(), flags::pushf),
         M::Popf | M::Popfd | M::Popfq => (slot(), flags::popf),
-        M::Enter | M::Leave => {
-            let size = match raw.code() {
-                Code::Enterw_imm16_imm8 | Code::Leavew => 2,
-                Code::Enterd_imm16_imm8 | Code::Leaved => 4,
-                _ => 8,
-            };
-            (
-                size,
-                if raw.mnemonic() == M::Enter {
-                    stack::enter
-                } else {
-                    stack::leave
-                },
-            )
-        }
+        M::Enter => (frame_slot(raw.code()), stack::enter),
+        M::Leave => (frame_slot(raw.code()), stack::leave),
         _ => return None,
     };
     insn.size = size as u8;
@@ -268,7 +282,8 @@ fn flow(insn: &mut Insn) -> Option<Handler> {
 
 /// Instructions that find their operands' sizes themselves.
 fn system(insn: &Insn) -> Option<Handler> {
-    let (to, from) = (insn.raw.op0_register(), insn.raw.op1_register());
+    let to = insn.raw.op0_register();
+    let from = insn.raw.op1_register();
     Some(match insn.raw.mnemonic() {
         M::Mov if to.is_segment_register() => segments::load,
         M::Mov if from.is_segment_register() => segments::store,

@@ -17,15 +17,17 @@ pub(crate) const IMMEDIATE: u8 = 0x80;
 pub(crate) const NO_BASE: u8 = 0x10;
 pub(crate) const RIP_BASE: u8 = 0x20;
 
-/// An instruction, with what handlers need most in a form that is quick to use. It fills one cache line.
+/// An instruction, with what handlers need most in a form that is quick to use. It fills one cache
+/// line.
 #[derive(Clone, Copy)]
 #[repr(align(64))]
 pub struct Insn {
     pub(crate) handler: Handler,
-    /// The instruction, or an invalid one where it raises #UD whatever the state. A RIP-relative displacement counts
-    /// from its end. Branch targets are meaningless: see `immediate`.
+    /// The instruction, or an invalid one where it raises #UD whatever the state. A RIP-relative
+    /// displacement counts from its end. Branch targets are meaningless: see `immediate`.
     pub raw: Instruction,
-    /// The first immediate, sign-extended where the instruction does so, or the distance that a branch jumps.
+    /// The first immediate, sign-extended where the instruction does so, or the distance that a
+    /// branch jumps.
     pub immediate: i32,
     /// What FOP holds after an x87 instruction.
     pub x87_opcode: u16,
@@ -37,7 +39,8 @@ pub struct Insn {
     pub(crate) scale: u8,
     /// The segment of the memory operand, or of a string instruction's source.
     pub segment: SegReg,
-    /// The operand size that the prefixes select, in bytes. `dispatch` narrows it to that of the operands.
+    /// The operand size that the prefixes select, in bytes. `dispatch` narrows it to that of the
+    /// operands.
     pub size: u8,
     /// The address size in bytes.
     pub address_size: u8,
@@ -57,23 +60,74 @@ fn register_number(register: Register) -> u8 {
     }
 }
 
-impl Insn {
-    /// `raw` was decoded from `bytes` at address zero.
-    pub(super) fn new(mut raw: Instruction, bytes: &[u8], code_bits: u8, handler: Handler) -> Self {
-        let (mut other_size, mut other_address, mut wide, mut opcode) =
-            (false, false, false, bytes);
-        while let [prefix, rest @ ..] = opcode {
+/// What an instruction's prefixes say of its sizes.
+struct Prefixes<'a> {
+    /// 0x66.
+    operand_size: bool,
+    /// 0x67.
+    address_size: bool,
+    /// REX.W, which counts only in the last prefix.
+    wide: bool,
+    /// The bytes after the prefixes.
+    opcode: &'a [u8],
+}
+
+impl<'a> Prefixes<'a> {
+    #[inline]
+    fn read(bytes: &'a [u8], code_bits: u8) -> Self {
+        let mut prefixes = Self {
+            operand_size: false,
+            address_size: false,
+            wide: false,
+            opcode: bytes,
+        };
+        while let [prefix, rest @ ..] = prefixes.opcode {
             match prefix {
-                0x66 => other_size = true,
-                0x67 => other_address = true,
+                0x66 => prefixes.operand_size = true,
+                0x67 => prefixes.address_size = true,
+                // The segments, LOCK, REPNE and REP.
                 0x26 | 0x2e | 0x36 | 0x3e | 0x64 | 0x65 | 0xf0 | 0xf2 | 0xf3 => {}
+                // REX.
                 0x40..=0x4f if code_bits == 64 => {}
                 _ => break,
             }
-            (wide, opcode) = (matches!(prefix, 0x48..=0x4f), rest);
+            prefixes.wide = matches!(prefix, 0x48..=0x4f);
+            prefixes.opcode = rest;
         }
+        prefixes
+    }
 
-        let (mut operands, mut immediate) = ([IMMEDIATE; 3], 0);
+    fn operand_bytes(&self, code_bits: u8) -> u8 {
+        match (code_bits, self.operand_size) {
+            _ if self.wide => 8,
+            (16, false) | (32 | 64, true) => 2,
+            _ => 4,
+        }
+    }
+
+    fn address_bytes(&self, code_bits: u8) -> u8 {
+        match (code_bits, self.address_size) {
+            (64, false) => 8,
+            (16, false) | (32, true) => 2,
+            _ => 4,
+        }
+    }
+
+    /// The low three bits of the first byte, and the second byte.
+    fn x87_opcode(&self) -> u16 {
+        match *self.opcode {
+            [first, second, ..] => u16::from_be_bytes([first & 7, second]),
+            _ => 0,
+        }
+    }
+}
+
+impl Insn {
+    /// `raw` was decoded from `bytes` at address zero.
+    pub(super) fn new(mut raw: Instruction, bytes: &[u8], code_bits: u8, handler: Handler) -> Self {
+        let prefixes = Prefixes::read(bytes, code_bits);
+        let mut operands = [IMMEDIATE; 3];
+        let mut immediate = 0;
         for number in (0..raw.op_count()).rev() {
             let operand = match raw.op_kind(number) {
                 OpKind::Register => register_number(raw.op_register(number)),
@@ -82,10 +136,13 @@ impl Insn {
                     IMMEDIATE
                 }
                 OpKind::FarBranch16 | OpKind::FarBranch32 => IMMEDIATE,
-                _ => raw.try_immediate(number).map_or(MEMORY, |value| {
-                    immediate = value as i32;
-                    IMMEDIATE
-                }),
+                _ => match raw.try_immediate(number) {
+                    Ok(value) => {
+                        immediate = value as i32;
+                        IMMEDIATE
+                    }
+                    Err(_) => MEMORY,
+                },
             };
             if let Some(slot) = operands.get_mut(number as usize) {
                 *slot = operand;
@@ -95,9 +152,8 @@ impl Insn {
         let base = match raw.memory_base() {
             Register::None => NO_BASE,
             Register::RIP | Register::EIP => {
-                raw.set_memory_displacement64(
-                    raw.memory_displacement64().wrapping_sub(bytes.len() as u64),
-                );
+                let from_end = raw.memory_displacement64().wrapping_sub(bytes.len() as u64);
+                raw.set_memory_displacement64(from_end);
                 RIP_BASE
             }
             register => register_number(register),
@@ -112,26 +168,14 @@ impl Insn {
             handler,
             raw,
             immediate,
-            x87_opcode: if let [first, second, ..] = *opcode {
-                u16::from_be_bytes([first & 7, second])
-            } else {
-                0
-            },
+            x87_opcode: prefixes.x87_opcode(),
             operands,
             base,
             index: index.map_or(0, register_number),
             scale: index.map_or(0, |_| raw.memory_index_scale() as u8),
             segment: SegReg::ALL[raw.memory_segment().number() % SegReg::ALL.len()],
-            size: match (code_bits == 16) == other_size {
-                _ if wide => 8,
-                true => 4,
-                false => 2,
-            },
-            address_size: match (code_bits, other_address) {
-                (64, false) => 8,
-                (16, false) | (32, true) => 2,
-                _ => 4,
-            },
+            size: prefixes.operand_bytes(code_bits),
+            address_size: prefixes.address_bytes(code_bits),
             length: bytes.len() as u8,
         }
     }

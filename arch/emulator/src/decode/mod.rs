@@ -66,17 +66,25 @@ impl Cpu {
             if raw.len() == MAX_LENGTH && unchecked().is_invalid() {
                 insn.handler = too_long;
             }
-        } else if let Some(handler) = self
-            .offers(&raw)
-            .then(|| dispatch::handler(&mut insn))
-            .flatten()
-        {
-            insn.handler = handler;
+            return Some(insn);
+        }
+        let handler = if self.offers(&raw) {
+            dispatch::handler(&mut insn)
         } else {
+            None
+        };
+        match handler {
+            Some(handler) => insn.handler = handler,
             // What raises #UD must not look like an instruction to the translator.
-            insn.raw = Instruction::default();
+            None => insn.raw = Instruction::default(),
         }
         Some(insn)
+    }
+
+    /// Decodes the instruction that `bytes` begin with, unless they end within it.
+    #[inline]
+    fn decode_first(&self, bytes: &[u8]) -> Option<Insn> {
+        self.decode_next(&mut self.decoder(bytes), bytes)
     }
 
     fn offers(&self, raw: &Instruction) -> bool {
@@ -84,11 +92,13 @@ impl Cpu {
             && (raw.encoding() == EncodingKind::Legacy || self.has_descriptors())
     }
 
-    /// Decodes cached code for the current mode, for as long as `take` asks for more and the page lasts.
+    /// Decodes cached code for the current mode, for as long as `take` asks for more and the page
+    /// lasts.
     ///
     /// Later writes to the bytes that were decoded make the page's number stale.
     pub fn decode_cached(&mut self, at: CodeAddress, mut take: impl FnMut(&Insn) -> bool) {
-        let (mut window, mut done) = ([0; WINDOW], 0);
+        let mut window = [0; WINDOW];
+        let mut done = 0;
         'page: while u64::from(at.offset() + done) <= PAGE_OFFSET {
             let count = self.read_code(at.with_offset(at.offset() + done), &mut window);
             let mut decoder = self.decoder(&window[..count]);
@@ -109,41 +119,46 @@ impl Cpu {
     pub fn decode_across(&mut self, at: CodeAddress, rest: CodeAddress) -> Option<Insn> {
         let mut bytes = [0; MAX_LENGTH];
         let head = self.read_code(at, &mut bytes);
-        let count = head + self.read_code(rest, &mut bytes[head..]);
-        let insn = self
-            .decode_next(&mut self.decoder(&bytes[..count]), &bytes[..count])
-            .filter(|_| head > 0)?;
+        let tail = self.read_code(rest, &mut bytes[head..]);
+        if head == 0 {
+            return None;
+        }
+        let insn = self.decode_first(&bytes[..head + tail])?;
         self.mark_decoded(at, head);
         self.mark_decoded(rest, usize::from(insn.length).saturating_sub(head));
         Some(insn)
     }
 
-    /// Fetches and decodes the instruction at RIP, touching no byte's page before that byte is needed.
+    /// Fetches and decodes the instruction at RIP, touching no byte's page before that byte is
+    /// needed.
     pub(crate) fn fetch(&mut self) -> Result<Insn, Fault> {
-        let (mut bytes, mut count) = ([0; MAX_LENGTH], 0);
+        let mut bytes = [0; MAX_LENGTH];
+        let mut count = 0;
         while count < MAX_LENGTH {
             let offset = self.state.rip.wrapping_add(count as u64);
             let linear = self.unchecked_linear(SegReg::Cs, offset);
-            let room = match self.is_long() {
-                true => u64::from(is_canonical(linear)) << 32,
-                false => (u64::from(self.state[SegReg::Cs].limit) + 1).saturating_sub(offset),
+            let room = if !self.is_long() {
+                let end = u64::from(self.state[SegReg::Cs].limit) + 1;
+                end.saturating_sub(offset)
+            } else if is_canonical(linear) {
+                MAX_LENGTH as u64
+            } else {
+                0
             };
             if room == 0 {
                 break;
             }
-            let address = self
-                .walk_or_fault(linear, self.derived.privilege, Access::Fetch)?
-                .physical;
+            let translation = self.walk_or_fault(linear, self.derived.privilege, Access::Fetch)?;
+            let address = translation.physical;
             let Page::Memory(page) = self.platform.page(address & !PAGE_OFFSET, false) else {
                 self.stop = Some(Stop::NoCode { address });
                 return Err(Fault::STOP);
             };
-            let source = HostBytes::in_page(page, address, (MAX_LENGTH - count).min(room as usize));
+            let wanted = (MAX_LENGTH - count).min(room as usize);
+            let source = HostBytes::in_page(page, address, wanted);
             source.read(&mut bytes[count..][..source.len()]);
             count += source.len();
-            if let Some(insn) =
-                self.decode_next(&mut self.decoder(&bytes[..count]), &bytes[..count])
-            {
+            if let Some(insn) = self.decode_first(&bytes[..count]) {
                 return Ok(insn);
             }
         }

@@ -10,7 +10,8 @@ pub(crate) fn binary<O: Operation, const N: usize, const D: Kind, const S: Kind>
     cpu: &mut Cpu,
     insn: &Insn,
 ) -> Result<(), Fault> {
-    let (source, flags) = (cpu.get_as(S, insn, 1, N)?, cpu.state.rflags);
+    let source = cpu.get_as(S, insn, 1, N)?;
+    let flags = cpu.state.rflags;
     cpu.state.rflags = cpu.modify_as(D, insn, N, |value| O::apply(N, value, source, flags))?;
     Ok(())
 }
@@ -20,8 +21,9 @@ pub(crate) fn compare<O: Operation, const N: usize, const D: Kind, const S: Kind
     cpu: &mut Cpu,
     insn: &Insn,
 ) -> Result<(), Fault> {
-    let (a, b) = (cpu.get_as(D, insn, 0, N)?, cpu.get_as(S, insn, 1, N)?);
-    cpu.state.rflags = O::apply(N, a, b, cpu.state.rflags).1;
+    let a = cpu.get_as(D, insn, 0, N)?;
+    let b = cpu.get_as(S, insn, 1, N)?;
+    cpu.state.rflags = O::flags(N, a, b, cpu.state.rflags);
     Ok(())
 }
 
@@ -40,7 +42,8 @@ pub(crate) fn counted<O: Operation, const N: usize, const D: Kind>(
     cpu: &mut Cpu,
     insn: &Insn,
 ) -> Result<(), Fault> {
-    let (count, flags) = (count(cpu, insn, 1), cpu.state.rflags);
+    let count = count(cpu, insn, 1);
+    let flags = cpu.state.rflags;
     cpu.state.rflags = cpu.modify_as(D, insn, N, |value| O::apply(N, value, count, flags))?;
     Ok(())
 }
@@ -48,12 +51,10 @@ pub(crate) fn counted<O: Operation, const N: usize, const D: Kind>(
 /// SHLD and SHRD.
 pub(crate) fn double_shift<const LEFT: bool>(cpu: &mut Cpu, insn: &Insn) -> Result<(), Fault> {
     let size = insn.size();
-    let (fill, count, flags) = (
-        cpu.register(insn.operands[1], size),
-        count(cpu, insn, 2),
-        cpu.state.rflags,
-    );
-    let shift = |value| host::double_shift(LEFT, size, value, fill, count, flags);
+    let fill = cpu.register(insn.operands[1], size);
+    let count = count(cpu, insn, 2);
+    let flags = cpu.state.rflags;
+    let shift = |value| host::double_shift::<LEFT>(size, value, fill, count, flags);
     cpu.state.rflags = cpu.modify_as(insn.kind(0), insn, size, shift)?;
     Ok(())
 }
@@ -61,9 +62,9 @@ pub(crate) fn double_shift<const LEFT: bool>(cpu: &mut Cpu, insn: &Insn) -> Resu
 /// ADCX and ADOX.
 pub(crate) fn add_with_flag<const FLAG: u64>(cpu: &mut Cpu, insn: &Insn) -> Result<(), Fault> {
     let size = insn.size();
-    let sum = u128::from(cpu.get(insn, 1, size)?)
-        + u128::from(cpu.get(insn, 0, size)?)
-        + u128::from(cpu.flag(FLAG));
+    let source = cpu.get(insn, 1, size)?;
+    let own = cpu.get(insn, 0, size)?;
+    let sum = u128::from(source) + u128::from(own) + u128::from(cpu.flag(FLAG));
     cpu.set_flag(FLAG, sum > mask(size).into());
     cpu.set(insn, size, sum as u64)
 }

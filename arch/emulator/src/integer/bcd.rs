@@ -12,7 +12,7 @@ use crate::fault::Fault;
 /// Sets AX, and the flags for AL with AF and CF as given.
 fn finish(cpu: &mut Cpu, ax: u64, adjusted: bool, carry: bool) -> Result<(), Fault> {
     cpu.set_register(RAX, 2, ax);
-    cpu.state.rflags = host::Or::apply(1, ax, 0, cpu.state.rflags).1;
+    cpu.state.rflags = host::Or::flags(1, ax, 0, cpu.state.rflags);
     cpu.set_flag(AF, adjusted);
     cpu.set_flag(CF, carry);
     Ok(())
@@ -22,23 +22,22 @@ fn finish(cpu: &mut Cpu, ax: u64, adjusted: bool, carry: bool) -> Result<(), Fau
 pub(crate) fn ascii_adjust(cpu: &mut Cpu, insn: &Insn) -> Result<(), Fault> {
     let ax = cpu.register(RAX, 2);
     let adjust = ax & 0xf > 9 || cpu.flag(AF);
-    let step = if insn.raw.mnemonic() == Mnemonic::Aaa {
-        0x106
-    } else {
-        -0x106
+    // One to AH, and six to AL.
+    let step = match insn.raw.mnemonic() {
+        _ if !adjust => 0,
+        Mnemonic::Aaa => 0x106,
+        _ => -0x106,
     };
-    finish(
-        cpu,
-        ax.wrapping_add_signed(if adjust { step } else { 0 }) & 0xff0f,
-        adjust,
-        adjust,
-    )
+    let result = ax.wrapping_add_signed(step) & 0xff0f;
+    finish(cpu, result, adjust, adjust)
 }
 
 /// DAA and DAS.
 pub(crate) fn decimal_adjust(cpu: &mut Cpu, insn: &Insn) -> Result<(), Fault> {
-    let (ax, al) = (cpu.register(RAX, 2), cpu.register(RAX, 1));
-    let (low, high) = (al & 0xf > 9 || cpu.flag(AF), al > 0x99 || cpu.flag(CF));
+    let ax = cpu.register(RAX, 2);
+    let al = cpu.register(RAX, 1);
+    let low = al & 0xf > 9 || cpu.flag(AF);
+    let high = al > 0x99 || cpu.flag(CF);
     let step = u64::from(low) * 6 + u64::from(high) * 0x60;
     let (result, borrow) = if insn.raw.mnemonic() == Mnemonic::Daa {
         (al + step, false)
@@ -49,17 +48,16 @@ pub(crate) fn decimal_adjust(cpu: &mut Cpu, insn: &Insn) -> Result<(), Fault> {
 }
 
 pub(crate) fn aam(cpu: &mut Cpu, insn: &Insn) -> Result<(), Fault> {
-    let (al, base) = (cpu.register(RAX, 1), cpu.get(insn, 0, 1)?);
-    finish(
-        cpu,
-        al.checked_div(base).ok_or(Fault::DE)? << 8 | (al % base),
-        false,
-        false,
-    )
+    let al = cpu.register(RAX, 1);
+    let base = cpu.get(insn, 0, 1)?;
+    let ah = al.checked_div(base).ok_or(Fault::DE)?;
+    let al = al % base;
+    finish(cpu, ah << 8 | al, false, false)
 }
 
 pub(crate) fn aad(cpu: &mut Cpu, insn: &Insn) -> Result<(), Fault> {
-    let (ax, base) = (cpu.register(RAX, 2), cpu.get(insn, 0, 1)?);
+    let ax = cpu.register(RAX, 2);
+    let base = cpu.get(insn, 0, 1)?;
     let (sum, flags) = host::Add::apply(1, ax, (ax >> 8) * base, cpu.state.rflags);
     cpu.state.rflags = flags;
     cpu.set_register(RAX, 2, sum & 0xff);

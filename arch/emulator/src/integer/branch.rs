@@ -25,10 +25,8 @@ fn checked(cpu: &Cpu, target: u64) -> Result<u64, Fault> {
 
 #[inline(always)]
 fn relative(cpu: &Cpu, insn: &Insn) -> Result<u64, Fault> {
-    checked(
-        cpu,
-        cpu.state.rip.wrapping_add_signed(insn.immediate.into()) & mask(insn.size()),
-    )
+    let target = cpu.state.rip.wrapping_add_signed(insn.immediate.into());
+    checked(cpu, target & mask(insn.size()))
 }
 
 #[inline(always)]
@@ -69,8 +67,12 @@ pub(crate) fn ret<const N: usize>(cpu: &mut Cpu, insn: &Insn) -> Result<(), Faul
 /// LOOP, LOOPE and LOOPNE.
 pub(crate) fn repeat(cpu: &mut Cpu, insn: &Insn) -> Result<(), Fault> {
     let count = cpu.state.gpr[RCX].wrapping_sub(1) & insn.address_mask();
-    let mnemonic = insn.raw.mnemonic();
-    if count != 0 && (mnemonic == Mnemonic::Loop || (mnemonic == Mnemonic::Loope) == cpu.flag(ZF)) {
+    let goes_on = match insn.raw.mnemonic() {
+        Mnemonic::Loop => true,
+        Mnemonic::Loope => cpu.flag(ZF),
+        _ => !cpu.flag(ZF),
+    };
+    if count != 0 && goes_on {
         cpu.state.rip = relative(cpu, insn)?;
     }
     cpu.set_register(RCX, insn.address_size.into(), count);

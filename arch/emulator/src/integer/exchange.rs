@@ -7,13 +7,17 @@ use super::host::{self, Operation};
 use crate::cpu::Cpu;
 use crate::decode::{Insn, MEMORY};
 use crate::fault::Fault;
+use crate::memory::Direction;
 
 pub(crate) fn xchg(cpu: &mut Cpu, insn: &Insn) -> Result<(), Fault> {
     let size = insn.size();
     let new = cpu.register(insn.operands[1], size);
+    let swap = |old| (new, old);
+    // With or without the prefix.
+    let locked = true;
     let old = match insn.kind(0) {
-        MEMORY => cpu.update(insn.segment, cpu.offset(insn), size, true, |old| (new, old))?,
-        kind => cpu.modify_as(kind, insn, size, |old| (new, old))?,
+        MEMORY => cpu.update(insn.segment, cpu.offset(insn), size, locked, swap)?,
+        kind => cpu.modify_as(kind, insn, size, swap)?,
     };
     cpu.set_register(insn.operands[1], size, old);
     Ok(())
@@ -21,7 +25,8 @@ pub(crate) fn xchg(cpu: &mut Cpu, insn: &Insn) -> Result<(), Fault> {
 
 pub(crate) fn xadd(cpu: &mut Cpu, insn: &Insn) -> Result<(), Fault> {
     let size = insn.size();
-    let (addend, flags) = (cpu.register(insn.operands[1], size), cpu.state.rflags);
+    let addend = cpu.register(insn.operands[1], size);
+    let flags = cpu.state.rflags;
     let (old, flags) = cpu.modify_as(insn.kind(0), insn, size, |old| {
         let (sum, flags) = host::Add::apply(size, old, addend, flags);
         (sum, (old, flags))
@@ -35,10 +40,8 @@ pub(crate) fn xadd(cpu: &mut Cpu, insn: &Insn) -> Result<(), Fault> {
 
 pub(crate) fn cmpxchg(cpu: &mut Cpu, insn: &Insn) -> Result<(), Fault> {
     let size = insn.size();
-    let (expected, new) = (
-        cpu.register(RAX, size),
-        cpu.register(insn.operands[1], size),
-    );
+    let expected = cpu.register(RAX, size);
+    let new = cpu.register(insn.operands[1], size);
     // Memory is written either way. A register that differs is not, so it keeps its upper half.
     let old = match insn.kind(0) {
         kind if kind != MEMORY && cpu.register(insn.operands[0], size) != expected => {
@@ -51,35 +54,30 @@ pub(crate) fn cmpxchg(cpu: &mut Cpu, insn: &Insn) -> Result<(), Fault> {
     if old != expected {
         cpu.set_register(RAX, size, old);
     }
-    cpu.state.rflags = host::Sub::apply(size, expected, old, cpu.state.rflags).1;
+    cpu.state.rflags = host::Sub::flags(size, expected, old, cpu.state.rflags);
     Ok(())
 }
 
 /// CMPXCHG8B and CMPXCHG16B.
 pub(crate) fn cmpxchg_pair(cpu: &mut Cpu, insn: &Insn) -> Result<(), Fault> {
-    let (half, offset, locked) = (
-        insn.size() / 2,
-        cpu.offset(insn),
-        insn.raw.has_lock_prefix(),
-    );
+    let half = insn.size() / 2;
+    let offset = cpu.offset(insn);
+    let locked = insn.raw.has_lock_prefix();
     let pair = |high, low| {
         u128::from(cpu.register(high, half)) << (8 * half) | u128::from(cpu.register(low, half))
     };
-    let (expected, new) = (pair(RDX, RAX), pair(RCX, RBX));
+    let expected = pair(RDX, RAX);
+    let new = pair(RCX, RBX);
     let change = |old| if old == expected { new } else { old };
     let old = if half == 4 {
-        cpu.update(insn.segment, offset, 8, locked, |old| {
-            (change(old.into()) as u64, old)
-        })?
-        .into()
+        let exchange = |old: u64| (change(old.into()) as u64, old);
+        u128::from(cpu.update(insn.segment, offset, 8, locked, exchange)?)
     } else {
-        if !cpu
-            .unchecked_linear(insn.segment, offset)
-            .is_multiple_of(16)
-        {
+        let linear = cpu.unchecked_linear(insn.segment, offset);
+        if !linear.is_multiple_of(16) {
             return Err(Fault::GP0);
         }
-        let resolved = cpu.access(insn.segment, offset, 16, true)?;
+        let resolved = cpu.access(insn.segment, offset, 16, Direction::Write)?;
         match resolved.contiguous() {
             Some(bytes) => bytes.compare_exchange_wide(expected, new),
             None => resolved.update(cpu, 16, locked, change),

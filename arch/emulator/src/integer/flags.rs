@@ -19,8 +19,13 @@ pub(crate) fn holds(condition: u8, flags: u64) -> bool {
     /// A bit that RFLAGS does not use stands for SF ≠ OF.
     const LESS: u64 = 1 << 3;
     const TESTED: [u64; 8] = [OF, CF, ZF, CF | ZF, SF, PF, LESS, LESS | ZF];
-    let flags = flags & !LESS | (flags >> 4 ^ flags >> 8) & LESS;
-    (flags & TESTED[usize::from(condition >> 1 & 7)] != 0) != (condition & 1 != 0)
+    // Both shifts bring their flag to that bit.
+    let sign = flags >> (SF.ilog2() - LESS.ilog2());
+    let overflow = flags >> (OF.ilog2() - LESS.ilog2());
+    let flags = flags & !LESS | (sign ^ overflow) & LESS;
+    let any_set = flags & TESTED[usize::from(condition >> 1 & 7)] != 0;
+    let negated = condition & 1 != 0;
+    any_set != negated
 }
 
 /// CLC, STC, CMC, CLD and STD.
@@ -63,7 +68,8 @@ pub(crate) fn interrupts<const ON: bool>(cpu: &mut Cpu, _: &Insn) -> Result<(), 
     } else {
         cr4::PVI
     };
-    if cpu.state.cpl() != 3 || cpu.state.cr4 & extension == 0 || ON && cpu.flag(VIP) {
+    let has_virtual_flag = cpu.state.cpl() == 3 && cpu.state.cr4 & extension != 0;
+    if !has_virtual_flag || (ON && cpu.flag(VIP)) {
         return Err(Fault::GP0);
     }
     cpu.set_flag(VIF, ON);
@@ -79,8 +85,8 @@ pub(crate) fn user_access<const ON: bool>(cpu: &mut Cpu, _: &Insn) -> Result<(),
 }
 
 impl Cpu {
-    /// Whether an instruction that saves or restores flags works on VIF in place of IF, as it does in virtual-8086
-    /// mode below IOPL 3. Raises #GP(0) if it needs to and cannot.
+    /// Whether an instruction that saves or restores flags works on VIF in place of IF, as it does
+    /// in virtual-8086 mode below IOPL 3. Raises #GP(0) if it needs to and cannot.
     pub(crate) fn uses_virtual_flags(&self, size: usize) -> Result<bool, Fault> {
         let sensitive = self.derived.mode == Mode::Virtual8086 && self.iopl() < 3;
         if sensitive && (self.state.cr4 & cr4::VME == 0 || size != 2) {
@@ -92,17 +98,31 @@ impl Cpu {
 
     /// FLAGS as a program sees them whose IF is VIF.
     pub(crate) fn virtual_flags(&self) -> u64 {
-        self.state.rflags & !IF | IOPL | if self.flag(VIF) { IF } else { 0 }
+        let interrupts = if self.flag(VIF) { IF } else { 0 };
+        self.state.rflags & !IF | IOPL | interrupts
+    }
+
+    /// Raises #GP(0) for flags that a program whose IF is VIF may not load by itself.
+    #[inline]
+    pub(crate) fn check_virtual_flags(&self, value: u64) -> Result<(), Fault> {
+        let admits_pending_interrupt = value & IF != 0 && self.flag(VIP);
+        if value & TF != 0 || admits_pending_interrupt {
+            return Err(Fault::GP0);
+        }
+        Ok(())
     }
 
     /// Loads the flags of `value` that the current privilege may change.
     pub(crate) fn load_flags(&mut self, value: u64, size: usize, virtualized: bool) {
         let cpl = self.state.cpl();
-        let privileged = if cpl == 0 { IOPL } else { 0 } | if cpl <= self.iopl() { IF } else { 0 };
-        self.set_flags(
-            (STATUS | TF | DF | NT | RF | AC | ID | privileged) & mask(size),
-            value,
-        );
+        let mut changeable = STATUS | TF | DF | NT | RF | AC | ID;
+        if cpl == 0 {
+            changeable |= IOPL;
+        }
+        if cpl <= self.iopl() {
+            changeable |= IF;
+        }
+        self.set_flags(changeable & mask(size), value);
         if virtualized {
             self.set_flag(VIF, value & IF != 0);
         }
@@ -121,8 +141,8 @@ pub(crate) fn pushf(cpu: &mut Cpu, insn: &Insn) -> Result<(), Fault> {
 pub(crate) fn popf(cpu: &mut Cpu, insn: &Insn) -> Result<(), Fault> {
     let virtualized = cpu.uses_virtual_flags(insn.size())?;
     let (value, pointer) = cpu.peek_stack(insn.size(), 0)?;
-    if virtualized && (value & TF != 0 || value & IF != 0 && cpu.flag(VIP)) {
-        return Err(Fault::GP0);
+    if virtualized {
+        cpu.check_virtual_flags(value)?;
     }
     cpu.state.gpr[RSP] = pointer;
     cpu.load_flags(value & !RF, insn.size(), virtualized);

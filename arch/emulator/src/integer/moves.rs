@@ -27,15 +27,12 @@ pub(crate) fn extend<const N: usize, const S: Kind, const SIGNED: bool>(
     insn: &Insn,
 ) -> Result<(), Fault> {
     let value = cpu.get_as(S, insn, 1, N)?;
-    cpu.set_register(
-        insn.operands[0],
-        insn.size(),
-        if SIGNED {
-            sign_extend(value, N) as u64
-        } else {
-            value
-        },
-    );
+    let extended = if SIGNED {
+        sign_extend(value, N) as u64
+    } else {
+        value
+    };
+    cpu.set_register(insn.operands[0], insn.size(), extended);
     Ok(())
 }
 
@@ -46,9 +43,10 @@ pub(crate) fn lea<const N: usize>(cpu: &mut Cpu, insn: &Insn) -> Result<(), Faul
 
 /// The source is read and the destination written whether the condition holds or not.
 pub(crate) fn cmov<const N: usize>(cpu: &mut Cpu, insn: &Insn) -> Result<(), Fault> {
-    let (source, own) = (cpu.get(insn, 1, N)?, cpu.register(insn.operands[0], N));
-    let value =
-        std::hint::select_unpredictable(holds(insn.operands[2], cpu.state.rflags), source, own);
+    let source = cpu.get(insn, 1, N)?;
+    let own = cpu.register(insn.operands[0], N);
+    let moves = holds(insn.operands[2], cpu.state.rflags);
+    let value = std::hint::select_unpredictable(moves, source, own);
     cpu.set_register(insn.operands[0], N, value);
     Ok(())
 }
@@ -59,40 +57,29 @@ pub(crate) fn setcc(cpu: &mut Cpu, insn: &Insn) -> Result<(), Fault> {
 
 pub(crate) fn movbe(cpu: &mut Cpu, insn: &Insn) -> Result<(), Fault> {
     let value = cpu.get(insn, 1, insn.size())?;
-    cpu.set(
-        insn,
-        insn.size(),
-        value.swap_bytes() >> (64 - 8 * insn.size()),
-    )
+    let swapped = value.swap_bytes() >> (64 - 8 * insn.size());
+    cpu.set(insn, insn.size(), swapped)
 }
 
 /// The manual leaves the 16-bit form undefined. Processors clear the register.
 pub(crate) fn bswap(cpu: &mut Cpu, insn: &Insn) -> Result<(), Fault> {
     let size = insn.size();
-    cpu.set(
-        insn,
-        size,
-        cpu.register(insn.operands[0], size).swap_bytes() >> (64 - 8 * size.max(4)),
-    )
+    let value = cpu.register(insn.operands[0], size);
+    let swapped = value.swap_bytes() >> (64 - 8 * size.max(4));
+    cpu.set(insn, size, swapped)
 }
 
 /// CBW, CWDE and CDQE.
 pub(crate) fn widen_accumulator(cpu: &mut Cpu, insn: &Insn) -> Result<(), Fault> {
-    cpu.set_register(
-        RAX,
-        insn.size(),
-        sign_extend(cpu.state.gpr[RAX], insn.size() / 2) as u64,
-    );
+    let widened = sign_extend(cpu.state.gpr[RAX], insn.size() / 2);
+    cpu.set_register(RAX, insn.size(), widened as u64);
     Ok(())
 }
 
 /// CWD, CDQ and CQO.
 pub(crate) fn spread_sign(cpu: &mut Cpu, insn: &Insn) -> Result<(), Fault> {
-    cpu.set_register(
-        RDX,
-        insn.size(),
-        (sign_extend(cpu.state.gpr[RAX], insn.size()) >> 63) as u64,
-    );
+    let signs = sign_extend(cpu.state.gpr[RAX], insn.size()) >> 63;
+    cpu.set_register(RDX, insn.size(), signs as u64);
     Ok(())
 }
 

@@ -14,20 +14,19 @@ pub(crate) fn widening<const N: usize, const SIGNED: bool>(
 ) -> Result<(), Fault> {
     let factor = cpu.get(insn, 0, N)?;
     let state = &mut cpu.state;
-    ([state.gpr[RAX], state.gpr[RDX]], state.rflags) = host::multiply(
-        SIGNED,
-        N,
-        [state.gpr[RAX], state.gpr[RDX]],
-        factor,
-        state.rflags,
-    );
+    let pair = [state.gpr[RAX], state.gpr[RDX]];
+    let ([rax, rdx], flags) = host::multiply(SIGNED, N, pair, factor, state.rflags);
+    state.gpr[RAX] = rax;
+    state.gpr[RDX] = rdx;
+    state.rflags = flags;
     Ok(())
 }
 
 /// IMUL with two or three operands.
 pub(crate) fn truncating<const N: usize>(cpu: &mut Cpu, insn: &Insn) -> Result<(), Fault> {
     let source = cpu.get(insn, 1, N)?;
-    let other = cpu.get(insn, if insn.raw.op_count() == 3 { 2 } else { 0 }, N)?;
+    let other_operand = if insn.raw.op_count() == 3 { 2 } else { 0 };
+    let other = cpu.get(insn, other_operand, N)?;
     let (product, flags) = host::Imul::apply(N, other, source, cpu.state.rflags);
     cpu.state.rflags = flags;
     cpu.set_register(insn.operands[0], N, product);
@@ -36,7 +35,8 @@ pub(crate) fn truncating<const N: usize>(cpu: &mut Cpu, insn: &Insn) -> Result<(
 
 pub(crate) fn mulx(cpu: &mut Cpu, insn: &Insn) -> Result<(), Fault> {
     let size = insn.size();
-    let product = u128::from(cpu.get(insn, 2, size)?) * u128::from(cpu.register(RDX, size));
+    let factor = cpu.get(insn, 2, size)?;
+    let product = u128::from(factor) * u128::from(cpu.register(RDX, size));
     cpu.set_register(insn.operands[1], size, product as u64);
     cpu.set_register(insn.operands[0], size, (product >> (8 * size)) as u64);
     Ok(())
@@ -49,13 +49,11 @@ pub(crate) fn divide<const N: usize, const SIGNED: bool>(
 ) -> Result<(), Fault> {
     let divisor = cpu.get(insn, 0, N)?;
     let state = &mut cpu.state;
-    ([state.gpr[RAX], state.gpr[RDX]], state.rflags) = host::divide(
-        SIGNED,
-        N,
-        [state.gpr[RAX], state.gpr[RDX]],
-        divisor,
-        state.rflags,
-    )
-    .ok_or(Fault::DE)?;
+    let pair = [state.gpr[RAX], state.gpr[RDX]];
+    let ([rax, rdx], flags) =
+        host::divide(SIGNED, N, pair, divisor, state.rflags).ok_or(Fault::DE)?;
+    state.gpr[RAX] = rax;
+    state.gpr[RDX] = rdx;
+    state.rflags = flags;
     Ok(())
 }

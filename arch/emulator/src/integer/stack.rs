@@ -17,37 +17,42 @@ pub(crate) fn pop<const N: usize>(cpu: &mut Cpu, insn: &Insn) -> Result<(), Faul
     // The destination's address is computed from the new RSP.
     let before = std::mem::replace(&mut cpu.state.gpr[RSP], pointer);
     if insn.kind(0) == MEMORY {
-        return cpu
-            .set(insn, N, value)
-            .inspect_err(|_| cpu.state.gpr[RSP] = before);
+        let stored = cpu.set(insn, N, value);
+        if stored.is_err() {
+            cpu.state.gpr[RSP] = before;
+        }
+        return stored;
     }
     cpu.set_register(insn.operands[0], N, value);
     Ok(())
 }
 
 pub(crate) fn pusha(cpu: &mut Cpu, insn: &Insn) -> Result<(), Fault> {
-    let (mut stack, registers) = (cpu.stack(), cpu.state.gpr);
+    let mut stack = cpu.stack();
+    let registers = cpu.state.gpr;
     stack.push_all(cpu, insn.size(), &registers[..8])?;
     stack.commit(cpu);
     Ok(())
 }
 
 pub(crate) fn popa(cpu: &mut Cpu, insn: &Insn) -> Result<(), Fault> {
-    let (mut stack, mut values) = (cpu.stack(), [0; 8]);
+    let mut stack = cpu.stack();
+    let mut values = [0; 8];
     for value in values.iter_mut().rev() {
         *value = stack.pop(cpu, insn.size())?;
     }
-    values
-        .into_iter()
-        .enumerate()
-        .for_each(|(register, value)| cpu.set_register(register, insn.size(), value));
+    for (register, value) in values.into_iter().enumerate() {
+        cpu.set_register(register, insn.size(), value);
+    }
     stack.commit(cpu);
     Ok(())
 }
 
 pub(crate) fn enter(cpu: &mut Cpu, insn: &Insn) -> Result<(), Fault> {
-    let (size, level) = (insn.size(), insn.raw.immediate8_2nd() % 32);
-    let (mut stack, mut outer) = (cpu.stack(), cpu.stack());
+    let size = insn.size();
+    let level = insn.raw.immediate8_2nd() % 32;
+    let mut stack = cpu.stack();
+    let mut outer = cpu.stack();
     stack.push(cpu, size, cpu.state.gpr[RBP])?;
     let frame = stack.pointer;
     outer.move_to(cpu.state.gpr[RBP]);

@@ -10,6 +10,7 @@ use super::host::{self, Operation};
 use crate::cpu::Cpu;
 use crate::decode::{Handler, Insn};
 use crate::fault::Fault;
+use crate::memory::Direction;
 use crate::memory::host::HostBytes;
 
 /// After this many elements or pages, a repeated instruction pauses so that events can be taken.
@@ -25,7 +26,8 @@ trait Element {
     /// Does the work for one element, but moves no index.
     fn one(cpu: &mut Cpu, insn: &Insn) -> Result<(), Fault>;
 
-    /// Does the work for up to `count` ascending elements, if there is a quick way. Returns how many it did.
+    /// Does the work for up to `count` ascending elements, if there is a quick way. Returns how
+    /// many it did.
     fn many(_cpu: &mut Cpu, _insn: &Insn, _count: u64) -> Option<u64> {
         None
     }
@@ -52,11 +54,8 @@ fn advance<E: Element>(cpu: &mut Cpu, insn: &Insn, elements: u64) {
         distance
     };
     for &index in E::INDEXES {
-        cpu.set_register(
-            index,
-            insn.address_size.into(),
-            cpu.state.gpr[index].wrapping_add(distance),
-        );
+        let moved = cpu.state.gpr[index].wrapping_add(distance);
+        cpu.set_register(index, insn.address_size.into(), moved);
     }
 }
 
@@ -66,7 +65,8 @@ fn run<E: Element>(cpu: &mut Cpu, insn: &Insn) -> Result<(), Fault> {
         advance::<E>(cpu, insn, 1);
         return Ok(());
     }
-    let (mut count, flags) = (cpu.state.gpr[RCX] & insn.address_mask(), cpu.state.rflags);
+    let mut count = cpu.state.gpr[RCX] & insn.address_mask();
+    let flags = cpu.state.rflags;
     for _ in 0..STEPS_PER_RUN {
         if count == 0 {
             return Ok(());
@@ -76,23 +76,28 @@ fn run<E: Element>(cpu: &mut Cpu, insn: &Insn) -> Result<(), Fault> {
         } else {
             E::many(cpu, insn, count)
         };
-        // A fault shows the flags from before the instruction.
-        let done = quick
-            .map_or_else(|| E::one(cpu, insn).map(|()| 1), Ok)
-            .inspect_err(|_| cpu.state.rflags = flags)?;
+        if quick.is_none()
+            && let Err(fault) = E::one(cpu, insn)
+        {
+            // A fault shows the flags from before the instruction.
+            cpu.state.rflags = flags;
+            return Err(fault);
+        }
+        let done = quick.unwrap_or(1);
         advance::<E>(cpu, insn, done);
         count -= done;
         cpu.set_register(RCX, insn.address_size.into(), count);
-        if count == 0 || E::COMPARES && cpu.flag(ZF) != insn.raw.has_repe_prefix() {
+        let condition_fails = E::COMPARES && cpu.flag(ZF) != insn.raw.has_repe_prefix();
+        if count == 0 || condition_fails {
             return Ok(());
         }
         if cpu.stepping || cpu.pending_debug != 0 {
             break;
         }
     }
+    let start = cpu.state.rip.wrapping_sub(insn.length.into());
+    cpu.state.rip = cpu.wrapped_rip(start);
     // RF keeps a breakpoint on this instruction from hitting again when it goes on.
-    cpu.state.rip = cpu.state.rip.wrapping_sub(insn.length.into())
-        & if cpu.is_long() { u64::MAX } else { 0xffff_ffff };
     cpu.state.rflags |= RF;
     cpu.leave_block = true;
     Ok(())
@@ -112,26 +117,22 @@ fn destination(cpu: &Cpu, insn: &Insn) -> u64 {
 
 /// The memory of up to `count` whole elements at an index register, within one page.
 fn run_of(cpu: &mut Cpu, insn: &Insn, index: usize, count: u64) -> Option<HostBytes> {
-    let (segment, write) = if index == RDI {
-        (SegReg::Es, true)
-    } else {
-        (insn.segment, false)
+    let (segment, direction) = match index {
+        RDI => (SegReg::Es, Direction::Write),
+        _ => (insn.segment, Direction::Read),
     };
-    let (offset, size) = (
-        cpu.state.gpr[index] & insn.address_mask(),
-        u64::from(insn.size),
-    );
+    let offset = cpu.state.gpr[index] & insn.address_mask();
+    let size = u64::from(insn.size);
     let in_page = PAGE_SIZE - (cpu.unchecked_linear(segment, offset) & PAGE_OFFSET);
-    let room = in_page.min((insn.address_mask() - offset).saturating_add(1));
-    let length = (count.min(room >> size.trailing_zeros()) * size) as usize;
+    let before_wrap = (insn.address_mask() - offset).saturating_add(1);
+    let elements = in_page.min(before_wrap) >> size.trailing_zeros();
+    let length = (count.min(elements) * size) as usize;
     if length == 0 || cpu.derived.check_alignment {
         return None;
     }
-    let (linear, by) = (
-        cpu.linear(segment, offset, length, write).ok()?,
-        cpu.derived.privilege,
-    );
-    cpu.host_bytes(by, linear, length, write)
+    let linear = cpu.linear(segment, offset, length, direction).ok()?;
+    let by = cpu.derived.privilege;
+    cpu.host_bytes(by, linear, length, direction)
 }
 
 struct Movs;
@@ -192,7 +193,7 @@ impl Element for Lods {
 
 fn compare_with_destination(cpu: &mut Cpu, insn: &Insn, value: u64) -> Result<(), Fault> {
     let other = cpu.load(SegReg::Es, destination(cpu, insn), insn.size())?;
-    cpu.state.rflags = host::Sub::apply(insn.size(), value, other, cpu.state.rflags).1;
+    cpu.state.rflags = host::Sub::flags(insn.size(), value, other, cpu.state.rflags);
     Ok(())
 }
 
@@ -225,10 +226,11 @@ impl Element for Ins {
     const INDEXES: &[usize] = &[RDI];
 
     fn one(cpu: &mut Cpu, insn: &Insn) -> Result<(), Fault> {
-        let (port, size) = (cpu.state.gpr[RDX] as u16, insn.size());
+        let port = cpu.state.gpr[RDX] as u16;
+        let size = insn.size();
         cpu.check_port(port, size)?;
         // The destination is checked first, so that a fault loses nothing from the device.
-        let target = cpu.scalar(SegReg::Es, destination(cpu, insn), size, true)?;
+        let target = cpu.scalar(SegReg::Es, destination(cpu, insn), size, Direction::Write)?;
         let value = cpu.read_port(port, size);
         target.write(cpu, &value.to_le_bytes()[..size]);
         Ok(())

@@ -1,6 +1,7 @@
 //! The pages that code is cached from, and how writes to them are noticed.
 //!
-//! Such a page has no writable TLB entry, so the processor's own writes come here. The platform reports all others.
+//! Such a page has no writable TLB entry, so the processor's own writes come here. The platform
+//! reports all others.
 
 use rustc_hash::FxHashMap;
 use vmm_x86::paging::{PAGE_OFFSET, PAGE_SHIFT, PAGE_SIZE, is_canonical};
@@ -13,13 +14,14 @@ use crate::platform::{HostPage, Page};
 /// After this many writes beside its code, a page is dropped: it may have become data.
 const WRITES_BESIDE_CODE: u32 = 1000;
 
-/// No code is cached within this distance of the addresses that are not canonical, so no shorter jump from cached code
-/// can reach them.
+/// No code is cached within this distance of the addresses that are not canonical, so no shorter
+/// jump from cached code can reach them.
 pub const CANONICAL_MARGIN: u64 = 16 << 20;
 
 /// A byte of cached code: the number of its page, and its offset.
 ///
-/// A number stands for one physical page with unchanged code. It is not used again within a generation.
+/// A number stands for one physical page with unchanged code. It is not used again within a
+/// generation.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct CodeAddress(u32);
 
@@ -72,13 +74,25 @@ struct CodePage {
     writes: u32,
 }
 
-/// The words of a page's bitmap that hold `length` bytes from `offset`, each with the bits of those bytes.
+/// The words of a page's bitmap that hold `length` bytes from `offset`, each with the bits of those
+/// bytes.
 fn bitmap_masks(offset: usize, length: usize) -> impl Iterator<Item = (usize, u64)> {
     let end = (offset + length).min(PAGE_SIZE as usize);
     (offset / 64..end.div_ceil(64)).map(move |word| {
-        let below = |limit: usize| ((1u128 << limit.saturating_sub(word * 64).min(64)) - 1) as u64;
+        let below = |limit: usize| {
+            let count = limit.saturating_sub(word * 64).min(64);
+            ((1u128 << count) - 1) as u64
+        };
         (word, below(end) & !below(offset))
     })
+}
+
+/// Whether code is cached from a page that is about to be written.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum AfterWrite {
+    /// It is, so the next write must be noticed too.
+    CodeRemains,
+    NoCode,
 }
 
 #[derive(Default)]
@@ -96,38 +110,34 @@ impl CodePages {
 }
 
 impl Cpu {
-    /// Where the code at a linear address lies, if it can be fetched and cached. It cannot where a fetch would fault,
-    /// nor in a page with a breakpoint, nor while another processor may write there.
+    /// Where the code at a linear address lies, if it can be fetched and cached. It cannot where a
+    /// fetch would fault, nor in a page with a breakpoint, nor while another processor may write
+    /// there.
     #[inline]
     pub fn locate_code(&mut self, linear: u64) -> Option<CodeAddress> {
-        self.cached_code(linear).or_else(|| self.fill_code(linear))
+        match self.cached_code(linear) {
+            Some(at) => Some(at),
+            None => self.fill_code(linear),
+        }
     }
 
     /// What the TLB knows of [`locate_code`](Self::locate_code)'s answer.
     #[inline]
     pub fn cached_code(&self, linear: u64) -> Option<CodeAddress> {
         let sum = self.tlb.lookup_code(self.derived.privilege, linear);
-        ((sum >> PAGE_SHIFT).wrapping_sub(1) < self.code.pages.len() as u64)
-            .then_some(CodeAddress(sum as u32))
+        let number = sum >> PAGE_SHIFT;
+        let is_numbered = number.wrapping_sub(1) < self.code.pages.len() as u64;
+        is_numbered.then_some(CodeAddress(sum as u32))
     }
 
     #[inline(never)]
     fn fill_code(&mut self, linear: u64) -> Option<CodeAddress> {
         let in_page = |address: u64| address >> PAGE_SHIFT == linear >> PAGE_SHIFT;
-        let inside = [
-            linear.wrapping_sub(CANONICAL_MARGIN),
-            linear.wrapping_add(CANONICAL_MARGIN),
-        ]
-        .into_iter()
-        .all(is_canonical);
-        if !inside
-            || self
-                .breakpoints
-                .iter()
-                .copied()
-                .chain(self.instruction_breakpoints())
-                .any(in_page)
-        {
+        let inside = is_canonical(linear.wrapping_sub(CANONICAL_MARGIN))
+            && is_canonical(linear.wrapping_add(CANONICAL_MARGIN));
+        let debuggers = self.breakpoints.iter().copied();
+        let mut breakpoints = debuggers.chain(self.instruction_breakpoints());
+        if !inside || breakpoints.any(in_page) {
             return None;
         }
         let translation = self
@@ -178,7 +188,8 @@ impl Cpu {
         self.code.page_mut(at.number()).is_some()
     }
 
-    /// Copies code from `at`, up to the end of its page, and returns the count. A page that is gone gives none.
+    /// Copies code from `at`, up to the end of its page, and returns the count. A page that is gone
+    /// gives none.
     pub(crate) fn read_code(&mut self, at: CodeAddress, bytes: &mut [u8]) -> usize {
         let Some(page) = self.code.page_mut(at.number()) else {
             return 0;
@@ -191,29 +202,29 @@ impl Cpu {
     /// Records that a cache depends on these bytes.
     pub(crate) fn mark_decoded(&mut self, at: CodeAddress, length: usize) {
         if let Some(page) = self.code.page_mut(at.number()) {
-            bitmap_masks(at.offset() as usize, length)
-                .for_each(|(word, mask)| page.decoded[word] |= mask);
+            for (word, mask) in bitmap_masks(at.offset() as usize, length) {
+                page.decoded[word] |= mask;
+            }
         }
     }
 
-    /// Prepares for a write within one physical page. Returns whether code from that page is still cached.
+    /// Prepares for a write within one physical page.
     #[inline]
-    pub(crate) fn note_write(&mut self, physical: u64, length: usize) -> bool {
+    pub(crate) fn note_write(&mut self, physical: u64, length: usize) -> AfterWrite {
         let Some(&number) = self.code.numbers.get(&(physical & !PAGE_OFFSET)) else {
-            return false;
+            return AfterWrite::NoCode;
         };
         let Some(page) = self.code.page_mut(number.into()) else {
-            return false;
+            return AfterWrite::NoCode;
         };
         page.writes += 1;
         let mut masks = bitmap_masks((physical & PAGE_OFFSET) as usize, length);
-        if page.writes < WRITES_BESIDE_CODE
-            && masks.all(|(word, mask)| page.decoded[word] & mask == 0)
-        {
-            return true;
+        let beside_code = masks.all(|(word, mask)| page.decoded[word] & mask == 0);
+        if beside_code && page.writes < WRITES_BESIDE_CODE {
+            return AfterWrite::CodeRemains;
         }
         self.invalidate_code(physical);
-        false
+        AfterWrite::NoCode
     }
 
     /// Whether code from the page that holds a guest-physical address is cached.
@@ -241,7 +252,8 @@ impl Cpu {
         self.forget_memory();
     }
 
-    /// Stops writing to the page that holds a guest-physical address until the platform has been asked for it again.
+    /// Stops writing to the page that holds a guest-physical address until the platform has been
+    /// asked for it again.
     pub fn revoke_write(&mut self, physical: u64) {
         if let Page::Memory(host) = self.platform.page(physical & !PAGE_OFFSET, false) {
             self.tlb.revoke_write(host);

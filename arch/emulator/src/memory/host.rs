@@ -1,7 +1,7 @@
 //! Loads, stores and atomic operations on the host memory that holds the guest's.
 //!
-//! Other vCPUs and devices use the same bytes at the same time. So each scalar access is one host instruction, which
-//! also gives the guest the host's x86 ordering and atomicity.
+//! Other vCPUs and devices use the same bytes at the same time. So each scalar access is one host
+//! instruction, which also gives the guest the host's x86 ordering and atomicity.
 #![allow(unsafe_code, reason = "guest memory is reached through raw pointers")]
 
 use std::arch::asm;
@@ -67,8 +67,11 @@ impl HostBytes {
             ($ptr:literal, $r:literal) => {
                 // SAFETY: the instruction reads exactly the bytes of `self`.
                 unsafe {
-                    asm!(concat!("mov {v:", $r, "}, ", $ptr, " ptr [{p}]"), v = inout(reg) value,
-                        p = in(reg) self.start, options(nostack, preserves_flags, readonly))
+                    asm!(
+                        concat!("mov {v:", $r, "}, ", $ptr, " ptr [{p}]"),
+                        v = inout(reg) value, p = in(reg) self.start,
+                        options(nostack, preserves_flags, readonly),
+                    )
                 }
             };
         }
@@ -83,8 +86,11 @@ impl HostBytes {
             ($ptr:literal, $r:literal) => {
                 // SAFETY: the instruction writes exactly the bytes of `self`.
                 unsafe {
-                    asm!(concat!("mov ", $ptr, " ptr [{p}], {v:", $r, "}"), v = in(reg) value, p = in(reg) self.start,
-                        options(nostack, preserves_flags))
+                    asm!(
+                        concat!("mov ", $ptr, " ptr [{p}], {v:", $r, "}"),
+                        v = in(reg) value, p = in(reg) self.start,
+                        options(nostack, preserves_flags),
+                    )
                 }
             };
         }
@@ -99,8 +105,11 @@ impl HostBytes {
             ($ptr:literal, $r:literal) => {
                 // SAFETY: the instruction reads and writes exactly the bytes of `self`.
                 unsafe {
-                    asm!(concat!("lock cmpxchg ", $ptr, " ptr [{p}], {v:", $r, "}"), v = in(reg) new,
-                        p = in(reg) self.start, inout("rax") found, options(nostack))
+                    asm!(
+                        concat!("lock cmpxchg ", $ptr, " ptr [{p}], {v:", $r, "}"),
+                        v = in(reg) new, p = in(reg) self.start, inout("rax") found,
+                        options(nostack),
+                    )
                 }
             };
         }
@@ -111,12 +120,22 @@ impl HostBytes {
     /// [`compare_exchange`](Self::compare_exchange) for 16 aligned bytes.
     pub fn compare_exchange_wide(self, expected: u128, new: u128) -> u128 {
         assert!(self.length == 16 && self.start.addr().is_multiple_of(16));
-        let (mut low, mut high) = (expected as u64, (expected >> 64) as u64);
-        // SAFETY: the instruction reads and writes exactly the bytes of `self`, which are aligned. RBX is restored.
+        let mut low = expected as u64;
+        let mut high = (expected >> 64) as u64;
+        // SAFETY: the instruction reads and writes exactly the bytes of `self`, which are aligned.
+        // RBX is restored.
         unsafe {
-            asm!("xchg rsi, rbx", "lock cmpxchg16b [rdi]", "mov rbx, rsi", in("rdi") self.start,
-                inout("rsi") new as u64 => _, in("rcx") (new >> 64) as u64, inout("rax") low, inout("rdx") high,
-                options(nostack));
+            asm!(
+                "xchg rsi, rbx",
+                "lock cmpxchg16b [rdi]",
+                "mov rbx, rsi",
+                in("rdi") self.start,
+                inout("rsi") new as u64 => _,
+                in("rcx") (new >> 64) as u64,
+                inout("rax") low,
+                inout("rdx") high,
+                options(nostack),
+            );
         }
         u128::from(high) << 64 | u128::from(low)
     }
@@ -128,7 +147,8 @@ impl HostBytes {
         if matches!(self.length, 1 | 2 | 4 | 8) {
             return data.copy_from_slice(&self.load().to_le_bytes()[..self.length]);
         }
-        // SAFETY: both ranges have this length, and no reference covers guest memory. Any bytes are valid.
+        // SAFETY: both ranges have this length, and no reference covers guest memory. Any bytes are
+        // valid.
         unsafe { std::ptr::copy_nonoverlapping(self.start, data.as_mut_ptr(), self.length) }
     }
 
@@ -160,12 +180,12 @@ impl HostBytes {
             // SAFETY: the range is that of `self`.
             return unsafe { std::ptr::write_bytes(self.start, bytes[0], self.length) };
         }
-        for element in 0..self.length / size {
-            Self {
-                start: self.start.wrapping_add(element * size),
+        for index in 0..self.length / size {
+            let element = Self {
+                start: self.start.wrapping_add(index * size),
                 length: size,
-            }
-            .store(value);
+            };
+            element.store(value);
         }
     }
 }

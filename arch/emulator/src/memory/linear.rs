@@ -1,12 +1,13 @@
-//! Accesses by linear address, of up to 4,096 bytes. One that faults in either of its pages has no effect.
-
-use std::sync::{Mutex, PoisonError};
+//! Accesses by linear address, of up to 4,096 bytes. One that faults in either of its pages has no
+//! effect.
 
 use vmm_x86::paging::{PAGE_OFFSET, PAGE_SIZE, is_canonical};
 
+use super::Direction;
+use super::code::AfterWrite;
 use super::host::HostBytes;
+use super::segmented::is_canonical_range;
 use super::tlb::Privilege;
-use super::walk::Access;
 use crate::cpu::Cpu;
 use crate::fault::Fault;
 use crate::platform::Page;
@@ -14,14 +15,39 @@ use crate::platform::Page;
 /// The most that a device sees at once.
 const DEVICE_ACCESS: usize = 8;
 
-/// Held during a locked operation that no single host instruction can do: one across pages, or on a device.
-static BUS_LOCK: Mutex<()> = Mutex::new(());
-
 /// The part of an access that lies in one page.
 #[derive(Clone, Copy)]
 enum Piece {
     Memory(HostBytes),
     Device(u64),
+}
+
+impl Piece {
+    #[inline]
+    fn read(self, cpu: &mut Cpu, data: &mut [u8]) {
+        match self {
+            Self::Memory(bytes) => bytes.read(data),
+            Self::Device(start) => {
+                let addresses = (start..).step_by(DEVICE_ACCESS);
+                for (address, chunk) in addresses.zip(data.chunks_mut(DEVICE_ACCESS)) {
+                    cpu.platform.mmio_read(address, chunk);
+                }
+            }
+        }
+    }
+
+    #[inline]
+    fn write(self, cpu: &mut Cpu, data: &[u8]) {
+        match self {
+            Self::Memory(bytes) => bytes.write(data),
+            Self::Device(start) => {
+                let addresses = (start..).step_by(DEVICE_ACCESS);
+                for (address, chunk) in addresses.zip(data.chunks(DEVICE_ACCESS)) {
+                    cpu.platform.mmio_write(address, chunk);
+                }
+            }
+        }
+    }
 }
 
 /// An access that has passed all checks.
@@ -41,33 +67,23 @@ impl Resolved {
     }
 
     pub fn read(&self, cpu: &mut Cpu, data: &mut [u8]) {
-        let (head, tail) = data.split_at_mut(self.second.map_or(data.len(), |(_, split)| split));
-        for (piece, data) in [(self.first, head)]
-            .into_iter()
-            .chain(self.second.map(|(piece, _)| (piece, tail)))
-        {
-            match piece {
-                Piece::Memory(bytes) => bytes.read(data),
-                Piece::Device(start) => (start..)
-                    .step_by(DEVICE_ACCESS)
-                    .zip(data.chunks_mut(DEVICE_ACCESS))
-                    .for_each(|(address, chunk)| cpu.platform.mmio_read(address, chunk)),
+        match self.second {
+            None => self.first.read(cpu, data),
+            Some((second, split)) => {
+                let (head, tail) = data.split_at_mut(split);
+                self.first.read(cpu, head);
+                second.read(cpu, tail);
             }
         }
     }
 
     pub fn write(&self, cpu: &mut Cpu, data: &[u8]) {
-        let (head, tail) = data.split_at(self.second.map_or(data.len(), |(_, split)| split));
-        for (piece, data) in [(self.first, head)]
-            .into_iter()
-            .chain(self.second.map(|(piece, _)| (piece, tail)))
-        {
-            match piece {
-                Piece::Memory(bytes) => bytes.write(data),
-                Piece::Device(start) => (start..)
-                    .step_by(DEVICE_ACCESS)
-                    .zip(data.chunks(DEVICE_ACCESS))
-                    .for_each(|(address, chunk)| cpu.platform.mmio_write(address, chunk)),
+        match self.second {
+            None => self.first.write(cpu, data),
+            Some((second, split)) => {
+                let (head, tail) = data.split_at(split);
+                self.first.write(cpu, head);
+                second.write(cpu, tail);
             }
         }
     }
@@ -80,7 +96,12 @@ impl Resolved {
         locked: bool,
         change: impl FnOnce(u128) -> u128,
     ) -> u128 {
-        let _bus = locked.then(|| BUS_LOCK.lock().unwrap_or_else(PoisonError::into_inner));
+        let bus_lock;
+        let _held;
+        if locked {
+            bus_lock = cpu.platform.bus_lock();
+            _held = bus_lock.hold();
+        }
         let mut bytes = [0; 16];
         self.read(cpu, &mut bytes[..length]);
         let old = u128::from_le_bytes(bytes);
@@ -102,14 +123,14 @@ impl Cpu {
         by: Privilege,
         linear: u64,
         length: usize,
-        write: bool,
+        direction: Direction,
     ) -> Result<Resolved, Fault> {
-        match self.tlb.lookup(by, linear, length, write) {
+        match self.tlb.lookup(by, linear, length, direction) {
             Some(bytes) => Ok(Resolved {
                 first: Piece::Memory(bytes),
                 second: None,
             }),
-            None => self.resolve_miss(by, linear, length, write),
+            None => self.resolve_miss(by, linear, length, direction),
         }
     }
 
@@ -119,25 +140,24 @@ impl Cpu {
         by: Privilege,
         linear: u64,
         length: usize,
-        write: bool,
+        direction: Direction,
     ) -> Result<Resolved, Fault> {
         let split = length.min((PAGE_SIZE - (linear & PAGE_OFFSET)) as usize);
-        let first = self.resolve_piece(by, linear, split, write)?;
+        let first = self.resolve_piece(by, linear, split, direction)?;
         if split == length {
             return Ok(Resolved {
                 first,
                 second: None,
             });
         }
-        let next = linear.wrapping_add(split as u64);
-        let next = if next == 1 << 32 && !self.is_long() {
-            0
-        } else {
-            next
-        };
+        let mut next = linear.wrapping_add(split as u64);
+        if next == 1 << 32 && !self.is_long() {
+            next = 0;
+        }
+        let second = self.resolve_piece(by, next, length - split, direction)?;
         Ok(Resolved {
             first,
-            second: Some((self.resolve_piece(by, next, length - split, write)?, split)),
+            second: Some((second, split)),
         })
     }
 
@@ -146,41 +166,46 @@ impl Cpu {
         by: Privilege,
         linear: u64,
         length: usize,
-        write: bool,
+        direction: Direction,
     ) -> Result<Piece, Fault> {
-        if let Some(bytes) = self.tlb.lookup(by, linear, length, write) {
+        if let Some(bytes) = self.tlb.lookup(by, linear, length, direction) {
             return Ok(Piece::Memory(bytes));
         }
-        let translation =
-            self.walk_or_fault(linear, by, if write { Access::Write } else { Access::Read })?;
-        self.check_data_breakpoints(linear, length, write);
-        let has_code = write && self.note_write(translation.physical, length);
+        let translation = self.walk_or_fault(linear, by, direction.into())?;
+        self.check_data_breakpoints(linear, length, direction);
+        // A page with cached code gets no entry for writes, so that each of them comes here.
+        let mut allowed = direction;
+        if direction.is_write() {
+            let after_write = self.note_write(translation.physical, length);
+            if after_write == AfterWrite::CodeRemains {
+                allowed = Direction::Read;
+            }
+        }
         let Page::Memory(page) = self
             .platform
-            .page(translation.physical & !PAGE_OFFSET, write)
+            .page(translation.physical & !PAGE_OFFSET, direction.is_write())
         else {
             // A device may answer with an interrupt.
             self.leave_block = true;
             return Ok(Piece::Device(translation.physical));
         };
         if !self.is_watched(linear) {
-            self.tlb
-                .insert(by, linear, &translation, page, write && !has_code);
+            self.tlb.insert(by, linear, &translation, page, allowed);
         }
         Ok(Piece::Memory(HostBytes::in_page(page, linear, length)))
     }
 
-    /// The host address of a data access, unless it would fault, crosses a page, or needs more than a plain access to
-    /// memory. It hits the TLB from then on.
+    /// The host address of a data access, unless it would fault, crosses a page, or needs more than
+    /// a plain access to memory. It hits the TLB from then on.
     #[inline]
     pub fn host_address(
         &mut self,
         by: Privilege,
         linear: u64,
         length: usize,
-        write: bool,
+        direction: Direction,
     ) -> Option<u64> {
-        self.host_bytes(by, linear, length, write)
+        self.host_bytes(by, linear, length, direction)
             .map(HostBytes::address)
     }
 
@@ -190,11 +215,12 @@ impl Cpu {
         by: Privilege,
         linear: u64,
         length: usize,
-        write: bool,
+        direction: Direction,
     ) -> Option<HostBytes> {
-        self.tlb
-            .lookup(by, linear, length, write)
-            .or_else(|| self.fill_tlb(by, linear, length, write))
+        match self.tlb.lookup(by, linear, length, direction) {
+            Some(bytes) => Some(bytes),
+            None => self.fill_tlb(by, linear, length, direction),
+        }
     }
 
     #[inline(never)]
@@ -203,25 +229,23 @@ impl Cpu {
         by: Privilege,
         linear: u64,
         length: usize,
-        write: bool,
+        direction: Direction,
     ) -> Option<HostBytes> {
         let fits = (linear & PAGE_OFFSET) + length as u64 <= PAGE_SIZE;
         if !fits || !is_canonical(linear) || self.is_watched(linear) {
             return None;
         }
-        let translation = self
-            .walk(linear, by, if write { Access::Write } else { Access::Read })
-            .ok()?;
-        if write && self.has_code(translation.physical) {
+        let translation = self.walk(linear, by, direction.into()).ok()?;
+        if direction.is_write() && self.has_code(translation.physical) {
             return None;
         }
         let Page::Memory(page) = self
             .platform
-            .page(translation.physical & !PAGE_OFFSET, write)
+            .page(translation.physical & !PAGE_OFFSET, direction.is_write())
         else {
             return None;
         };
-        self.tlb.insert(by, linear, &translation, page, write);
+        self.tlb.insert(by, linear, &translation, page, direction);
         Some(HostBytes::in_page(page, linear, length))
     }
 
@@ -233,12 +257,12 @@ impl Cpu {
         linear: u64,
         size: usize,
     ) -> Result<u64, Fault> {
-        if let Some(bytes) = self.tlb.lookup(by, linear, size, false) {
+        if let Some(bytes) = self.tlb.lookup(by, linear, size, Direction::Read) {
             return Ok(bytes.load());
         }
         let mut bytes = [0; 8];
-        self.resolve_miss(by, linear, size, false)?
-            .read(self, &mut bytes[..size]);
+        let resolved = self.resolve_miss(by, linear, size, Direction::Read)?;
+        resolved.read(self, &mut bytes[..size]);
         Ok(u64::from_le_bytes(bytes))
     }
 
@@ -251,11 +275,12 @@ impl Cpu {
         size: usize,
         value: u64,
     ) -> Result<(), Fault> {
-        match self.tlb.lookup(by, linear, size, true) {
+        match self.tlb.lookup(by, linear, size, Direction::Write) {
             Some(bytes) => bytes.store(value),
-            None => self
-                .resolve_miss(by, linear, size, true)?
-                .write(self, &value.to_le_bytes()[..size]),
+            None => {
+                let resolved = self.resolve_miss(by, linear, size, Direction::Write)?;
+                resolved.write(self, &value.to_le_bytes()[..size]);
+            }
         }
         Ok(())
     }
@@ -264,18 +289,17 @@ impl Cpu {
     #[inline]
     fn system_address(&self, base: u64, offset: u64, size: usize) -> Result<u64, Fault> {
         let address = base.wrapping_add(offset);
-        match self.is_ia32e() {
-            false => Ok(address & 0xffff_ffff),
-            true if is_canonical(address)
-                && is_canonical(address.wrapping_add(size as u64 - 1)) =>
-            {
-                Ok(address)
-            }
-            true => Err(Fault::GP0),
+        if !self.is_ia32e() {
+            Ok(address & 0xffff_ffff)
+        } else if is_canonical_range(address, size) {
+            Ok(address)
+        } else {
+            Err(Fault::GP0)
         }
     }
 
-    /// Reads from a descriptor table or a TSS, which the processor does with the supervisor's rights.
+    /// Reads from a descriptor table or a TSS, which the processor does with the supervisor's
+    /// rights.
     #[inline]
     pub(crate) fn load_system(
         &mut self,
@@ -283,11 +307,8 @@ impl Cpu {
         offset: u64,
         size: usize,
     ) -> Result<u64, Fault> {
-        self.load_linear(
-            Privilege::Supervisor,
-            self.system_address(base, offset, size)?,
-            size,
-        )
+        let linear = self.system_address(base, offset, size)?;
+        self.load_linear(Privilege::Supervisor, linear, size)
     }
 
     /// Writes to a descriptor table or a TSS.
@@ -298,16 +319,12 @@ impl Cpu {
         size: usize,
         value: u64,
     ) -> Result<(), Fault> {
-        self.store_linear(
-            Privilege::Supervisor,
-            self.system_address(base, offset, size)?,
-            size,
-            value,
-        )
+        let linear = self.system_address(base, offset, size)?;
+        self.store_linear(Privilege::Supervisor, linear, size, value)
     }
 
-    /// Reads memory by linear address, whatever the rights, and returns how many bytes were mapped. The guest cannot
-    /// tell, and no device is touched.
+    /// Reads memory by linear address, whatever the rights, and returns how many bytes were mapped.
+    /// The guest cannot tell, and no device is touched.
     pub fn peek(&mut self, linear: u64, data: &mut [u8]) -> usize {
         let mut done = 0;
         while done < data.len() {

@@ -3,6 +3,7 @@
 use vmm_x86::paging::is_canonical;
 use vmm_x86::segment::{Attributes, SegReg, Segment};
 
+use super::Direction;
 use super::host::HostBytes;
 use super::linear::Resolved;
 use crate::cpu::Cpu;
@@ -35,19 +36,17 @@ impl Cpu {
     #[inline(always)]
     fn long_address(&self, segment: SegReg, offset: u64) -> u64 {
         let has_base = segment as u8 >= SegReg::Fs as u8;
-        offset.wrapping_add(std::hint::select_unpredictable(
-            has_base,
-            self.state[segment].base,
-            0,
-        ))
+        let base = std::hint::select_unpredictable(has_base, self.state[segment].base, 0);
+        offset.wrapping_add(base)
     }
 
     /// The linear address of an offset, without any check.
     #[inline]
     pub(crate) fn unchecked_linear(&self, segment: SegReg, offset: u64) -> u64 {
-        match self.is_long() {
-            true => self.long_address(segment, offset),
-            false => self.state[segment].base.wrapping_add(offset) & 0xffff_ffff,
+        if self.is_long() {
+            self.long_address(segment, offset)
+        } else {
+            self.state[segment].base.wrapping_add(offset) & 0xffff_ffff
         }
     }
 
@@ -58,19 +57,18 @@ impl Cpu {
         segment: SegReg,
         offset: u64,
         length: usize,
-        write: bool,
+        direction: Direction,
     ) -> Result<u64, Fault> {
         let linear = self.unchecked_linear(segment, offset);
         let valid = if self.is_long() {
             is_canonical_range(linear, length)
         } else {
             let attributes = self.state[segment].attributes;
-            let allowed = attributes.present()
-                && if write {
-                    attributes.is_writable()
-                } else {
-                    attributes.is_readable()
-                };
+            let has_right = match direction {
+                Direction::Read => attributes.is_readable(),
+                Direction::Write => attributes.is_writable(),
+            };
+            let allowed = attributes.present() && has_right;
             if !allowed && self.has_descriptors() {
                 return Err(if segment == SegReg::Ss && !attributes.present() {
                     Fault::SS0
@@ -87,7 +85,8 @@ impl Cpu {
         }
     }
 
-    /// Raises #AC if alignment checks are on and `linear` is not a multiple of `alignment`, a power of two.
+    /// Raises #AC if alignment checks are on and `linear` is not a multiple of `alignment`, a power
+    /// of two.
     #[inline]
     pub(crate) fn check_alignment(&self, linear: u64, alignment: usize) -> Result<(), Fault> {
         if self.derived.check_alignment && linear & (alignment as u64 - 1) != 0 {
@@ -104,10 +103,10 @@ impl Cpu {
         segment: SegReg,
         offset: u64,
         length: usize,
-        write: bool,
+        direction: Direction,
     ) -> Result<Resolved, Fault> {
-        let linear = self.linear(segment, offset, length, write)?;
-        self.resolve(self.derived.privilege, linear, length, write)
+        let linear = self.linear(segment, offset, length, direction)?;
+        self.resolve(self.derived.privilege, linear, length, direction)
     }
 
     /// Checks a scalar access in every way.
@@ -117,11 +116,11 @@ impl Cpu {
         segment: SegReg,
         offset: u64,
         size: usize,
-        write: bool,
+        direction: Direction,
     ) -> Result<Resolved, Fault> {
-        let linear = self.linear(segment, offset, size, write)?;
+        let linear = self.linear(segment, offset, size, direction)?;
         self.check_alignment(linear, size)?;
-        self.resolve(self.derived.privilege, linear, size, write)
+        self.resolve(self.derived.privilege, linear, size, direction)
     }
 
     /// The host bytes of an access that needs no check beyond a hit in the TLB.
@@ -131,17 +130,14 @@ impl Cpu {
         segment: SegReg,
         offset: u64,
         length: usize,
-        write: bool,
+        direction: Direction,
     ) -> Option<HostBytes> {
         if !self.derived.plain {
             return None;
         }
-        self.tlb.lookup(
-            self.derived.privilege,
-            self.long_address(segment, offset),
-            length,
-            write,
-        )
+        let linear = self.long_address(segment, offset);
+        self.tlb
+            .lookup(self.derived.privilege, linear, length, direction)
     }
 
     /// Reads 1 to 4,096 bytes, with no alignment check.
@@ -152,11 +148,12 @@ impl Cpu {
         offset: u64,
         data: &mut [u8],
     ) -> Result<(), Fault> {
-        match self.hit(segment, offset, data.len(), false) {
+        match self.hit(segment, offset, data.len(), Direction::Read) {
             Some(bytes) => bytes.read(data),
-            None => self
-                .access(segment, offset, data.len(), false)?
-                .read(self, data),
+            None => {
+                let resolved = self.access(segment, offset, data.len(), Direction::Read)?;
+                resolved.read(self, data);
+            }
         }
         Ok(())
     }
@@ -169,11 +166,12 @@ impl Cpu {
         offset: u64,
         data: &[u8],
     ) -> Result<(), Fault> {
-        match self.hit(segment, offset, data.len(), true) {
+        match self.hit(segment, offset, data.len(), Direction::Write) {
             Some(bytes) => bytes.write(data),
-            None => self
-                .access(segment, offset, data.len(), true)?
-                .write(self, data),
+            None => {
+                let resolved = self.access(segment, offset, data.len(), Direction::Write)?;
+                resolved.write(self, data);
+            }
         }
         Ok(())
     }
@@ -185,13 +183,14 @@ impl Cpu {
         offset: u64,
         length: usize,
     ) -> Result<(), Fault> {
-        self.access(segment, offset, length, true).map(drop)
+        self.access(segment, offset, length, Direction::Write)?;
+        Ok(())
     }
 
     /// Reads a scalar of 1, 2, 4 or 8 bytes.
     #[inline(always)]
     pub(crate) fn load(&mut self, segment: SegReg, offset: u64, size: usize) -> Result<u64, Fault> {
-        match self.hit(segment, offset, size, false) {
+        match self.hit(segment, offset, size, Direction::Read) {
             Some(bytes) => Ok(bytes.load()),
             None => self.load_checked(segment, offset, size),
         }
@@ -199,7 +198,7 @@ impl Cpu {
 
     #[inline(never)]
     fn load_checked(&mut self, segment: SegReg, offset: u64, size: usize) -> Result<u64, Fault> {
-        let linear = self.linear(segment, offset, size, false)?;
+        let linear = self.linear(segment, offset, size, Direction::Read)?;
         self.check_alignment(linear, size)?;
         self.load_linear(self.derived.privilege, linear, size)
     }
@@ -213,7 +212,7 @@ impl Cpu {
         size: usize,
         value: u64,
     ) -> Result<(), Fault> {
-        let Some(bytes) = self.hit(segment, offset, size, true) else {
+        let Some(bytes) = self.hit(segment, offset, size, Direction::Write) else {
             return self.store_checked(segment, offset, size, value);
         };
         bytes.store(value);
@@ -228,13 +227,13 @@ impl Cpu {
         size: usize,
         value: u64,
     ) -> Result<(), Fault> {
-        let linear = self.linear(segment, offset, size, true)?;
+        let linear = self.linear(segment, offset, size, Direction::Write)?;
         self.check_alignment(linear, size)?;
         self.store_linear(self.derived.privilege, linear, size, value)
     }
 
-    /// Replaces a scalar by the first result of `change`, and returns the second. If `locked`, this is atomic, and
-    /// `change` may be called more than once.
+    /// Replaces a scalar by the first result of `change`, and returns the second. If `locked`, this
+    /// is atomic, and `change` may be called more than once.
     #[inline(always)]
     pub(crate) fn update<R>(
         &mut self,
@@ -244,15 +243,17 @@ impl Cpu {
         locked: bool,
         change: impl Fn(u64) -> (u64, R),
     ) -> Result<R, Fault> {
-        let old = match self.hit(segment, offset, size, true) {
-            Some(bytes) if !locked => {
-                let (new, result) = change(bytes.load());
-                bytes.store(new);
-                return Ok(result);
-            }
-            _ => self.update_checked(segment, offset, size, locked, &|old| change(old).0)?,
-        };
-        Ok(change(old).1)
+        if let Some(bytes) = self.hit(segment, offset, size, Direction::Write)
+            && !locked
+        {
+            let (new, result) = change(bytes.load());
+            bytes.store(new);
+            return Ok(result);
+        }
+        let new_value = |old| change(old).0;
+        let old = self.update_checked(segment, offset, size, locked, &new_value)?;
+        let (_, result) = change(old);
+        Ok(result)
     }
 
     /// Returns the value that was replaced.
@@ -265,16 +266,18 @@ impl Cpu {
         locked: bool,
         change: &dyn Fn(u64) -> u64,
     ) -> Result<u64, Fault> {
-        let resolved = self.scalar(segment, offset, size, true)?;
+        let resolved = self.scalar(segment, offset, size, Direction::Write)?;
         let Some(bytes) = resolved.contiguous().filter(|_| locked) else {
-            return Ok(resolved.update(self, size, locked, |old| change(old as u64).into()) as u64);
+            let old = resolved.update(self, size, locked, |old| change(old as u64).into());
+            return Ok(old as u64);
         };
         let mut old = bytes.load();
         loop {
-            match bytes.compare_exchange(old, change(old)) {
-                found if found == old => return Ok(old),
-                found => old = found,
+            let found = bytes.compare_exchange(old, change(old));
+            if found == old {
+                return Ok(old);
             }
+            old = found;
         }
     }
 }

@@ -3,6 +3,7 @@
 use vmm_x86::registers::gpr::RSP;
 use vmm_x86::segment::{Attributes, SegReg, Segment};
 
+use super::Direction;
 use super::segmented::{is_canonical_range, within_limit};
 use super::tlb::Privilege;
 use crate::cpu::Cpu;
@@ -38,6 +39,13 @@ impl Stack {
         }
     }
 
+    /// The same in IA-32e mode, where a gate leads to 64-bit code.
+    #[inline]
+    pub fn for_long_gate(segment: Segment, pointer: u64) -> Self {
+        let long = true;
+        Self::for_gate(segment, pointer, long, Fault::SS0)
+    }
+
     /// The offset of the top of the stack.
     pub fn offset(&self) -> u64 {
         self.pointer & self.mask
@@ -46,11 +54,13 @@ impl Stack {
     /// Moves the pointer to the same width of `value`.
     #[inline]
     pub fn move_to(&mut self, value: u64) {
-        self.pointer = if self.mask == 0xffff {
+        // As with any register, only a write of 16 bits keeps the rest.
+        let kept = if self.mask == 0xffff {
             self.pointer & !0xffff
         } else {
             0
-        } | value & self.mask;
+        };
+        self.pointer = kept | value & self.mask;
     }
 
     /// Moves the pointer up by a distance, which may have wrapped.
@@ -61,16 +71,16 @@ impl Stack {
 
     #[inline]
     fn top(&self, cpu: &Cpu, size: usize) -> Result<u64, Fault> {
-        let (valid, linear) = if self.mask == u64::MAX {
-            (is_canonical_range(self.pointer, size), self.pointer)
+        let valid;
+        let linear;
+        if self.mask == u64::MAX {
+            valid = is_canonical_range(self.pointer, size);
+            linear = self.pointer;
         } else {
-            let usable = self.segment.attributes.present()
+            valid = self.segment.attributes.present()
                 && within_limit(&self.segment, self.offset(), size);
-            (
-                usable,
-                self.segment.base.wrapping_add(self.offset()) & 0xffff_ffff,
-            )
-        };
+            linear = self.segment.base.wrapping_add(self.offset()) & 0xffff_ffff;
+        }
         if !valid {
             return Err(self.overflow);
         }
@@ -87,9 +97,10 @@ impl Stack {
     }
 
     pub fn push_all(&mut self, cpu: &mut Cpu, size: usize, values: &[u64]) -> Result<(), Fault> {
-        values
-            .iter()
-            .try_for_each(|&value| self.push(cpu, size, value))
+        for &value in values {
+            self.push(cpu, size, value)?;
+        }
+        Ok(())
     }
 
     #[inline]
@@ -108,10 +119,12 @@ impl Stack {
 
 #[inline]
 fn pointer_mask(segment: &Segment, long: bool) -> u64 {
-    match segment.attributes.has(Attributes::BIG) {
-        _ if long => u64::MAX,
-        true => 0xffff_ffff,
-        false => 0xffff,
+    if long {
+        u64::MAX
+    } else if segment.attributes.has(Attributes::BIG) {
+        0xffff_ffff
+    } else {
+        0xffff
     }
 }
 
@@ -134,7 +147,7 @@ impl Cpu {
     #[inline(always)]
     pub(crate) fn push(&mut self, size: usize, value: u64) -> Result<(), Fault> {
         let pointer = self.state.gpr[RSP].wrapping_sub(size as u64);
-        let Some(bytes) = self.hit(SegReg::Ss, pointer, size, true) else {
+        let Some(bytes) = self.hit(SegReg::Ss, pointer, size, Direction::Write) else {
             return self.push_checked(size, value);
         };
         bytes.store(value);
@@ -150,11 +163,12 @@ impl Cpu {
         Ok(())
     }
 
-    /// Reads the top of the stack. Returns it, and what RSP is after it and `extra` more bytes have been popped.
+    /// Reads the top of the stack. Returns it, and what RSP is after it and `extra` more bytes have
+    /// been popped.
     #[inline(always)]
     pub(crate) fn peek_stack(&mut self, size: usize, extra: u64) -> Result<(u64, u64), Fault> {
         let pointer = self.state.gpr[RSP];
-        match self.hit(SegReg::Ss, pointer, size, false) {
+        match self.hit(SegReg::Ss, pointer, size, Direction::Read) {
             Some(bytes) => Ok((bytes.load(), pointer.wrapping_add(size as u64 + extra))),
             None => self.peek_stack_checked(size, extra),
         }

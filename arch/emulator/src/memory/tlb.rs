@@ -1,12 +1,14 @@
-//! The translation lookaside buffer, laid out so that translated code can probe it without touching RFLAGS.
+//! The translation lookaside buffer, laid out so that translated code can probe it without touching
+//! RFLAGS.
 //!
-//! Each table is direct-mapped by the low 16 bits of the page number. An entry is a number that is *added* to the
-//! linear address:
+//! Each table is direct-mapped by the low 16 bits of the page number. An entry is a number that is
+//! *added* to the linear address:
 //!
-//! - An access hits if `(tag + address) >> 12` is 1, where the entry is that of its last byte. One that crosses a
-//!   page therefore misses. The host address is `addend + address - SHIFT`: an addend's low bits hold the shift
-//!   count of the test, which saves translated code a register.
-//! - A code entry plus the address is a [`CodeAddress`], if the sum is below 2²⁸ and its page has been numbered.
+//! - An access hits if `(tag + address) >> 12` is 1, where the entry is that of its last byte. One
+//!   that crosses a page therefore misses. The host address is `addend + address - SHIFT`: an
+//!   addend's low bits hold the shift count of the test, which saves translated code a register.
+//! - A code entry plus the address is a [`CodeAddress`], if the sum is below 2²⁸ and its page has
+//!   been numbered.
 #![allow(unsafe_code, reason = "entries hold host addresses")]
 
 use std::io;
@@ -15,9 +17,10 @@ use std::mem::offset_of;
 use rustc_hash::FxHashSet;
 use vmm_x86::paging::{PAGE_OFFSET, PAGE_SHIFT, PAGE_SIZE};
 
+use super::Direction;
 use super::code::CodeAddress;
 use super::host::HostBytes;
-use super::walk::Translation;
+use super::walk::{SHIFT_1G, SHIFT_2M, SHIFT_4M, Translation};
 use crate::mapping::LowMapping;
 use crate::platform::HostPage;
 
@@ -54,7 +57,10 @@ impl Privilege {
 
 /// A table. The padding keeps entries of one index in different sets of the host's caches.
 #[repr(C)]
-struct Column([u64; ENTRIES], [u64; 72]);
+struct Column {
+    entries: [u64; ENTRIES],
+    padding: [u64; 72],
+}
 
 #[repr(C)]
 struct Data {
@@ -84,18 +90,28 @@ pub struct Addresses {
     pub code: u32,
 }
 
-/// The slots that have been filled, so that a flush costs no more than they did. A slot is `table << 16 | index`.
+/// The slots that have been filled, so that a flush costs no more than they did. A slot is
+/// `table << 16 | index`.
 #[derive(Default)]
 struct Fills {
     data: Vec<u32>,
     code: Vec<u32>,
-    /// The large pages that entries were cut from, as their address plus the logarithm of their size.
+    /// The large pages that entries were cut from, as their address plus the logarithm of their
+    /// size.
     large_pages: FxHashSet<u64>,
+}
+
+/// Which entries a flush drops.
+#[derive(Clone, Copy)]
+pub(crate) enum Scope {
+    /// Those that a write to CR3 flushes.
+    Local,
+    Global,
 }
 
 pub(crate) struct Tlb {
     tables: LowMapping<Tables>,
-    /// Those that a write to CR3 flushes, and the global ones.
+    /// By [`Scope`].
     fills: [Fills; 2],
 }
 
@@ -118,21 +134,38 @@ const fn vacant_code(index: usize) -> u64 {
     ((index as u64) << PAGE_SHIFT).wrapping_neg()
 }
 
+const fn slot(table: usize, index: usize) -> u32 {
+    (table * ENTRIES + index) as u32
+}
+
+/// The table and the index of a [`slot`].
 const fn split(slot: u32) -> (usize, usize) {
     (slot as usize / ENTRIES, slot as usize % ENTRIES)
 }
 
+/// The table and the index that an element of `Tables::writers` names, unless it is unused.
+fn writer(element: u32) -> Option<(usize, usize)> {
+    element.checked_sub(1).map(split)
+}
+
+/// What `Fills::large_pages` holds for the page of `1 << shift` bytes around `address`.
+fn large_page(address: u64, shift: u32) -> u64 {
+    let start = address >> shift << shift;
+    start | u64::from(shift)
+}
+
 impl Data {
     fn vacate(&mut self, index: usize) {
-        (self.read.0[index], self.write.0[index]) = (vacant_tag(index), vacant_tag(index));
+        self.read.entries[index] = vacant_tag(index);
+        self.write.entries[index] = vacant_tag(index);
     }
 
     /// The host page that an entry allows writes to. A vacant entry gives an arbitrary number.
     fn written_page(&self, index: usize) -> u64 {
-        self.addend.0[index]
+        self.addend.entries[index]
             .wrapping_sub(SHIFT)
             .wrapping_add(PAGE_SIZE)
-            .wrapping_sub(self.write.0[index])
+            .wrapping_sub(self.write.entries[index])
     }
 }
 
@@ -142,7 +175,9 @@ impl Tlb {
         let mut tables = unsafe { LowMapping::<Tables>::zeroed() }?;
         // A tag of zero is vacant for every index but these.
         for data in &mut tables.data {
-            (0..3).for_each(|index| data.vacate(index));
+            for index in 0..3 {
+                data.vacate(index);
+            }
         }
         Ok(Self {
             tables,
@@ -152,17 +187,14 @@ impl Tlb {
 
     pub fn addresses(&self, privilege: Privilege) -> Option<Addresses> {
         let start = self.tables.low_address()?;
-        let data = |column| {
-            start
-                + (offset_of!(Tables, data) + privilege as usize * size_of::<Data>() + column)
-                    as u32
-        };
+        let data = offset_of!(Tables, data) + privilege as usize * size_of::<Data>();
+        let code = offset_of!(Tables, code) + privilege.code_table() * size_of::<Column>();
+        let address = |offset: usize| start + offset as u32;
         Some(Addresses {
-            read: data(offset_of!(Data, read)),
-            write: data(offset_of!(Data, write)),
-            addend: data(offset_of!(Data, addend)),
-            code: start
-                + (offset_of!(Tables, code) + privilege.code_table() * size_of::<Column>()) as u32,
+            read: address(data + offset_of!(Data, read)),
+            write: address(data + offset_of!(Data, write)),
+            addend: address(data + offset_of!(Data, addend)),
+            code: address(code),
         })
     }
 
@@ -173,72 +205,69 @@ impl Tlb {
         privilege: Privilege,
         address: u64,
         length: usize,
-        write: bool,
+        direction: Direction,
     ) -> Option<HostBytes> {
         let data = &self.tables.data[privilege as usize];
         let index = index(address.wrapping_add(length as u64).wrapping_sub(1));
-        let tag = if write {
-            data.write.0[index]
-        } else {
-            data.read.0[index]
+        let tag = match direction {
+            Direction::Read => data.read.entries[index],
+            Direction::Write => data.write.entries[index],
         };
-        if tag.wrapping_add(address) >> PAGE_SHIFT != 1
-            || !(1..=PAGE_SIZE as usize).contains(&length)
-        {
+        let hits = tag.wrapping_add(address) >> PAGE_SHIFT == 1;
+        if !hits || !(1..=PAGE_SIZE as usize).contains(&length) {
             return None;
         }
-        // SAFETY: the tag is that of the first byte's page and the index that of the last byte, so they are one page.
-        // `insert` made the addend from that page's `HostPage`.
-        Some(unsafe {
-            HostBytes::from_raw(
-                data.addend.0[index]
-                    .wrapping_add(address)
-                    .wrapping_sub(SHIFT),
-                length,
-            )
-        })
+        let addend = data.addend.entries[index];
+        let host = addend.wrapping_add(address).wrapping_sub(SHIFT);
+        // SAFETY: the tag is that of the first byte's page and the index that of the last byte, so
+        // they are one page. `insert` made the addend from that page's `HostPage`.
+        Some(unsafe { HostBytes::from_raw(host, length) })
     }
 
-    /// Allows reads of the page at `address`, and writes too if `write` is set.
+    /// Allows reads of the page at `address`, and writes too if that is the `direction`.
     pub fn insert(
         &mut self,
         privilege: Privilege,
         address: u64,
         from: &Translation,
         page: HostPage,
-        write: bool,
+        direction: Direction,
     ) {
-        let (index, host) = (index(address), page.0.as_ptr().expose_provenance() as u64);
-        let slot = (privilege as usize * ENTRIES + index) as u32;
+        let index = index(address);
+        let host = page.0.as_ptr().expose_provenance() as u64;
+        let slot = slot(privilege as usize, index);
         let addend = host
             .wrapping_sub(address & !PAGE_OFFSET)
             .wrapping_add(SHIFT);
         let data = &self.tables.data[privilege as usize];
-        if (data.read.0[index], data.addend.0[index]) != (tag(address), addend) {
+        if data.read.entries[index] != tag(address) || data.addend.entries[index] != addend {
             self.fills_for(address, from).data.push(slot);
             let data = &mut self.tables.data[privilege as usize];
-            (
-                data.read.0[index],
-                data.write.0[index],
-                data.addend.0[index],
-            ) = (tag(address), vacant_tag(index), addend);
+            data.read.entries[index] = tag(address);
+            data.write.entries[index] = vacant_tag(index);
+            data.addend.entries[index] = addend;
         }
-        if write {
+        if direction.is_write() {
             self.add_writer(host, slot);
-            self.tables.data[privilege as usize].write.0[index] = tag(address);
+            self.tables.data[privilege as usize].write.entries[index] = tag(address);
         }
     }
 
     fn fills_for(&mut self, address: u64, from: &Translation) -> &mut Fills {
-        let fills = &self.fills[usize::from(from.global)];
+        let scope = if from.global {
+            Scope::Global
+        } else {
+            Scope::Local
+        };
+        let fills = &self.fills[scope as usize];
         if fills.data.len() + fills.code.len() >= MAX_FILLS {
-            self.flush(from.global);
+            self.flush(scope);
         }
-        let fills = &mut self.fills[usize::from(from.global)];
+        let fills = &mut self.fills[scope as usize];
         if from.page_shift != PAGE_SHIFT {
             fills
                 .large_pages
-                .insert(address >> from.page_shift << from.page_shift | u64::from(from.page_shift));
+                .insert(large_page(address, from.page_shift));
         }
         fills
     }
@@ -249,25 +278,21 @@ impl Tlb {
             return;
         }
         writers.rotate_right(1);
-        if let Some((table, at)) = std::mem::replace(&mut writers[0], slot + 1)
-            .checked_sub(1)
-            .map(split)
+        let oldest = std::mem::replace(&mut writers[0], slot + 1);
+        if let Some((table, at)) = writer(oldest)
             && index(self.tables.data[table].written_page(at)) == index(host)
         {
-            self.tables.data[table].write.0[at] = vacant_tag(at);
+            self.tables.data[table].write.entries[at] = vacant_tag(at);
         }
     }
 
     /// Drops every entry that allows writes to a page.
     pub fn revoke_write(&mut self, page: HostPage) {
         let host = page.0.as_ptr().addr() as u64;
-        for (table, at) in self.tables.writers[index(host)]
-            .into_iter()
-            .filter_map(|n| n.checked_sub(1))
-            .map(split)
-        {
+        let writers = self.tables.writers[index(host)];
+        for (table, at) in writers.into_iter().filter_map(writer) {
             if self.tables.data[table].written_page(at) == host {
-                self.tables.data[table].write.0[at] = vacant_tag(at);
+                self.tables.data[table].write.entries[at] = vacant_tag(at);
             }
         }
     }
@@ -275,7 +300,7 @@ impl Tlb {
     /// The sum of `address` and its code entry.
     #[inline(always)]
     pub fn lookup_code(&self, privilege: Privilege, address: u64) -> u64 {
-        self.tables.code[privilege.code_table()].0[index(address)].wrapping_add(address)
+        self.tables.code[privilege.code_table()].entries[index(address)].wrapping_add(address)
     }
 
     pub fn insert_code(
@@ -286,17 +311,17 @@ impl Tlb {
         at: CodeAddress,
     ) {
         let table = privilege.code_table();
-        self.fills_for(address, from)
-            .code
-            .push((table * ENTRIES + index(address)) as u32);
-        self.tables.code[table].0[index(address)] = u64::from(at.get()).wrapping_sub(address);
+        let fills = self.fills_for(address, from);
+        fills.code.push(slot(table, index(address)));
+        self.tables.code[table].entries[index(address)] = u64::from(at.get()).wrapping_sub(address);
     }
 
-    /// Prepares for a page to get this number. An untouched entry of the same index would lead to it.
+    /// Prepares for a page to get this number. An untouched entry of the same index would lead to
+    /// it.
     pub fn admit_code_page(&mut self, number: u16) {
         for column in &mut self.tables.code {
-            if column.0[usize::from(number)] == 0 {
-                column.0[usize::from(number)] = vacant_code(number.into());
+            if column.entries[usize::from(number)] == 0 {
+                column.entries[usize::from(number)] = vacant_code(number.into());
             }
         }
     }
@@ -305,9 +330,11 @@ impl Tlb {
     pub fn remove_code_page(&mut self, number: u16) {
         for fills in &mut self.fills {
             fills.code.retain(|&slot| {
+                // One pass vacates the entries and drops their slots, since the list can be long.
                 let (table, at) = split(slot);
-                let entry = &mut self.tables.code[table].0[at];
-                if index(entry.wrapping_sub(vacant_code(at))) == number.into() {
+                let entry = &mut self.tables.code[table].entries[at];
+                let leads_to = index(entry.wrapping_sub(vacant_code(at)));
+                if leads_to == number.into() {
                     *entry = vacant_code(at);
                 }
                 *entry != vacant_code(at)
@@ -318,57 +345,52 @@ impl Tlb {
     /// Drops the entries of one 4 KiB page.
     pub fn remove(&mut self, address: u64) {
         let index = index(address);
-        for data in self
-            .tables
-            .data
-            .iter_mut()
-            .filter(|data| data.read.0[index] == tag(address))
-        {
-            data.vacate(index);
+        for data in &mut self.tables.data {
+            if data.read.entries[index] == tag(address) {
+                data.vacate(index);
+            }
         }
-        for column in self
-            .tables
-            .code
-            .iter_mut()
-            .filter(|column| column.0[index] != 0)
-        {
-            column.0[index] = vacant_code(index);
+        for column in &mut self.tables.code {
+            if column.entries[index] != 0 {
+                column.entries[index] = vacant_code(index);
+            }
         }
     }
 
     /// Drops the entries of the page of any size that holds `address`.
     pub fn invalidate(&mut self, address: u64) {
         self.remove(address);
-        for shift in [21, 22, 30] {
-            let start = address >> shift << shift;
+        for shift in [SHIFT_2M, SHIFT_4M, SHIFT_1G] {
+            let page = large_page(address, shift);
             let [local, global] = &mut self.fills;
-            if local.large_pages.remove(&(start | shift))
-                | global.large_pages.remove(&(start | shift))
-            {
-                if shift == 30 {
-                    return self.flush_all();
-                }
-                (0..1 << shift)
-                    .step_by(PAGE_SIZE as usize)
-                    .for_each(|offset| self.remove(start + offset));
+            let was_local = local.large_pages.remove(&page);
+            let was_global = global.large_pages.remove(&page);
+            if !was_local && !was_global {
+                continue;
+            }
+            if shift == SHIFT_1G {
+                return self.flush_all();
+            }
+            let start = address >> shift << shift;
+            for offset in (0..1 << shift).step_by(PAGE_SIZE as usize) {
+                self.remove(start + offset);
             }
         }
     }
 
-    /// Drops the global entries, or the others.
-    pub fn flush(&mut self, global: bool) {
-        let fills = &mut self.fills[usize::from(global)];
+    pub fn flush(&mut self, scope: Scope) {
+        let fills = &mut self.fills[scope as usize];
         for (table, index) in fills.data.drain(..).map(split) {
             self.tables.data[table].vacate(index);
         }
         for (table, index) in fills.code.drain(..).map(split) {
-            self.tables.code[table].0[index] = vacant_code(index);
+            self.tables.code[table].entries[index] = vacant_code(index);
         }
         fills.large_pages.clear();
     }
 
     pub fn flush_all(&mut self) {
-        self.flush(false);
-        self.flush(true);
+        self.flush(Scope::Local);
+        self.flush(Scope::Global);
     }
 }

@@ -1,5 +1,5 @@
-//! The loads and stores of AVX-512, with their masks. Only the rescue path meets them: the software engine does not
-//! offer AVX-512.
+//! The loads and stores of AVX-512, with their masks. Only the rescue path meets them: the software
+//! engine does not offer AVX-512.
 
 use iced_x86::{Instruction, Mnemonic, OpKind, Register};
 use vmm_x86::registers::xcr0;
@@ -10,6 +10,7 @@ use super::operand::{self, Value, check_unit, element, read, read_register, writ
 use crate::cpu::Cpu;
 use crate::decode::{Handler, Insn};
 use crate::fault::Fault;
+use crate::operand::sign_extend;
 
 pub(super) fn handler(raw: &Instruction) -> Option<Handler> {
     use Mnemonic::*;
@@ -75,6 +76,7 @@ fn resize_handler(raw: &Instruction) -> Option<Handler> {
             }
         };
     }
+    // The sizes of the source's and of the destination's elements.
     table! {
         1 2: Plain Vpmovzxbw, Signed Vpmovsxbw;
         1 4: Plain Vpmovzxbd, Signed Vpmovsxbd;
@@ -173,7 +175,9 @@ impl Selection {
         };
         let mut result = *value;
         let skipped = (0..self.count).filter(|index| self.mask >> index & 1 == 0);
-        skipped.for_each(|index| copy_element(&mut result, index, &old, index, self.size));
+        for index in skipped {
+            copy_element(&mut result, index, &old, index, self.size);
+        }
         write(cpu, insn, &result)
     }
 }
@@ -191,31 +195,29 @@ fn copy_scalar(cpu: &mut Cpu, insn: &Insn, size: usize) -> Result<(), Fault> {
     } else {
         [0; 64]
     };
-    copy_element(
-        &mut value,
-        0,
-        &selection.read(cpu, insn, selection.mask)?,
-        0,
-        size,
-    );
+    let source = selection.read(cpu, insn, selection.mask)?;
+    copy_element(&mut value, 0, &source, 0, size);
     selection.write(cpu, insn, &value)
 }
 
 /// Widens or narrows elements from one size in bytes to another.
 fn resize(cpu: &mut Cpu, insn: &Insn, from: usize, to: usize, fit: Fit) -> Result<(), Fault> {
-    let count = operand::size(&insn.raw, (from > to).into()) / from.max(to);
+    let wider_operand = if from > to { 1 } else { 0 };
+    let count = operand::size(&insn.raw, wider_operand) / from.max(to);
     let selection = Selection::new(cpu, insn, to, count * to)?;
-    let source = Selection {
+    let of_source = Selection {
         size: from,
         ..selection
-    }
-    .read(cpu, insn, selection.mask)?;
-    let (mut value, spare, greatest) = ([0; 64], 64 - 8 * from, low_bits(8 * to));
+    };
+    let source = of_source.read(cpu, insn, selection.mask)?;
+    let mut value = [0; 64];
+    let greatest = low_bits(8 * to);
     for index in selection.indexes() {
-        let (number, limit) = (element(&source, from, index), (greatest >> 1).cast_signed());
+        let number = element(&source, from, index);
+        let limit = (greatest >> 1).cast_signed();
         let number = match fit {
             Fit::Plain => number,
-            Fit::Signed => ((number << spare).cast_signed() >> spare)
+            Fit::Signed => sign_extend(number, from)
                 .clamp(!limit, limit)
                 .cast_unsigned(),
             Fit::Unsigned => number.min(greatest),
@@ -229,11 +231,8 @@ fn resize(cpu: &mut Cpu, insn: &Insn, from: usize, to: usize, fit: Fit) -> Resul
 fn duplicate(cpu: &mut Cpu, insn: &Insn, size: usize, odd: usize) -> Result<(), Fault> {
     let selection = Selection::of_destination(cpu, insn, size)?;
     let source = read(cpu, insn, 1)?;
-    selection.write(
-        cpu,
-        insn,
-        &select(&source, size, selection.count, |index| index & !1 | odd),
-    )
+    let value = select(&source, size, selection.count, |index| index & !1 | odd);
+    selection.write(cpu, insn, &value)
 }
 
 /// Repeats a group of `period` elements.
@@ -243,82 +242,64 @@ fn broadcast(cpu: &mut Cpu, insn: &Insn, size: usize, period: usize) -> Result<(
         .indexes()
         .fold(0, |needed, index| needed | 1 << (index % period));
     let source = selection.read(cpu, insn, needed)?;
-    selection.write(
-        cpu,
-        insn,
-        &select(&source, size, selection.count, |index| index % period),
-    )
+    let value = select(&source, size, selection.count, |index| index % period);
+    selection.write(cpu, insn, &value)
 }
 
 /// The masks of VEXTRACT and VINSERT suppress no fault.
 fn extract(cpu: &mut Cpu, insn: &Insn, size: usize) -> Result<(), Fault> {
-    let (selection, part) = (
-        Selection::of_destination(cpu, insn, size)?,
-        operand::size(&insn.raw, 0),
-    );
+    let selection = Selection::of_destination(cpu, insn, size)?;
+    let part = operand::size(&insn.raw, 0);
     if insn.raw.op0_kind() == OpKind::Memory {
         cpu.check_write(insn.segment, cpu.offset(insn), part)?;
     }
     let source = read(cpu, insn, 1)?;
-    selection.write(
-        cpu,
-        insn,
-        &select(&source, part, 1, |_| chosen(insn, 1, part)),
-    )
+    let value = select(&source, part, 1, |_| chosen(insn, 1, part));
+    selection.write(cpu, insn, &value)
 }
 
 fn insert(cpu: &mut Cpu, insn: &Insn, size: usize) -> Result<(), Fault> {
-    let (selection, part) = (
-        Selection::of_destination(cpu, insn, size)?,
-        operand::size(&insn.raw, 2),
-    );
+    let selection = Selection::of_destination(cpu, insn, size)?;
+    let part = operand::size(&insn.raw, 2);
     let mut value = read(cpu, insn, 1)?;
-    copy_element(
-        &mut value,
-        chosen(insn, 0, part),
-        &read(cpu, insn, 2)?,
-        0,
-        part,
-    );
+    let source = read(cpu, insn, 2)?;
+    copy_element(&mut value, chosen(insn, 0, part), &source, 0, part);
     selection.write(cpu, insn, &value)
 }
 
 fn compress(cpu: &mut Cpu, insn: &Insn, size: usize) -> Result<(), Fault> {
     let selection = Selection::of_destination(cpu, insn, size)?;
-    let (source, mut value) = (read(cpu, insn, 1)?, [0; 64]);
-    selection
-        .indexes()
-        .enumerate()
-        .for_each(|(to, from)| copy_element(&mut value, to, &source, from, size));
-    Selection {
+    let source = read(cpu, insn, 1)?;
+    let mut value = [0; 64];
+    for (to, from) in selection.indexes().enumerate() {
+        copy_element(&mut value, to, &source, from, size);
+    }
+    let packed = Selection {
         mask: low_bits(selection.indexes().count()),
         ..selection
-    }
-    .write(cpu, insn, &value)
+    };
+    packed.write(cpu, insn, &value)
 }
 
 fn expand(cpu: &mut Cpu, insn: &Insn, size: usize) -> Result<(), Fault> {
     let selection = Selection::of_destination(cpu, insn, size)?;
-    let (source, mut value) = (
-        selection.read(cpu, insn, low_bits(selection.indexes().count()))?,
-        [0; 64],
-    );
-    selection
-        .indexes()
-        .enumerate()
-        .for_each(|(from, to)| copy_element(&mut value, to, &source, from, size));
+    let source = selection.read(cpu, insn, low_bits(selection.indexes().count()))?;
+    let mut value = [0; 64];
+    for (from, to) in selection.indexes().enumerate() {
+        copy_element(&mut value, to, &source, from, size);
+    }
     selection.write(cpu, insn, &value)
 }
 
-/// A fault leaves the elements before it moved and their mask bits clear, so that the instruction can be resumed.
+/// A fault leaves the elements before it moved and their mask bits clear, so that the instruction
+/// can be resumed.
 fn gather_or_scatter(cpu: &mut Cpu, insn: &Insn) -> Result<(), Fault> {
     check_unit(cpu, insn)?;
-    let (raw, scatters) = (&insn.raw, insn.raw.op0_kind() == OpKind::Memory);
-    let (data, mask, size) = (
-        raw.op_register(scatters.into()),
-        raw.op_mask().number(),
-        raw.memory_size().size(),
-    );
+    let raw = &insn.raw;
+    let scatters = insn.raw.op0_kind() == OpKind::Memory;
+    let data = raw.op_register(scatters.into());
+    let mask = raw.op_mask().number();
+    let size = raw.memory_size().size();
     let mut end = 0;
     for (index, offset) in masked::element_offsets(cpu, raw, data).enumerate() {
         end += size;
@@ -326,23 +307,12 @@ fn gather_or_scatter(cpu: &mut Cpu, insn: &Insn) -> Result<(), Fault> {
             continue;
         }
         if scatters {
-            masked::store(
-                cpu,
-                insn,
-                offset,
-                1,
-                size,
-                &select(&read_register(cpu, data), size, 1, |_| index),
-            )?;
+            let value = select(&read_register(cpu, data), size, 1, |_| index);
+            masked::store(cpu, insn, offset, 1, size, &value)?;
         } else {
             let loaded = masked::load(cpu, insn, offset, 1, size)?;
-            copy_element(
-                &mut cpu.state.fpu.vectors[data.number()].0,
-                index,
-                &loaded,
-                0,
-                size,
-            );
+            let register = &mut cpu.state.fpu.vectors[data.number()].0;
+            copy_element(register, index, &loaded, 0, size);
         }
         cpu.state.fpu.opmasks[mask] &= !(1 << index);
     }

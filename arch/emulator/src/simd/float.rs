@@ -2,6 +2,7 @@
 
 use iced_x86::{EncodingKind, Instruction, Mnemonic};
 use vmm_x86::exception;
+use vmm_x86::fpu::mxcsr;
 use vmm_x86::registers::cr4;
 
 use super::host::{Frame, Kernel};
@@ -14,32 +15,22 @@ use crate::cpu::Cpu;
 use crate::decode::{Handler, Insn};
 use crate::fault::Fault;
 
-/// The bits of MXCSR.
-pub(super) mod mxcsr {
-    /// Invalid operation, denormal operand and divide by zero: found before a result is computed.
-    pub const PRE_COMPUTATION: u32 = 0b111;
-    pub const OE: u32 = 1 << 3;
-    pub const UE: u32 = 1 << 4;
-    pub const PE: u32 = 1 << 5;
-    pub const FLAGS: u32 = 0x3f;
-    pub const DAZ: u32 = 1 << 6;
-    pub const FTZ: u32 = 1 << 15;
-
-    /// The flags whose exceptions are not masked.
-    pub const fn unmasked(mxcsr: u32) -> u32 {
-        !(mxcsr >> 7) & FLAGS
-    }
-}
-
 /// A handler for an instruction whose result can neither overflow nor underflow.
 macro_rules! run {
-    ($shape:expr, $($line:expr),+) => { bind!(execute, $shape, None, kernel!(float: $($line),+)) };
+    ($shape:expr, $($line:expr),+) => {
+        bind!(execute, $shape, None, kernel!(float: $($line),+))
+    };
 }
 
 /// A handler for an instruction whose result can.
 macro_rules! rounded {
     ($shape:expr, $operation:expr, $elements:ident, $line:expr) => {
-        bind!(execute, $shape, Some(Rounded($operation, Elements::$elements)), kernel!(float: $line))
+        bind!(
+            execute,
+            $shape,
+            Some(Rounded { operation: $operation, elements: Elements::$elements }),
+            kernel!(float: $line)
+        )
     };
 }
 
@@ -55,7 +46,9 @@ fn arithmetic(raw: &Instruction) -> Option<Handler> {
     macro_rules! table {
         ($($operation:expr => $($elements:ident $sse:ident $avx:ident),+;)*) => {
             match raw.mnemonic() {
-                $($(Mnemonic::$sse | Mnemonic::$avx => rounded!(Plain, $operation, $elements, binary!($sse)),)+)*
+                $($(Mnemonic::$sse | Mnemonic::$avx => {
+                    rounded!(Plain, $operation, $elements, binary!($sse))
+                })+)*
                 Mnemonic::Dpps | Mnemonic::Vdpps => bind!(dot_product, Elements::Ps),
                 Mnemonic::Dppd | Mnemonic::Vdppd => bind!(dot_product, Elements::Pd),
                 _ => return None,
@@ -76,26 +69,43 @@ fn arithmetic(raw: &Instruction) -> Option<Handler> {
 fn exact(raw: &Instruction) -> Option<Handler> {
     use Mnemonic::*;
     macro_rules! table {
-        ($($sse:ident $avx:ident),*; $($compare:ident $avx_compare:ident),*; $($round:ident $avx_round:ident),*;
-         $($flags:ident $avx_flags:ident),*; $($estimate:ident $avx_estimate:ident),*) => {
+        (
+            plain: $($sse:ident $avx:ident),*;
+            comparing: $($compare:ident $avx_compare:ident),*;
+            rounding: $($round:ident $avx_round:ident),*;
+            setting_flags: $($flags:ident $avx_flags:ident),*;
+            estimating: $($estimate:ident $avx_estimate:ident),*;
+        ) => {
             match raw.mnemonic() {
                 $($sse | $avx => run!(Plain, binary!($sse)),)*
-                $($compare => run!(Plain, "and byte ptr [rdi + 76], 7", with_immediate!(4, binary!($compare))),)*
-                $($avx_compare => run!(Plain, with_immediate!(5, concat!(stringify!($avx_compare), " xmm1, xmm1, xmm2"))),)*
+                // Without VEX, only three bits of the predicate count.
+                $($compare => run!(
+                    Plain,
+                    concat!("and byte ptr ", field!(immediate), ", 7"),
+                    with_immediate!(4, binary!($compare))
+                ),)*
+                $($avx_compare => run!(
+                    Plain,
+                    with_immediate!(5, concat!(stringify!($avx_compare), " xmm1, xmm1, xmm2"))
+                ),)*
                 $($round | $avx_round => run!(Plain, with_immediate!(4, binary!($round))),)*
                 $($flags | $avx_flags => run!(Flags, binary!($flags), report_flags!()),)*
-                $($estimate | $avx_estimate => bind!(lanes::execute, Plain, kernel!(binary!($estimate))),)*
+                $($estimate | $avx_estimate => {
+                    bind!(lanes::execute, Plain, kernel!(binary!($estimate)))
+                })*
                 _ => return None,
             }
         };
     }
     Some(table! {
-        Minps Vminps, Minpd Vminpd, Minss Vminss, Minsd Vminsd, Maxps Vmaxps, Maxpd Vmaxpd, Maxss Vmaxss, Maxsd Vmaxsd,
-        Sqrtps Vsqrtps, Sqrtpd Vsqrtpd, Sqrtss Vsqrtss, Sqrtsd Vsqrtsd;
-        Cmpps Vcmpps, Cmppd Vcmppd, Cmpss Vcmpss, Cmpsd Vcmpsd;
-        Roundps Vroundps, Roundpd Vroundpd, Roundss Vroundss, Roundsd Vroundsd;
-        Comiss Vcomiss, Comisd Vcomisd, Ucomiss Vucomiss, Ucomisd Vucomisd;
-        Rcpps Vrcpps, Rcpss Vrcpss, Rsqrtps Vrsqrtps, Rsqrtss Vrsqrtss
+        plain:
+            Minps Vminps, Minpd Vminpd, Minss Vminss, Minsd Vminsd,
+            Maxps Vmaxps, Maxpd Vmaxpd, Maxss Vmaxss, Maxsd Vmaxsd,
+            Sqrtps Vsqrtps, Sqrtpd Vsqrtpd, Sqrtss Vsqrtss, Sqrtsd Vsqrtsd;
+        comparing: Cmpps Vcmpps, Cmppd Vcmppd, Cmpss Vcmpss, Cmpsd Vcmpsd;
+        rounding: Roundps Vroundps, Roundpd Vroundpd, Roundss Vroundss, Roundsd Vroundsd;
+        setting_flags: Comiss Vcomiss, Comisd Vcomisd, Ucomiss Vucomiss, Ucomisd Vucomisd;
+        estimating: Rcpps Vrcpps, Rcpss Vrcpss, Rsqrtps Vrsqrtps, Rsqrtss Vrsqrtss;
     })
 }
 
@@ -206,17 +216,18 @@ fn execute(
     kernel: Kernel,
 ) -> Result<(), Fault> {
     let mut lanes = Lanes::read(cpu, insn, shape)?;
-    let flags = step(cpu, lanes.frames(), rounded, kernel).inspect_err(|_| {
-        if operand::uses_mmx(&insn.raw) {
-            operand::enter_mmx(cpu);
-        }
-    })?;
+    let outcome = step(cpu, lanes.frames(), rounded, kernel);
+    if outcome.is_err() && operand::uses_mmx(&insn.raw) {
+        operand::enter_mmx(cpu);
+    }
+    let flags = outcome?;
     lanes.write(cpu, insn)?;
     cpu.state.fpu.mxcsr |= flags;
     Ok(())
 }
 
-/// Runs a kernel on every lane. Returns the flags to set, or sets them and raises the exception that is not masked.
+/// Runs a kernel on every lane. Returns the flags to set, or sets them and raises the exception
+/// that is not masked.
 #[inline]
 fn step(
     cpu: &mut Cpu,
@@ -231,8 +242,10 @@ fn step(
         frame.mxcsr = control;
         kernel(frame);
         flags |= frame.mxcsr & mxcsr::PRE_COMPUTATION;
+        // The host's masked run shows every overflow, but not every underflow.
+        let possible = frame.mxcsr & mxcsr::OE | mxcsr::UE;
         flags |= match rounded {
-            Some(rounded) if unmasked & (frame.mxcsr & mxcsr::OE | mxcsr::UE) != 0 => {
+            Some(rounded) if unmasked & possible != 0 => {
                 rounded.post_computation_flags(frame, control, kernel)
             }
             _ => frame.mxcsr & mxcsr::FLAGS,
@@ -256,39 +269,43 @@ fn step(
 
 /// DPPS and DPPD. Their multiplication and each round of additions raise exceptions on their own.
 fn dot_product(cpu: &mut Cpu, insn: &Insn, elements: Elements) -> Result<(), Fault> {
-    let (multiply, add, whole): (Kernel, Kernel, Kernel) = if elements == Elements::Ps {
-        (
-            kernel!(float: binary!(mulps)),
-            kernel!(float: binary!(haddps)),
-            kernel!(float: with_immediate!(8, binary!(dpps))),
-        )
+    let multiply: Kernel;
+    let add: Kernel;
+    let whole: Kernel;
+    if elements == Elements::Ps {
+        multiply = kernel!(float: binary!(mulps));
+        add = kernel!(float: binary!(haddps));
+        whole = kernel!(float: with_immediate!(8, binary!(dpps)));
     } else {
-        (
-            kernel!(float: binary!(mulpd)),
-            kernel!(float: binary!(haddpd)),
-            kernel!(float: with_immediate!(8, binary!(dppd))),
-        )
-    };
+        multiply = kernel!(float: binary!(mulpd));
+        add = kernel!(float: binary!(haddpd));
+        whole = kernel!(float: with_immediate!(8, binary!(dppd)));
+    }
     let size = elements.size();
     let mut lanes = Lanes::read(cpu, insn, Plain)?;
     let mut scratch = [Frame::default(); 2];
     let steps = &mut scratch[..lanes.frames().len()];
     for (step, frame) in steps.iter_mut().zip(lanes.frames()) {
         for byte in (0..16).filter(|byte| frame.immediate >> (4 + byte / size) & 1 != 0) {
-            (step.a[byte], step.b[byte]) = (frame.a[byte], frame.b[byte]);
+            step.a[byte] = frame.a[byte];
+            step.b[byte] = frame.b[byte];
         }
     }
-    cpu.state.fpu.mxcsr |= step(cpu, steps, Some(Rounded(Product, elements)), multiply)?;
+    let rounded = |operation| {
+        Some(Rounded {
+            operation,
+            elements,
+        })
+    };
+    let flags = step(cpu, steps, rounded(Product), multiply)?;
+    cpu.state.fpu.mxcsr |= flags;
     for _ in 0..(16 / size).ilog2() {
-        steps
-            .iter_mut()
-            .for_each(|step| (step.a, step.b) = (step.result, [0; 16]));
-        cpu.state.fpu.mxcsr |= step(
-            cpu,
-            steps,
-            Some(Rounded(HorizontalSum(Subtracts::Never), elements)),
-            add,
-        )?;
+        for step in steps.iter_mut() {
+            step.a = step.result;
+            step.b = [0; 16];
+        }
+        let flags = step(cpu, steps, rounded(HorizontalSum(Subtracts::Never)), add)?;
+        cpu.state.fpu.mxcsr |= flags;
     }
     // Which NaN survives is the processor's choice, so the result comes from the real instruction.
     for frame in lanes.frames() {

@@ -1,4 +1,5 @@
-//! Instructions that the host executes without MXCSR: integer arithmetic, logic, shuffles, strings and ciphers.
+//! Instructions that the host executes without MXCSR: integer arithmetic, logic, shuffles, strings
+//! and ciphers.
 
 use iced_x86::{Instruction, Mnemonic, OpKind, Register};
 use vmm_x86::registers::gpr;
@@ -15,7 +16,8 @@ macro_rules! run {
     ($shape:expr, $($line:expr),+) => { bind!(execute, $shape, kernel!($($line),+)) };
 }
 
-/// Returns the handler of whichever of these instructions `$raw` is. Each runs as its SSE form does.
+/// Returns the handler of whichever of these instructions `$raw` is. Each runs as its SSE form
+/// does.
 macro_rules! same_as_sse {
     ($raw:ident, $shape:expr; $($sse:ident $avx:ident,)*) => {
         match $raw.mnemonic() {
@@ -25,7 +27,9 @@ macro_rules! same_as_sse {
     };
     ($raw:ident, $shape:expr, except on MMX; $($sse:ident $avx:ident,)*) => {
         match $raw.mnemonic() {
-            $(Mnemonic::$sse if operand::uses_mmx($raw) => return Some(run!($shape, on_mmx!($sse))),)*
+            $(Mnemonic::$sse if operand::uses_mmx($raw) => {
+                return Some(run!($shape, on_mmx!($sse)));
+            })*
             _ => same_as_sse!($raw, $shape; $($sse $avx,)*),
         }
     };
@@ -33,35 +37,40 @@ macro_rules! same_as_sse {
 
 pub(super) fn handler(raw: &Instruction) -> Option<Handler> {
     same_as_sse!(raw, Plain;
-        Paddb Vpaddb, Paddw Vpaddw, Paddd Vpaddd, Paddq Vpaddq, Paddsb Vpaddsb, Paddsw Vpaddsw, Paddusb Vpaddusb,
-        Paddusw Vpaddusw, Psubb Vpsubb, Psubw Vpsubw, Psubd Vpsubd, Psubq Vpsubq, Psubsb Vpsubsb, Psubsw Vpsubsw,
-        Psubusb Vpsubusb, Psubusw Vpsubusw, Pmullw Vpmullw, Pmulld Vpmulld, Pmulhw Vpmulhw, Pmulhuw Vpmulhuw,
-        Pmulhrsw Vpmulhrsw, Pmuldq Vpmuldq, Pmuludq Vpmuludq, Pmaddwd Vpmaddwd, Pmaddubsw Vpmaddubsw, Psadbw Vpsadbw,
-        Pavgb Vpavgb, Pavgw Vpavgw, Pabsb Vpabsb, Pabsw Vpabsw, Pabsd Vpabsd, Psignb Vpsignb, Psignw Vpsignw,
-        Psignd Vpsignd, Pminsb Vpminsb, Pminsw Vpminsw, Pminsd Vpminsd, Pminub Vpminub, Pminuw Vpminuw,
-        Pminud Vpminud, Pmaxsb Vpmaxsb, Pmaxsw Vpmaxsw, Pmaxsd Vpmaxsd, Pmaxub Vpmaxub, Pmaxuw Vpmaxuw,
-        Pmaxud Vpmaxud, Phminposuw Vphminposuw, Pcmpeqb Vpcmpeqb, Pcmpeqw Vpcmpeqw, Pcmpeqd Vpcmpeqd,
-        Pcmpeqq Vpcmpeqq, Pcmpgtb Vpcmpgtb, Pcmpgtw Vpcmpgtw, Pcmpgtd Vpcmpgtd, Pcmpgtq Vpcmpgtq, Pand Vpand,
-        Pandn Vpandn, Por Vpor, Pxor Vpxor, Andps Vandps, Andpd Vandpd, Andnps Vandnps, Andnpd Vandnpd, Orps Vorps,
-        Orpd Vorpd, Xorps Vxorps, Xorpd Vxorpd, Punpcklbw Vpunpcklbw, Punpcklwd Vpunpcklwd, Punpckldq Vpunpckldq,
-        Punpcklqdq Vpunpcklqdq, Punpckhqdq Vpunpckhqdq, Packusdw Vpackusdw, Unpcklps Vunpcklps, Unpcklpd Vunpcklpd,
-        Unpckhps Vunpckhps, Unpckhpd Vunpckhpd, Movsldup Vmovsldup, Movshdup Vmovshdup, Movddup Vmovddup,
-        Aesenc Vaesenc, Aesenclast Vaesenclast, Aesdec Vaesdec, Aesdeclast Vaesdeclast, Aesimc Vaesimc,
+        Paddb Vpaddb, Paddw Vpaddw, Paddd Vpaddd, Paddq Vpaddq, Paddsb Vpaddsb, Paddsw Vpaddsw,
+        Paddusb Vpaddusb, Paddusw Vpaddusw, Psubb Vpsubb, Psubw Vpsubw, Psubd Vpsubd, Psubq Vpsubq,
+        Psubsb Vpsubsb, Psubsw Vpsubsw, Psubusb Vpsubusb, Psubusw Vpsubusw, Pmullw Vpmullw,
+        Pmulld Vpmulld, Pmulhw Vpmulhw, Pmulhuw Vpmulhuw, Pmulhrsw Vpmulhrsw, Pmuldq Vpmuldq,
+        Pmuludq Vpmuludq, Pmaddwd Vpmaddwd, Pmaddubsw Vpmaddubsw, Psadbw Vpsadbw, Pavgb Vpavgb,
+        Pavgw Vpavgw, Pabsb Vpabsb, Pabsw Vpabsw, Pabsd Vpabsd, Psignb Vpsignb, Psignw Vpsignw,
+        Psignd Vpsignd, Pminsb Vpminsb, Pminsw Vpminsw, Pminsd Vpminsd, Pminub Vpminub,
+        Pminuw Vpminuw, Pminud Vpminud, Pmaxsb Vpmaxsb, Pmaxsw Vpmaxsw, Pmaxsd Vpmaxsd,
+        Pmaxub Vpmaxub, Pmaxuw Vpmaxuw, Pmaxud Vpmaxud, Phminposuw Vphminposuw, Pcmpeqb Vpcmpeqb,
+        Pcmpeqw Vpcmpeqw, Pcmpeqd Vpcmpeqd, Pcmpeqq Vpcmpeqq, Pcmpgtb Vpcmpgtb, Pcmpgtw Vpcmpgtw,
+        Pcmpgtd Vpcmpgtd, Pcmpgtq Vpcmpgtq, Pand Vpand, Pandn Vpandn, Por Vpor, Pxor Vpxor,
+        Andps Vandps, Andpd Vandpd, Andnps Vandnps, Andnpd Vandnpd, Orps Vorps, Orpd Vorpd,
+        Xorps Vxorps, Xorpd Vxorpd, Punpcklbw Vpunpcklbw, Punpcklwd Vpunpcklwd,
+        Punpckldq Vpunpckldq, Punpcklqdq Vpunpcklqdq, Punpckhqdq Vpunpckhqdq, Packusdw Vpackusdw,
+        Unpcklps Vunpcklps, Unpcklpd Vunpcklpd, Unpckhps Vunpckhps, Unpckhpd Vunpckhpd,
+        Movsldup Vmovsldup, Movshdup Vmovshdup, Movddup Vmovddup, Aesenc Vaesenc,
+        Aesenclast Vaesenclast, Aesdec Vaesdec, Aesdeclast Vaesdeclast, Aesimc Vaesimc,
     );
     same_as_sse!(raw, Plain, except on MMX;
-        Punpckhbw Vpunpckhbw, Punpckhwd Vpunpckhwd, Punpckhdq Vpunpckhdq, Packsswb Vpacksswb, Packssdw Vpackssdw,
-        Packuswb Vpackuswb, Pshufb Vpshufb, Phaddw Vphaddw, Phaddd Vphaddd, Phaddsw Vphaddsw, Phsubw Vphsubw,
-        Phsubd Vphsubd, Phsubsw Vphsubsw,
+        Punpckhbw Vpunpckhbw, Punpckhwd Vpunpckhwd, Punpckhdq Vpunpckhdq, Packsswb Vpacksswb,
+        Packssdw Vpackssdw, Packuswb Vpackuswb, Pshufb Vpshufb, Phaddw Vphaddw, Phaddd Vphaddd,
+        Phaddsw Vphaddsw, Phsubw Vphsubw, Phsubd Vphsubd, Phsubsw Vphsubsw,
     );
     same_as_sse!(raw, Shift;
-        Psllw Vpsllw, Pslld Vpslld, Psllq Vpsllq, Psrlw Vpsrlw, Psrld Vpsrld, Psrlq Vpsrlq, Psraw Vpsraw,
-        Psrad Vpsrad,
+        Psllw Vpsllw, Pslld Vpslld, Psllq Vpsllq, Psrlw Vpsrlw, Psrld Vpsrld, Psrlq Vpsrlq,
+        Psraw Vpsraw, Psrad Vpsrad,
     );
     same_as_sse!(raw, Widen(8);
-        Pmovsxbw Vpmovsxbw, Pmovsxwd Vpmovsxwd, Pmovsxdq Vpmovsxdq, Pmovzxbw Vpmovzxbw, Pmovzxwd Vpmovzxwd,
-        Pmovzxdq Vpmovzxdq,
+        Pmovsxbw Vpmovsxbw, Pmovsxwd Vpmovsxwd, Pmovsxdq Vpmovsxdq, Pmovzxbw Vpmovzxbw,
+        Pmovzxwd Vpmovzxwd, Pmovzxdq Vpmovzxdq,
     );
-    same_as_sse!(raw, Widen(4); Pmovsxbd Vpmovsxbd, Pmovsxwq Vpmovsxwq, Pmovzxbd Vpmovzxbd, Pmovzxwq Vpmovzxwq,);
+    same_as_sse!(raw, Widen(4);
+        Pmovsxbd Vpmovsxbd, Pmovsxwq Vpmovsxwq, Pmovzxbd Vpmovzxbd, Pmovzxwq Vpmovzxwq,
+    );
     same_as_sse!(raw, Widen(2); Pmovsxbq Vpmovsxbq, Pmovzxbq Vpmovzxbq,);
     same_as_sse!(raw, Select; Pblendvb Vpblendvb, Blendvps Vblendvps, Blendvpd Vblendvpd,);
     irregular(raw)
@@ -184,13 +193,8 @@ fn compare_strings(
 ) -> Result<(), Fault> {
     let mut lanes = Lanes::read(cpu, insn, Shape::Plain)?;
     let frame = &mut lanes.frames()[0];
-    for (slot, register) in frame
-        .c
-        .as_chunks_mut()
-        .0
-        .iter_mut()
-        .zip([gpr::RAX, gpr::RDX])
-    {
+    let (slots, _) = frame.c.as_chunks_mut();
+    for (slot, register) in slots.iter_mut().zip([gpr::RAX, gpr::RDX]) {
         let length = cpu.state.gpr[register].cast_signed();
         let length = if lengths == Lengths::RaxRdx {
             length.clamp(-16, 16)

@@ -8,9 +8,10 @@ use super::operand::{self, Value};
 use crate::cpu::Cpu;
 use crate::decode::Insn;
 use crate::fault::Fault;
+use crate::memory::Direction;
 
-/// How operands map to lanes. Unless a variant says otherwise, a lane's sources are that lane of the last two
-/// operands, and its result goes to that lane of the first.
+/// How operands map to lanes. Unless a variant says otherwise, a lane's sources are that lane of
+/// the last two operands, and its result goes to that lane of the first.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Shape {
     Plain,
@@ -47,43 +48,46 @@ impl Lanes {
     pub(super) fn read(cpu: &mut Cpu, insn: &Insn, shape: Shape) -> Result<Self, Fault> {
         operand::check_unit(cpu, insn)?;
         let raw = &insn.raw;
-        let (legacy, last) = (raw.encoding() == EncodingKind::Legacy, operand::last(raw));
+        let legacy = raw.encoding() == EncodingKind::Legacy;
+        let last = operand::last(raw);
         if raw.op0_kind() == OpKind::Memory {
             // A store's fault comes before a floating-point exception.
-            let offset = operand::aligned_offset(cpu, insn, operand::size(raw, 0), true)?;
+            let offset =
+                operand::aligned_offset(cpu, insn, operand::size(raw, 0), Direction::Write)?;
             cpu.check_write(insn.segment, offset, operand::size(raw, 0))?;
         }
         let register = |cpu: &Cpu, operand| match raw.op_kind(operand) {
             OpKind::Register => operand::read_register(cpu, raw.op_register(operand)),
             _ => [0; 64],
         };
-        let (a, b, c) = match shape {
-            Shape::Shift if last + 1 < raw.op_count() => (
-                operand::read(cpu, insn, last)?,
-                operand::scalar(raw.immediate8().into()),
-                [0; 64],
-            ),
-            Shape::Select if legacy => (
-                register(cpu, 0),
-                operand::read(cpu, insn, 1)?,
-                operand::read_register(cpu, Register::XMM0),
-            ),
-            Shape::Select => (
-                register(cpu, 1),
-                operand::read(cpu, insn, 2)?,
-                register(cpu, 3),
-            ),
-            Shape::Fused => (
-                register(cpu, 0),
-                register(cpu, 1),
-                operand::read(cpu, insn, 2)?,
-            ),
-            _ => (
-                register(cpu, last.saturating_sub(1)),
-                operand::read(cpu, insn, last)?,
-                [0; 64],
-            ),
-        };
+        let a;
+        let b;
+        let mut c = [0; 64];
+        match shape {
+            Shape::Shift if last + 1 < raw.op_count() => {
+                a = operand::read(cpu, insn, last)?;
+                b = operand::scalar(raw.immediate8().into());
+            }
+            Shape::Select if legacy => {
+                a = register(cpu, 0);
+                b = operand::read(cpu, insn, 1)?;
+                c = operand::read_register(cpu, Register::XMM0);
+            }
+            Shape::Select => {
+                a = register(cpu, 1);
+                b = operand::read(cpu, insn, 2)?;
+                c = register(cpu, 3);
+            }
+            Shape::Fused => {
+                a = register(cpu, 0);
+                b = register(cpu, 1);
+                c = operand::read(cpu, insn, 2)?;
+            }
+            _ => {
+                a = register(cpu, last.saturating_sub(1));
+                b = operand::read(cpu, insn, last)?;
+            }
+        }
         let frame = |at, b_at, immediate| Frame {
             a: lane(&a, at),
             b: lane(&b, b_at),
@@ -118,12 +122,11 @@ impl Lanes {
     #[inline]
     pub(super) fn write(&mut self, cpu: &mut Cpu, insn: &Insn) -> Result<(), Fault> {
         if self.shape == Shape::Flags {
-            set_status(
-                cpu,
-                self.frames()
-                    .iter()
-                    .fold(u64::MAX, |flags, frame| flags & frame.rflags),
-            );
+            let mut in_every_lane = u64::MAX;
+            for frame in self.frames() {
+                in_every_lane &= frame.rflags;
+            }
+            set_status(cpu, in_every_lane);
             return Ok(());
         }
         let mut value = [0; 64];
@@ -147,6 +150,8 @@ pub(super) fn execute(
     kernel: Kernel,
 ) -> Result<(), Fault> {
     let mut lanes = Lanes::read(cpu, insn, shape)?;
-    lanes.frames().iter_mut().for_each(kernel);
+    for frame in lanes.frames() {
+        kernel(frame);
+    }
     lanes.write(cpu, insn)
 }

@@ -54,8 +54,9 @@ pub(super) fn load(
     size: usize,
 ) -> Result<Value, Fault> {
     let mut value = [0; 64];
-    runs(insn, offset, mask, size)
-        .try_for_each(|(at, bytes)| cpu.read_bytes(insn.segment, at, &mut value[bytes]))?;
+    for (at, bytes) in runs(insn, offset, mask, size) {
+        cpu.read_bytes(insn.segment, at, &mut value[bytes])?;
+    }
     Ok(value)
 }
 
@@ -68,51 +69,42 @@ pub(super) fn store(
     size: usize,
     value: &Value,
 ) -> Result<(), Fault> {
-    runs(insn, offset, mask, size)
-        .try_for_each(|(at, bytes)| cpu.check_write(insn.segment, at, bytes.len()))?;
-    runs(insn, offset, mask, size)
-        .try_for_each(|(at, bytes)| cpu.write_bytes(insn.segment, at, &value[bytes]))
+    for (at, bytes) in runs(insn, offset, mask, size) {
+        cpu.check_write(insn.segment, at, bytes.len())?;
+    }
+    for (at, bytes) in runs(insn, offset, mask, size) {
+        cpu.write_bytes(insn.segment, at, &value[bytes])?;
+    }
+    Ok(())
+}
+
+/// The mask that the top bits of a register's elements of `size` bytes make.
+fn mask_in(cpu: &Cpu, register: Register, size: usize) -> u64 {
+    signs(&read_register(cpu, register)[..register.size()], size)
 }
 
 fn store_at_rdi(cpu: &mut Cpu, insn: &Insn) -> Result<(), Fault> {
     check_unit(cpu, insn)?;
     let raw = &insn.raw;
     let offset = cpu.state.gpr[gpr::RDI] & insn.address_mask();
-    let mask = signs(
-        &read_register(cpu, raw.op2_register())[..raw.op2_register().size()],
-        1,
-    );
+    let mask = mask_in(cpu, raw.op2_register(), 1);
     if operand::uses_mmx(raw) {
         operand::enter_mmx(cpu);
     }
     // These older instructions fault for bytes that are not selected too.
     cpu.check_write(insn.segment, offset, raw.op1_register().size())?;
-    store(
-        cpu,
-        insn,
-        offset,
-        mask,
-        1,
-        &read_register(cpu, raw.op1_register()),
-    )
+    let value = read_register(cpu, raw.op1_register());
+    store(cpu, insn, offset, mask, 1, &value)
 }
 
 fn masked_move(cpu: &mut Cpu, insn: &Insn, size: usize) -> Result<(), Fault> {
     check_unit(cpu, insn)?;
-    let (raw, offset) = (&insn.raw, cpu.offset(insn));
-    let mask = signs(
-        &read_register(cpu, raw.op1_register())[..raw.op1_register().size()],
-        size,
-    );
+    let raw = &insn.raw;
+    let offset = cpu.offset(insn);
+    let mask = mask_in(cpu, raw.op1_register(), size);
     if raw.op0_kind() == OpKind::Memory {
-        return store(
-            cpu,
-            insn,
-            offset,
-            mask,
-            size,
-            &read_register(cpu, raw.op2_register()),
-        );
+        let value = read_register(cpu, raw.op2_register());
+        return store(cpu, insn, offset, mask, size, &value);
     }
     let value = load(cpu, insn, offset, mask, size)?;
     operand::write(cpu, insn, &value)
@@ -124,7 +116,9 @@ pub(super) fn element_offsets(
     raw: &Instruction,
     data: Register,
 ) -> impl Iterator<Item = u64> + use<> {
-    let (raw, registers, indexes) = (*raw, cpu.state.gpr, read_register(cpu, raw.memory_index()));
+    let raw = *raw;
+    let registers = cpu.state.gpr;
+    let indexes = read_register(cpu, raw.memory_index());
     let index_size = if raw.is_vsib64() { 8 } else { 4 };
     let count =
         (raw.memory_index().size() / index_size).min(data.size() / raw.memory_size().size());
@@ -138,14 +132,13 @@ pub(super) fn element_offsets(
     })
 }
 
-/// A fault leaves the elements before it loaded and their masks clear, so that the instruction can be resumed.
+/// A fault leaves the elements before it loaded and their masks clear, so that the instruction can
+/// be resumed.
 fn gather(cpu: &mut Cpu, insn: &Insn) -> Result<(), Fault> {
     check_unit(cpu, insn)?;
-    let (data, mask, size) = (
-        insn.raw.op0_register(),
-        insn.raw.op2_register(),
-        insn.raw.memory_size().size(),
-    );
+    let data = insn.raw.op0_register();
+    let mask = insn.raw.op2_register();
+    let size = insn.raw.memory_size().size();
     let selected = signs(&read_register(cpu, mask), size);
     let mut end = 0;
     for (index, offset) in element_offsets(cpu, &insn.raw, data).enumerate() {

@@ -1,7 +1,8 @@
 //! MMX, SSE, AVX and their relatives, and the instructions that save and restore their state.
 //!
-//! Arithmetic runs on the host's own unit, one 128-bit lane at a time, so that a single [`host::Kernel`] serves the
-//! MMX, SSE and AVX forms of an instruction. Whatever only moves data is plain Rust.
+//! Arithmetic runs on the host's own unit, one 128-bit lane at a time, so that a single
+//! [`host::Kernel`] serves the MMX, SSE and AVX forms of an instruction. Whatever only moves data
+//! is plain Rust.
 
 /// A [`Handler`] that calls a function with further, constant arguments.
 macro_rules! bind {

@@ -1,4 +1,5 @@
-//! Instructions that only move data: loads, stores, insertions, extractions, broadcasts and permutations across lanes.
+//! Instructions that only move data: loads, stores, insertions, extractions, broadcasts and
+//! permutations across lanes.
 
 use iced_x86::{Instruction, Mnemonic, OpKind};
 
@@ -71,7 +72,8 @@ fn copy(cpu: &mut Cpu, insn: &Insn) -> Result<(), Fault> {
     write(cpu, insn, &value)
 }
 
-/// Makes the result from the last two operands, of which the first must not be in memory unless `change` ignores it.
+/// Makes the result from the last two operands, of which the first must not be in memory unless
+/// `change` ignores it.
 #[inline]
 fn combine(
     cpu: &mut Cpu,
@@ -98,7 +100,9 @@ pub(super) fn select(
     choose: impl Fn(usize) -> usize,
 ) -> Value {
     let mut value = [0; 64];
-    (0..count).for_each(|to| copy_element(&mut value, to, source, choose(to), size));
+    for to in 0..count {
+        copy_element(&mut value, to, source, choose(to), size);
+    }
     value
 }
 
@@ -134,10 +138,14 @@ fn insertps(cpu: &mut Cpu, insn: &Insn) -> Result<(), Fault> {
         0
     };
     combine(cpu, insn, |&(mut value), source| {
-        copy_element(&mut value, control >> 4 & 3, source, from, 4);
-        (0..4)
-            .filter(|index| control >> index & 1 != 0)
-            .for_each(|index| value[4 * index..][..4].fill(0));
+        let to = control >> 4 & 3;
+        copy_element(&mut value, to, source, from, 4);
+        for index in 0..4 {
+            let zeroed = control >> index & 1 != 0;
+            if zeroed {
+                value[4 * index..][..4].fill(0);
+            }
+        }
         value
     })
 }
@@ -169,18 +177,21 @@ fn permute_quadwords(cpu: &mut Cpu, insn: &Insn) -> Result<(), Fault> {
 }
 
 fn permute_lanes(cpu: &mut Cpu, insn: &Insn) -> Result<(), Fault> {
+    // The bits of the immediate's half for each lane.
+    const UPPER_LANE: usize = 1;
+    const SECOND_SOURCE: usize = 2;
+    const ZERO: usize = 8;
     combine(cpu, insn, |first, second| {
         let mut value = [0; 64];
         for to in 0..2 {
             let control = usize::from(insn.raw.immediate8()) >> (4 * to);
-            if control & 8 == 0 {
-                copy_element(
-                    &mut value,
-                    to,
-                    if control & 2 == 0 { first } else { second },
-                    control & 1,
-                    16,
-                );
+            if control & ZERO == 0 {
+                let source = if control & SECOND_SOURCE == 0 {
+                    first
+                } else {
+                    second
+                };
+                copy_element(&mut value, to, source, control & UPPER_LANE, 16);
             }
         }
         value
@@ -195,9 +206,9 @@ pub(super) fn visible_registers(cpu: &Cpu) -> usize {
 fn zero_from(cpu: &mut Cpu, insn: &Insn, byte: usize) -> Result<(), Fault> {
     check_unit(cpu, insn)?;
     let count = visible_registers(cpu);
-    cpu.state.fpu.vectors[..count]
-        .iter_mut()
-        .for_each(|vector| vector.0[byte..].fill(0));
+    for vector in &mut cpu.state.fpu.vectors[..count] {
+        vector.0[byte..].fill(0);
+    }
     Ok(())
 }
 

@@ -1,12 +1,15 @@
 //! The checks that precede every SIMD instruction, and access to its operands.
 
 use iced_x86::{EncodingKind, Instruction, MemorySize, Mnemonic, OpKind, Register};
+use vmm_x86::fpu::{X87_SIZE, status};
 use vmm_x86::registers::{cr0, cr4, xcr0};
 use vmm_x86::state::Mode;
 
 use crate::cpu::Cpu;
 use crate::decode::Insn;
 use crate::fault::Fault;
+use crate::memory::Direction;
+use crate::operand::mask;
 use crate::x87;
 
 /// An operand of any width, extended with zeros.
@@ -61,7 +64,8 @@ pub(super) fn uses_mmx(raw: &Instruction) -> bool {
     raw.op0_register().is_mm() || raw.op1_register().is_mm() || raw.op2_register().is_mm()
 }
 
-/// Raises what the instruction's unit raises when it is switched off or has an error pending (SDM vol. 2, 2.5).
+/// Raises what the instruction's unit raises when it is switched off or has an error pending (SDM
+/// vol. 2, 2.5).
 #[inline]
 pub(super) fn check_unit(cpu: &mut Cpu, insn: &Insn) -> Result<(), Fault> {
     let raw = &insn.raw;
@@ -109,16 +113,19 @@ pub(super) fn check_components(cpu: &Cpu, components: u64) -> Result<(), Fault> 
 
 #[inline]
 pub(super) fn check_enabled(cpu: &Cpu, enabled: bool) -> Result<(), Fault> {
-    match (enabled, cpu.state.cr0 & cr0::TS) {
-        (false, _) => Err(Fault::UD),
-        (true, 0) => Ok(()),
-        _ => Err(Fault::NM),
+    if !enabled {
+        return Err(Fault::UD);
     }
+    if cpu.state.cr0 & cr0::TS != 0 {
+        return Err(Fault::NM);
+    }
+    Ok(())
 }
 
-/// What every MMX instruction does to the x87 state: the stack's top is R0, and no register is empty.
+/// What every MMX instruction does to the x87 state: the stack's top is R0, and no register is
+/// empty.
 pub(super) fn enter_mmx(cpu: &mut Cpu) {
-    cpu.state.fpu.fsw &= !x87::status::TOP;
+    cpu.state.fpu.fsw &= !status::TOP;
     cpu.state.fpu.ftw = 0xff;
 }
 
@@ -128,11 +135,11 @@ pub(super) fn aligned_offset(
     cpu: &mut Cpu,
     insn: &Insn,
     size: usize,
-    write: bool,
+    direction: Direction,
 ) -> Result<u64, Fault> {
     let offset = cpu.offset(insn);
     if cpu.unchecked_linear(insn.segment, offset) & (size as u64 - 1) != 0 {
-        check_misaligned(cpu, insn, offset, write)?;
+        check_misaligned(cpu, insn, offset, direction)?;
     }
     Ok(offset)
 }
@@ -140,10 +147,8 @@ pub(super) fn aligned_offset(
 /// Raises #GP for a vector that must be aligned and is not.
 pub(super) fn require_alignment(cpu: &Cpu, insn: &Insn, offset: u64) -> Result<(), Fault> {
     let size = insn.raw.memory_size().size() as u64;
-    let misaligned = size >= 16
-        && !cpu
-            .unchecked_linear(insn.segment, offset)
-            .is_multiple_of(size);
+    let linear = cpu.unchecked_linear(insn.segment, offset);
+    let misaligned = size >= 16 && !linear.is_multiple_of(size);
     if misaligned && needs_alignment(cpu, &insn.raw) {
         Err(Fault::GP0)
     } else {
@@ -152,10 +157,15 @@ pub(super) fn require_alignment(cpu: &Cpu, insn: &Insn, offset: u64) -> Result<(
 }
 
 /// On Intel, only operands of up to 8 bytes are subject to #AC. AMD holds vectors to 16.
-fn check_misaligned(cpu: &Cpu, insn: &Insn, offset: u64, write: bool) -> Result<(), Fault> {
+fn check_misaligned(
+    cpu: &Cpu,
+    insn: &Insn,
+    offset: u64,
+    direction: Direction,
+) -> Result<(), Fault> {
     require_alignment(cpu, insn, offset)?;
     let size = insn.raw.memory_size().size();
-    let linear = cpu.linear(insn.segment, offset, size, write)?;
+    let linear = cpu.linear(insn.segment, offset, size, direction)?;
     if size < 16 || cpu.is_amd() {
         cpu.check_alignment(linear, size.min(16))
     } else {
@@ -180,21 +190,24 @@ fn needs_alignment(cpu: &Cpu, raw: &Instruction) -> bool {
     }
 }
 
-/// Reads a register or memory operand. A vector register comes whole, whatever width the instruction names.
+/// Reads a register or memory operand. A vector register comes whole, whatever width the
+/// instruction names.
 #[inline]
 pub(super) fn read(cpu: &mut Cpu, insn: &Insn, operand: u32) -> Result<Value, Fault> {
     if insn.raw.op_kind(operand) == OpKind::Register {
         return Ok(read_register(cpu, insn.raw.op_register(operand)));
     }
-    let (mut value, size) = ([0; 64], insn.raw.memory_size().size());
-    let offset = aligned_offset(cpu, insn, size, false)?;
+    let mut value = [0; 64];
+    let size = insn.raw.memory_size().size();
+    let offset = aligned_offset(cpu, insn, size, Direction::Read)?;
     cpu.read_bytes(insn.segment, offset, &mut value[..size])?;
     Ok(value)
 }
 
 #[inline]
 pub(super) fn read_register(cpu: &Cpu, register: Register) -> Value {
-    let (fpu, number) = (&cpu.state.fpu, register.number());
+    let fpu = &cpu.state.fpu;
+    let number = register.number();
     if register.is_vector_register() {
         fpu.vectors[number].0
     } else if register.is_mm() {
@@ -202,7 +215,7 @@ pub(super) fn read_register(cpu: &Cpu, register: Register) -> Value {
     } else if register.is_k() {
         scalar(fpu.opmasks[number])
     } else {
-        scalar(cpu.state.gpr[number] & u64::MAX >> (64 - 8 * register.size()))
+        scalar(cpu.state.gpr[number] & mask(register.size()))
     }
 }
 
@@ -213,7 +226,7 @@ pub(super) fn write(cpu: &mut Cpu, insn: &Insn, value: &Value) -> Result<(), Fau
         write_register(cpu, insn, insn.raw.op0_register(), value);
     } else {
         let size = insn.raw.memory_size().size();
-        let offset = aligned_offset(cpu, insn, size, true)?;
+        let offset = aligned_offset(cpu, insn, size, Direction::Write)?;
         cpu.write_bytes(insn.segment, offset, &value[..size])?;
     }
     if uses_mmx(&insn.raw) {
@@ -225,7 +238,8 @@ pub(super) fn write(cpu: &mut Cpu, insn: &Insn, value: &Value) -> Result<(), Fau
 /// Writes a register. Only legacy encodings keep the rest of a vector register.
 #[inline]
 pub(super) fn write_register(cpu: &mut Cpu, insn: &Insn, register: Register, value: &Value) {
-    let (fpu, number) = (&mut cpu.state.fpu, register.number());
+    let fpu = &mut cpu.state.fpu;
+    let number = register.number();
     if register.is_vector_register() {
         let vector = &mut fpu.vectors[number].0;
         if insn.raw.encoding() == EncodingKind::Legacy {
@@ -236,10 +250,10 @@ pub(super) fn write_register(cpu: &mut Cpu, insn: &Insn, register: Register, val
         }
     } else if register.is_mm() {
         fpu.x87[number][..8].copy_from_slice(&value[..8]);
-        fpu.x87[number][8..10].fill(0xff);
+        fpu.x87[number][8..X87_SIZE].fill(0xff);
     } else if register.is_k() {
         fpu.opmasks[number] = element(value, 8, 0);
     } else {
-        cpu.state.gpr[number] = element(value, 8, 0) & u64::MAX >> (64 - 8 * register.size());
+        cpu.state.gpr[number] = element(value, 8, 0) & mask(register.size());
     }
 }

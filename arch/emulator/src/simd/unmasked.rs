@@ -1,9 +1,12 @@
-//! The flags that overflow and underflow set when they are not masked (SDM vol. 1, 4.9.1.4 to 4.9.1.6).
+//! The flags that overflow and underflow set when they are not masked (SDM vol. 1, 4.9.1.4 to
+//! 4.9.1.6).
 //!
-//! The host always runs with both masked, which differs in two ways. A tiny result underflows only if it is inexact
-//! too, and "inexact" describes the infinity or denormal that was delivered, not the result with an unbounded exponent.
+//! The host always runs with both masked, which differs in two ways. A tiny result underflows only
+//! if it is inexact too, and "inexact" describes the infinity or denormal that was delivered, not
+//! the result with an unbounded exponent.
 
-use super::float::mxcsr;
+use vmm_x86::fpu::mxcsr;
+
 use super::host::{Frame, Kernel};
 use super::operand::element;
 
@@ -34,13 +37,24 @@ impl Elements {
     }
 }
 
-/// The elements in which the two terms of a sum get opposite signs. Bit 0 stands for even ones, bit 1 for odd.
+/// The elements in which the two terms of a sum get opposite signs.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Subtracts {
     Never,
     Even,
     Odd,
     Always,
+}
+
+impl Subtracts {
+    fn in_element(self, index: usize) -> bool {
+        match self {
+            Self::Never => false,
+            Self::Even => index.is_multiple_of(2),
+            Self::Odd => !index.is_multiple_of(2),
+            Self::Always => true,
+        }
+    }
 }
 
 /// What an instruction computes before it rounds.
@@ -61,57 +75,71 @@ pub(super) enum Operation {
 
 /// An instruction whose result can overflow or underflow.
 #[derive(Clone, Copy)]
-pub(super) struct Rounded(pub Operation, pub Elements);
+pub(super) struct Rounded {
+    pub operation: Operation,
+    pub elements: Elements,
+}
 
 impl Rounded {
     /// The overflow, underflow and precision flags of one lane under `control`.
     #[cold]
     pub(super) fn post_computation_flags(self, frame: &Frame, control: u32, kernel: Kernel) -> u32 {
-        let (size, unmasked) = (self.1.size(), mxcsr::unmasked(control));
-        let result_size = if self.0 == Operation::Narrowing {
-            size / 2
-        } else {
-            size
+        let mut flags = 0;
+        for index in 0..self.elements.count() {
+            flags |= self.flags_of_element(frame, index, control, kernel);
+        }
+        flags
+    }
+
+    /// Runs the kernel again, for one element of the result alone.
+    fn flags_of_element(self, frame: &Frame, index: usize, control: u32, kernel: Kernel) -> u32 {
+        let size = self.elements.size();
+        let result_size = match self.operation {
+            Operation::Narrowing => size / 2,
+            _ => size,
         };
-        let control = if unmasked & mxcsr::UE != 0 {
-            control & !mxcsr::FTZ
-        } else {
-            control
+        let unmasked = mxcsr::unmasked(control);
+        // Elements that are zero in every source set none of the three flags.
+        let mut alone = Frame {
+            mxcsr: control,
+            immediate: frame.immediate,
+            ..Frame::default()
         };
-        let flags_of = |index| {
-            // Elements that are zero in every source set none of the three flags.
-            let mut alone = Frame {
-                mxcsr: control,
-                immediate: frame.immediate,
-                ..Frame::default()
-            };
-            let terms = self.places(index).map(|(source, at)| {
-                let from = [&frame.a, &frame.b, &frame.c][source];
-                [&mut alone.a, &mut alone.b, &mut alone.c][source][at * size..][..size]
-                    .copy_from_slice(&from[at * size..][..size]);
-                Number::decode(element(from, size, at), size, control & mxcsr::DAZ != 0)
-            });
-            kernel(&mut alone);
-            let denormal = is_denormal(element(&alone.result, result_size, index), result_size);
-            let flags = alone.mxcsr & (mxcsr::OE | mxcsr::UE | mxcsr::PE)
-                | if denormal { unmasked & mxcsr::UE } else { 0 };
-            if flags & unmasked & (mxcsr::OE | mxcsr::UE) == 0 {
-                return flags;
-            }
-            let exact = self
-                .significant_bits(terms, index)
-                .is_some_and(|bits| bits <= fraction_bits(result_size) + 1);
-            flags & !mxcsr::PE | if exact { 0 } else { mxcsr::PE }
-        };
-        (0..self.1.count())
-            .map(flags_of)
-            .fold(0, |all, flags| all | flags)
+        if unmasked & mxcsr::UE != 0 {
+            alone.mxcsr &= !mxcsr::FTZ;
+        }
+        let places = self.places(index);
+        let sources = [&frame.a, &frame.b, &frame.c];
+        let copies = [&mut alone.a, &mut alone.b, &mut alone.c];
+        for (source, at) in places {
+            let bytes = at * size..(at + 1) * size;
+            copies[source][bytes.clone()].copy_from_slice(&sources[source][bytes]);
+        }
+        kernel(&mut alone);
+
+        let mut flags = alone.mxcsr & (mxcsr::OE | mxcsr::UE | mxcsr::PE);
+        if is_denormal(element(&alone.result, result_size, index), result_size) {
+            flags |= unmasked & mxcsr::UE;
+        }
+        if flags & unmasked & (mxcsr::OE | mxcsr::UE) == 0 {
+            return flags;
+        }
+
+        let denormals_are_zero = control & mxcsr::DAZ != 0;
+        let terms = places.map(|(source, at)| {
+            Number::decode(element(sources[source], size, at), size, denormals_are_zero)
+        });
+        let precision = fraction_bits(result_size) + 1;
+        match self.significant_bits(terms, index) {
+            Some(bits) if bits <= precision => flags & !mxcsr::PE,
+            _ => flags | mxcsr::PE,
+        }
     }
 
     /// The source and element of each term of the result's element `index`.
     fn places(self, index: usize) -> [(usize, usize); 3] {
-        let half = self.1.count() / 2;
-        match self.0 {
+        let half = self.elements.count() / 2;
+        match self.operation {
             Operation::HorizontalSum(_) => {
                 [0, 1, 1].map(|second| (index / half, index % half * 2 + second))
             }
@@ -124,21 +152,21 @@ impl Rounded {
 
     /// How many bits the exact result needs, if that is few enough to count.
     fn significant_bits(self, [x, y, z]: [Number; 3], index: usize) -> Option<u32> {
-        let signed =
-            |number: Number, subtracts: Subtracts| match subtracts as usize >> (index % 2) & 1 {
-                0 => number,
-                _ => Number {
-                    odd: -number.odd,
-                    ..number
-                },
-            };
-        let odd = match self.0 {
+        let signed = |number: Number, subtracts: Subtracts| {
+            if subtracts.in_element(index) {
+                number.negated()
+            } else {
+                number
+            }
+        };
+        let odd = match self.operation {
             Operation::Sum(subtracts) | Operation::HorizontalSum(subtracts) => {
                 x.plus(signed(y, subtracts))?.odd
             }
             Operation::MultiplyAdd { subtracts, .. } => x.times(y).plus(signed(z, subtracts))?.odd,
             Operation::Product => x.times(y).odd,
-            Operation::Quotient => (x.odd.checked_rem(y.odd)? == 0).then(|| x.odd / y.odd)?,
+            Operation::Quotient if x.odd.checked_rem(y.odd) == Some(0) => x.odd / y.odd,
+            Operation::Quotient => return None,
             Operation::Narrowing => y.odd,
         };
         Some(128 - odd.unsigned_abs().leading_zeros())
@@ -178,21 +206,26 @@ impl Number {
     }
 
     fn decode(bits: u64, size: usize, denormals_are_zero: bool) -> Self {
-        let (width, magnitude) = (fraction_bits(size), magnitude(bits, size));
-        let (biased, fraction) = (
-            (magnitude >> width) as i32,
-            i128::from(magnitude & ((1 << width) - 1)),
-        );
+        let width = fraction_bits(size);
+        let magnitude = magnitude(bits, size);
+        let biased = (magnitude >> width) as i32;
+        let fraction = i128::from(magnitude & ((1 << width) - 1));
         let integer = match biased {
             0 if denormals_are_zero => 0,
             0 => fraction,
             _ => fraction | 1 << width,
         };
         let bias = if size == 4 { 127 } else { 1023 };
-        Self::new(
-            if bits == magnitude { integer } else { -integer },
-            biased.max(1) - bias - width.cast_signed(),
-        )
+        let integer = if bits == magnitude { integer } else { -integer };
+        let exponent = biased.max(1) - bias - width.cast_signed();
+        Self::new(integer, exponent)
+    }
+
+    fn negated(self) -> Self {
+        Self {
+            odd: -self.odd,
+            ..self
+        }
     }
 
     fn times(self, other: Self) -> Self {

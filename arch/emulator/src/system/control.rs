@@ -1,6 +1,7 @@
 //! Control registers, and the instructions that flush the TLB (SDM vol. 3, 2.5 and 4.10.4).
 //!
-//! The TLB holds the entries of one PCID, the current one. Keeping fewer than the manual allows is always right.
+//! The TLB holds the entries of one PCID, the current one. Keeping fewer than the manual allows is
+//! always right.
 
 use vmm_x86::cpuid::Feature;
 use vmm_x86::paging::{PAGE_OFFSET, is_canonical};
@@ -12,6 +13,7 @@ use vmm_x86::segment::{Attributes, SegReg};
 use crate::cpu::Cpu;
 use crate::decode::Insn;
 use crate::fault::Fault;
+use crate::memory::tlb::Scope;
 
 /// The bit of a value for CR3 that asks to keep the PCID's entries.
 const KEEP_ENTRIES: u64 = 1 << 63;
@@ -35,6 +37,12 @@ const CR4_FEATURES: [(u64, Feature); 15] = [
     (cr4::SMAP, Feature::Smap),
 ];
 
+// The types of INVPCID.
+const ONE_ADDRESS: u64 = 0;
+const ONE_CONTEXT: u64 = 1;
+const ALL_WITH_GLOBAL: u64 = 2;
+const ALL_WITHOUT_GLOBAL: u64 = 3;
+
 fn require(condition: bool) -> Result<(), Fault> {
     if condition { Ok(()) } else { Err(Fault::GP0) }
 }
@@ -51,9 +59,14 @@ impl Cpu {
     fn write_cr0(&mut self, value: u64) -> Result<(), Fault> {
         require(value >> 32 == 0)?;
         let value = value & cr0::DEFINED | cr0::ET;
-        let (changed, paging) = (value ^ self.state.cr0, value & cr0::PG != 0);
-        require((!paging || value & cr0::PE != 0) && value & (cr0::NW | cr0::CD) != cr0::NW)?;
-        require(paging || !self.is_long() && self.state.cr4 & cr4::PCIDE == 0)?;
+        let changed = value ^ self.state.cr0;
+        let paging = value & cr0::PG != 0;
+        require(value & (cr0::NW | cr0::CD) != cr0::NW)?;
+        if paging {
+            require(value & cr0::PE != 0)?;
+        } else {
+            require(!self.is_long() && self.state.cr4 & cr4::PCIDE == 0)?;
+        }
         let long = paging && self.state.efer & efer::LME != 0;
         if long && changed & cr0::PG != 0 {
             let narrow_tss =
@@ -65,7 +78,11 @@ impl Cpu {
             self.reload_pdptes(value, self.state.cr3, self.state.cr4)?;
         }
         self.state.cr0 = value;
-        self.state.efer = self.state.efer & !efer::LMA | if long { efer::LMA } else { 0 };
+        if long {
+            self.state.efer |= efer::LMA;
+        } else {
+            self.state.efer &= !efer::LMA;
+        }
         if changed & (cr0::PG | cr0::WP | cr0::PE) != 0 {
             self.tlb.flush_all();
         }
@@ -79,7 +96,7 @@ impl Cpu {
         require(value >> self.cpuid.physical_address_bits() == 0)?;
         self.reload_pdptes(self.state.cr0, value, self.state.cr4)?;
         if !keep || value != self.state.cr3 {
-            self.tlb.flush(false);
+            self.tlb.flush(Scope::Local);
         }
         self.state.cr3 = value;
         self.leave_block = true;
@@ -93,11 +110,14 @@ impl Cpu {
             .map(|(bits, _)| bits)
             .sum();
         let changed = value ^ self.state.cr4;
-        require(value & !offered == 0 && (value & cr4::PAE != 0 || !self.is_ia32e()))?;
-        require(
-            changed & value & cr4::PCIDE == 0
-                || self.is_ia32e() && self.state.cr3 & PAGE_OFFSET == 0,
-        )?;
+        require(value & !offered == 0)?;
+        if self.is_ia32e() {
+            require(value & cr4::PAE != 0)?;
+        }
+        let enables_pcids = changed & value & cr4::PCIDE != 0;
+        if enables_pcids {
+            require(self.is_ia32e() && self.state.cr3 & PAGE_OFFSET == 0)?;
+        }
         if changed & (cr4::PAE | cr4::PGE | cr4::PSE | cr4::SMEP) != 0 {
             self.reload_pdptes(self.state.cr0, self.state.cr3, value)?;
         }
@@ -110,8 +130,11 @@ impl Cpu {
     }
 
     fn check_control_register(&self, number: u8) -> Result<(), Fault> {
-        let exists =
-            matches!(number, 0 | 2 | 3 | 4) || number == 8 && (self.is_long() || self.is_amd());
+        let exists = match number {
+            0 | 2 | 3 | 4 => true,
+            8 => self.is_long() || self.is_amd(),
+            _ => false,
+        };
         if exists {
             self.require_ring0()
         } else {
@@ -175,8 +198,9 @@ pub(crate) fn clts(cpu: &mut Cpu, _: &Insn) -> Result<(), Fault> {
 /// LMSW can set PE, but not clear it.
 pub(crate) fn lmsw(cpu: &mut Cpu, insn: &Insn) -> Result<(), Fault> {
     cpu.require_ring0()?;
+    const REPLACED: u64 = cr0::MP | cr0::EM | cr0::TS;
     let word = cpu.get(insn, 0, 2)?;
-    cpu.write_cr0(cpu.state.cr0 & !(cr0::MP | cr0::EM | cr0::TS) | word & 0xf)
+    cpu.write_cr0(cpu.state.cr0 & !REPLACED | word & (REPLACED | cr0::PE))
 }
 
 pub(crate) fn smsw(cpu: &mut Cpu, insn: &Insn) -> Result<(), Fault> {
@@ -186,37 +210,37 @@ pub(crate) fn smsw(cpu: &mut Cpu, insn: &Insn) -> Result<(), Fault> {
 
 pub(crate) fn invlpg(cpu: &mut Cpu, insn: &Insn) -> Result<(), Fault> {
     cpu.require_ring0()?;
-    cpu.tlb
-        .invalidate(cpu.unchecked_linear(insn.segment, cpu.offset(insn)));
+    let linear = cpu.unchecked_linear(insn.segment, cpu.offset(insn));
+    cpu.tlb.invalidate(linear);
     cpu.leave_block = true;
     Ok(())
 }
 
 pub(crate) fn invpcid(cpu: &mut Cpu, insn: &Insn) -> Result<(), Fault> {
     cpu.require_ring0()?;
-    let (kind, offset) = (cpu.get(insn, 0, insn.size_of(0))?, cpu.offset(insn));
-    require(kind <= 3)?;
-    let (pcid, address) = (
-        cpu.load(insn.segment, offset, 8)?,
-        cpu.load(insn.segment, offset.wrapping_add(8), 8)?,
-    );
+    let kind = cpu.get(insn, 0, insn.size_of(0))?;
+    let offset = cpu.offset(insn);
+    require(kind <= ALL_WITHOUT_GLOBAL)?;
+    let pcid = cpu.load(insn.segment, offset, 8)?;
+    let address = cpu.load(insn.segment, offset.wrapping_add(8), 8)?;
     let pcids = cpu.state.cr4 & cr4::PCIDE != 0;
-    require(
-        pcid <= PAGE_OFFSET
-            && (kind >= 2 || pcids || pcid == 0)
-            && (kind != 0 || is_canonical(address)),
-    )?;
-    let current = pcid
-        == if pcids {
-            cpu.state.cr3 & PAGE_OFFSET
-        } else {
-            0
-        };
+    require(pcid <= PAGE_OFFSET)?;
+    if matches!(kind, ONE_ADDRESS | ONE_CONTEXT) {
+        require(pcids || pcid == 0)?;
+    }
+    if kind == ONE_ADDRESS {
+        require(is_canonical(address))?;
+    }
+    let current = if pcids {
+        cpu.state.cr3 & PAGE_OFFSET
+    } else {
+        0
+    };
     match kind {
-        0 if current => cpu.tlb.invalidate(address),
-        0 | 1 if !current => {}
-        2 => cpu.tlb.flush_all(),
-        _ => cpu.tlb.flush(false),
+        ONE_ADDRESS | ONE_CONTEXT if pcid != current => {}
+        ONE_ADDRESS => cpu.tlb.invalidate(address),
+        ALL_WITH_GLOBAL => cpu.tlb.flush_all(),
+        _ => cpu.tlb.flush(Scope::Local),
     }
     cpu.leave_block = true;
     Ok(())
@@ -224,8 +248,10 @@ pub(crate) fn invpcid(cpu: &mut Cpu, insn: &Insn) -> Result<(), Fault> {
 
 pub(crate) fn xgetbv(cpu: &mut Cpu, _: &Insn) -> Result<(), Fault> {
     cpu.require_osxsave()?;
-    // With ECX = 1 the answer is the components that may be in use, and it is always right to name all of them.
-    require(cpu.register(RCX, 4) <= cpu.cpuid.has(Feature::Xgetbv1).into())?;
+    // With ECX = 1 the answer is the components that may be in use, and it is always right to name
+    // all of them.
+    let last_index = u64::from(cpu.cpuid.has(Feature::Xgetbv1));
+    require(cpu.register(RCX, 4) <= last_index)?;
     cpu.set_edx_eax(cpu.state.xcr0);
     Ok(())
 }
@@ -235,10 +261,11 @@ pub(crate) fn xsetbv(cpu: &mut Cpu, _: &Insn) -> Result<(), Fault> {
     cpu.require_ring0()?;
     let value = cpu.edx_eax();
     let needs = |some, all| value & some == 0 || value & all == all;
-    require(
-        cpu.register(RCX, 4) == 0 && value & !cpu.cpuid.xcr0_mask() == 0 && value & xcr0::X87 != 0,
-    )?;
-    require(needs(xcr0::AVX, xcr0::SSE) && needs(xcr0::AVX512, xcr0::AVX512 | xcr0::AVX))?;
+    require(cpu.register(RCX, 4) == 0)?;
+    require(value & !cpu.cpuid.xcr0_mask() == 0)?;
+    require(value & xcr0::X87 != 0)?;
+    require(needs(xcr0::AVX, xcr0::SSE))?;
+    require(needs(xcr0::AVX512, xcr0::AVX512 | xcr0::AVX))?;
     cpu.state.xcr0 = value;
     cpu.leave_block = true;
     Ok(())

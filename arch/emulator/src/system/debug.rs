@@ -1,6 +1,7 @@
 //! Debug registers and breakpoints (SDM vol. 3, 18.2 and 18.3).
 //!
-//! A page with a breakpoint gets no TLB entry of the kind concerned, so no other access pays for a check.
+//! A page with a breakpoint gets no TLB entry of the kind concerned, so no other access pays for a
+//! check.
 
 use vmm_x86::exception::DB;
 use vmm_x86::paging::PAGE_SHIFT;
@@ -9,6 +10,7 @@ use vmm_x86::registers::{cr4, dr6, dr7};
 use crate::cpu::Cpu;
 use crate::decode::Insn;
 use crate::fault::Fault;
+use crate::memory::Direction;
 
 // The values of a breakpoint's R/W field.
 const EXECUTE: u64 = 0;
@@ -23,30 +25,35 @@ struct Breakpoint {
     length: u64,
 }
 
+impl Breakpoint {
+    /// The breakpoint with this number, by its R/W and LEN fields in DR7.
+    #[inline]
+    fn new(number: u64, address: u64, dr7: u64) -> Self {
+        const LENGTHS: [u64; 4] = [1, 2, 8, 4];
+        let fields = dr7 >> (16 + 4 * number);
+        let kind = fields & 3;
+        let length = match kind {
+            EXECUTE => 1,
+            _ => LENGTHS[(fields >> 2 & 3) as usize],
+        };
+        Self {
+            number,
+            kind,
+            start: address & !(length - 1),
+            length,
+        }
+    }
+}
+
 impl Cpu {
     #[inline]
     fn enabled_breakpoints(&self) -> impl Iterator<Item = Breakpoint> + use<> {
-        let (control, addresses) = (self.state.dr7, self.state.dr);
+        let control = self.state.dr7;
+        let addresses = self.state.dr;
         let count = if control & dr7::ENABLES == 0 { 0 } else { 4 };
         (0..count)
             .filter(move |number| control >> (2 * number) & 3 != 0)
-            .map(move |number| {
-                let (kind, length) = (
-                    control >> (16 + 4 * number) & 3,
-                    control >> (18 + 4 * number) & 3,
-                );
-                let length = if kind == EXECUTE {
-                    1
-                } else {
-                    [1, 2, 8, 4][length as usize]
-                };
-                Breakpoint {
-                    number,
-                    kind,
-                    start: addresses[number as usize] & !(length - 1),
-                    length,
-                }
-            })
+            .map(move |number| Breakpoint::new(number, addresses[number as usize], control))
     }
 
     /// The DR6 bits of the breakpoints of these kinds that a range touches.
@@ -84,16 +91,17 @@ impl Cpu {
     }
 
     #[inline]
-    pub(crate) fn check_data_breakpoints(&mut self, linear: u64, length: usize, write: bool) {
-        let hits = self.hits(
-            if write {
-                &[WRITE, READ_WRITE]
-            } else {
-                &[READ_WRITE]
-            },
-            linear,
-            length,
-        );
+    pub(crate) fn check_data_breakpoints(
+        &mut self,
+        linear: u64,
+        length: usize,
+        direction: Direction,
+    ) {
+        let kinds: &[u64] = match direction {
+            Direction::Read => &[READ_WRITE],
+            Direction::Write => &[WRITE, READ_WRITE],
+        };
+        let hits = self.hits(kinds, linear, length);
         self.pending_debug |= hits;
         self.leave_block |= hits != 0;
     }
@@ -111,7 +119,8 @@ impl Cpu {
         Fault::new(DB)
     }
 
-    /// The number of the debug register that an operand names, after the checks that any access gets.
+    /// The number of the debug register that an operand names, after the checks that any access
+    /// gets.
     fn debug_register(&mut self, number: u8) -> Result<usize, Fault> {
         let number = match number {
             4 | 5 if self.state.cr4 & cr4::DE == 0 => number + 2,
@@ -137,10 +146,8 @@ pub(crate) fn read(cpu: &mut Cpu, insn: &Insn) -> Result<(), Fault> {
 }
 
 pub(crate) fn write(cpu: &mut Cpu, insn: &Insn) -> Result<(), Fault> {
-    let (number, value) = (
-        cpu.debug_register(insn.operands[0])?,
-        cpu.get(insn, 1, insn.size_of(1))?,
-    );
+    let number = cpu.debug_register(insn.operands[0])?;
+    let value = cpu.get(insn, 1, insn.size_of(1))?;
     match number {
         6 | 7 if value >> 32 != 0 => return Err(Fault::GP0),
         6 => cpu.state.dr6 = value & (dr6::HITS | dr6::BD | dr6::BS | dr6::BT) | dr6::FIXED,

@@ -2,24 +2,34 @@
 
 use vmm_x86::exception::{NP, SS, TS};
 use vmm_x86::paging::is_canonical;
+use vmm_x86::segment::selector::{INDEX, LOCAL, RPL};
 use vmm_x86::segment::{Attributes, Descriptor, SegReg, Segment, system_type};
 use vmm_x86::state::Mode;
+use vmm_x86::tss;
 
 use crate::cpu::Cpu;
 use crate::fault::Fault;
 use crate::memory::stack::Stack;
 
-/// The bit of a selector that chooses the LDT.
-pub(super) const LOCAL: u16 = 4;
 /// The offset in a descriptor of the byte with its type.
 const ACCESS_BYTE: u64 = 5;
 
 pub(super) const fn is_null(selector: u16) -> bool {
-    selector & !3 == 0
+    selector & !RPL == 0
 }
 
 pub(super) const fn rpl(selector: u16) -> u8 {
-    selector as u8 & 3
+    (selector & RPL) as u8
+}
+
+/// Whether code at `cpl` can go on in a segment without changing rings.
+#[inline]
+pub(super) fn same_ring(code: Attributes, cpl: u8) -> bool {
+    if code.is_conforming() {
+        code.dpl() <= cpl
+    } else {
+        code.dpl() == cpl
+    }
 }
 
 /// A segment register after a load of the null selector. For SS, `dpl` is the CPL.
@@ -58,16 +68,20 @@ impl Cpu {
         }
     }
 
-    /// The 8 bytes at `extra` past the start of a descriptor, unless they are beyond the table's limit.
+    /// The 8 bytes at `extra` past the start of a descriptor, unless they are beyond the table's
+    /// limit.
     pub(super) fn table_entry(
         &mut self,
         selector: u16,
         extra: u32,
     ) -> Result<Option<Descriptor>, Fault> {
-        let ((base, limit), offset) = (self.table_of(selector), u32::from(selector & !7) + extra);
-        (offset + 7 <= limit)
-            .then(|| self.load_system(base, offset.into(), 8).map(Descriptor))
-            .transpose()
+        let (base, limit) = self.table_of(selector);
+        let offset = u32::from(selector & INDEX) + extra;
+        if offset + 7 > limit {
+            return Ok(None);
+        }
+        let entry = self.load_system(base, offset.into(), 8)?;
+        Ok(Some(Descriptor(entry)))
     }
 
     /// The descriptor that a selector names. A null one, or one beyond the limit, raises `vector`.
@@ -85,32 +99,28 @@ impl Cpu {
         if !self.is_ia32e() {
             return Ok(0);
         }
-        // The second half must not look like a descriptor.
-        let upper = self
-            .table_entry(selector, 8)?
-            .filter(|upper| upper.attributes().0 & 0x1f == 0);
-        upper
-            .map(|upper| upper.0 << 32)
-            .ok_or(Fault::selector(vector, selector))
+        match self.table_entry(selector, 8)? {
+            // The second half must not look like a descriptor.
+            Some(upper) if upper.attributes().system_type() == Some(0) => Ok(upper.0 << 32),
+            _ => Err(Fault::selector(vector, selector)),
+        }
     }
 
-    /// Sets or clears bits of a descriptor's type in its table.
-    pub(super) fn change_type(&mut self, selector: u16, bits: u16, on: bool) -> Result<(), Fault> {
-        let (base, offset) = (
-            self.table_of(selector).0,
-            u64::from(selector & !7) + ACCESS_BYTE,
-        );
+    /// Sets bits of a descriptor's type in its table.
+    pub(super) fn set_type_bits(&mut self, selector: u16, bits: u16) -> Result<(), Fault> {
+        self.change_type(selector, |byte| byte | u64::from(bits))
+    }
+
+    /// Clears bits of a descriptor's type in its table.
+    pub(super) fn clear_type_bits(&mut self, selector: u16, bits: u16) -> Result<(), Fault> {
+        self.change_type(selector, |byte| byte & !u64::from(bits))
+    }
+
+    fn change_type(&mut self, selector: u16, change: impl FnOnce(u64) -> u64) -> Result<(), Fault> {
+        let (base, _) = self.table_of(selector);
+        let offset = u64::from(selector & INDEX) + ACCESS_BYTE;
         let byte = self.load_system(base, offset, 1)?;
-        self.store_system(
-            base,
-            offset,
-            1,
-            if on {
-                byte | u64::from(bits)
-            } else {
-                byte & !u64::from(bits)
-            },
-        )
+        self.store_system(base, offset, 1, change(byte))
     }
 
     /// The segment of a descriptor that has passed its checks. Marks it accessed.
@@ -122,7 +132,7 @@ impl Cpu {
     ) -> Result<Segment, Fault> {
         let mut segment = descriptor.segment(selector);
         if !segment.attributes.has(Attributes::ACCESSED) {
-            self.change_type(selector, Attributes::ACCESSED, true)?;
+            self.set_type_bits(selector, Attributes::ACCESSED)?;
             segment.attributes.0 |= Attributes::ACCESSED;
         }
         Ok(segment)
@@ -140,16 +150,16 @@ impl Cpu {
         }
         let descriptor = self.descriptor(selector, vector)?;
         let attributes = descriptor.attributes();
-        if !attributes.is_readable()
-            || !attributes.is_conforming() && attributes.dpl() < cpl.max(rpl(selector))
-        {
+        let in_reach = attributes.is_conforming() || attributes.dpl() >= cpl.max(rpl(selector));
+        if !attributes.is_readable() || !in_reach {
             return Err(Fault::selector(vector, selector));
         }
         require_present(attributes, selector)?;
         self.accessed(selector, descriptor)
     }
 
-    /// What a selector loads into SS for code at `cpl`, which is 64-bit code if `long`. A violation raises `vector`.
+    /// What a selector loads into SS for code at `cpl`, which is 64-bit code if `long`. A violation
+    /// raises `vector`.
     pub(super) fn stack_segment(
         &mut self,
         selector: u16,
@@ -171,8 +181,8 @@ impl Cpu {
         self.accessed(selector, descriptor)
     }
 
-    /// The code segment that a selector names, if `allowed` accepts its DPL and whether it conforms. A violation
-    /// raises `vector`.
+    /// The code segment that a selector names, if `allowed` accepts its DPL and whether it
+    /// conforms. A violation raises `vector`.
     #[inline]
     pub(super) fn code_segment(
         &mut self,
@@ -216,17 +226,22 @@ impl Cpu {
 
     /// The RIP that `offset` gives in a code segment. Raises #GP(0) if it lies outside.
     pub(super) fn entry_point(&self, code: &Segment, offset: u64) -> Result<u64, Fault> {
-        let entry = match self.is_long_code(code) {
-            true => Some(offset).filter(|&offset| is_canonical(offset)),
-            // Intel drops the upper half of a 64-bit offset, and AMD holds it against the limit.
-            false => Some(if self.is_amd() {
-                offset
-            } else {
-                offset & 0xffff_ffff
-            })
-            .filter(|&offset| offset <= code.limit.into()),
+        if self.is_long_code(code) {
+            if !is_canonical(offset) {
+                return Err(Fault::GP0);
+            }
+            return Ok(offset);
+        }
+        // Intel drops the upper half of a 64-bit offset, and AMD holds it against the limit.
+        let offset = if self.is_amd() {
+            offset
+        } else {
+            offset & 0xffff_ffff
         };
-        entry.ok_or(Fault::GP0)
+        if offset > code.limit.into() {
+            return Err(Fault::GP0);
+        }
+        Ok(offset)
     }
 
     /// Completes a far transfer. The CPL becomes the DPL of the stack's segment.
@@ -234,7 +249,7 @@ impl Cpu {
     pub(super) fn enter(&mut self, mut code: Segment, rip: u64, stack: &Stack) {
         self.state[SegReg::Ss] = stack.segment;
         if self.has_descriptors() || self.state.mode() == Mode::Protected {
-            code.selector = code.selector & !3 | u16::from(self.state.cpl());
+            code.selector = code.selector & !RPL | u16::from(self.state.cpl());
         }
         self.state[SegReg::Cs] = code;
         self.state.rip = rip;
@@ -254,27 +269,22 @@ impl Cpu {
     pub(super) fn inner_stack(&mut self, ring: u8) -> Result<Stack, Fault> {
         let slot = u64::from(ring);
         if self.is_ia32e() {
-            let pointer = self.tss_field(4 + 8 * slot, 8)?;
-            return Ok(Stack::for_gate(
-                null_segment(ring.into(), ring),
-                pointer,
-                true,
-                Fault::SS0,
-            ));
+            let pointer = self.tss_field(tss::RSP0 + 8 * slot, 8)?;
+            let segment = null_segment(ring.into(), ring);
+            return Ok(Stack::for_long_gate(segment, pointer));
         }
-        let size = if self.state.tr.attributes.kind() & !2 == system_type::TSS16 {
-            2
-        } else {
-            4
+        let size = match self.state.tr.attributes.kind() {
+            system_type::TSS16 | system_type::TSS16_BUSY => 2,
+            _ => 4,
         };
-        let selector = self.tss_field((2 * slot + 2) * size, 2)? as u16;
-        let pointer = self.tss_field((2 * slot + 1) * size, size as usize)?;
-        let segment = self.stack_segment(selector, ring, false, TS)?;
-        Ok(Stack::for_gate(
-            segment,
-            pointer,
-            false,
-            Fault::selector(SS, selector),
-        ))
+        // After the link to the previous task, each ring has a field for its pointer and one for
+        // its selector.
+        let pointer_field = (1 + 2 * slot) * size;
+        let selector = self.tss_field(pointer_field + size, 2)? as u16;
+        let pointer = self.tss_field(pointer_field, size as usize)?;
+        let long = false;
+        let segment = self.stack_segment(selector, ring, long, TS)?;
+        let overflow = Fault::selector(SS, selector);
+        Ok(Stack::for_gate(segment, pointer, long, overflow))
     }
 }

@@ -10,6 +10,7 @@ use vmm_x86::segment::system_type::{
 };
 use vmm_x86::segment::{Attributes, Descriptor, SegReg};
 use vmm_x86::state::{InterruptShadow, Mode};
+use vmm_x86::tss;
 
 use super::descriptor::null_segment;
 use super::task::Cause;
@@ -21,10 +22,10 @@ use crate::memory::stack::Stack;
 use crate::memory::tlb::Privilege;
 use crate::operand::{mask, sign_extend};
 
-/// The offset in a 64-bit TSS of what would be entry 0 of the interrupt stack table.
-const IST: u64 = 0x1c;
-/// Faults that are not counted towards a double fault can follow one another for ever, as #AC can. This many in a
-/// row are taken for a shutdown.
+/// The bit of an error code that says that it names a gate of the IDT.
+const IN_IDT: u32 = 2;
+/// Faults that are not counted towards a double fault can follow one another for ever, as #AC can.
+/// This many in a row are taken for a shutdown.
 const MAX_NESTED_FAULTS: usize = 16;
 
 /// Something to be delivered through the IDT.
@@ -48,13 +49,17 @@ impl Event {
         }
     }
 
-    /// Whether `next`, met while this is being delivered, makes a double fault (SDM vol. 3, table 6-5).
+    /// Whether `next`, met while this is being delivered, makes a double fault (SDM vol. 3, table
+    /// 6-5).
     fn escalates(&self, next: Fault) -> bool {
         let contributory = |vector| matches!(vector, DE | TS | NP | SS | GP);
-        let severe = contributory(next.vector()) || next.vector() == PF;
-        self.exception
-            && (matches!(self.vector, PF | DF) && severe
-                || contributory(self.vector) && contributory(next.vector()))
+        if !self.exception {
+            return false;
+        }
+        match self.vector {
+            PF | DF => contributory(next.vector()) || next.vector() == PF,
+            vector => contributory(vector) && contributory(next.vector()),
+        }
     }
 }
 
@@ -65,7 +70,8 @@ impl Cpu {
         if vector == PF {
             self.state.cr2 = self.fault_address;
         }
-        // With RF in the saved flags, the return to the instruction does not hit its breakpoint again.
+        // With RF in the saved flags, the return to the instruction does not hit its breakpoint
+        // again.
         if vector != DB && self.derived.mode != Mode::Real {
             self.state.rflags |= RF;
         }
@@ -107,18 +113,21 @@ impl Cpu {
 
     /// Delivers an event between instructions, and the faults that this raises.
     pub(crate) fn interrupt(&mut self, first: Event) {
-        (self.halted, self.state.interrupt_shadow) = (false, InterruptShadow::None);
+        self.halted = false;
+        self.state.interrupt_shadow = InterruptShadow::None;
         let mut event = first;
         for _ in 0..MAX_NESTED_FAULTS {
             let Err(fault) = self.deliver(event) else {
                 return;
             };
             let next = self.event_of(fault.external());
-            event = match event.escalates(fault) {
-                true if event.vector == DF => break,
-                true => self.event_of(Fault::new(DF)),
-                false => next,
-            };
+            if !event.escalates(fault) {
+                event = next;
+            } else if event.vector == DF {
+                break;
+            } else {
+                event = self.event_of(Fault::new(DF));
+            }
         }
         self.stop = Some(Stop::TripleFault {
             first: first.vector,
@@ -132,7 +141,7 @@ impl Cpu {
             Mode::Protected | Mode::Virtual8086 => 8,
             Mode::Compatibility | Mode::Long => 16,
         };
-        let names_gate = |fault| Fault::with_code(fault, u32::from(event.vector) << 3 | 2);
+        let names_gate = |fault| Fault::with_code(fault, u32::from(event.vector) << 3 | IN_IDT);
         if (vector + 1) * entry_size - 1 > self.state.idtr.limit.into() {
             return Err(names_gate(GP));
         }
@@ -164,15 +173,12 @@ impl Cpu {
         if gate.attributes().kind() == TASK_GATE {
             return self.switch_task(gate.gate_selector(), Cause::Event(event));
         }
-        self.pass_interrupt_gate(
-            event,
-            gate,
-            (gate.gate_offset() | upper << 32) & mask(size),
-            size,
-        )
+        let offset = (gate.gate_offset() | upper << 32) & mask(size);
+        self.pass_interrupt_gate(event, gate, offset, size)
     }
 
-    /// Calls the handler at a far pointer as a real-mode interrupt does, pushing `flags` and then clearing `cleared`.
+    /// Calls the handler at a far pointer as a real-mode interrupt does, pushing `flags` and then
+    /// clearing `cleared`.
     fn call_real_mode_handler(
         &mut self,
         pointer: u64,
@@ -180,21 +186,11 @@ impl Cpu {
         cleared: u64,
     ) -> Result<(), Fault> {
         let mut stack = self.stack();
-        stack.push_all(
-            self,
-            2,
-            &[
-                flags,
-                self.state[SegReg::Cs].selector.into(),
-                self.state.rip,
-            ],
-        )?;
+        let selector = self.state[SegReg::Cs].selector;
+        stack.push_all(self, 2, &[flags, selector.into(), self.state.rip])?;
         self.state.rflags &= !cleared;
-        self.enter(
-            self.real_segment(SegReg::Cs, (pointer >> 16) as u16),
-            pointer & 0xffff,
-            &stack,
-        );
+        let code = self.real_segment(SegReg::Cs, (pointer >> 16) as u16);
+        self.enter(code, pointer & 0xffff, &stack);
         Ok(())
     }
 
@@ -205,11 +201,9 @@ impl Cpu {
         offset: u64,
         size: usize,
     ) -> Result<(), Fault> {
-        let (cpl, long, from_virtual) = (
-            self.state.cpl(),
-            size == 8,
-            self.derived.mode == Mode::Virtual8086,
-        );
+        let cpl = self.state.cpl();
+        let long = size == 8;
+        let from_virtual = self.derived.mode == Mode::Virtual8086;
         let allowed = |code: Attributes| code.dpl() <= cpl && (!long || code.has(Attributes::LONG));
         let code = self.code_segment(gate.gate_selector(), GP, allowed)?;
         let ring = if code.attributes.is_conforming() {
@@ -221,7 +215,8 @@ impl Cpu {
             return Err(Fault::selector(GP, code.selector));
         }
 
-        let (outer, pointer) = (self.state[SegReg::Ss], self.state.gpr[RSP]);
+        let outer = self.state[SegReg::Ss];
+        let pointer = self.state.gpr[RSP];
         let mut stack = match gate.gate_ist() {
             slot @ 1.. if long => {
                 let segment = if ring < cpl {
@@ -229,12 +224,8 @@ impl Cpu {
                 } else {
                     outer
                 };
-                Stack::for_gate(
-                    segment,
-                    self.tss_field(IST + 8 * slot, 8)?,
-                    true,
-                    Fault::SS0,
-                )
+                let pointer = self.tss_field(tss::IST1 + 8 * (slot - 1), 8)?;
+                Stack::for_long_gate(segment, pointer)
             }
             _ if ring < cpl => self.inner_stack(ring)?,
             _ => Stack::for_gate(outer, pointer, long, Fault::SS0),
@@ -251,51 +242,53 @@ impl Cpu {
         if long || ring < cpl {
             stack.push_all(self, size, &[outer.selector.into(), pointer])?;
         }
-        stack.push_all(
-            self,
-            size,
-            &[
-                self.state.rflags,
-                selector(self, SegReg::Cs),
-                self.state.rip,
-            ],
-        )?;
+        let frame = [
+            self.state.rflags,
+            selector(self, SegReg::Cs),
+            self.state.rip,
+        ];
+        stack.push_all(self, size, &frame)?;
         if let Some(code) = event.error_code {
             stack.push(self, size, code.into())?;
         }
         let rip = self.entry_point(&code, offset)?;
 
         if from_virtual {
-            SegReg::DATA
-                .into_iter()
-                .for_each(|register| self.state[register] = null_segment(0, 0));
+            for register in SegReg::DATA {
+                self.state[register] = null_segment(0, 0);
+            }
         }
-        let masks = matches!(gate.attributes().kind(), INTERRUPT_GATE | INTERRUPT_GATE16);
-        self.state.rflags &= !(TF | NT | RF | VM | if masks { IF } else { 0 });
+        self.state.rflags &= !(TF | NT | RF | VM);
+        if matches!(gate.attributes().kind(), INTERRUPT_GATE | INTERRUPT_GATE16) {
+            self.state.rflags &= !IF;
+        }
         self.enter(code, rip, &stack);
         Ok(())
     }
 
-    /// Sends INT n to the 8086 program's own handler, if the TSS says so (SDM vol. 3, 21.3.3). Returns whether it did.
-    fn redirect(&mut self, vector: u8) -> Result<bool, Fault> {
+    /// Whether the TSS leaves INT n to the 8086 program's own handler (SDM vol. 3, 21.3.3).
+    fn is_redirected(&mut self, vector: u8) -> Result<bool, Fault> {
         const BITMAP_SIZE: u64 = 32;
         if self.state.cr4 & cr4::VME == 0 {
             return Ok(false);
         }
-        let byte = (self.io_bitmap()? + u64::from(vector / 8))
+        // The bitmap ends where the I/O bitmap starts.
+        let end = self.io_bitmap()?;
+        let offset = (end + u64::from(vector / 8))
             .checked_sub(BITMAP_SIZE)
             .ok_or(Fault::GP0)?;
-        if self.io_bitmap_bits(byte, 1)? >> (vector % 8) & 1 != 0 {
-            return Ok(false);
-        }
+        let byte = self.io_bitmap_bits(offset, 1)?;
+        Ok(byte >> (vector % 8) & 1 == 0)
+    }
+
+    /// Sends INT n to the 8086 program's own handler.
+    fn redirect(&mut self, vector: u8) -> Result<(), Fault> {
         let pointer = self.load_linear(Privilege::User, 4 * u64::from(vector), 4)?;
-        let (flags, cleared) = if self.iopl() == 3 {
-            (self.state.rflags, IF)
+        if self.iopl() == 3 {
+            self.call_real_mode_handler(pointer, self.state.rflags, IF | TF)
         } else {
-            (self.virtual_flags(), VIF)
-        };
-        self.call_real_mode_handler(pointer, flags, cleared | TF)?;
-        Ok(true)
+            self.call_real_mode_handler(pointer, self.virtual_flags(), VIF | TF)
+        }
     }
 }
 
@@ -312,13 +305,14 @@ pub(crate) fn software(cpu: &mut Cpu, insn: &Insn) -> Result<(), Fault> {
     // The handler starts without TF, and no single-step trap comes before it.
     cpu.stepping = false;
     cpu.pending_debug &= !dr6::BS;
-    // INT1 is a debug exception itself, so it also reports the breakpoints that a load of SS has held back.
+    // INT1 is a debug exception itself, so it also reports the breakpoints that a load of SS has
+    // held back.
     if mnemonic == Mnemonic::Int1 && cpu.pending_debug != 0 {
         cpu.take_debug_trap();
     }
     if mnemonic == Mnemonic::Int && cpu.derived.mode == Mode::Virtual8086 {
-        if cpu.redirect(vector)? {
-            return Ok(());
+        if cpu.is_redirected(vector)? {
+            return cpu.redirect(vector);
         }
         if cpu.iopl() < 3 {
             return Err(Fault::GP0);
@@ -333,16 +327,14 @@ pub(crate) fn software(cpu: &mut Cpu, insn: &Insn) -> Result<(), Fault> {
 }
 
 pub(crate) fn bound(cpu: &mut Cpu, insn: &Insn) -> Result<(), Fault> {
-    let (size, offset) = (insn.size_of(0), cpu.offset(insn));
+    let size = insn.size_of(0);
+    let offset = cpu.offset(insn);
     let lower = cpu.load(insn.segment, offset, size)?;
-    let upper = cpu.load(
-        insn.segment,
-        offset.wrapping_add(size as u64) & insn.address_mask(),
-        size,
-    )?;
-    let [lower, index, upper] =
-        [lower, cpu.get(insn, 0, size)?, upper].map(|value| sign_extend(value, size));
-    if (lower..=upper).contains(&index) {
+    let upper_offset = offset.wrapping_add(size as u64) & insn.address_mask();
+    let upper = cpu.load(insn.segment, upper_offset, size)?;
+    let index = cpu.get(insn, 0, size)?;
+    let bounds = sign_extend(lower, size)..=sign_extend(upper, size);
+    if bounds.contains(&sign_extend(index, size)) {
         Ok(())
     } else {
         Err(Fault::new(BR))

@@ -3,19 +3,17 @@
 use vmm_x86::registers::gpr::RAX;
 use vmm_x86::segment::system_type::{TSS, TSS_BUSY};
 use vmm_x86::state::Mode;
+use vmm_x86::tss;
 
 use crate::cpu::Cpu;
 use crate::decode::Insn;
 use crate::fault::Fault;
 
-/// The field of a TSS that holds the offset of the I/O bitmap.
-const BITMAP_OFFSET: u64 = 0x66;
-
 impl Cpu {
     /// The offset of the I/O bitmap in the current TSS. Raises #GP(0) if it can have none.
     pub(super) fn io_bitmap(&mut self) -> Result<u64, Fault> {
         match self.state.tr.attributes.kind() {
-            TSS | TSS_BUSY => self.io_bitmap_bits(BITMAP_OFFSET, 2),
+            TSS | TSS_BUSY => self.io_bitmap_bits(tss::IO_MAP_BASE, 2),
             _ => Err(Fault::GP0),
         }
     }
@@ -33,7 +31,9 @@ impl Cpu {
             return Ok(());
         }
         let offset = self.io_bitmap()? + u64::from(port / 8);
-        if self.io_bitmap_bits(offset, 2)? >> (port % 8) & ((1 << size) - 1) == 0 {
+        let denied = self.io_bitmap_bits(offset, 2)? >> (port % 8);
+        let touched = (1 << size) - 1;
+        if denied & touched == 0 {
             Ok(())
         } else {
             Err(Fault::GP0)
@@ -60,7 +60,8 @@ impl Cpu {
 }
 
 pub(crate) fn input(cpu: &mut Cpu, insn: &Insn) -> Result<(), Fault> {
-    let (port, size) = (cpu.get(insn, 1, 2)? as u16, insn.size_of(0));
+    let port = cpu.get(insn, 1, 2)? as u16;
+    let size = insn.size_of(0);
     cpu.check_port(port, size)?;
     let value = cpu.read_port(port, size);
     cpu.set_register(RAX, size, value);
@@ -68,7 +69,8 @@ pub(crate) fn input(cpu: &mut Cpu, insn: &Insn) -> Result<(), Fault> {
 }
 
 pub(crate) fn output(cpu: &mut Cpu, insn: &Insn) -> Result<(), Fault> {
-    let (port, size) = (cpu.get(insn, 0, 2)? as u16, insn.size_of(1));
+    let port = cpu.get(insn, 0, 2)? as u16;
+    let size = insn.size_of(1);
     cpu.check_port(port, size)?;
     cpu.write_port(port, size, cpu.state.gpr[RAX]);
     Ok(())

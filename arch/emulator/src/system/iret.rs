@@ -1,9 +1,10 @@
 //! IRET, in every mode.
 
 use vmm_x86::registers::gpr::RSP;
-use vmm_x86::registers::rflags::{self, IF, NT, TF, VIF, VIP, VM};
+use vmm_x86::registers::rflags::{self, NT, VIF, VIP, VM};
 use vmm_x86::segment::SegReg;
 use vmm_x86::state::Mode;
+use vmm_x86::tss;
 
 use super::descriptor::{rpl, virtual_segment};
 use super::task::Cause;
@@ -21,21 +22,20 @@ pub(crate) fn iret(cpu: &mut Cpu, insn: &Insn) -> Result<(), Fault> {
         if cpu.is_ia32e() {
             return Err(Fault::GP0);
         }
-        let previous = cpu.load_system(cpu.state.tr.base, 0, 2)?;
+        let previous = cpu.load_system(cpu.state.tr.base, tss::PREVIOUS_TASK_LINK, 2)?;
         return cpu.switch_task(previous as u16, Cause::Return);
     }
 
-    let (cpl, mut stack) = (cpu.state.cpl(), cpu.stack());
-    let (offset, selector, flags) = (
-        stack.pop(cpu, size)?,
-        stack.pop(cpu, size)? as u16,
-        stack.pop(cpu, size)?,
-    );
+    let cpl = cpu.state.cpl();
+    let mut stack = cpu.stack();
+    let offset = stack.pop(cpu, size)?;
+    let selector = stack.pop(cpu, size)? as u16;
+    let flags = stack.pop(cpu, size)?;
     if cpu.derived.mode == Mode::Protected && cpl == 0 && flags & VM != 0 {
         return enter_virtual_8086(cpu, stack, selector, offset, flags);
     }
-    if virtualized && (flags & TF != 0 || flags & IF != 0 && cpu.flag(VIP)) {
-        return Err(Fault::GP0);
+    if virtualized {
+        cpu.check_virtual_flags(flags)?;
     }
     let protected = cpu.has_descriptors();
     let code = if protected {
@@ -70,9 +70,12 @@ fn enter_virtual_8086(
     let pointer = stack.pop(cpu, 4)?;
     let mut segments = [virtual_segment(code); 6];
     for register in [SegReg::Ss, SegReg::Es, SegReg::Ds, SegReg::Fs, SegReg::Gs] {
-        segments[register as usize] = virtual_segment(stack.pop(cpu, 4)? as u16);
+        let selector = stack.pop(cpu, 4)? as u16;
+        segments[register as usize] = virtual_segment(selector);
     }
-    (cpu.state.segments, cpu.state.gpr[RSP], cpu.state.rip) = (segments, pointer, offset & 0xffff);
+    cpu.state.segments = segments;
+    cpu.state.gpr[RSP] = pointer;
+    cpu.state.rip = offset & 0xffff;
     cpu.set_flags(rflags::DEFINED, flags);
     cpu.refresh();
     Ok(())

@@ -37,27 +37,12 @@ impl Cpu {
     /// What one of those MSRs holds after a write of `value`, unless that is refused.
     fn accepted_value(&self, index: u32, value: u64) -> Option<u64> {
         match index {
-            msr::EFER => {
-                let bits = [
-                    (efer::SCE, Feature::Syscall),
-                    (efer::LME, Feature::LongMode),
-                    (efer::NXE, Feature::Nx),
-                ];
-                let offered: u64 = bits
-                    .iter()
-                    .filter(|(_, needs)| self.cpuid.has(*needs))
-                    .map(|(bit, _)| bit)
-                    .sum();
-                let switches_under_paging =
-                    (value ^ self.state.efer) & efer::LME != 0 && self.state.cr0 & cr0::PG != 0;
-                (value & !(offered | efer::LMA) == 0 && !switches_under_paging)
-                    .then_some(value & offered | self.state.efer & efer::LMA)
+            msr::EFER => self.accepted_efer(value),
+            msr::PAT => {
+                let is_memory_type = |byte: &u8| matches!(byte, 0 | 1 | 4..=7);
+                let valid = value.to_le_bytes().iter().all(is_memory_type);
+                valid.then_some(value)
             }
-            msr::PAT => value
-                .to_le_bytes()
-                .iter()
-                .all(|kind| matches!(kind, 0 | 1 | 4..=7))
-                .then_some(value),
             msr::TSC_AUX | msr::FMASK if self.is_amd() => Some(value & 0xffff_ffff),
             msr::TSC_AUX | msr::FMASK => (value >> 32 == 0).then_some(value),
             msr::SYSENTER_CS => Some(value & 0xffff_ffff),
@@ -66,26 +51,53 @@ impl Cpu {
         }
     }
 
+    /// A write leaves LMA as it is.
+    fn accepted_efer(&self, value: u64) -> Option<u64> {
+        const FEATURES: [(u64, Feature); 3] = [
+            (efer::SCE, Feature::Syscall),
+            (efer::LME, Feature::LongMode),
+            (efer::NXE, Feature::Nx),
+        ];
+        let mut offered = 0;
+        for (bit, feature) in FEATURES {
+            if self.cpuid.has(feature) {
+                offered |= bit;
+            }
+        }
+        let sets_reserved = value & !(offered | efer::LMA) != 0;
+        let switches_mode = (value ^ self.state.efer) & efer::LME != 0;
+        let paging = self.state.cr0 & cr0::PG != 0;
+        if sets_reserved || (switches_mode && paging) {
+            return None;
+        }
+        Some(value & offered | self.state.efer & efer::LMA)
+    }
+
     /// Reads an MSR as RDMSR does. `None` stands for #GP.
     pub fn read_msr(&mut self, index: u32) -> Option<u64> {
-        self.own_msr(index)
-            .copied()
-            .or_else(|| self.platform.read_msr(index))
+        match self.own_msr(index) {
+            Some(value) => Some(*value),
+            None => self.platform.read_msr(index),
+        }
     }
 
     /// Writes an MSR as WRMSR does. `false` stands for #GP.
     pub fn write_msr(&mut self, index: u32, value: u64) -> bool {
-        let (accepted, efer_before) = (self.accepted_value(index, value), self.state.efer);
+        let accepted = self.accepted_value(index, value);
+        let efer_before = self.state.efer;
         let Some(place) = self.own_msr(index) else {
             // The local APIC may answer with an interrupt.
             self.leave_block = true;
             return self.platform.write_msr(index, value);
         };
-        *place = accepted.unwrap_or(*place);
+        let Some(accepted) = accepted else {
+            return false;
+        };
+        *place = accepted;
         if (self.state.efer ^ efer_before) & efer::NXE != 0 {
             self.forget_memory();
         }
-        accepted.is_some()
+        true
     }
 }
 

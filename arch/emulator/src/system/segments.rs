@@ -6,6 +6,7 @@ use vmm_x86::paging::is_canonical;
 use vmm_x86::registers::gpr::RSP;
 use vmm_x86::registers::{cr4, rflags};
 use vmm_x86::segment::SegReg;
+use vmm_x86::segment::selector::RPL;
 use vmm_x86::state::InterruptShadow;
 
 use super::descriptor::rpl;
@@ -41,15 +42,13 @@ impl Cpu {
     pub(super) fn far_pointer(&mut self, insn: &Insn, size: usize) -> Result<(u16, u64), Fault> {
         let place = self.offset(insn);
         let offset = self.load(insn.segment, place, size)?;
-        let selector = self.load(
-            insn.segment,
-            place.wrapping_add(size as u64) & insn.address_mask(),
-            2,
-        )?;
+        let after = place.wrapping_add(size as u64) & insn.address_mask();
+        let selector = self.load(insn.segment, after, 2)?;
         Ok((selector as u16, offset))
     }
 
-    /// Stores a selector or a machine status word: 16 bits in memory, and the whole size of a register.
+    /// Stores a selector or a machine status word: 16 bits in memory, and the whole size of a
+    /// register.
     pub(super) fn store_word(&mut self, insn: &Insn, value: u64) -> Result<(), Fault> {
         self.set(insn, insn.size_of(0), value)
     }
@@ -103,7 +102,8 @@ pub(crate) fn base(cpu: &mut Cpu, insn: &Insn) -> Result<(), Fault> {
     if cpu.state.cr4 & cr4::FSGSBASE == 0 {
         return Err(Fault::UD);
     }
-    let (mnemonic, size) = (insn.raw.mnemonic(), insn.size_of(0));
+    let mnemonic = insn.raw.mnemonic();
+    let size = insn.size_of(0);
     let register = if matches!(mnemonic, M::Rdfsbase | M::Wrfsbase) {
         SegReg::Fs
     } else {
@@ -112,9 +112,11 @@ pub(crate) fn base(cpu: &mut Cpu, insn: &Insn) -> Result<(), Fault> {
     if matches!(mnemonic, M::Rdfsbase | M::Rdgsbase) {
         return cpu.set(insn, size, cpu.state[register].base);
     }
-    cpu.state[register].base = Some(cpu.get(insn, 0, size)?)
-        .filter(|&base| is_canonical(base))
-        .ok_or(Fault::GP0)?;
+    let base = cpu.get(insn, 0, size)?;
+    if !is_canonical(base) {
+        return Err(Fault::GP0);
+    }
+    cpu.state[register].base = base;
     Ok(())
 }
 
@@ -132,12 +134,11 @@ pub(crate) fn arpl(cpu: &mut Cpu, insn: &Insn) -> Result<(), Fault> {
     if !cpu.has_descriptors() {
         return Err(Fault::UD);
     }
-    let (selector, floor) = (
-        cpu.get(insn, 0, 2)? as u16,
-        rpl(cpu.get(insn, 1, 2)? as u16),
-    );
+    let selector = cpu.get(insn, 0, 2)? as u16;
+    let floor = rpl(cpu.get(insn, 1, 2)? as u16);
     if rpl(selector) < floor {
-        cpu.set(insn, 2, (selector & !3 | u16::from(floor)).into())?;
+        let adjusted = selector & !RPL | u16::from(floor);
+        cpu.set(insn, 2, adjusted.into())?;
     }
     cpu.set_flag(rflags::ZF, rpl(selector) < floor);
     Ok(())

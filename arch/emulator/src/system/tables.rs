@@ -4,15 +4,22 @@ use iced_x86::Mnemonic as M;
 use vmm_x86::exception::GP;
 use vmm_x86::paging::is_canonical;
 use vmm_x86::registers::{cr4, rflags};
+use vmm_x86::segment::selector::LOCAL;
 use vmm_x86::segment::system_type::{
     CALL_GATE, CALL_GATE16, LDT, TASK_GATE, TSS, TSS_BUSY, TSS16, TSS16_BUSY,
 };
 use vmm_x86::segment::{Attributes, DescriptorTable, Segment};
 
-use super::descriptor::{LOCAL, is_null, null_segment, require_present, rpl};
+use super::descriptor::{is_null, null_segment, require_present, rpl};
 use crate::cpu::Cpu;
 use crate::decode::Insn;
 use crate::fault::Fault;
+use crate::memory::Direction;
+
+/// The size of the limit in memory, which the base follows.
+const LIMIT_SIZE: usize = 2;
+/// The bits that LAR gives of a descriptor's upper half.
+const ACCESS_RIGHTS: u64 = 0x00ff_ff00;
 
 impl Cpu {
     /// Raises #GP(0) if CR4.UMIP keeps system state from the current ring.
@@ -32,7 +39,8 @@ impl Cpu {
         }
     }
 
-    /// The system segment that a selector names in the GDT, if it is of one of `kinds`. A violation raises `vector`.
+    /// The system segment that a selector names in the GDT, if it is of one of `kinds`. A violation
+    /// raises `vector`.
     pub(super) fn system_segment(
         &mut self,
         selector: u16,
@@ -44,11 +52,8 @@ impl Cpu {
             return Err(invalid);
         }
         let mut segment = self.descriptor(selector, vector)?.segment(selector);
-        if !segment
-            .attributes
-            .system_type()
-            .is_some_and(|kind| kinds.contains(&kind))
-        {
+        let kind = segment.attributes.system_type();
+        if !kind.is_some_and(|kind| kinds.contains(&kind)) {
             return Err(invalid);
         }
         segment.base |= self.upper_address(selector, vector)?;
@@ -64,12 +69,9 @@ impl Cpu {
 pub(crate) fn load_table(cpu: &mut Cpu, insn: &Insn) -> Result<(), Fault> {
     cpu.require_ring0()?;
     let offset = cpu.offset(insn);
-    let limit = cpu.load(insn.segment, offset, 2)? as u16;
-    let base = cpu.load(
-        insn.segment,
-        offset.wrapping_add(2) & insn.address_mask(),
-        if cpu.is_long() { 8 } else { 4 },
-    )?;
+    let limit = cpu.load(insn.segment, offset, LIMIT_SIZE)? as u16;
+    let base_offset = offset.wrapping_add(LIMIT_SIZE as u64) & insn.address_mask();
+    let base = cpu.load(insn.segment, base_offset, cpu.register_size())?;
     if !is_canonical(base) {
         return Err(Fault::GP0);
     }
@@ -78,11 +80,11 @@ pub(crate) fn load_table(cpu: &mut Cpu, insn: &Insn) -> Result<(), Fault> {
     } else {
         base
     };
-    *if insn.raw.mnemonic() == M::Lgdt {
-        &mut cpu.state.gdtr
-    } else {
-        &mut cpu.state.idtr
-    } = DescriptorTable { base, limit };
+    let table = DescriptorTable { base, limit };
+    match insn.raw.mnemonic() {
+        M::Lgdt => cpu.state.gdtr = table,
+        _ => cpu.state.idtr = table,
+    }
     Ok(())
 }
 
@@ -94,14 +96,15 @@ pub(crate) fn store_table(cpu: &mut Cpu, insn: &Insn) -> Result<(), Fault> {
     } else {
         cpu.state.idtr
     };
-    let (offset, base_size) = (cpu.offset(insn), if cpu.is_long() { 8 } else { 4 });
-    cpu.check_alignment(
-        cpu.linear(insn.segment, offset, 2 + base_size, true)?
-            .wrapping_add(2),
-        base_size,
-    )?;
-    let image = (u128::from(table.base) << 16 | u128::from(table.limit)).to_le_bytes();
-    cpu.write_bytes(insn.segment, offset, &image[..2 + base_size])
+    let offset = cpu.offset(insn);
+    let base_size = cpu.register_size();
+    let size = LIMIT_SIZE + base_size;
+    let linear = cpu.linear(insn.segment, offset, size, Direction::Write)?;
+    cpu.check_alignment(linear.wrapping_add(LIMIT_SIZE as u64), base_size)?;
+    let mut image = [0; LIMIT_SIZE + 8];
+    image[..LIMIT_SIZE].copy_from_slice(&table.limit.to_le_bytes());
+    image[LIMIT_SIZE..].copy_from_slice(&table.base.to_le_bytes());
+    cpu.write_bytes(insn.segment, offset, &image[..size])
 }
 
 /// LLDT and LTR.
@@ -123,7 +126,7 @@ pub(crate) fn load_system_segment(cpu: &mut Cpu, insn: &Insn) -> Result<(), Faul
     if insn.raw.mnemonic() == M::Lldt {
         cpu.state.ldtr = segment;
     } else {
-        cpu.change_type(selector, Attributes::READ_WRITE, true)?;
+        cpu.set_type_bits(selector, Attributes::READ_WRITE)?;
         segment.attributes.0 |= Attributes::READ_WRITE;
         cpu.state.tr = segment;
     }
@@ -146,7 +149,11 @@ pub(crate) fn store_system_selector(cpu: &mut Cpu, insn: &Insn) -> Result<(), Fa
 pub(crate) fn inspect(cpu: &mut Cpu, insn: &Insn) -> Result<(), Fault> {
     cpu.require_descriptors()?;
     let mnemonic = insn.raw.mnemonic();
-    let selector = cpu.get(insn, usize::from(matches!(mnemonic, M::Lar | M::Lsl)), 2)? as u16;
+    let operand = match mnemonic {
+        M::Lar | M::Lsl => 1,
+        _ => 0,
+    };
+    let selector = cpu.get(insn, operand, 2)? as u16;
     let entry = if is_null(selector) {
         None
     } else {
@@ -163,14 +170,13 @@ pub(crate) fn inspect(cpu: &mut Cpu, insn: &Insn) -> Result<(), Fault> {
             }
             _ => false,
         };
-        suitable
-            && (attributes.is_conforming()
-                || attributes.dpl() >= cpu.state.cpl().max(rpl(selector)))
+        let ring = cpu.state.cpl().max(rpl(selector));
+        suitable && (attributes.is_conforming() || attributes.dpl() >= ring)
     });
     cpu.set_flag(rflags::ZF, visible.is_some());
     match (mnemonic, visible) {
         (M::Lar, Some(descriptor)) => {
-            cpu.set(insn, insn.size_of(0), descriptor.0 >> 32 & 0x00ff_ff00)
+            cpu.set(insn, insn.size_of(0), descriptor.0 >> 32 & ACCESS_RIGHTS)
         }
         (M::Lsl, Some(descriptor)) => cpu.set(insn, insn.size_of(0), descriptor.limit().into()),
         _ => Ok(()),

@@ -1,10 +1,16 @@
 //! Runs one instruction on the host's x87 unit.
 #![allow(unsafe_code, reason = "runs an instruction of the host")]
 
-use vmm_x86::fpu::FpuState;
+use vmm_x86::fpu::{FpuState, X87_SIZE, status};
 use vmm_x86::registers::rflags;
 
-use super::status;
+use super::TAG_EMPTY;
+
+// For each escape byte, the table of instructions has this many forms, those with registers first.
+const REGISTER_FORMS: usize = 64;
+const MEMORY_FORMS: usize = 8;
+/// The least ModRM byte that names a register.
+const FIRST_REGISTER_FORM: usize = 0xc0;
 
 /// The image of FSAVE with a 32-bit operand size.
 #[repr(C, align(16))]
@@ -13,7 +19,7 @@ struct Image {
     status: u32,
     tags: u32,
     pointers: [u32; 4],
-    stack: [[u8; 10]; 8],
+    stack: [[u8; X87_SIZE]; 8],
 }
 
 /// What an instruction leaves behind.
@@ -25,34 +31,41 @@ pub(super) struct Outcome {
     pub unmasked: u16,
 }
 
-/// Runs the instruction with this 11-bit opcode on a copy of `fpu`, with `memory` as its memory operand.
+/// Runs the instruction with this 11-bit opcode on a copy of `fpu`, with `memory` as its memory
+/// operand.
 ///
 /// The decoder must know the opcode as an instruction that is not a control instruction.
 pub(super) fn run(fpu: &FpuState, opcode: u16, flags: u64, memory: &mut [u8; 16]) -> Outcome {
     let unmasked = !fpu.fcw & status::EXCEPTIONS;
+    // Of the tags, FRSTOR heeds only which registers are empty.
+    let mut tags = 0;
+    for register in 0..8 {
+        if fpu.ftw >> register & 1 == 0 {
+            tags |= TAG_EMPTY << (2 * register);
+        }
+    }
     let mut image = Image {
         control: fpu.fcw.into(),
-        status: (fpu.fsw & !(unmasked | status::ES | status::B)).into(),
-        tags: (0..8)
-            .filter(|register| fpu.ftw >> register & 1 == 0)
-            .fold(0, |tags, register| tags | 3 << (2 * register)),
+        status: (fpu.fsw & !(unmasked | status::SUMMARY)).into(),
+        tags: tags.into(),
         pointers: [0; 4],
         stack: std::array::from_fn(|st| {
             std::array::from_fn(|byte| fpu.x87[(fpu.top() + st) % 8][byte])
         }),
     };
-    // Each escape byte has 64 register forms and then 8 memory forms in the table.
-    let (escape, modrm) = (usize::from(opcode >> 8 & 7), usize::from(opcode & 0xff));
-    let entry = 72 * escape
-        + if modrm >= 0xc0 {
-            modrm - 0xc0
-        } else {
-            64 + (modrm >> 3 & 7)
-        };
+    let escape = usize::from(opcode >> 8 & 7);
+    let modrm = usize::from(opcode & 0xff);
+    let form = if modrm >= FIRST_REGISTER_FORM {
+        modrm - FIRST_REGISTER_FORM
+    } else {
+        REGISTER_FORMS + (modrm >> 3 & 7)
+    };
+    let entry = (REGISTER_FORMS + MEMORY_FORMS) * escape + form;
     let mut rflags = flags & rflags::STATUS;
-    // SAFETY: the entry lies in the table and, not being a control instruction, touches at most 10 bytes of
-    // `memory`. The image has no exception pending, and FNSAVE does not wait, so a new one is never delivered; it
-    // also empties the stack. The host's control word is put back, and only status flags are loaded into RFLAGS.
+    // SAFETY: the entry lies in the table and, not being a control instruction, touches at most 10
+    // bytes of `memory`. The image has no exception pending, and FNSAVE does not wait, so a new one
+    // is never delivered; it also empties the stack. The host's control word is put back, and only
+    // status flags are loaded into RFLAGS.
     unsafe {
         std::arch::asm!(
             "push rax",
@@ -102,7 +115,7 @@ impl Outcome {
         fpu.fsw = self.image.status as u16 | fpu.fsw & status::EXCEPTIONS;
         fpu.ftw = super::abridge(self.image.tags as u16);
         for (st, value) in self.image.stack.iter().enumerate() {
-            fpu.x87[(fpu.top() + st) % 8][..10].copy_from_slice(value);
+            fpu.x87[(fpu.top() + st) % 8][..X87_SIZE].copy_from_slice(value);
         }
     }
 }

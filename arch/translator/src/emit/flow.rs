@@ -1,18 +1,26 @@
 //! Jumps, calls and returns.
 //!
-//! Within a page, code jumps straight to code. Any other jump carries the guest's target in `ADDRESS` to an entry that
-//! checks it, so links, the table of targets and the host's return addresses are all mere guesses.
+//! Within a page, code jumps straight to code. Any other jump carries the guest's target in
+//! `ADDRESS` to an entry that checks it, so links, the table of targets and the host's return
+//! addresses are all mere guesses.
 
 use iced_x86::{Code, ConditionCode, Instruction};
 use vmm_emulator::internals::{CANONICAL_MARGIN, CodeAddress};
 
 use super::Emitter;
-use crate::assembler::{Assembler, Expect, Jump, offset};
+use crate::assembler::{Expect, Jump, offset};
 use crate::region::PAGE;
 use crate::registers::{ADDRESS, COUNT, POINTER, sized};
 use crate::runtime::{Exit, Origin};
 
-/// Whether a jump to this distance from the start of a page needs to be ready for an address that is not canonical.
+#[derive(Clone, Copy)]
+enum Section {
+    Hot,
+    Cold,
+}
+
+/// Whether a jump to this distance from the start of a page needs to be ready for an address that
+/// is not canonical.
 fn may_leave_canonical(target: i32) -> bool {
     u64::from(target.unsigned_abs()) >= CANONICAL_MARGIN
 }
@@ -30,16 +38,19 @@ impl Emitter<'_> {
     /// Jumps to an offset in this page.
     fn local(&mut self, how: Jump, target: u32) {
         let at = self.page.with_offset(target);
-        match (
-            self.labels.get(&target),
-            self.compiled.get(&at.key(self.variant as u8)),
-        ) {
-            (Some(&Some(position)), _) => drop(self.out.hot.jump(how, position)),
+        let label = self.labels.get(&target);
+        let compiled = self.compiled.get(&at.key(self.variant as u8));
+        match (label, compiled) {
+            (Some(&Some(position)), _) => {
+                self.out.hot.jump(how, position);
+            }
             (Some(None), _) => {
                 let site = self.out.hot.jump(how, 0);
                 self.jumps.push((site, target));
             }
-            (None, Some(entry)) => drop(self.out.hot.jump(how, entry.direct)),
+            (None, Some(entry)) => {
+                self.out.hot.jump(how, entry.direct);
+            }
             (None, None) => {
                 let site = self.out.hot.jump(how, self.out.cold.here());
                 self.out.exit_stub(Exit::Link, at, Some(site));
@@ -55,10 +66,14 @@ impl Emitter<'_> {
     }
 
     /// Sets up a jump to a distance from the start of this page.
-    fn aim(&mut self, section: fn(&mut super::Output) -> &mut Assembler, target: i32) {
-        let (page, origin) = (field!(page), self.origin(0));
+    fn aim(&mut self, section: Section, target: i32) {
+        let page = field!(page);
+        let origin = self.origin(0);
         let address = self.narrowed(ADDRESS);
-        let code = section(self.out);
+        let code = match section {
+            Section::Hot => &mut self.out.hot,
+            Section::Cold => &mut self.out.cold,
+        };
         code.load(ADDRESS, page);
         code.lea(address, offset(ADDRESS, target));
         if may_leave_canonical(target) {
@@ -71,7 +86,7 @@ impl Emitter<'_> {
         if self.step.end() < PAGE {
             return self.local(Jump::Always, self.step.end());
         }
-        self.aim(|out| &mut out.hot, self.step.end() as i32);
+        self.aim(Section::Hot, self.step.end() as i32);
         self.far(Jump::Always);
     }
 
@@ -81,27 +96,24 @@ impl Emitter<'_> {
         if target <= self.step.offset as i32 && !self.labels.contains_key(&(target as u32)) {
             self.poll();
         }
-        let Some(local) = self.step.local_target() else {
-            if how == Jump::Always {
-                self.aim(|out| &mut out.hot, target);
-                return self.far(how);
-            }
+        if let Some(local) = self.step.local_target() {
+            self.local(how, local);
+        } else if how == Jump::Always {
+            self.aim(Section::Hot, target);
+            self.far(how);
+        } else {
             self.out.hot.jump(how, self.out.cold.here());
-            self.aim(|out| &mut out.cold, target);
+            self.aim(Section::Cold, target);
             let site = self.out.cold.jump_to_next();
             self.out
                 .exit_stub(Exit::LinkFar, CodeAddress::NONE, Some(site));
-            return;
-        };
-        self.local(how, local);
+        }
     }
 
     pub(super) fn branch(&mut self) {
         let condition = self.step.insn.raw.condition_code() as u8 - ConditionCode::o as u8;
-        self.direct(
-            Jump::If(condition),
-            self.step.target().expect("a branch is direct"),
-        );
+        let target = self.step.target().expect("a branch is direct");
+        self.direct(Jump::If(condition), target);
     }
 
     fn load_indirect_target(&mut self) {
@@ -177,7 +189,8 @@ impl Emitter<'_> {
             self.out.hot.jump(Jump::Always, elsewhere);
             return;
         }
-        let (out, next) = (&mut *self.out, self.page.with_offset(self.step.end()));
+        let out = &mut *self.out;
+        let next = self.page.with_offset(self.step.end());
         out.addresses.compare_code(&mut out.hot, next, self.variant);
         out.hot.guard(Expect::One, elsewhere);
         out.enter_page(next);
@@ -185,7 +198,9 @@ impl Emitter<'_> {
 
     /// A call would have written to the stack by the time that the dispatcher found out.
     fn require_canonical(&mut self) {
-        let (hot, count) = (&mut self.out.hot, sized(COUNT, 4));
+        let hot = &mut self.out.hot;
+        let count = sized(COUNT, 4);
+        // Adding 2^47 makes bits 48 to 63 of a canonical address zero, and adding 2^48 more, one.
         hot.rotate_right(COUNT, ADDRESS, 32);
         hot.lea(count, offset(COUNT, 0x1_8000));
         hot.rotate_right(count, count, 16);
@@ -207,7 +222,9 @@ impl Emitter<'_> {
 
     /// Checks that the page in which the current instruction ends is still `rest`.
     pub(super) fn check_next_page(&mut self, rest: CodeAddress) {
-        let (here, address, out) = (self.here(), self.narrowed(ADDRESS), &mut *self.out);
+        let here = self.here();
+        let address = self.narrowed(ADDRESS);
+        let out = &mut *self.out;
         out.hot.load(ADDRESS, field!(page));
         out.hot.lea(address, offset(ADDRESS, PAGE as i32));
         out.addresses.compare_code(&mut out.hot, rest, self.variant);

@@ -1,4 +1,5 @@
-//! Guest addresses, and the TLB probe that turns them into host addresses. See `vmm_emulator::internals::tlb`.
+//! Guest addresses, and the TLB probe that turns them into host addresses. See
+//! `vmm_emulator::internals::tlb`.
 
 use iced_x86::{Code, Instruction, MemoryOperand, Register};
 use vmm_emulator::internals::tlb;
@@ -7,12 +8,22 @@ use vmm_x86::segment::SegReg;
 
 use super::Emitter;
 use crate::assembler::{Expect, Jump, element, indexed, offset, sum};
-use crate::plan::{Access, Base};
+use crate::groups::Membership;
+use crate::plan::{Access, Base, OPERAND};
 use crate::region::PAGE;
-use crate::registers::{ADDRESS, COUNT, GUEST_RSP, POINTER};
+use crate::registers::{ADDRESS, COUNT, GUEST_RSP, POINTER, number, sized};
 use crate::runtime::{Exit, Request};
 
 const SHIFT: i32 = tlb::SHIFT as i32;
+
+/// Whom a probe serves.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Probed {
+    /// One access. If the probe fails, the instruction is left to the interpreter.
+    Alone,
+    /// All members of a group. If the probe fails, the code asks for a detour.
+    Group,
+}
 
 impl Emitter<'_> {
     /// The effective address of an access, without its displacement. It may use RCX and `ADDRESS`.
@@ -25,10 +36,10 @@ impl Emitter<'_> {
                 ADDRESS
             }
         };
-        let (index, scale) = access.index.map_or((Register::None, 1), |(number, scale)| {
-            (self.read(number, COUNT), scale)
-        });
-        (base, index, scale)
+        match access.index {
+            Some((number, scale)) => (base, self.read(number, COUNT), scale),
+            None => (base, Register::None, 1),
+        }
     }
 
     /// The effective address of an access, as an operand for LEA. It may use RCX and `ADDRESS`.
@@ -37,9 +48,11 @@ impl Emitter<'_> {
         indexed(base, index, scale, access.displacement)
     }
 
-    /// A register that holds the linear address of an access, less its displacement: the guest's own, or `ADDRESS`.
+    /// A register that holds the linear address of an access, less its displacement: the guest's
+    /// own, or `ADDRESS`.
     ///
-    /// A 32-bit address wraps, so the register is right only for the displacement `anchor` and for the rest of its page.
+    /// A 32-bit address wraps, so the register is right only for the displacement `anchor` and for
+    /// the rest of its page.
     pub(super) fn linear_base(&mut self, access: &Access, anchor: i32) -> Register {
         let (mut base, index, scale) = self.components(access);
         // ESP has no upper half, and the runtime refuses an address near it that has wrapped.
@@ -73,18 +86,13 @@ impl Emitter<'_> {
     fn wrapped_base(&mut self, address: MemoryOperand, segment: Option<SegReg>) -> Register {
         self.out.hot.lea(self.narrowed(ADDRESS), address);
         if let Some(segment) = segment {
-            self.out
-                .hot
-                .load(COUNT, field!(unlimited[segment == SegReg::Gs]));
+            let (unlimited, base) = match segment {
+                SegReg::Gs => (field!(unlimited[1]), field!(gs_base)),
+                _ => (field!(unlimited[0]), field!(fs_base)),
+            };
+            self.out.hot.load(COUNT, unlimited);
             self.require(Expect::NotZero);
-            self.out.hot.load(
-                COUNT,
-                if segment == SegReg::Gs {
-                    field!(gs_base)
-                } else {
-                    field!(fs_base)
-                },
-            );
+            self.out.hot.load(COUNT, base);
             self.out
                 .hot
                 .lea(self.narrowed(ADDRESS), sum(COUNT, ADDRESS, 0));
@@ -97,24 +105,27 @@ impl Emitter<'_> {
         ADDRESS
     }
 
-    /// Leaves in `POINTER` the addend for `length` bytes at `base + start`. Changes RCX, but not `ADDRESS`.
-    fn probe(&mut self, base: Register, start: i32, length: u32, write: bool, for_group: bool) {
-        let (tables, last) = (
-            *self.out.addresses.tlb(self.variant),
-            start + length as i32 - 1,
-        );
-        let give_up = if for_group { None } else { Some(self.bail()) };
-        let (hot, miss) = (&mut self.out.hot, self.out.cold.here());
+    /// Leaves in `POINTER` the addend for `length` bytes at `base + start`. Changes RCX, but not
+    /// `ADDRESS`.
+    fn probe(&mut self, base: Register, start: i32, length: u32, write: bool, probed: Probed) {
+        let tables = *self.out.addresses.tlb(self.variant);
+        let last = start + length as i32 - 1;
+        let tags = if write { tables.write } else { tables.read };
+        let give_up = match probed {
+            Probed::Alone => Some(self.bail()),
+            Probed::Group => None,
+        };
+        let hot = &mut self.out.hot;
+        let miss = self.out.cold.here();
+        let mut last_byte = base;
         if last != 0 {
             hot.lea(COUNT, offset(base, last));
+            last_byte = COUNT;
         }
-        hot.rotate_right(COUNT, if last != 0 { COUNT } else { base }, PAGE_SHIFT);
+        hot.rotate_right(COUNT, last_byte, PAGE_SHIFT);
         hot.low_word(COUNT, COUNT);
         hot.load(POINTER, element(tables.addend, COUNT));
-        hot.load(
-            COUNT,
-            element(if write { tables.write } else { tables.read }, COUNT),
-        );
+        hot.load(COUNT, element(tags, COUNT));
         hot.lea(COUNT, sum(COUNT, base, start));
         hot.emit(Instruction::with3(
             Code::VEX_Shrx_r64_rm64_r64,
@@ -124,21 +135,20 @@ impl Emitter<'_> {
         ));
         let resume = hot.guard(Expect::One, miss);
 
-        let (cold, routines) = (&mut self.out.cold, &self.out.routines);
+        let assist = match probed {
+            Probed::Alone => self.out.routines.assist,
+            Probed::Group => self.out.routines.assist_group,
+        };
+        let cold = &mut self.out.cold;
         cold.lea(POINTER, offset(base, start));
         cold.set(COUNT, Request::Access { length, write }.encode());
-        cold.jump(
-            Jump::Call,
-            if for_group {
-                routines.assist_group
-            } else {
-                routines.assist
-            },
-        );
+        cold.jump(Jump::Call, assist);
         cold.mov(POINTER, COUNT);
         cold.jump_unless_zero(resume);
         match give_up {
-            Some(bail) => drop(cold.jump(Jump::Always, bail)),
+            Some(bail) => {
+                cold.jump(Jump::Always, bail);
+            }
             None => {
                 let site = cold.jump_to_next();
                 self.out.exit_stub(Exit::Ungroup, self.here(), Some(site));
@@ -149,57 +159,57 @@ impl Emitter<'_> {
 
     /// The host memory at `base + displacement`, through a probe of its own.
     pub(super) fn probe_alone(&mut self, base: Register, access: &Access) -> MemoryOperand {
-        self.probe(base, access.displacement, access.size, access.write, false);
+        let start = access.displacement;
+        self.probe(base, start, access.size, access.write, Probed::Alone);
         sum(POINTER, base, access.displacement - SHIFT)
     }
 
-    /// The host memory of the current instruction's access number `which`. It counts from `POINTER`, and perhaps from
-    /// one more register. Changes RCX, and `ADDRESS` unless the base is RSP.
+    /// The host memory of the current instruction's access number `which`. It counts from
+    /// `POINTER`, and perhaps from one more register. Changes RCX, and `ADDRESS` unless the base is
+    /// RSP.
     pub(super) fn memory(&mut self, which: usize) -> MemoryOperand {
         let access = self.step.plan.accesses[which].expect("the plan of this kind has the access");
         let member = self.step.groups[which].filter(|member| self.groups[member.group].members > 1);
-        match member {
-            None => {
-                let base = self.linear_base(&access, access.displacement);
-                self.check_alignment(&access, base, access.displacement);
-                self.probe_alone(base, &access)
-            }
-            Some(member) => {
-                let group = self.groups[member.group];
-                let slot = field!(groups[group.slot]);
-                if member.first {
-                    let base = self.linear_base(&access, group.start);
-                    self.check_alignment(&access, base, access.displacement);
-                    self.probe(
-                        base,
-                        group.start,
-                        (group.end - group.start) as u32,
-                        group.write,
-                        true,
-                    );
-                    self.out.hot.lea(POINTER, sum(POINTER, base, -SHIFT));
-                    if group.interleaved {
-                        self.out.hot.store(slot, POINTER);
-                    }
-                } else if self.pointer_holds != Some(member.group) {
-                    assert!(group.interleaved, "only an access changes the pointer");
-                    self.out.hot.load(POINTER, slot);
-                }
-                if !member.first {
-                    self.check_alignment(&access, POINTER, member.position);
-                }
-                self.pointer_holds = Some(member.group);
-                offset(POINTER, member.position)
-            }
+        if let Some(member) = member {
+            return self.memory_in_group(&access, member);
         }
+        let base = self.linear_base(&access, access.displacement);
+        self.check_alignment(&access, base, access.displacement);
+        self.probe_alone(base, &access)
     }
 
-    /// Checks an access at `base + displacement`, in the guest's addresses or the host's, which are aligned alike.
+    /// The host memory of a member of a group. The first member probes for all.
+    fn memory_in_group(&mut self, access: &Access, member: Membership) -> MemoryOperand {
+        let group = self.groups[member.group];
+        let slot = field!(groups[group.slot]);
+        if member.first {
+            let base = self.linear_base(access, group.start);
+            self.check_alignment(access, base, access.displacement);
+            let length = (group.end - group.start) as u32;
+            self.probe(base, group.start, length, group.write, Probed::Group);
+            self.out.hot.lea(POINTER, sum(POINTER, base, -SHIFT));
+            if group.interleaved {
+                self.out.hot.store(slot, POINTER);
+            }
+        } else {
+            if self.pointer_holds != Some(member.group) {
+                assert!(group.interleaved, "only an access changes the pointer");
+                self.out.hot.load(POINTER, slot);
+            }
+            self.check_alignment(access, POINTER, member.position);
+        }
+        self.pointer_holds = Some(member.group);
+        offset(POINTER, member.position)
+    }
+
+    /// Checks an access at `base + displacement`, in the guest's addresses or the host's, which are
+    /// aligned alike.
     fn check_alignment(&mut self, access: &Access, base: Register, displacement: i32) {
         // The plan has checked a RIP-relative address.
         if access.aligned && (access.base != Base::Page || access.segment.is_some()) {
             // Only the bits that must be zero remain after the shift.
-            let (hot, shift) = (&mut self.out.hot, 32 - access.size.ilog2());
+            let hot = &mut self.out.hot;
+            let shift = 32 - access.size.ilog2();
             hot.set(COUNT, shift);
             hot.shift_left(base);
             hot.lea(Register::ECX, offset(COUNT, (displacement << shift) + 1));
@@ -215,17 +225,16 @@ impl Emitter<'_> {
         offset(POINTER, place.displacement as i32)
     }
 
-    /// The host register that holds the 64-bit value of the first operand, which is loaded into `ADDRESS` if need be.
+    /// The host register that holds the 64-bit value of the first operand, which is loaded into
+    /// `ADDRESS` if need be.
     pub(super) fn first_operand(&mut self) -> Register {
         let raw = &self.step.insn.raw;
-        if self.step.plan.accesses[0].is_none() {
-            return self.read(crate::registers::number(raw.op0_register()), ADDRESS);
+        if self.step.plan.accesses[OPERAND].is_none() {
+            return self.read(number(raw.op0_register()), ADDRESS);
         }
-        let place = self.memory(0);
-        self.out.hot.load(
-            crate::registers::sized(ADDRESS, raw.memory_size().size()),
-            place,
-        );
+        let place = self.memory(OPERAND);
+        let value = sized(ADDRESS, raw.memory_size().size());
+        self.out.hot.load(value, place);
         ADDRESS
     }
 }

@@ -1,14 +1,15 @@
 //! Writes the host code of a region.
 //!
-//! The likely path goes to the hot section, and what it jumps to when a guard fails to the cold one. An instruction
-//! changes nothing before its last guard has passed.
+//! The likely path goes to the hot section, and what it jumps to when a guard fails to the cold
+//! one. An instruction changes nothing before its last guard has passed.
 
 /// The place of a field of the context.
 macro_rules! field {
     ($($name:ident).+ $([$index:expr])?) => {
         crate::assembler::offset(
             crate::registers::CONTEXT,
-            std::mem::offset_of!(crate::context::Context, $($name).+) as i32 $(+ 8 * ($index) as i32)?,
+            std::mem::offset_of!(crate::context::Context, $($name).+) as i32
+                $(+ 8 * ($index) as i32)?,
         )
     };
 }
@@ -50,12 +51,14 @@ pub struct Output {
     /// The instructions that code calls the interpreter for, and their offsets.
     pub interpreted: Vec<Insn>,
     pub interpreted_offsets: Vec<u32>,
-    /// The sites of the last region that must be linked once it has been written, with their targets.
+    /// The sites of the last region that must be linked once it has been written, with their
+    /// targets.
     pub forward_jumps: Vec<(u32, u32)>,
 }
 
 impl Output {
-    /// Writes the routines, for a cache at the host address `start` whose cold section is at the offset `cold`.
+    /// Writes the routines, for a cache at the host address `start` whose cold section is at the
+    /// offset `cold`.
     pub fn new(addresses: Addresses, start: u64, cold: u32, quick_loop: bool) -> Self {
         let mut output = Self {
             hot: Assembler::new(0, quick_loop),
@@ -80,7 +83,8 @@ impl Output {
         self.interpreted_offsets.clear();
     }
 
-    /// Writes a region that starts at `root`. Returns the entry of each label by its offset, the root's first.
+    /// Writes a region that starts at `root`. Returns the entry of each label by its offset, the
+    /// root's first.
     pub fn region(
         &mut self,
         steps: &[Step],
@@ -110,22 +114,18 @@ impl Output {
         };
         let mut entries = Vec::new();
         for (index, step) in steps.iter().enumerate() {
-            (emitter.step, emitter.bail) = (step, None);
+            emitter.step = step;
+            emitter.bail = None;
             if step.label {
-                entries.push((
-                    step.offset,
-                    Entry {
-                        direct: emitter.label(),
-                        checked: checked.take(),
-                    },
-                ));
+                let direct = emitter.label();
+                // Only the root has a checked entry from the start.
+                let checked = checked.take();
+                entries.push((step.offset, Entry { direct, checked }));
             }
             emitter.instruction();
-            if step.falls_through()
-                && steps
-                    .get(index + 1)
-                    .is_none_or(|next| next.offset != step.end())
-            {
+            let next = steps.get(index + 1);
+            let adjacent = next.is_some_and(|next| next.offset == step.end());
+            if step.falls_through() && !adjacent {
                 emitter.go_on();
             }
         }
@@ -164,7 +164,8 @@ impl Emitter<'_> {
     fn label(&mut self) -> u32 {
         let position = self.out.hot.here();
         self.labels.insert(self.step.offset, Some(position));
-        (self.live_units, self.pointer_holds) = (0, None);
+        self.live_units = 0;
+        self.pointer_holds = None;
         if self.step.loop_head {
             self.poll();
         }
@@ -212,10 +213,12 @@ impl Emitter<'_> {
 
     /// The stub that leaves the current instruction to the interpreter.
     fn bail(&mut self) -> u32 {
-        let at = self.here();
-        *self
-            .bail
-            .get_or_insert_with(|| self.out.exit_stub(Exit::Interpret, at, None))
+        if let Some(stub) = self.bail {
+            return stub;
+        }
+        let stub = self.out.exit_stub(Exit::Interpret, self.here(), None);
+        self.bail = Some(stub);
+        stub
     }
 
     /// Leaves the current instruction to the interpreter unless RCX is as expected.
@@ -224,7 +227,8 @@ impl Emitter<'_> {
         self.out.hot.guard(expect, bail);
     }
 
-    /// Leaves if the processor's attention is wanted. Each backward jump, call and indirect jump polls.
+    /// Leaves if the processor's attention is wanted. Each backward jump, call and indirect jump
+    /// polls.
     fn poll(&mut self) {
         self.out.addresses.load_attention(&mut self.out.hot);
         self.require(Expect::NotZero);
@@ -237,19 +241,25 @@ impl Emitter<'_> {
         self.out.interpreted_offsets.push(self.step.offset);
     }
 
-    /// The host register that holds a guest register, which is loaded into `scratch` if it has none.
+    /// The host register that holds a guest register, which is loaded into `scratch` if it has
+    /// none.
     fn read(&mut self, number: u8, scratch: Register) -> Register {
-        home(number).unwrap_or_else(|| {
-            self.out.hot.load(scratch, spilled(number));
-            scratch
-        })
+        if let Some(host) = home(number) {
+            return host;
+        }
+        self.out.hot.load(scratch, spilled(number));
+        scratch
     }
 
-    /// Sets a guest register to what `compute` puts into the host register that it is given: its own, or RCX.
+    /// Sets a guest register to what `compute` puts into the host register that it is given: its
+    /// own, or RCX.
     fn write(&mut self, number: u8, compute: impl FnOnce(&mut Assembler, Register)) {
-        compute(&mut self.out.hot, home(number).unwrap_or(COUNT));
-        if home(number).is_none() {
-            self.out.hot.store(spilled(number), COUNT);
+        match home(number) {
+            Some(host) => compute(&mut self.out.hot, host),
+            None => {
+                compute(&mut self.out.hot, COUNT);
+                self.out.hot.store(spilled(number), COUNT);
+            }
         }
     }
 }

@@ -1,4 +1,5 @@
-//! Instructions that the host executes as they are, once their registers and their address have been replaced.
+//! Instructions that the host executes as they are, once their registers and their address have
+//! been replaced.
 
 use iced_x86::{Code, Instruction, MemoryOperand, Mnemonic, OpAccess, OpKind, Register};
 use vmm_x86::registers::gpr::RCX;
@@ -6,7 +7,7 @@ use vmm_x86::registers::gpr::RCX;
 use super::{Emitter, spilled};
 use crate::assembler::{Expect, indexed, offset, sum};
 use crate::context::X87_RAN;
-use crate::plan::{Kind, gpr_operands, host_form, needs_scratch};
+use crate::plan::{Kind, OPERAND, gpr_operands, host_form, needs_scratch};
 use crate::registers::{ADDRESS, COUNT, POINTER, home, is_high_byte, number, same_part, sized};
 
 /// The guest's registers that are copied into RCX and `ADDRESS` for one instruction.
@@ -26,6 +27,11 @@ impl Copies {
         }
     }
 
+    fn takes_address(&self) -> bool {
+        let [_, in_address] = self.0;
+        in_address.is_some()
+    }
+
     fn iter(&self) -> impl Iterator<Item = (u8, Register)> {
         self.0
             .into_iter()
@@ -34,15 +40,12 @@ impl Copies {
     }
 
     fn host(&self, guest: Register) -> Register {
-        let copy = self
-            .iter()
-            .find(|copy| copy.0 == number(guest))
-            .map(|copy| copy.1);
-        same_part(
-            copy.or(home(number(guest)))
-                .expect("the plan has counted the scratch registers"),
-            guest,
-        )
+        let number = number(guest);
+        let host = match self.iter().find(|&(copied, _)| copied == number) {
+            Some((_, scratch)) => scratch,
+            None => home(number).expect("the plan has counted the scratch registers"),
+        };
+        same_part(host, guest)
     }
 }
 
@@ -76,31 +79,65 @@ fn rebuild(
     out
 }
 
+/// A move between a host register and a guest register that has none, which is a plain load or
+/// store.
+enum SpillMove {
+    Load { to: Register, from: u8 },
+    Store { to: u8, from: Register },
+}
+
+fn spill_move(raw: &Instruction) -> Option<SpillMove> {
+    let to = raw.op0_register();
+    let from = raw.op1_register();
+    if raw.mnemonic() != Mnemonic::Mov || !to.is_gpr() || !from.is_gpr() {
+        return None;
+    }
+    match (home(number(to)), home(number(from)), to.size()) {
+        (Some(host), None, size @ (4 | 8)) => Some(SpillMove::Load {
+            to: sized(host, size),
+            from: number(from),
+        }),
+        (None, Some(host), 8) => Some(SpillMove::Store {
+            to: number(to),
+            from: host,
+        }),
+        _ => None,
+    }
+}
+
 impl Emitter<'_> {
     pub(super) fn native(&mut self) {
-        let (raw, plan) = (&self.step.insn.raw, &self.step.plan);
-        if self.move_spilled() {
-            return;
+        let raw = &self.step.insn.raw;
+        let plan = &self.step.plan;
+        match spill_move(raw) {
+            Some(SpillMove::Load { to, from }) => return self.out.hot.load(to, spilled(from)),
+            Some(SpillMove::Store { to, from }) => return self.out.hot.store(spilled(to), from),
+            None => {}
         }
-        let (mut copies, with_rcx) = (Copies::default(), plan.kind == Kind::NativeWithRcx);
-        if with_rcx {
+        let mut copies = Copies::default();
+        if plan.kind == Kind::NativeWithRcx {
             copies.add(RCX as u8);
         }
         let high = gpr_operands(raw).any(|(_, register)| is_high_byte(register));
-        gpr_operands(raw)
-            .filter(|&(_, guest)| needs_scratch(guest, high))
-            .for_each(|(_, guest)| copies.add(number(guest)));
+        for (_, guest) in gpr_operands(raw) {
+            if needs_scratch(guest, high) {
+                copies.add(number(guest));
+            }
+        }
 
-        let mut place = plan.accesses[0].map(|_| self.memory(0));
-        if high || copies.0[1].is_some() {
-            place = place.map(|place| self.fold(place));
+        let mut place = None;
+        if plan.accesses[OPERAND].is_some() {
+            let mut memory = self.memory(OPERAND);
+            if high || copies.takes_address() {
+                memory = self.fold(memory);
+            }
+            place = Some(memory);
         }
         for (guest, scratch) in copies.iter() {
             let replaced = |(operand, register): (u32, Register)| {
                 let access = plan.uses[operand as usize];
-                number(register) != guest
-                    || access == OpAccess::None
-                    || access == OpAccess::Write && register.size() >= 4
+                let overwritten = access == OpAccess::Write && register.size() >= 4;
+                number(register) != guest || access == OpAccess::None || overwritten
             };
             match home(guest) {
                 Some(own) => self.out.hot.mov(scratch, own),
@@ -108,10 +145,12 @@ impl Emitter<'_> {
                 None => self.out.hot.load(scratch, spilled(guest)),
             }
         }
-        self.out
-            .hot
-            .emit(Ok(rebuild(raw, place, |guest| copies.host(guest))));
-        for (guest, scratch) in copies.iter().filter(|copy| plan.written >> copy.0 & 1 != 0) {
+        let instruction = rebuild(raw, place, |guest| copies.host(guest));
+        self.out.hot.emit(Ok(instruction));
+        for (guest, scratch) in copies.iter() {
+            if plan.written >> guest & 1 == 0 {
+                continue;
+            }
             match home(guest) {
                 Some(own) => self.out.hot.mov(own, scratch),
                 None => self.out.hot.store(spilled(guest), scratch),
@@ -119,28 +158,11 @@ impl Emitter<'_> {
         }
     }
 
-    /// Turns a move between a host register and a guest register that has none into a plain load or store.
-    fn move_spilled(&mut self) -> bool {
-        let raw = &self.step.insn.raw;
-        let (to, from) = (raw.op0_register(), raw.op1_register());
-        if raw.mnemonic() != Mnemonic::Mov || !to.is_gpr() || !from.is_gpr() {
-            return false;
-        }
-        match (home(number(to)), home(number(from)), to.size()) {
-            (Some(host), None, size @ (4 | 8)) => {
-                self.out.hot.load(sized(host, size), spilled(number(from)))
-            }
-            (None, Some(host), 8) => self.out.hot.store(spilled(number(to)), host),
-            _ => return false,
-        }
-        true
-    }
-
     /// The host's pointers would lead into host code, so the guest's are kept in the context.
     pub(super) fn x87(&mut self) {
         self.native();
         let step = self.step;
-        if let Some(access) = &step.plan.accesses[0] {
+        if let Some(access) = &step.plan.accesses[OPERAND] {
             let address = self.effective_address(access);
             self.out.hot.lea(self.narrowed(COUNT), address);
             self.out.hot.store(field!(x87_operand), COUNT);
@@ -159,13 +181,12 @@ impl Emitter<'_> {
 
     pub(super) fn lea(&mut self) {
         let to = self.step.insn.raw.op0_register();
-        let address = self.effective_address(
-            &self
-                .step
-                .plan
-                .address
-                .expect("the plan of LEA has an address"),
-        );
+        let access = self
+            .step
+            .plan
+            .address
+            .expect("the plan of LEA has an address");
+        let address = self.effective_address(&access);
         if to.size() == 2 && home(number(to)).is_none() {
             self.out.hot.lea(COUNT, address);
             let slot = spilled(number(to));
@@ -180,13 +201,12 @@ impl Emitter<'_> {
         });
     }
 
-    /// The host must not raise #DE. So it divides only a dividend that fits its lower half, and by neither 0 nor -1.
+    /// The host must not raise #DE. So it divides only a dividend that fits its lower half, and by
+    /// neither 0 nor -1.
     pub(super) fn divide(&mut self) {
         let raw = &self.step.insn.raw;
-        let (size, signed) = (
-            usize::from(self.step.insn.size),
-            raw.mnemonic() == Mnemonic::Idiv,
-        );
+        let size = usize::from(self.step.insn.size);
+        let signed = raw.mnemonic() == Mnemonic::Idiv;
         let divisor = self.first_operand();
         let count = sized(COUNT, size);
         if signed {
@@ -225,11 +245,10 @@ impl Emitter<'_> {
 
     /// Finds the word that holds the bit, and has the host test a bit within that word.
     pub(super) fn bit_string(&mut self) {
-        let (raw, size) = (&self.step.insn.raw, usize::from(self.step.insn.size));
-        let (access, bit) = (
-            self.step.plan.accesses[0].expect("the plan has the access"),
-            number(raw.op1_register()),
-        );
+        let raw = &self.step.insn.raw;
+        let size = usize::from(self.step.insn.size);
+        let access = self.step.plan.accesses[OPERAND].expect("the plan has the access");
+        let bit = number(raw.op1_register());
         let shift = (8 * size).ilog2();
         let base = self.linear_base(&access, access.displacement);
         // No group holds the pointer here, since this access changes it.
@@ -248,8 +267,7 @@ impl Emitter<'_> {
         let place = self.probe_alone(ADDRESS, &access);
         let host = self.read(bit, COUNT);
         self.out.hot.low_bits(COUNT, host, shift);
-        self.out
-            .hot
-            .emit(Ok(rebuild(raw, Some(place), |_| sized(COUNT, size))));
+        let instruction = rebuild(raw, Some(place), |_| sized(COUNT, size));
+        self.out.hot.emit(Ok(instruction));
     }
 }

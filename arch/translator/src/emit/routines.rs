@@ -25,18 +25,18 @@ pub struct Addresses {
 impl Addresses {
     /// Fails unless all of it lies below 2 GiB.
     pub fn new(context: u32, cpu: &Cpu) -> Option<Self> {
-        let [user, supervisor] = [Variant::User, Variant::Supervisor]
-            .map(|variant| cpu.tlb_addresses(variant.privilege()));
+        let user = cpu.tlb_addresses(Variant::User.privilege())?;
+        let supervisor = cpu.tlb_addresses(Variant::Supervisor.privilege())?;
         Some(Self {
             context,
             attention: cpu.attention().low_address()?,
-            tlbs: [user?, supervisor?],
+            tlbs: [user, supervisor],
         })
     }
 
     pub fn belong_to(&self, cpu: &Cpu) -> bool {
         Self::new(self.context, cpu)
-            .is_some_and(|own| (own.attention, own.tlbs) == (self.attention, self.tlbs))
+            .is_some_and(|own| own.attention == self.attention && own.tlbs == self.tlbs)
     }
 
     /// Sets RCX to zero exactly if the attention flag is raised.
@@ -56,8 +56,8 @@ impl Addresses {
 
     /// Loads RCX with the entry to try for the jump to `ADDRESS`, or with zero.
     pub(super) fn load_target(&self, code: &mut Assembler, variant: Variant) {
-        let table =
-            self.context + (offset_of!(Context, targets) + variant as usize * TARGETS * 8) as u32;
+        let earlier_tables = variant as usize * size_of::<[u64; TARGETS]>();
+        let table = self.context + (offset_of!(Context, targets) + earlier_tables) as u32;
         code.rotate_right(COUNT, ADDRESS, TARGET_ROTATION);
         code.lea(sized(COUNT, 4), sum(COUNT, ADDRESS, 0));
         code.low_word(COUNT, COUNT);
@@ -73,7 +73,8 @@ impl Addresses {
     }
 }
 
-/// Positions of the shared code. That for jumps takes the guest's target in `ADDRESS` and its origin in `POINTER`.
+/// Positions of the shared code. That for jumps takes the guest's target in `ADDRESS` and its
+/// origin in `POINTER`.
 #[derive(Default)]
 pub struct Routines {
     // The thunks of the glue code.
@@ -100,6 +101,12 @@ impl Output {
         self.routines.interpret = self.thunk(glue::vmm_translator_interpret);
         self.routines.wake = self.thunk(glue::vmm_translator_wake);
 
+        self.write_assist();
+        self.write_lookup(start);
+    }
+
+    /// Writes `assist_group`, and `assist` after it.
+    fn write_assist(&mut self) {
         // The request's low word is the length. Code runs on into the thunk.
         let crossing = self.hot.here();
         self.hot.set(COUNT, 0);
@@ -118,7 +125,10 @@ impl Output {
         self.hot.mov(COUNT, ADDRESS);
         self.hot.emit(Instruction::with1(Code::Pop_r64, ADDRESS));
         self.routines.assist = self.thunk(glue::vmm_translator_assist);
+    }
 
+    /// Writes the routines for jumps, in a cache at the host address `start`.
+    fn write_lookup(&mut self, start: u64) {
         let give_up = self.exit_stub(Exit::Jump, CodeAddress::NONE, None);
         self.routines.lookup_anew = self.hot.here();
         self.routines.lookup_anew_address = start + u64::from(self.hot.here());
@@ -173,9 +183,11 @@ impl Output {
         self.hot.store(field!(page), ADDRESS);
     }
 
-    /// Writes the checks of a jump to `at` from anywhere, which the code for `at` is to follow. Returns their position.
+    /// Writes the checks of a jump to `at` from anywhere, which the code for `at` is to follow.
+    /// Returns their position.
     pub(super) fn checked_entry(&mut self, at: CodeAddress, variant: Variant) -> u32 {
-        let (start, failed) = (self.hot.here(), self.cold.here());
+        let start = self.hot.here();
+        let failed = self.cold.here();
         self.cold
             .set(COUNT, Request::Lookup(at.key(variant as u8)).encode());
         self.cold.jump(Jump::Always, self.routines.lookup);

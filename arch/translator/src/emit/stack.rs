@@ -6,12 +6,13 @@ use vmm_x86::registers::rflags;
 
 use super::Emitter;
 use crate::assembler::{offset, sum};
+use crate::plan::STACK;
 use crate::registers::{ADDRESS, COUNT, GUEST_RSP, home, number, sized};
 
 impl Emitter<'_> {
     /// The host memory of the current instruction's access to the stack. Leaves `ADDRESS` as it is.
     pub(super) fn stack_slot(&mut self) -> MemoryOperand {
-        self.memory(1)
+        self.memory(STACK)
     }
 
     /// Moves the stack pointer by a number of slots.
@@ -24,8 +25,10 @@ impl Emitter<'_> {
 
     pub(super) fn push(&mut self) {
         let insn = &self.step.insn;
-        let value = matches!(insn.raw.op0_kind(), OpKind::Register | OpKind::Memory)
-            .then(|| self.first_operand());
+        let value = match insn.raw.op0_kind() {
+            OpKind::Register | OpKind::Memory => Some(self.first_operand()),
+            _ => None,
+        };
         let slot = self.stack_slot();
         match value {
             Some(register) => self.out.hot.store(slot, self.narrowed(register)),
@@ -36,7 +39,8 @@ impl Emitter<'_> {
     }
 
     pub(super) fn pop(&mut self) {
-        let (slot, to) = (self.stack_slot(), number(self.step.insn.raw.op0_register()));
+        let slot = self.stack_slot();
+        let to = number(self.step.insn.raw.op0_register());
         let width = self.variant.width();
         self.write(to, |code, host| code.load(sized(host, width), slot));
         if usize::from(to) != RSP {
@@ -45,10 +49,8 @@ impl Emitter<'_> {
     }
 
     pub(super) fn leave(&mut self) {
-        let (slot, frame) = (
-            self.stack_slot(),
-            home(RBP as u8).expect("RBP has a host register"),
-        );
+        let slot = self.stack_slot();
+        let frame = home(RBP as u8).expect("RBP has a host register");
         self.out.hot.lea(
             self.narrowed(GUEST_RSP),
             offset(frame, self.variant.width() as i32),

@@ -1,4 +1,5 @@
-//! The system instructions that a kernel runs all the time, and the loading of the vector and x87 units.
+//! The system instructions that a kernel runs all the time, and the loading of the vector and x87
+//! units.
 
 use std::mem::offset_of;
 
@@ -19,8 +20,12 @@ impl Emitter<'_> {
         if self.live_units >> unit as u8 & 1 != 0 {
             return;
         }
-        self.live_units |= 1 << unit as u8 | u8::from(unit == Unit::Avx) << Unit::Sse as u8;
-        let (bail, image) = (self.bail(), field!(fx_image));
+        self.live_units |= 1 << unit as u8;
+        if unit == Unit::Avx {
+            self.live_units |= 1 << Unit::Sse as u8;
+        }
+        let bail = self.bail();
+        let image = field!(fx_image);
         let live = match unit {
             Unit::Sse => field!(sse_live),
             Unit::Avx => field!(avx_live),
@@ -68,11 +73,10 @@ impl Emitter<'_> {
         const OWN: usize = offset_of!(CpuState, segments)
             + SegReg::Gs as usize * size_of::<Segment>()
             + offset_of!(Segment, base);
-        let (own, other) = (
-            offset(POINTER, OWN as i32),
-            offset(POINTER, offset_of!(CpuState, msrs.kernel_gs_base) as i32),
-        );
-        let (state, copy) = (field!(state), field!(gs_base));
+        let own = offset(POINTER, OWN as i32);
+        let other = offset(POINTER, offset_of!(CpuState, msrs.kernel_gs_base) as i32);
+        let state = field!(state);
+        let copy = field!(gs_base);
         let hot = &mut self.out.hot;
         hot.load(POINTER, state);
         hot.load(COUNT, own);
