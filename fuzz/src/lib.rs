@@ -24,7 +24,6 @@ mod compress;
 mod input;
 mod jail;
 mod json;
-mod rigs;
 #[cfg(test)]
 mod tests;
 

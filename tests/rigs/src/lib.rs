@@ -2,5 +2,9 @@
 
 #[cfg(feature = "devices")]
 pub mod devices;
+#[cfg(feature = "emulator")]
+pub mod emulator;
 #[cfg(feature = "frames")]
 pub mod frames;
+#[cfg(feature = "lockstep")]
+pub mod lockstep;

@@ -1,9 +1,10 @@
-//! Runs a file of single-instruction cases captured from a real chip. `docs/emulator.md` describes the format.
-
-mod run;
+//! Runs a file of single-instruction cases captured from a real chip. `docs/emulator.md` describes
+//! the format.
 
 use std::fs::File;
 use std::process::ExitCode;
+
+use vmm_rigs::emulator::vectors::{self, Error};
 
 fn main() -> ExitCode {
     let arguments: Vec<_> = std::env::args_os().skip(1).collect();
@@ -11,10 +12,18 @@ fn main() -> ExitCode {
         eprintln!("usage: vectors FILE.jsonl.gz");
         return ExitCode::from(2);
     };
-    match File::open(path).and_then(|file| run::run(file, &mut std::io::stdout())) {
+    let outcome = match File::open(path) {
+        Ok(file) => vectors::run(file, &mut std::io::stdout()),
+        Err(error) => Err(Error::Io(error)),
+    };
+    match outcome {
         Ok(tally) => {
             println!("{} passed, {} failed", tally.passed, tally.failed);
-            ExitCode::from(u8::from(tally.failed != 0))
+            if tally.failed == 0 {
+                ExitCode::SUCCESS
+            } else {
+                ExitCode::FAILURE
+            }
         }
         Err(error) => {
             eprintln!("cannot run {}: {error}", path.display());

@@ -1,4 +1,5 @@
-//! Every form that `iced-x86` knows, in every mode: it executes if CPUID advertises it, and raises #UD otherwise.
+//! Every form that `iced-x86` knows, in every mode: it executes if CPUID advertises it, and raises
+//! #UD otherwise.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fmt::Write;
@@ -6,15 +7,15 @@ use std::fmt::Write;
 use fastrand::Rng;
 use iced_x86::{Code, EncodingKind, Instruction, Mnemonic, Register};
 use vmm_emulator::Cpu;
+use vmm_rigs::emulator::features::advertises;
+use vmm_rigs::emulator::forms::{Dialect, Encoded};
+use vmm_rigs::emulator::{machine, modes};
+use vmm_testkit::skip;
 use vmm_x86::cpuid::{CpuModel, Cpuid, Feature, Vendor};
 use vmm_x86::exception;
 use vmm_x86::paging::entry;
 use vmm_x86::registers::{cr0, cr4, xcr0};
 use vmm_x86::state::{CpuState, Mode};
-
-use crate::features::advertises;
-use crate::forms::{Dialect, Encoded};
-use crate::rig;
 
 const CODE: u64 = 0x1000;
 
@@ -44,16 +45,13 @@ fn is_undefined(instruction: &Instruction, mode: Mode, vendor: Vendor) -> bool {
 /// Whether processors without the form's feature read its bytes as an older instruction.
 fn is_older_instruction(code: Code) -> bool {
     let info = code.op_code();
+    let first_byte = match info.op_code_len() {
+        2 => info.op_code() >> 8,
+        _ => info.op_code(),
+    };
     let hint = info.encoding() == EncodingKind::Legacy
         && info.table() == iced_x86::OpCodeTableKind::T0F
-        && matches!(
-            if info.op_code_len() == 2 {
-                info.op_code() >> 8
-            } else {
-                info.op_code()
-            },
-            0x0d | 0x18..=0x1f
-        );
+        && matches!(first_byte, 0x0d | 0x18..=0x1f);
     hint || matches!(
         code.mnemonic(),
         Mnemonic::Tzcnt | Mnemonic::Lzcnt | Mnemonic::Wbnoinvd
@@ -69,44 +67,48 @@ fn sample(dialect: Dialect, code: Code, rng: &mut Rng) -> Option<Encoded> {
         ),
         _ => !register.is_dr() || register.number() < 8,
     };
-    let mut samples = std::iter::from_fn(|| dialect.encode(code, CODE, rng));
-    samples
-        .find(|it| exists(it.instruction.op0_register()) && exists(it.instruction.op1_register()))
+    loop {
+        let encoded = dialect.encode(code, CODE, rng)?;
+        let instruction = &encoded.instruction;
+        if exists(instruction.op0_register()) && exists(instruction.op1_register()) {
+            return Some(encoded);
+        }
+    }
 }
 
 fn processor(cpuid: &Cpuid) -> Cpu {
     let mut cpu = crate::processor(cpuid.clone());
-    (0..16).for_each(|page| rig::map(&mut cpu, page << 12, page << 12, entry::WRITABLE));
+    for page in 0..16 {
+        modes::map(&mut cpu, page << 12, page << 12, entry::WRITABLE);
+    }
     cpu
 }
 
 /// The exception that an instruction raises in a state.
 fn raises(cpu: &mut Cpu, state: &CpuState, bytes: &[u8]) -> Option<u8> {
-    rig::ram(cpu)[CODE as usize..][..bytes.len()].copy_from_slice(bytes);
+    machine::ram(cpu)[CODE as usize..][..bytes.len()].copy_from_slice(bytes);
     cpu.set_halted(false);
     cpu.edit_state(|own| {
-        *own = CpuState {
-            rip: CODE,
-            ..state.clone()
-        }
+        own.clone_from(state);
+        own.rip = CODE;
     });
-    cpu.execute()
-        .ok()
-        .flatten()
-        .map(|exception| exception.vector)
+    match cpu.execute() {
+        Ok(Some(exception)) => Some(exception.vector),
+        _ => None,
+    }
 }
 
 /// Runs every form in every mode. Returns the forms that executed, and adds to `mistakes`.
 fn walk(cpuid: &Cpuid, name: &str, mistakes: &mut BTreeSet<String>) -> BTreeSet<Code> {
-    let (mut cpu, mut rng, mut executed) = (processor(cpuid), Rng::with_seed(1), BTreeSet::new());
-    for (mode, bits) in rig::MODES {
-        let (dialect, state) = (
-            Dialect {
-                bits,
-                vendor: cpuid.vendor(),
-            },
-            rig::state(cpuid, mode, bits),
-        );
+    let mut cpu = processor(cpuid);
+    let mut rng = Rng::with_seed(1);
+    let mut executed = BTreeSet::new();
+    for (mode, bits) in modes::MODES {
+        let dialect = Dialect {
+            bits,
+            vendor: cpuid.vendor(),
+        };
+        let state = modes::state(cpuid, mode, bits);
         for code in dialect.forms() {
             let Some(encoded) = sample(dialect, code, &mut rng) else {
                 if advertises(cpuid, code) && code.mnemonic() != Mnemonic::Reservednop {
@@ -115,16 +117,22 @@ fn walk(cpuid: &Cpuid, name: &str, mistakes: &mut BTreeSet<String>) -> BTreeSet<
                 continue;
             };
             let advertised = advertises(cpuid, code);
-            let should = !is_undefined(&encoded.instruction, mode, dialect.vendor) && advertised
-                || !advertised && is_older_instruction(code);
+            let should = if advertised {
+                !is_undefined(&encoded.instruction, mode, dialect.vendor)
+            } else {
+                is_older_instruction(code)
+            };
             let does = raises(&mut cpu, &state, &encoded.bytes) != Some(exception::UD);
             if does != should {
-                let (verb, bytes) = (if does { "executes" } else { "raises #UD" }, &encoded.bytes);
+                let verb = if does { "executes" } else { "raises #UD" };
+                let bytes = &encoded.bytes;
                 mistakes.insert(format!(
                     "{code:?} ({bytes:02x?}) {verb} on {name} in {bits}-bit {mode:?} mode"
                 ));
             }
-            executed.extend((does && advertised).then_some(code));
+            if does && advertised {
+                executed.insert(code);
+            }
         }
     }
     executed
@@ -132,7 +140,8 @@ fn walk(cpuid: &Cpuid, name: &str, mistakes: &mut BTreeSet<String>) -> BTreeSet<
 
 #[test]
 fn each_advertised_form_executes_and_each_other_raises_ud() {
-    let (mut mistakes, mut executed) = (BTreeSet::new(), BTreeSet::new());
+    let mut mistakes = BTreeSet::new();
+    let mut executed = BTreeSet::new();
     for vendor in [Vendor::Intel, Vendor::Amd] {
         for model in CpuModel::ALL {
             match Cpuid::emulated(vendor).for_vcpu(model, 0, 1) {
@@ -140,75 +149,45 @@ fn each_advertised_form_executes_and_each_other_raises_ud() {
                     cpuid.set_feature(Feature::Monitor, model == CpuModel::Host);
                     executed.extend(walk(&cpuid, &format!("{vendor:?} {model}"), &mut mistakes));
                 }
-                Err(error) => crate::announce(&format!("SKIPPED: {error}")),
+                Err(error) => skip::processor_lacks(error),
             }
         }
     }
     let mut counts = BTreeMap::new();
     for code in &executed {
-        *counts
-            .entry(format!("{:?}", code.cpuid_features()[0]))
-            .or_insert(0) += 1;
+        let feature = format!("{:?}", code.cpuid_features()[0]);
+        *counts.entry(feature).or_insert(0) += 1;
     }
     println!("{} forms execute: {counts:?}", executed.len());
-    assert!(
-        mistakes.is_empty(),
-        "{}",
-        mistakes
-            .iter()
-            .fold(String::new(), |all, line| all + line + "\n")
-    );
+    let mistakes = Vec::from_iter(mistakes);
+    assert!(mistakes.is_empty(), "{}", mistakes.join("\n"));
 }
 
-/// What switching a unit off does, from the exception classes of SDM vol. 2, 2.5, and vol. 3, tables 13-1 and 14-1.
+/// What switching a unit off does, from the exception classes of SDM vol. 2, 2.5, and vol. 3,
+/// tables 13-1 and 14-1.
 #[test]
 fn units_that_are_switched_off_raise_ud_or_nm() {
     use exception::{NM, UD};
     let cpuid = Cpuid::emulated(Vendor::Intel);
-    let (mut cpu, mut rng, mut mistakes) = (processor(&cpuid), Rng::with_seed(2), String::new());
-    let (dialect, on) = (
-        Dialect {
-            bits: 64,
-            vendor: Vendor::Intel,
-        },
-        rig::state(&cpuid, Mode::Long, 64),
-    );
+    let mut cpu = processor(&cpuid);
+    let mut rng = Rng::with_seed(2);
+    let mut mistakes = String::new();
+    let dialect = Dialect {
+        bits: 64,
+        vendor: Vendor::Intel,
+    };
+    let on = modes::state(&cpuid, Mode::Long, 64);
+    let changed = |change: fn(&mut CpuState)| {
+        let mut state = on.clone();
+        change(&mut state);
+        state
+    };
     let switches = [
-        (
-            "CR0.TS",
-            CpuState {
-                cr0: on.cr0 | cr0::TS,
-                ..on.clone()
-            },
-        ),
-        (
-            "CR0.EM",
-            CpuState {
-                cr0: on.cr0 | cr0::EM,
-                ..on.clone()
-            },
-        ),
-        (
-            "no OSFXSR",
-            CpuState {
-                cr4: on.cr4 & !cr4::OSFXSR,
-                ..on.clone()
-            },
-        ),
-        (
-            "no OSXSAVE",
-            CpuState {
-                cr4: on.cr4 & !cr4::OSXSAVE,
-                ..on.clone()
-            },
-        ),
-        (
-            "no AVX in XCR0",
-            CpuState {
-                xcr0: on.xcr0 & !xcr0::AVX,
-                ..on.clone()
-            },
-        ),
+        ("CR0.TS", changed(|state| state.cr0 |= cr0::TS)),
+        ("CR0.EM", changed(|state| state.cr0 |= cr0::EM)),
+        ("no OSFXSR", changed(|state| state.cr4 &= !cr4::OSFXSR)),
+        ("no OSXSAVE", changed(|state| state.cr4 &= !cr4::OSXSAVE)),
+        ("no AVX in XCR0", changed(|state| state.xcr0 &= !xcr0::AVX)),
     ];
     for code in dialect.forms().filter(|&code| advertises(&cpuid, code)) {
         let Some(Encoded {
@@ -221,6 +200,7 @@ fn units_that_are_switched_off_raise_ud_or_nm() {
             (0..4).any(|operand| class(instruction.op_register(operand)))
         };
         let name = format!("{:?}", code.mnemonic()).to_lowercase();
+        // The vector for each of the switches, or 0 where it is neither of the two.
         let expected = match name.as_str() {
             "wait" => [NM, 0, 0, 0, 0],
             "xgetbv" | "xsetbv" => [0, 0, 0, UD, 0],

@@ -1,15 +1,16 @@
-//! Programs that try to hold on to the processor, to overflow the host's stack, or to run stale code.
+//! Programs that try to hold on to the processor, to overflow the host's stack, or to run stale
+//! code.
 
 use std::sync::mpsc;
 use std::time::Duration;
 
 use vmm_emulator::{Cpu, Stop};
+use vmm_rigs::lockstep::machine::{self, CODE, CODE_FRAMES, DATA, PAGE};
+use vmm_rigs::lockstep::pair;
+use vmm_rigs::lockstep::program::INT3;
 use vmm_translator::{Options, Translator};
 use vmm_x86::exception;
 use vmm_x86::registers::gpr::{RAX, RBX, RCX, RSP};
-
-use crate::machine::{self, CODE, CODE_FRAMES, DATA, PAGE};
-use crate::program::INT3;
 
 /// The first byte of the second page of code.
 const BORDER: u64 = CODE + PAGE;
@@ -28,15 +29,15 @@ fn start(address: u64, code: &[u8]) -> Option<(Cpu, Translator)> {
     machine::map(&mut cpu);
     write_code(&mut cpu, address, code);
     let mut state = machine::state(cpu.cpuid(), 3);
-    (state.rip, state.gpr[RBX], state.gpr[RSP]) = (address, address, DATA + 2 * PAGE);
+    state.rip = address;
+    state.gpr[RBX] = address;
+    state.gpr[RSP] = DATA + 2 * PAGE;
     cpu.edit_state(|own| *own = state);
-    let translator = crate::translator(
-        &cpu,
-        &Options {
-            threshold: 0,
-            ..Options::default()
-        },
-    )?;
+    let options = Options {
+        threshold: 0,
+        ..Options::default()
+    };
+    let translator = pair::translator(&cpu, &options)?;
     Some((cpu, translator))
 }
 
@@ -74,7 +75,8 @@ fn every_kind_of_endless_loop_yields_to_attention() {
         let Some((mut cpu, mut translator)) = start(address, code) else {
             return;
         };
-        let (attention, (stopped, stops)) = (cpu.attention().clone(), mpsc::channel());
+        let attention = cpu.attention().clone();
+        let (stopped, stops) = mpsc::channel();
         std::thread::spawn(move || {
             // The first run compiles and links, and the second starts in linked code.
             for _ in 0..2 {
@@ -111,7 +113,8 @@ fn calls_without_returns_do_not_overflow_the_hosts_stack() {
             first: exception::GP
         }
     );
-    assert_eq!((cpu.state().rip, cpu.state().gpr[RCX]), (CODE + 13, 0));
+    assert_eq!(cpu.state().rip, CODE + 13);
+    assert_eq!(cpu.state().gpr[RCX], 0);
 }
 
 #[test]
@@ -130,12 +133,11 @@ fn linked_code_follows_a_change_to_the_next_page() {
         };
         for addend in 1..5 {
             write_code(&mut cpu, immediate, &[addend]);
-            let (fallbacks, lookups) = (
-                translator.statistics().fallbacks,
-                translator.statistics().lookups,
-            );
+            let before = translator.statistics().clone();
             let state = cpu.registers_mut();
-            (state.rip, state.gpr[RAX], state.gpr[RCX]) = (address, 0, 1000);
+            state.rip = address;
+            state.gpr[RAX] = 0;
+            state.gpr[RCX] = 1000;
             assert_eq!(
                 translator.run(&mut cpu),
                 Stop::TripleFault {
@@ -143,11 +145,9 @@ fn linked_code_follows_a_change_to_the_next_page() {
                 }
             );
             assert_eq!(cpu.state().gpr[RAX], 1000 * u64::from(addend));
-            let statistics = translator.statistics();
-            assert!(
-                statistics.fallbacks - fallbacks + statistics.lookups - lookups < 50,
-                "it was not linked anew"
-            );
+            let fallbacks = translator.statistics().fallbacks - before.fallbacks;
+            let lookups = translator.statistics().lookups - before.lookups;
+            assert!(fallbacks + lookups < 50, "it was not linked anew");
         }
     }
 }
@@ -160,10 +160,8 @@ fn no_mapping_is_writable_and_executable() {
     translator.run(&mut cpu);
     let maps = std::fs::read_to_string("/proc/self/maps").unwrap();
     assert!(maps.contains(" r-xs "), "the cache is mapped");
-    assert!(
-        !maps
-            .lines()
-            .any(|line| line.split(' ').nth(1).unwrap().contains("wx")),
-        "{maps}"
-    );
+    for line in maps.lines() {
+        let permissions = line.split(' ').nth(1).unwrap();
+        assert!(!permissions.contains("wx"), "{maps}");
+    }
 }

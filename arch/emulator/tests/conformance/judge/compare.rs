@@ -4,12 +4,15 @@ use std::fmt::{Debug, Write};
 
 use iced_x86::{FlowControl, Instruction, Mnemonic, OpKind, RflagsBits};
 use vmm_x86::cpuid::Vendor;
+use vmm_x86::fpu::{FpuState, status};
 use vmm_x86::registers::{gpr, rflags};
 
 use vmm_x86::segment::SegReg;
 
-use super::case::{CODE64, Case, hex, works_piecewise};
-use super::{ARENA, Outcome, Trap};
+use super::case::{Case, hex};
+use super::kinds::works_piecewise;
+use super::state::CODE64;
+use super::{ARENA, Outcome, Summary, Trap};
 
 /// The count of a shift or rotation, after the processor has masked it, and its operand's width.
 fn shift(case: &Case) -> Option<(u64, u64)> {
@@ -46,19 +49,17 @@ fn undefined_flags(case: &Case) -> u64 {
     let instruction: &Instruction = &case.encoded.instruction;
     if let Some((count, width)) = shift(case) {
         let mnemonic = instruction.mnemonic();
-        let overflow = if count > 1 { rflags::OF } else { 0 };
-        let adjust = if count > 0 && !matches!(mnemonic, Rol | Ror | Rcl | Rcr) {
-            rflags::AF
-        } else {
-            0
-        };
-        return overflow
-            | adjust
-            | if count >= width && matches!(mnemonic, Shl | Sal | Shr) {
-                rflags::CF
-            } else {
-                0
-            };
+        let mut undefined = 0;
+        if count > 1 {
+            undefined |= rflags::OF;
+        }
+        if count > 0 && !matches!(mnemonic, Rol | Ror | Rcl | Rcr) {
+            undefined |= rflags::AF;
+        }
+        if count >= width && matches!(mnemonic, Shl | Sal | Shr) {
+            undefined |= rflags::CF;
+        }
+        return undefined;
     }
     let bits = [
         (RflagsBits::CF, rflags::CF),
@@ -73,9 +74,9 @@ fn undefined_flags(case: &Case) -> u64 {
         .fold(0, |all, (_, flag)| all | flag)
 }
 
-/// Whether both faulted on an instruction with several accesses. Which of its faults comes first is up to the
-/// implementation (SDM vol. 3, 6.9).
-fn is_choice_among_faults(case: &Case, faults: [Option<(u8, u32, u64)>; 2]) -> bool {
+/// Whether both faulted on an instruction with several accesses. Which of its faults comes first is
+/// up to the implementation (SDM vol. 3, 6.9).
+fn is_choice_among_faults(case: &Case, faults: [Option<Summary>; 2]) -> bool {
     use vmm_x86::exception::{AC, GP, NP, PF, SS};
     let instruction = &case.encoded.instruction;
     let branches = instruction.flow_control() != FlowControl::Next;
@@ -88,19 +89,26 @@ fn is_choice_among_faults(case: &Case, faults: [Option<(u8, u32, u64)>; 2]) -> b
         instruction.mnemonic(),
         Mnemonic::Iret | Mnemonic::Iretd | Mnemonic::Iretq
     );
-    (case.addresses.len() + usize::from(branches) > 1 || split || wraps)
-        && faults
-            .iter()
-            .all(|fault| matches!(fault, Some((AC | GP | NP | PF | SS, ..))))
-        && faults.iter().any(|fault| {
-            matches!(fault, Some((AC | PF | SS, ..))) || returns && *fault == Some((GP, 0, 0))
-        })
+    let has_several_accesses = case.addresses.len() + usize::from(branches) > 1 || split || wraps;
+    let is_of_access =
+        |fault: &Option<Summary>| matches!(fault, Some((AC | GP | NP | PF | SS, ..)));
+    let is_of_memory = |fault: &Option<Summary>| match fault {
+        Some((AC | PF | SS, ..)) => true,
+        Some((GP, 0, 0)) => returns,
+        _ => false,
+    };
+    has_several_accesses && faults.iter().all(is_of_access) && faults.iter().any(is_of_memory)
 }
 
 #[derive(Default)]
 struct Report(String);
 
 impl Report {
+    /// The differences, if there are any.
+    fn finish(self) -> Option<String> {
+        (!self.0.is_empty()).then_some(self.0)
+    }
+
     fn check<T: PartialEq + Debug>(&mut self, name: impl std::fmt::Display, host: T, emulated: T) {
         if host != emulated {
             writeln!(self.0, "  {name}: host {host:x?}, emulator {emulated:x?}").unwrap();
@@ -122,30 +130,31 @@ impl Report {
 
 pub(super) fn differences(case: &Case, host: &Outcome, emulated: &Outcome) -> Option<String> {
     let mut report = Report::default();
-    let (want, got) = (&host.registers, &emulated.registers);
+    let want = &host.registers;
+    let got = &emulated.registers;
     let instruction = &case.encoded.instruction;
     let traps = [host, emulated].map(|outcome| outcome.trap.as_ref().map(Trap::summary));
     if traps[0] != traps[1] && is_choice_among_faults(case, traps) {
         return None;
     }
     report.check("exception", traps[0], traps[1]);
-    // A fault leaves these in a state that is good for running them again, but is not defined further.
+    // A fault leaves these in a state that is good for running them again, but is not defined
+    // further.
     let restartable =
         instruction.is_vsib() || matches!(instruction.mnemonic(), Mnemonic::Popa | Mnemonic::Popad);
     if !report.0.is_empty() || restartable && traps[0].is_some() || has_undefined_result(case) {
-        return (!report.0.is_empty()).then_some(report.0);
+        return report.finish();
     }
 
     let long = case.dialect.bits == 64 && want.selectors[SegReg::Cs as usize] == CODE64;
     let width = if long { u64::MAX } else { 0xffff_ffff };
-    for (number, (want, got)) in
-        want.gpr
-            .iter()
-            .zip(got.gpr)
-            .enumerate()
-            .take(if long { 16 } else { 8 })
-    {
-        report.check(format_args!("register {number}"), want & width, got & width);
+    let count = if long { 16 } else { 8 };
+    for number in 0..count {
+        report.check(
+            format_args!("register {number}"),
+            want.gpr[number] & width,
+            got.gpr[number] & width,
+        );
     }
     report.check("rip", want.rip, got.rip);
     let interrupted = if instruction.is_string_instruction() && traps[0].is_some() {
@@ -156,9 +165,12 @@ pub(super) fn differences(case: &Case, host: &Outcome, emulated: &Outcome) -> Op
     let flags = rflags::DEFINED & !(rflags::TF | rflags::RF | undefined_flags(case) | interrupted);
     report.check("rflags", want.rflags & flags, got.rflags & flags);
     // The kernel's return to the signal handler clears the RPL of a null selector.
-    let [want_selectors, got_selectors] =
-        [want, got].map(|it| it.selectors.map(|it| if it < 4 { 0 } else { it }));
-    report.check("selectors", want_selectors, got_selectors);
+    let without_null_rpl = |selector: u16| if selector < 4 { 0 } else { selector };
+    report.check(
+        "selectors",
+        want.selectors.map(without_null_rpl),
+        got.selectors.map(without_null_rpl),
+    );
     if long {
         report.check("bases", want.bases, got.bases);
     }
@@ -171,16 +183,21 @@ pub(super) fn differences(case: &Case, host: &Outcome, emulated: &Outcome) -> Op
         );
     }
 
-    let (want, got) = (&want.fpu, &got.fpu);
+    compare_fpu(&mut report, case.dialect.vendor, &want.fpu, &got.fpu);
+    report.finish()
+}
+
+fn compare_fpu(report: &mut Report, vendor: Vendor, want: &FpuState, got: &FpuState) {
     report.check("mxcsr", want.mxcsr, got.mxcsr);
     report.check(
         "fcw, fsw and ftw",
         (want.fcw, want.fsw, want.ftw),
         (got.fcw, got.fsw, got.ftw),
     );
-    // Unless an exception is pending, AMD does not save the pointers and Intel does not keep the opcode.
-    let pending = want.fsw & 0x80 != 0;
-    if pending || case.dialect.vendor == Vendor::Intel {
+    // Unless an exception is pending, AMD does not save the pointers and Intel does not keep the
+    // opcode.
+    let pending = want.fsw & status::ES != 0;
+    if pending || vendor == Vendor::Intel {
         report.check("fip and fdp", (want.fip, want.fdp), (got.fip, got.fdp));
     }
     if pending {
@@ -193,5 +210,4 @@ pub(super) fn differences(case: &Case, host: &Outcome, emulated: &Outcome) -> Op
     for (number, (want, got)) in want.vectors.iter().zip(&got.vectors).enumerate() {
         report.check_bytes(format_args!("zmm{number}"), &want.0, &got.0);
     }
-    (!report.0.is_empty()).then_some(report.0)
 }

@@ -1,11 +1,13 @@
 //! The host's processor as the judge of every form that user code can execute.
 //!
-//! Each case is one instruction in a random state. It runs on the host and in the emulator, which has the same
-//! segments and pages, and all that the SDM defines must come out the same.
+//! Each case is one instruction in a random state. It runs on the host and in the emulator, which
+//! has the same segments and pages, and all that the SDM defines must come out the same.
 
 mod case;
 mod compare;
 mod host;
+mod kinds;
+mod state;
 
 use std::collections::BTreeMap;
 
@@ -15,6 +17,10 @@ pub use host::reserve_low_addresses;
 use host::{Host, Trap};
 use iced_x86::{Code, FlowControl, Mnemonic};
 use vmm_emulator::Cpu;
+use vmm_rigs::emulator::features::{advertises, is_avx512};
+use vmm_rigs::emulator::forms::Dialect;
+use vmm_rigs::emulator::{machine, modes};
+use vmm_testkit::skip;
 use vmm_x86::cpuid::{Cpuid, Feature, Vendor};
 use vmm_x86::exception;
 use vmm_x86::fpu::FpuState;
@@ -23,9 +29,7 @@ use vmm_x86::registers::rflags;
 use vmm_x86::segment::{Attributes, Descriptor, DescriptorTable, SegReg, Segment, system_type};
 use vmm_x86::state::{CpuState, Mode};
 
-use crate::features::{advertises, is_avx512};
-use crate::forms::Dialect;
-use crate::{announce, rig, setting};
+use crate::setting;
 
 const PAGE: usize = 4096;
 /// The only memory that cases can reach: a page of code, two of data and one that is read-only.
@@ -38,6 +42,8 @@ const READ_ONLY: u64 = ARENA + 3 * PAGE as u64;
 const PHYSICAL: u64 = 0x10_0000;
 /// Where its descriptor tables lie, in RAM and from the arena's start.
 const TABLES: u64 = 0x1e_0000;
+/// The offset of the LDT among them.
+const LDT_OFFSET: u64 = 0x100;
 const INT3: u8 = 0xcc;
 
 /// Linux's user segments.
@@ -98,6 +104,16 @@ fn left_out(code: Code) -> Option<&'static str> {
     })
 }
 
+/// Gives this process the segments of [`LDT`], and returns their descriptors, if the kernel allows
+/// that.
+fn install_ldt() -> Option<Vec<u64>> {
+    let mut descriptors = Vec::new();
+    for (index, (limit, flags)) in (0..).zip(LDT) {
+        descriptors.push(Host::set_ldt_entry(index, ARENA as u32, limit, flags)?);
+    }
+    Some(descriptors)
+}
+
 /// The two processors, with the same view of memory.
 struct Bench {
     host: Host,
@@ -112,38 +128,31 @@ struct Bench {
 
 impl Bench {
     fn new(rng: &mut Rng) -> Self {
-        let cpuid = rig::widest_cpuid(Vendor::host());
+        let cpuid = modes::widest_cpuid(Vendor::host());
         let mut arena = vec![INT3; ARENA_SIZE];
         rng.fill(&mut arena[PAGE..]);
-        let entries = (0..)
-            .zip(LDT)
-            .map(|(index, (limit, flags))| Host::set_ldt_entry(index, ARENA as u32, limit, flags));
-        let ldt = entries.collect::<Option<Vec<_>>>().unwrap_or_default();
+        let ldt = install_ldt().unwrap_or_default();
 
         let mut cpu = crate::processor(cpuid.clone());
-        rig::ram(&mut cpu)[PHYSICAL as usize..][..ARENA_SIZE].copy_from_slice(&arena);
-        let (data, read_only) = (
-            entry::WRITABLE | entry::EXECUTE_DISABLE,
-            entry::EXECUTE_DISABLE,
-        );
+        machine::ram(&mut cpu)[PHYSICAL as usize..][..ARENA_SIZE].copy_from_slice(&arena);
+        let data = entry::WRITABLE | entry::EXECUTE_DISABLE;
+        let read_only = entry::EXECUTE_DISABLE;
         for (offset, flags) in (0..).step_by(PAGE).zip([0, data, data, read_only]) {
-            rig::map(&mut cpu, ARENA + offset, PHYSICAL + offset, flags);
+            modes::map(&mut cpu, ARENA + offset, PHYSICAL + offset, flags);
         }
-        rig::map(&mut cpu, ARENA + TABLES, TABLES, data);
-        let leaf = rig::PAGE_TABLES as usize + 3 * PAGE + 8 * (TABLES as usize / PAGE);
-        rig::ram(&mut cpu)[leaf] &= !entry::USER as u8;
-        rig::write_words(&mut cpu, TABLES, &GDT);
-        rig::write_words(&mut cpu, TABLES + 0x100, &ldt);
+        modes::map(&mut cpu, ARENA + TABLES, TABLES, data);
+        let leaf = modes::PAGE_TABLES as usize + 3 * PAGE + 8 * (TABLES as usize / PAGE);
+        machine::ram(&mut cpu)[leaf] &= !entry::USER as u8;
+        modes::write_words(&mut cpu, TABLES, &GDT);
+        modes::write_words(&mut cpu, TABLES + LDT_OFFSET, &ldt);
 
-        let mut system = rig::state(&cpuid, Mode::Long, 64);
+        let mut system = modes::state(&cpuid, Mode::Long, 64);
         system.gdtr = DescriptorTable {
             base: ARENA + TABLES,
             limit: 8 * GDT.len() as u16 - 1,
         };
-        let (base, limit) = (
-            ARENA + TABLES + 0x100,
-            (8 * ldt.len() as u32).saturating_sub(1),
-        );
+        let base = ARENA + TABLES + LDT_OFFSET;
+        let limit = (8 * ldt.len() as u32).saturating_sub(1);
         system.ldtr = Segment {
             base,
             limit,
@@ -173,10 +182,10 @@ impl Bench {
         self.host.memory().copy_from_slice(&case.memory);
         // A branch may go anywhere, so the single-step trap ends it. All else runs into an INT3.
         let steps = case.encoded.instruction.flow_control() != FlowControl::Next;
-        let from = Registers {
-            rflags: case.registers.rflags | (u64::from(steps) * rflags::TF),
-            ..case.registers.clone()
-        };
+        let mut from = case.registers.clone();
+        if steps {
+            from.rflags |= rflags::TF;
+        }
         let (mut registers, trap) = self.host.run(&from);
         let completed = match trap.vector {
             exception::DB => steps,
@@ -184,7 +193,10 @@ impl Bench {
             _ => false,
         };
         self.last_vector = (!completed).then_some(trap.vector);
-        registers.rip -= u64::from(completed && !steps);
+        if completed && !steps {
+            // The trap of INT3 points past it.
+            registers.rip -= 1;
+        }
         Outcome {
             registers,
             trap: (!completed).then_some(trap),
@@ -193,14 +205,14 @@ impl Bench {
     }
 
     fn emulated(&mut self, case: &Case) -> Outcome {
-        let (from, arena) = (
-            &case.registers,
-            PHYSICAL as usize..PHYSICAL as usize + case.memory.len(),
-        );
-        rig::ram(&mut self.cpu)[arena.clone()].copy_from_slice(&case.memory);
+        let from = &case.registers;
+        let arena = PHYSICAL as usize..PHYSICAL as usize + case.memory.len();
+        machine::ram(&mut self.cpu)[arena.clone()].copy_from_slice(&case.memory);
         let mut state = self.system.clone();
-        (state.gpr, state.rip, state.rflags, state.fpu) =
-            (from.gpr, from.rip, from.rflags, from.fpu.clone());
+        state.gpr = from.gpr;
+        state.rip = from.rip;
+        state.rflags = from.rflags;
+        state.fpu = from.fpu.clone();
         state.segments = from.selectors.map(|selector| self.segment(selector));
         [state[SegReg::Fs].base, state[SegReg::Gs].base] = from.bases;
         self.cpu.edit_state(|own| *own = state);
@@ -232,104 +244,126 @@ impl Bench {
         Outcome {
             registers,
             trap,
-            memory: rig::ram(&mut self.cpu)[arena].into(),
+            memory: machine::ram(&mut self.cpu)[arena].into(),
         }
     }
 
     /// How the emulator differs from the host, if it does.
     fn differences(&mut self, case: &Case) -> Option<String> {
         let emulated = self.emulated(case);
-        // A switch of tasks on the host can lose the x87 pointers, so a difference must be seen again to count.
-        let mut verdicts =
-            (0..3).map(|_| compare::differences(case, &self.on_host(case), &emulated));
-        verdicts.try_fold(String::new(), |_, verdict| verdict)
+        // A switch of tasks on the host can lose the x87 pointers, so a difference must be seen
+        // again to count.
+        let mut differences = None;
+        for _ in 0..3 {
+            let on_host = self.on_host(case);
+            differences = compare::differences(case, &on_host, &emulated);
+            if differences.is_none() {
+                break;
+            }
+        }
+        differences
     }
 
-    /// The widths of code that the host's kernel lets this process run.
-    fn widths(&mut self, rng: &mut Rng) -> Vec<u32> {
-        let runs = |bits: &u32| {
-            let dialect = Dialect {
-                bits: *bits,
-                vendor: self.cpuid.vendor(),
-            };
-            let possible = *bits == 64 || !self.ldt.is_empty();
-            let case = possible
-                .then(|| Case::new(self, dialect, Code::Clc, rng))
-                .flatten();
-            let works = case.is_some_and(|case| self.on_host(&case).trap.is_none());
-            if !works {
-                announce(&format!(
-                    "SKIPPED: this host's kernel does not run {bits}-bit code with an LDT"
+    /// Whether the host's kernel lets this process run code of a dialect.
+    fn can_run(&mut self, dialect: Dialect, rng: &mut Rng) -> bool {
+        if dialect.bits != 64 && self.ldt.is_empty() {
+            return false;
+        }
+        let Some(case) = Case::new(self, dialect, Code::Clc, rng) else {
+            return false;
+        };
+        self.on_host(&case).trap.is_none()
+    }
+
+    /// The dialects that can be judged on this host. A skip is noted for each of the others.
+    fn dialects(&mut self, rng: &mut Rng) -> Vec<Dialect> {
+        let vendor = self.cpuid.vendor();
+        let mut dialects = Vec::new();
+        for bits in [64, 32, 16] {
+            let dialect = Dialect { bits, vendor };
+            if self.can_run(dialect, rng) {
+                dialects.push(dialect);
+            } else {
+                skip::missing(format_args!(
+                    "a host kernel that runs {bits}-bit code with an LDT"
                 ));
             }
-            works
-        };
-        [64, 32, 16].into_iter().filter(runs).collect()
+        }
+        dialects
+    }
+
+    /// The forms to judge, of those whose names contain `only`.
+    fn forms(&mut self, only: &str, rng: &mut Rng) -> Vec<(Dialect, Code)> {
+        let mut forms = Vec::new();
+        for dialect in self.dialects(rng) {
+            for code in dialect.forms() {
+                let emulated = !is_avx512(code) || kinds::moves_data(code);
+                let offered = advertises(&self.cpuid, code) && emulated;
+                if !offered || left_out(code).is_some() || !format!("{code:?}").contains(only) {
+                    continue;
+                }
+                let example = dialect.encode(code, 0, rng);
+                if example.is_some() {
+                    forms.push((dialect, code));
+                }
+            }
+        }
+        forms
     }
 }
 
+/// An exception's vector, its error code, and the address of a page fault.
+type Summary = (u8, u32, u64);
+
 impl Trap {
-    /// What of the exception is compared. Linux alters a page fault's code, apart from the kind of access.
-    fn summary(&self) -> (u8, u32, u64) {
+    /// What of the exception is compared. Linux alters a page fault's code, apart from the kind of
+    /// access.
+    fn summary(&self) -> Summary {
         match self.vector {
             exception::PF => (
                 self.vector,
                 self.error_code & (fault::WRITE | fault::FETCH),
                 self.cr2,
             ),
-            vector => (
-                vector,
-                if exception::has_error_code(vector) {
-                    self.error_code
-                } else {
-                    0
-                },
-                0,
-            ),
+            vector if exception::has_error_code(vector) => (vector, self.error_code, 0),
+            vector => (vector, 0, 0),
         }
     }
 }
 
+/// The cases of one instruction on which the two differ.
+struct Failure {
+    count: u64,
+    first: String,
+}
+
 #[test]
 fn every_unprivileged_form_does_what_the_host_does() {
-    if !host::can_set_bases() || !Cpuid::host().has(Feature::Xsave) {
-        return announce("SKIPPED: the judge needs XSAVE, and a kernel that allows FSGSBASE");
+    let host = Cpuid::host();
+    if !host.has(Feature::Xsave) || !host.has(Feature::Fsgsbase) {
+        return skip::processor_lacks("the judge needs XSAVE and FSGSBASE");
+    }
+    if !host::can_set_bases() {
+        return skip::missing("a host kernel that allows FSGSBASE");
     }
     let mut rng = Rng::with_seed(setting("VMM_SEED", 1, 1));
     let mut bench = Bench::new(&mut rng);
     let only = std::env::var("VMM_JUDGE_FORMS").unwrap_or_default();
-    let mut forms = Vec::new();
-    for bits in bench.widths(&mut rng) {
-        let dialect = Dialect {
-            bits,
-            vendor: bench.cpuid.vendor(),
-        };
-        let judged = |&code: &Code| {
-            let offered =
-                advertises(&bench.cpuid, code) && (!is_avx512(code) || case::moves_data(code));
-            offered && left_out(code).is_none() && format!("{code:?}").contains(&only)
-        };
-        let encodable = |&code: &Code| dialect.encode(code, 0, &mut rng).is_some();
-        forms.extend(
-            dialect
-                .forms()
-                .filter(judged)
-                .filter(encodable)
-                .map(|code| (dialect, code)),
-        );
-    }
+    let forms = bench.forms(&only, &mut rng);
 
     let cases = setting("VMM_JUDGE_CASES", 400_000, 10_000_000);
-    let (mut failures, mut traps) = (BTreeMap::new(), BTreeMap::new());
+    let mut failures = BTreeMap::new();
+    let mut traps = BTreeMap::new();
     for &(dialect, code) in forms.iter().cycle().take(cases as usize) {
         let case = Case::new(&bench, dialect, code, &mut rng)
             .unwrap_or_else(|| panic!("no encoding of {code:?}"));
         if let Some(differences) = bench.differences(&case) {
-            let first = || (0, format!("{case}\n{differences}"));
-            failures
-                .entry((code.mnemonic(), dialect.bits == 64))
-                .or_insert_with(first)
-                .0 += 1;
+            let key = (code.mnemonic(), dialect.bits == 64);
+            let failure = failures.entry(key).or_insert_with(|| Failure {
+                count: 0,
+                first: format!("{case}\n{differences}"),
+            });
+            failure.count += 1;
         }
         *traps.entry(bench.last_vector).or_insert(0) += 1;
     }
@@ -337,9 +371,9 @@ fn every_unprivileged_form_does_what_the_host_does() {
         "{cases} cases of {} forms and widths; by exception: {traps:?}",
         forms.len()
     );
-    failures.iter().for_each(|((mnemonic, _), (count, first))| {
-        println!("== {mnemonic:?}, {count} cases: {first}")
-    });
+    for ((mnemonic, _), Failure { count, first }) in &failures {
+        println!("== {mnemonic:?}, {count} cases: {first}");
+    }
     assert!(
         failures.is_empty(),
         "{} instructions differ",

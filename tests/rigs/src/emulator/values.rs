@@ -1,7 +1,7 @@
 //! Random operands, with the edge cases far more common than chance would make them.
 
 use fastrand::Rng;
-use vmm_x86::fpu::FpuState;
+use vmm_x86::fpu::{FpuState, mxcsr, status};
 
 /// An integer of `bits` bits.
 pub fn integer(rng: &mut Rng, bits: u32) -> u64 {
@@ -22,13 +22,11 @@ pub fn integer(rng: &mut Rng, bits: u32) -> u64 {
     value & u64::MAX >> (64 - bits)
 }
 
-/// The bits of a floating-point number: zeros, denormals, infinities, both kinds of NaN, and numbers whose sums,
-/// products and conversions are near a tie or a limit.
+/// The bits of a floating-point number: zeros, denormals, infinities, both kinds of NaN, and
+/// numbers whose sums, products and conversions are near a tie or a limit.
 fn float(rng: &mut Rng, exponent_bits: u32, fraction_bits: u32) -> u128 {
-    let (top, ones) = (
-        (1u64 << exponent_bits) - 1,
-        u64::MAX >> (64 - fraction_bits),
-    );
+    let top = (1u64 << exponent_bits) - 1;
+    let ones = u64::MAX >> (64 - fraction_bits);
     let bias = top / 2;
     let exponent = match rng.u8(..12) {
         0 => 0,
@@ -48,29 +46,52 @@ fn float(rng: &mut Rng, exponent_bits: u32, fraction_bits: u32) -> u128 {
         3 => rng.u64(..) << rng.u32(..fraction_bits),
         _ => rng.u64(..),
     };
-    (u128::from(rng.bool()) << exponent_bits | u128::from(exponent)) << fraction_bits
-        | u128::from(fraction & ones)
+    let sign = u128::from(rng.bool());
+    let sign_and_exponent = sign << exponent_bits | u128::from(exponent);
+    sign_and_exponent << fraction_bits | u128::from(fraction & ones)
 }
 
-/// An 80-bit number. One in sixteen has the wrong integer bit, which makes it an unnormal or a pseudo-NaN.
+/// An 80-bit number. One in sixteen has the wrong integer bit, which makes it an unnormal or a
+/// pseudo-NaN.
 fn extended(rng: &mut Rng) -> u128 {
     let bits = float(rng, 15, 63);
-    let integer_bit = (bits >> 63 & 0x7fff != 0) != (rng.u8(..16) == 0);
-    (bits >> 63) << 64 | u128::from(integer_bit) << 63 | bits & (u128::from(u64::MAX) >> 1)
+    let sign_and_exponent = bits >> 63;
+    let fraction = bits & ((1 << 63) - 1);
+    let is_normal = sign_and_exponent & 0x7fff != 0;
+    let is_wrong = rng.u8(..16) == 0;
+    let integer_bit = u128::from(is_normal != is_wrong);
+    sign_and_exponent << 64 | integer_bit << 63 | fraction
+}
+
+/// Up to 18 packed decimal digits, and a sign.
+fn decimal(rng: &mut Rng) -> u128 {
+    let mut digits = 0;
+    for _ in 0..rng.u8(..=18) {
+        digits = digits << 4 | rng.u128(..10);
+    }
+    let sign = rng.u128(..2);
+    sign << 79 | digits
 }
 
 /// The type of the elements that fill an operand.
 #[derive(Clone, Copy)]
 pub enum Elements {
+    /// Integers of this many bits.
     Integer(u32),
+    /// Floating-point numbers of 16 bits.
     Half,
+    /// Those of 32 bits.
     Single,
+    /// Those of 64 bits.
     Double,
+    /// Those of 80 bits.
     Extended,
+    /// Packed decimals of 80 bits.
     Decimal,
 }
 
 impl Elements {
+    /// Any type that a vector commonly holds.
     pub fn any(rng: &mut Rng) -> Self {
         use Elements::*;
         rng.choice([
@@ -84,6 +105,7 @@ impl Elements {
         .unwrap()
     }
 
+    /// Fills `bytes` with elements of this type.
     pub fn fill(self, rng: &mut Rng, bytes: &mut [u8]) {
         let size = match self {
             Self::Integer(bits) => bits as usize / 8,
@@ -99,10 +121,7 @@ impl Elements {
                 Self::Single => float(rng, 8, 23),
                 Self::Double => float(rng, 11, 52),
                 Self::Extended => extended(rng),
-                Self::Decimal => {
-                    (0..rng.u8(..=18)).fold(0, |digits, _| digits << 4 | rng.u128(..10))
-                        | rng.u128(..2) << 79
-                }
+                Self::Decimal => decimal(rng),
             };
             slot.copy_from_slice(&value.to_le_bytes()[..slot.len()]);
         }
@@ -111,29 +130,40 @@ impl Elements {
 
 /// MXCSR with any rounding mode, DAZ and FTZ. One in three leaves some exceptions unmasked.
 pub fn mxcsr(rng: &mut Rng) -> u32 {
-    rng.u32(..0x1_0000) & if rng.bool() { !0x3f } else { !0 }
-        | if rng.u8(..3) == 0 { 0 } else { 0x1f80 }
+    let mut value = rng.u32(..0x1_0000);
+    if rng.bool() {
+        value &= !mxcsr::FLAGS;
+    }
+    if rng.u8(..3) != 0 {
+        value |= mxcsr::MASKS;
+    }
+    value
 }
 
-/// Any x87 state: every precision and rounding mode, full and empty registers, and now and then a pending exception.
+/// Any x87 state: every precision and rounding mode, full and empty registers, and now and then a
+/// pending exception.
 pub fn x87(rng: &mut Rng, fpu: &mut FpuState) {
-    fpu.fcw = rng.u16(..) & 0xf3f | 0x40 | if rng.u8(..3) == 0 { 0 } else { 0x3f };
-    fpu.fsw = rng.u16(..)
-        & 0x7f7f
-        & if rng.u8(..16) == 0 {
-            !0
-        } else {
-            !0x3f | fpu.fcw & rng.u16(..)
-        };
-    if fpu.fsw & !fpu.fcw & 0x3f != 0 {
-        fpu.fsw |= 0x8080;
+    /// The masks, the precision and the rounding mode.
+    const CONTROL_FIELDS: u16 = 0xf3f;
+    const CONTROL_FIXED: u16 = 0x40;
+    fpu.fcw = rng.u16(..) & CONTROL_FIELDS | CONTROL_FIXED;
+    if rng.u8(..3) != 0 {
+        fpu.fcw |= status::EXCEPTIONS;
+    }
+    fpu.fsw = rng.u16(..) & !status::SUMMARY;
+    if rng.u8(..16) != 0 {
+        let some_masked = fpu.fcw & rng.u16(..);
+        fpu.fsw &= !status::EXCEPTIONS | some_masked;
+    }
+    if fpu.fsw & !fpu.fcw & status::EXCEPTIONS != 0 {
+        fpu.fsw |= status::SUMMARY;
     }
     fpu.ftw = if rng.u8(..4) == 0 {
         rng.u8(..)
     } else {
         0x7fu8.rotate_left(fpu.top() as u32)
     };
-    fpu.x87
-        .iter_mut()
-        .for_each(|register| *register = extended(rng).to_le_bytes());
+    for register in &mut fpu.x87 {
+        *register = extended(rng).to_le_bytes();
+    }
 }

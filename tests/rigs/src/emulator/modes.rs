@@ -7,7 +7,7 @@ use vmm_x86::registers::{cr0, cr4, efer, rflags};
 use vmm_x86::segment::{Attributes, SegReg, Segment};
 use vmm_x86::state::{CpuState, Mode};
 
-pub use super::machine::ram;
+use super::machine::ram;
 
 /// Each mode, with each width of code that it can have.
 pub const MODES: [(Mode, u32); 7] = [
@@ -26,7 +26,8 @@ pub const PAGE_TABLES: u64 = 0x1f_0000;
 /// What the software engine offers, and what else of the host's processor the rescue path can meet.
 pub fn widest_cpuid(vendor: Vendor) -> Cpuid {
     use Feature::*;
-    let (host, mut cpuid) = (Cpuid::host(), Cpuid::emulated(vendor));
+    let host = Cpuid::host();
+    let mut cpuid = Cpuid::emulated(vendor);
     let avx512 = [Avx512F, Avx512Dq, Avx512Bw, Avx512Vl, Avx512Vbmi2];
     let quirks = [
         MisalignedSse,
@@ -36,11 +37,8 @@ pub fn widest_cpuid(vendor: Vendor) -> Cpuid {
         Xsaveopt,
         Xsavec,
     ];
-    for feature in avx512
-        .into_iter()
-        .chain(quirks)
-        .chain([Vaes, Vpclmulqdq, Xsaves])
-    {
+    let others = [Vaes, Vpclmulqdq, Xsaves];
+    for feature in avx512.into_iter().chain(quirks).chain(others) {
         cpuid.set_feature(feature, host.has(feature));
     }
     for index in [0, 2, 5, 6, 7] {
@@ -61,40 +59,35 @@ pub fn map(cpu: &mut Cpu, linear: u64, physical: u64, flags: u64) {
         } else {
             (table + 4096) | entry::WRITABLE
         };
-        let at = table + 8 * (linear >> (12 + 9 * level) & 511);
+        let index = linear >> (12 + 9 * level) & 511;
+        let at = table + 8 * index;
         write_words(cpu, at, &[entry | entry::PRESENT | entry::USER]);
     }
 }
 
+/// Writes as many words to RAM as fit there.
 pub fn write_words(cpu: &mut Cpu, address: u64, words: &[u64]) {
-    let slots = ram(cpu)[address as usize..].as_chunks_mut().0;
-    slots
-        .iter_mut()
-        .zip(words)
-        .for_each(|(slot, word)| *slot = word.to_le_bytes());
+    let (slots, _) = ram(cpu)[address as usize..].as_chunks_mut();
+    for (slot, word) in slots.iter_mut().zip(words) {
+        *slot = word.to_le_bytes();
+    }
 }
 
-/// A state with flat segments and every unit switched on, as privileged as the mode allows. IA-32e mode uses the
-/// tables of [`map`].
+/// A state with flat segments and every unit switched on, as privileged as the mode allows. IA-32e
+/// mode uses the tables of [`map`].
 pub fn state(cpuid: &Cpuid, mode: Mode, bits: u32) -> CpuState {
     let mut state = CpuState::reset(0);
-    state.cr0 = cr0::ET
-        | cr0::NE
-        | cr0::MP
-        | cr0::WP
-        | cr0::AM
-        | if mode == Mode::Real { 0 } else { cr0::PE };
+    state.cr0 = cr0::ET | cr0::NE | cr0::MP | cr0::WP | cr0::AM;
+    if mode != Mode::Real {
+        state.cr0 |= cr0::PE;
+    }
     state.cr4 = cr4::OSFXSR | cr4::OSXMMEXCPT;
-    state.cr4 |= if cpuid.has(Feature::Xsave) {
-        cr4::OSXSAVE
-    } else {
-        0
-    };
-    state.cr4 |= if cpuid.has(Feature::Fsgsbase) {
-        cr4::FSGSBASE
-    } else {
-        0
-    };
+    if cpuid.has(Feature::Xsave) {
+        state.cr4 |= cr4::OSXSAVE;
+    }
+    if cpuid.has(Feature::Fsgsbase) {
+        state.cr4 |= cr4::FSGSBASE;
+    }
     state.xcr0 |= cpuid.xcr0_mask();
     state.efer = efer::SCE | efer::NXE;
     let code = match bits {
@@ -119,6 +112,7 @@ pub fn state(cpuid: &Cpuid, mode: Mode, bits: u32) -> CpuState {
         state.cr4 |= cr4::PAE;
         state.efer |= efer::LME | efer::LMA;
     }
-    assert_eq!((state.mode(), state.code_bits()), (mode, bits));
+    assert_eq!(state.mode(), mode);
+    assert_eq!(state.code_bits(), bits);
     state
 }

@@ -6,29 +6,36 @@
     reason = "the processor reaches memory through raw pointers"
 )]
 
-use vmm_emulator::{Attention, Cpu, HostPage, Page, Platform};
+use vmm_emulator::{Attention, BusLock, Cpu, HostPage, Page, Platform};
 use vmm_x86::cpuid::{Cpuid, Feature, Vendor};
 use vmm_x86::paging::entry::{PRESENT, USER, WRITABLE};
 use vmm_x86::registers::{cr0, cr4, efer, xcr0};
 use vmm_x86::segment::{Attributes, SegReg, Segment};
 use vmm_x86::state::CpuState;
 
+/// The size of a page.
 pub const PAGE: u64 = 4096;
-/// The 2 MiB that are mapped lie near the end of the lower half, so that a jump can leave the canonical addresses.
+/// The 2 MiB that are mapped lie near the end of the lower half, so that a jump can leave the
+/// canonical addresses.
 const WINDOW: u64 = (1 << 47) - (64 << 20);
-/// Two pages of code, and the same again for writing.
+/// Two pages of code.
 pub const CODE: u64 = WINDOW + 8 * PAGE;
+/// The same again, for writing.
 pub const CODE_ALIAS: u64 = WINDOW + 12 * PAGE;
+/// Their physical addresses.
 pub const CODE_FRAMES: [u64; 2] = [5 * PAGE, 4 * PAGE];
 /// A counter that ends loops.
 pub const FUEL: u64 = WINDOW + 100 * PAGE;
+/// Its physical address.
 pub const FUEL_FRAME: u64 = 6 * PAGE;
+/// The first of the [`DATA_PAGES`].
 pub const DATA: u64 = WINDOW + 32 * PAGE;
+/// The physical addresses of those that are memory.
 pub const DATA_FRAMES: std::ops::Range<u64> = 7 * PAGE..RAM;
 const RAM: u64 = 12 * PAGE;
 const OPEN: u64 = PRESENT | WRITABLE | USER;
-/// The pages from `DATA` on: two that are neighbours in memory too, one that is not, the supervisor's, a read-only
-/// one, a device, and a hole.
+/// The pages from `DATA` on: two that are neighbours in memory too, one that is not, the
+/// supervisor's, a read-only one, a device, and a hole.
 pub const DATA_PAGES: [u64; 7] = [
     (8 * PAGE) | OPEN,
     (9 * PAGE) | OPEN,
@@ -43,8 +50,9 @@ pub const DATA_PAGES: [u64; 7] = [
 struct Ram([u8; RAM as usize]);
 
 /// Devices answer with a digest of all that they have seen, so a lost or repeated access shows.
-pub struct Board {
+pub(super) struct Board {
     ram: *mut Ram,
+    bus_lock: BusLock,
     pub digest: u64,
 }
 
@@ -89,8 +97,13 @@ impl Platform for Board {
 
     fn release_code(&mut self, _: u64) {}
 
+    fn bus_lock(&self) -> BusLock {
+        self.bus_lock.clone()
+    }
+
     fn mmio_read(&mut self, address: u64, data: &mut [u8]) {
-        data.copy_from_slice(&self.note(address, &[]).to_le_bytes()[..data.len()]);
+        let digest = self.note(address, &[]);
+        data.copy_from_slice(&digest.to_le_bytes()[..data.len()]);
     }
 
     fn mmio_write(&mut self, address: u64, data: &[u8]) {
@@ -128,19 +141,22 @@ impl Platform for Board {
     }
 }
 
+/// A processor in the reset state, on a board of its own.
 pub fn processor() -> Cpu {
     let board = Board {
         ram: Box::into_raw(Box::new(Ram([0; _]))),
+        bus_lock: BusLock::default(),
         digest: 0,
     };
-    // A jump into data can reach any instruction, and these would give the two processors different numbers.
+    // A jump into data can reach any instruction, and these would give the two processors different
+    // numbers.
     let mut cpuid = Cpuid::emulated(Vendor::host());
-    [Feature::Rdrand, Feature::Rdseed]
-        .into_iter()
-        .for_each(|feature| cpuid.set_feature(feature, false));
+    cpuid.set_feature(Feature::Rdrand, false);
+    cpuid.set_feature(Feature::Rdseed, false);
     Cpu::new(cpuid, Box::new(board), Attention::new().unwrap()).unwrap()
 }
 
+/// The RAM of a [`processor`].
 pub fn ram(cpu: &mut Cpu) -> &mut [u8] {
     cpu.platform_mut::<Board>().ram()
 }
@@ -162,9 +178,9 @@ pub fn map(cpu: &mut Cpu) {
         set(3, 12, CODE_ALIAS + page * PAGE, frame | OPEN);
     }
     set(3, 12, FUEL, FUEL_FRAME | OPEN);
-    (0..)
-        .zip(DATA_PAGES)
-        .for_each(|(page, entry)| set(3, 12, DATA + page * PAGE, entry));
+    for (page, entry) in (0..).zip(DATA_PAGES) {
+        set(3, 12, DATA + page * PAGE, entry);
+    }
 }
 
 /// The state in which a program starts, but for its registers.
@@ -172,7 +188,8 @@ pub fn state(cpuid: &Cpuid, ring: u8) -> CpuState {
     let mut state = CpuState::reset(0);
     state.segments = [Segment::flat(0x10 | u16::from(ring), Attributes::DATA32.with_dpl(ring)); 6];
     state[SegReg::Cs] = Segment::flat(0x8 | u16::from(ring), Attributes::CODE64.with_dpl(ring));
-    (state.idtr.limit, state.gdtr.limit) = (0, 0);
+    state.idtr.limit = 0;
+    state.gdtr.limit = 0;
     state.cr0 = cr0::PE | cr0::MP | cr0::ET | cr0::NE | cr0::WP | cr0::PG;
     state.cr4 = cr4::PAE | cr4::OSFXSR | cr4::OSXMMEXCPT | cr4::OSXSAVE | cr4::FSGSBASE;
     state.efer = efer::LME | efer::LMA;

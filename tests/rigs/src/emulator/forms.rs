@@ -7,22 +7,61 @@ use iced_x86::{
 };
 use vmm_x86::cpuid::Vendor;
 
+const OPERAND_SIZE: u8 = 0x66;
+const ADDRESS_SIZE: u8 = 0x67;
+const LOCK: u8 = 0xf0;
+const REPNE: u8 = 0xf2;
+const REP: u8 = 0xf3;
+/// Those for ES, CS, SS, DS, FS and GS, and the others but LOCK.
+const PREFIXES: [u8; 10] = [
+    0x26,
+    0x2e,
+    0x36,
+    0x3e,
+    0x64,
+    0x65,
+    OPERAND_SIZE,
+    ADDRESS_SIZE,
+    REPNE,
+    REP,
+];
+const REX: u8 = 0x40;
+const EVEX: u8 = 0x62;
+const XOP: u8 = 0x8f;
+const VEX3: u8 = 0xc4;
+const VEX2: u8 = 0xc5;
+
+// The fields of the ModRM byte.
+const MOD: u8 = 0xc0;
+const REG: u8 = 0x38;
+const RM: u8 = 0x07;
+/// The value of the R/M field that a SIB byte follows.
+const WITH_SIB: u8 = 4;
+
+const MAX_ATTEMPTS: usize = 20_000;
+
 /// An instruction and its bytes.
 #[derive(Clone)]
 pub struct Encoded {
+    /// The encoding.
     pub bytes: Vec<u8>,
+    /// What it decodes to.
     pub instruction: Instruction,
+    /// Where in it the displacement and the immediates are.
     pub offsets: ConstantOffsets,
 }
 
 /// How bytes are read.
 #[derive(Clone, Copy)]
 pub struct Dialect {
+    /// The width of the code: 16, 32 or 64.
     pub bits: u32,
+    /// Whose rules hold where the two differ.
     pub vendor: Vendor,
 }
 
 impl Dialect {
+    /// The first instruction in `bytes`, which lie at `ip`.
     pub fn decode(self, bytes: &[u8], ip: u64) -> Encoded {
         let options = if self.vendor == Vendor::Amd {
             DecoderOptions::AMD
@@ -62,31 +101,33 @@ impl Dialect {
     ///
     /// There is none for a few reserved NOPs, whose every encoding has become another instruction.
     pub fn encode(self, code: Code, ip: u64, rng: &mut Rng) -> Option<Encoded> {
-        let attempts = (0..20_000).map(|_| self.decode(&self.candidate(code.op_code(), rng), ip));
-        attempts
-            .into_iter()
-            .find(|encoded| encoded.instruction.code() == code)
+        for _ in 0..MAX_ATTEMPTS {
+            let bytes = self.candidate(code.op_code(), rng);
+            let encoded = self.decode(&bytes, ip);
+            if encoded.instruction.code() == code {
+                return Some(encoded);
+            }
+        }
+        None
     }
 
     /// Bytes that have the form's fixed fields, and chance in all the others.
     fn candidate(self, info: &OpCodeInfo, rng: &mut Rng) -> Vec<u8> {
         let mut bytes = Vec::with_capacity(32);
         while rng.u8(..4) == 0 {
-            bytes.push(
-                rng.choice([0x26, 0x2e, 0x36, 0x3e, 0x64, 0x65, 0x66, 0x67, 0xf2, 0xf3])
-                    .unwrap(),
-            );
+            bytes.push(rng.choice(PREFIXES).unwrap());
         }
         if info.can_use_lock_prefix() && rng.u8(..4) == 0 {
-            bytes.push(0xf0);
+            bytes.push(LOCK);
         }
         if info.can_use_rep_prefix() && rng.bool() {
-            bytes.push(0xf2 + rng.u8(..2));
+            bytes.push(REPNE + rng.u8(..2));
         }
-        let vsib = |kind: &Kind| (Kind::mem_vsib32x..=Kind::mem_vsib64z).contains(kind);
-        let vsib = info.op_kinds().iter().any(vsib);
-        if ![0, self.bits].contains(&info.address_size()) || vsib && self.bits == 16 {
-            bytes.push(0x67);
+        let is_vsib = |kind: &Kind| (Kind::mem_vsib32x..=Kind::mem_vsib64z).contains(kind);
+        let vsib = info.op_kinds().iter().any(is_vsib);
+        let other_address_size = ![0, self.bits].contains(&info.address_size());
+        if other_address_size || (vsib && self.bits == 16) {
+            bytes.push(ADDRESS_SIZE);
         }
         if info.encoding() == EncodingKind::Legacy || info.encoding() == EncodingKind::D3NOW {
             self.legacy_escape(info, rng, &mut bytes);
@@ -104,39 +145,37 @@ impl Dialect {
                     | Kind::sti_opcode
             )
         };
-        let opcode = info.op_code()
-            + if info.op_kinds().iter().any(in_opcode) {
-                rng.u32(..8)
-            } else {
-                0
-            };
+        let mut opcode = info.op_code();
+        if info.op_kinds().iter().any(in_opcode) {
+            opcode += rng.u32(..8);
+        }
         if info.encoding() == EncodingKind::D3NOW {
             bytes.extend([0x0f, 0xc0, opcode as u8]);
         }
         bytes.extend(&opcode.to_be_bytes()[4 - info.op_code_len() as usize..]);
-        let mut modrm = rng.u8(..) | if rng.u8(..3) == 0 { 0xc0 } else { 0 };
-        if let Ok(group) = u8::try_from(info.group_index()) {
-            modrm = modrm & 0xc7 | group << 3;
+        let mut modrm = modrm(info, rng);
+        if vsib {
+            // With the lower bit of MOD clear, the operand is in memory.
+            modrm = modrm & (0x80 | REG) | WITH_SIB;
         }
-        if let Ok(group) = u8::try_from(info.rm_group_index()) {
-            modrm = modrm & 0x38 | 0xc0 | group;
-        }
-        bytes.push(if vsib { modrm & 0xb8 | 4 } else { modrm });
-        let filler = [None, None, Some(0), Some(0xff)][rng.usize(..4)];
-        bytes.extend((0..12).map(|at| match filler {
-            Some(byte) if at > 0 && rng.u8(..4) != 0 => byte,
-            _ => rng.u8(..) >> if rng.bool() { 0 } else { rng.u8(..8) },
-        }));
+        bytes.push(modrm);
+        push_tail(rng, &mut bytes);
         bytes
     }
 
     fn legacy_escape(self, info: &OpCodeInfo, rng: &mut Rng, bytes: &mut Vec<u8>) {
-        if info.operand_size() == if self.bits == 16 { 32 } else { 16 } {
-            bytes.push(0x66);
+        let other_operand_size = if self.bits == 16 { 32 } else { 16 };
+        if info.operand_size() == other_operand_size {
+            bytes.push(OPERAND_SIZE);
         }
-        bytes.extend([None, Some(0x66), Some(0xf3), Some(0xf2)][implied_prefix(info) as usize]);
+        match info.mandatory_prefix() {
+            MandatoryPrefix::None | MandatoryPrefix::PNP => {}
+            MandatoryPrefix::P66 => bytes.push(OPERAND_SIZE),
+            MandatoryPrefix::PF3 => bytes.push(REP),
+            MandatoryPrefix::PF2 => bytes.push(REPNE),
+        }
         if self.bits == 64 && rng.bool() {
-            bytes.push(0x40 | rng.u8(..16));
+            bytes.push(REX | rng.u8(..16));
         }
         bytes.extend(match info.table() {
             Table::T0F => &[0x0f][..],
@@ -160,7 +199,11 @@ impl Dialect {
             Table::MAP10 => 10,
             other => panic!("the map {other:?} is new"),
         };
-        let extensions = rng.u8(..) & 0xf0 | if self.bits == 64 { 0 } else { 0xc0 };
+        // R, X, B and R', inverted. Outside 64-bit mode, the first two must be set.
+        let mut extensions = rng.u8(..) & 0xf0;
+        if self.bits != 64 {
+            extensions |= 0xc0;
+        }
         let w = if info.is_wig() || info.is_wig32() && self.bits != 64 {
             rng.u8(..2)
         } else {
@@ -171,25 +214,56 @@ impl Dialect {
         } else {
             info.l() as u8
         };
-        let second =
-            w << 7 | if rng.bool() { 0x78 } else { rng.u8(..16) << 3 } | implied_prefix(info);
-        match info.encoding() {
-            EncodingKind::EVEX => {
-                let masking = if rng.bool() { rng.u8(..) & 0x87 } else { 0 };
-                bytes.extend([
-                    0x62,
-                    extensions | map,
-                    second | 4,
-                    masking | length << 5 | rng.u8(..4).min(1) << 3,
-                ]);
-            }
-            EncodingKind::XOP => {
-                bytes.extend([0x8f, extensions & 0xe0 | map, second | length << 2])
-            }
-            _ if map == 1 && w == 0 && rng.bool() => {
-                bytes.extend([0xc5, extensions & 0x80 | second | length << 2])
-            }
-            _ => bytes.extend([0xc4, extensions & 0xe0 | map, second | length << 2]),
+        // Inverted too, so that all ones name no register.
+        let vvvv = if rng.bool() { 0xf } else { rng.u8(..16) };
+        let second = w << 7 | vvvv << 3 | implied_prefix(info);
+        if info.encoding() == EncodingKind::EVEX {
+            let masking = if rng.bool() { rng.u8(..) & 0x87 } else { 0 };
+            let v_prime = rng.u8(..4).min(1);
+            let third = masking | length << 5 | v_prime << 3;
+            bytes.extend([EVEX, extensions | map, second | 4, third]);
+            return;
+        }
+        let first = extensions & 0xe0 | map;
+        let second = second | length << 2;
+        if info.encoding() == EncodingKind::XOP {
+            bytes.extend([XOP, first, second]);
+        } else if map == 1 && w == 0 && rng.bool() {
+            bytes.extend([VEX2, extensions & 0x80 | second]);
+        } else {
+            bytes.extend([VEX3, first, second]);
+        }
+    }
+}
+
+/// A ModRM byte with the fields that the form fixes.
+fn modrm(info: &OpCodeInfo, rng: &mut Rng) -> u8 {
+    let mut modrm = rng.u8(..);
+    if rng.u8(..3) == 0 {
+        modrm |= MOD;
+    }
+    if let Ok(group) = u8::try_from(info.group_index()) {
+        modrm = modrm & (MOD | RM) | group << 3;
+    }
+    if let Ok(group) = u8::try_from(info.rm_group_index()) {
+        modrm = modrm & REG | MOD | group;
+    }
+    modrm
+}
+
+/// Adds bytes for a SIB byte, a displacement and immediates, which often make small numbers.
+fn push_tail(rng: &mut Rng, bytes: &mut Vec<u8>) {
+    let filler = [None, None, Some(0), Some(0xff)][rng.usize(..4)];
+    for at in 0..12 {
+        if let Some(byte) = filler
+            && at > 0
+            && rng.u8(..4) != 0
+        {
+            bytes.push(byte);
+        } else {
+            let byte = rng.u8(..);
+            let shift = if rng.bool() { 0 } else { rng.u8(..8) };
+            bytes.push(byte >> shift);
         }
     }
 }

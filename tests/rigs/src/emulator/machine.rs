@@ -1,10 +1,11 @@
-//! The least machine that a processor can run in: RAM from address zero, and buses with nothing on them.
+//! The least machine that a processor can run in: RAM from address zero, and buses with nothing on
+//! them.
 #![allow(unsafe_code, reason = "RAM is shared with the processor by pointer")]
 
 use std::alloc::{self, Layout};
 use std::io;
 
-use vmm_emulator::{Attention, Cpu, HostPage, Page, Platform};
+use vmm_emulator::{Attention, BusLock, Cpu, HostPage, Page, Platform};
 use vmm_x86::cpuid::Cpuid;
 
 /// The size of RAM.
@@ -14,7 +15,10 @@ const LAYOUT: Layout = Layout::new::<[AlignedPage; RAM / 4096]>();
 #[repr(C, align(4096))]
 struct AlignedPage([u8; 4096]);
 
-struct Bare(*mut u8);
+struct Bare {
+    ram: *mut u8,
+    bus_lock: BusLock,
+}
 
 // SAFETY: it owns the memory that it points to.
 unsafe impl Send for Bare {}
@@ -22,7 +26,7 @@ unsafe impl Send for Bare {}
 impl Drop for Bare {
     fn drop(&mut self) {
         // SAFETY: `processor` allocated it so, and the processor that used it is being dropped.
-        unsafe { alloc::dealloc(self.0, LAYOUT) };
+        unsafe { alloc::dealloc(self.ram, LAYOUT) };
     }
 }
 
@@ -33,20 +37,25 @@ pub fn processor(cpuid: Cpuid) -> io::Result<Cpu> {
     if ram.is_null() {
         alloc::handle_alloc_error(LAYOUT);
     }
-    Cpu::new(cpuid, Box::new(Bare(ram)), Attention::new()?)
+    let bare = Bare {
+        ram,
+        bus_lock: BusLock::default(),
+    };
+    Cpu::new(cpuid, Box::new(bare), Attention::new()?)
 }
 
 /// The RAM of a [`processor`].
 pub fn ram(cpu: &mut Cpu) -> &mut [u8] {
     // SAFETY: the memory lives as long as the processor, which cannot run while it is borrowed.
-    unsafe { std::slice::from_raw_parts_mut(cpu.platform_mut::<Bare>().0, RAM) }
+    unsafe { std::slice::from_raw_parts_mut(cpu.platform_mut::<Bare>().ram, RAM) }
 }
 
 impl Platform for Bare {
     fn page(&mut self, address: u64, _: bool) -> Page {
         match usize::try_from(address) {
-            // SAFETY: the address is that of a whole page of RAM, which lives as long as the processor.
-            Ok(offset @ ..RAM) => Page::Memory(unsafe { HostPage::new(self.0.add(offset)) }),
+            // SAFETY: the address is that of a whole page of RAM, which lives as long as the
+            // processor.
+            Ok(offset @ ..RAM) => Page::Memory(unsafe { HostPage::new(self.ram.add(offset)) }),
             _ => Page::Device,
         }
     }
@@ -57,6 +66,10 @@ impl Platform for Bare {
     }
 
     fn release_code(&mut self, _: u64) {}
+
+    fn bus_lock(&self) -> BusLock {
+        self.bus_lock.clone()
+    }
 
     fn mmio_read(&mut self, _: u64, data: &mut [u8]) {
         data.fill(0xff);
