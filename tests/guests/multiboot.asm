@@ -30,6 +30,10 @@ no_idt: times 10 db 0
 %elifidn END, wild_jump
     mov eax, 0xd0000000
     jmp rax
+%elifidn END, reset
+    mov al, 0xfe                        ; the keyboard controller's pulse on the reset line
+    out 0x64, al
+    hlt
 %elifidn END, halt
     show "halted"
     hlt

@@ -1,25 +1,29 @@
 //! What the command line is told when it is wrong, or when the host cannot serve it.
 
 use std::fs;
+use std::ops::Range;
+use std::os::unix::fs::FileExt;
+use std::process::Command;
 
-use vmm_testkit::{Engine, Process, assets, output, shell, tempdir};
+use vmm_testkit::{Engine, Process, assets, output, shell, skip, tempdir};
 
 use crate::{program, vmm};
 
 #[test]
 fn each_mistake_gets_a_line_with_the_way_out() {
-    let (kernel, directory) = (assets::cloud_kernel(), tempdir().unwrap());
-    let files = r#"
-        ln -s "$1" kernel; ln -s "$2" elf; mkdir folder; mkfifo fifo; touch empty; echo text >text; gzip <text >text.gz
-        head -c 3000000 kernel >cut; head -c 600 kernel >stub; head -c 3000000 elf >cut-elf; head -c 40 elf >stub-elf
+    let kernel = assets::cloud_kernel();
+    let directory = tempdir().unwrap();
+    let mut make_files = shell(
+        r#"
+        ln -s "$1" kernel; ln -s "$2" elf; mkdir folder; mkfifo fifo; touch empty
+        echo text >text; gzip <text >text.gz
+        head -c 3000000 kernel >cut; head -c 600 kernel >stub
+        head -c 3000000 elf >cut-elf; head -c 40 elf >stub-elf
         cp kernel corrupt; dd if=/dev/zero of=corrupt bs=4096 seek=100 count=100 conv=notrunc
-        truncate -s 600M large; truncate -s 3G huge"#;
-    output(
-        shell(files)
-            .arg(&kernel)
-            .arg(assets::vmlinux(&kernel))
-            .current_dir(&directory),
+        truncate -s 600M large; truncate -s 3G huge"#,
     );
+    make_files.arg(&kernel).arg(assets::vmlinux(&kernel));
+    output(make_files.current_dir(&directory));
     for (arguments, status, thing, way_out) in [
         (
             "--kernel missing",
@@ -190,65 +194,73 @@ fn each_mistake_gets_a_line_with_the_way_out() {
         ),
         ("--mem 1G", 2, "nothing to run", "--kernel"),
     ] {
-        let finished = Process::run(
-            program().args(arguments.split(' ')).current_dir(&directory),
-            "",
-        );
-        let line = finished
-            .expect_status(status)
-            .stderr
-            .lines()
-            .next()
-            .unwrap();
-        assert!(
-            line.contains(thing) && line.contains(way_out) && finished.stdout.is_empty(),
-            "{arguments}: {finished}"
-        );
+        let mut command = program();
+        command.args(arguments.split(' ')).current_dir(&directory);
+        let finished = Process::run(&mut command, "");
+        finished.expect_status(status);
+        let line = finished.stderr.lines().next().unwrap();
+        assert!(line.contains(thing), "{arguments}: {finished}");
+        assert!(line.contains(way_out), "{arguments}: {finished}");
+        assert!(finished.stdout.is_empty(), "{arguments}: {finished}");
     }
 }
 
 /// A loader may refuse a damaged header or run the guest that it describes, and do nothing else.
 #[test]
 fn no_damaged_header_panics_a_loader() {
-    let (cloud, directory) = (assets::cloud_kernel(), tempdir().unwrap());
-    let path = directory.path().join("kernel");
+    const SETUP_HEADER: Range<usize> = 0x1f0..0x268;
+    const ELF_AND_PROGRAM_HEADERS: Range<usize> = 4..0x158;
+    const MULTIBOOT_ADDRESSES: Range<usize> = 12..32;
+    if skips_namespaces() {
+        return;
+    }
+    let cloud = assets::cloud_kernel();
     let multiboot = assets::guest("multiboot", &["END=halt"]);
+    let directory = tempdir().unwrap();
+    let path = directory.path().join("kernel");
+    // The missing KVM device ends the run once the kernel is loaded.
+    let mut command = without_kvm("");
+    command.args(["--accel", "kvm", "--initrd", "/bin/sh"]);
+    command.arg("--kernel").arg(&path);
     for (image, fields) in [
-        (cloud.clone(), 0x1f0..0x268),
-        (assets::vmlinux(&cloud), 4..0x158),
-        (multiboot, 12..32),
+        (cloud.clone(), SETUP_HEADER),
+        (assets::vmlinux(&cloud), ELF_AND_PROGRAM_HEADERS),
+        (multiboot, MULTIBOOT_ADDRESSES),
     ] {
         let original = fs::read(image).unwrap();
         fs::write(&path, &original).unwrap();
         let file = fs::File::options().write(true).open(&path).unwrap();
-        let write = |bytes: &[u8], offset: usize| {
-            std::os::unix::fs::FileExt::write_all_at(&file, bytes, offset as u64).unwrap()
-        };
         for offset in fields.step_by(4) {
             for damage in [&[0; 4][..], &[0xff; 8]] {
-                write(damage, offset);
-                // The missing KVM device ends the run once the kernel is loaded.
-                let mut command = without_kvm("");
-                command
-                    .args(["--accel", "kvm", "--initrd", "/bin/sh", "--kernel"])
-                    .arg(&path);
+                file.write_all_at(damage, offset as u64).unwrap();
                 let finished = Process::run(&mut command, "");
-                assert!(
-                    matches!(finished.code, Some(1 | 2)) && finished.stderr.starts_with("vmm: "),
-                    "{offset:#x}: {finished}"
-                );
-                write(&original[offset..][..damage.len()], offset);
+                let is_refusal =
+                    matches!(finished.code, Some(1 | 2)) && finished.stderr.starts_with("vmm: ");
+                assert!(is_refusal, "{offset:#x}: {finished}");
+                let undamaged = &original[offset..][..damage.len()];
+                file.write_all_at(undamaged, offset as u64).unwrap();
             }
         }
     }
 }
 
+/// Whether a test that needs [`without_kvm`] is to be skipped, which this then notes.
+fn skips_namespaces() -> bool {
+    let trial = Process::run(&mut shell("unshare --map-root-user --mount true"), "");
+    let is_refused = trial.code != Some(0);
+    if is_refused {
+        skip::missing(format!("user namespaces ({})", trial.stderr.trim()));
+    }
+    is_refused
+}
+
 /// The program without privileges, with a `/dev` of its own that `preparation` may add to.
-fn without_kvm(preparation: &str) -> std::process::Command {
+fn without_kvm(preparation: &str) -> Command {
     let script = format!(
-        r#"mount -t tmpfs dev /dev; echo 12345678 >/dev/urandom; {preparation} exec unshare --user "$@""#
+        r#"mount -t tmpfs dev /dev; echo 12345678 >/dev/urandom
+        {preparation} exec unshare --user "$@""#
     );
-    let mut command = std::process::Command::new("unshare");
+    let mut command = Command::new("unshare");
     command
         .args(["--map-root-user", "--mount", "sh", "-ec", &script, "sh"])
         .arg(program().get_program())
@@ -258,6 +270,9 @@ fn without_kvm(preparation: &str) -> std::process::Command {
 
 #[test]
 fn kvm_never_falls_back_and_auto_says_why_it_does() {
+    if skips_namespaces() {
+        return;
+    }
     let guest = assets::guest("multiboot", &["END=power_off"]);
     for (preparation, reason) in [
         ("", "/dev/kvm is missing"),
@@ -265,13 +280,9 @@ fn kvm_never_falls_back_and_auto_says_why_it_does() {
         ("touch /dev/kvm;", "/dev/kvm is not KVM's device"),
     ] {
         let run = |accel| {
-            Process::run(
-                without_kvm(preparation)
-                    .env("VMM_ACCEL", accel)
-                    .arg("--kernel")
-                    .arg(&guest),
-                "",
-            )
+            let mut command = without_kvm(preparation);
+            command.env("VMM_ACCEL", accel);
+            Process::run(command.arg("--kernel").arg(&guest), "")
         };
         run("kvm")
             .expect_status(1)
@@ -297,17 +308,11 @@ fn kvm_never_falls_back_and_auto_says_why_it_does() {
 fn auto_takes_a_kvm_that_has_hardware_behind_it() {
     let guest = assets::guest("rescue", &[]);
     Engine::Kvm.host(|| {
-        let finished = Process::run(
-            program().arg("--test-devices").arg("--kernel").arg(&guest),
-            "",
-        );
-        assert!(
-            !finished
-                .expect_status(0)
-                .expect_stderr("KVM gave up on")
-                .stderr
-                .contains("software engine")
-        );
+        let mut command = program();
+        command.arg("--test-devices").arg("--kernel").arg(&guest);
+        let finished = Process::run(&mut command, "");
+        finished.expect_status(0).expect_stderr("KVM gave up on");
+        assert!(!finished.stderr.contains("software engine"), "{finished}");
         Process::run(program().arg("doctor"), "")
             .expect_status(0)
             .expect_stdout("auto uses KVM");

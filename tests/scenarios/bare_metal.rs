@@ -1,10 +1,12 @@
-//! Small guests without an operating system: Multiboot, firmware, faults, and the instructions that KVM gives up on.
+//! Small guests without an operating system: Multiboot, firmware, faults, and the instructions that
+//! KVM gives up on.
 
 use std::fs;
-use std::process::Command;
 
-use vmm_testkit::engine::has_hardware_kvm;
-use vmm_testkit::{Engine, Finished, Process, assets, on_engines, on_every_engine, skip, tempdir};
+use vmm_testkit::engine::{has_hardware_kvm, processor_has};
+use vmm_testkit::{
+    Engine, Finished, Process, assets, launched_by, on_engines, on_every_engine, rig, skip, tempdir,
+};
 
 use crate::{program, vmm};
 
@@ -22,24 +24,12 @@ fn multiboot(engine: Engine) {
     engine.host(|| {
         let directory = tempdir().unwrap();
         fs::write(directory.path().join("a"), "first\0").unwrap();
-        fs::write(
-            directory.path().join("b"),
-            [&b"second"[..], &[0; 0x1000]].concat(),
-        )
-        .unwrap();
+        let second = [&b"second"[..], &[0; 0x1000]].concat();
+        fs::write(directory.path().join("b"), second).unwrap();
         let mut command = vmm(engine, &guest);
-        command
-            .args([
-                "--mem",
-                "9",
-                "--cmdline",
-                "one two",
-                "--initrd",
-                "a",
-                "--initrd",
-                "b",
-            ])
-            .current_dir(&directory);
+        command.args(["--mem", "9", "--cmdline", "one two"]);
+        command.args(["--initrd", "a", "--initrd", "b"]);
+        command.current_dir(&directory);
         let expected = "magic 000000002badb002\nupper memory 0000000000002000\nmultiboot one two\n\
             first 0000000000000006\nsecond 0000000000001006\n";
         assert_eq!(
@@ -51,36 +41,27 @@ fn multiboot(engine: Engine) {
 
 #[test]
 fn the_interpreter_runs_where_the_host_refuses_the_code_cache() {
-    let mut inner = vmm(
-        Engine::Soft,
-        &assets::guest("multiboot", &["END=power_off"]),
-    );
-    let mut strace = Command::new("strace");
-    strace
-        .args(["-f", "-o", "/dev/null", "-e", "inject=mremap:error=EACCES"])
-        .arg(inner.get_program());
-    let finished = Process::run(strace.args(inner.args(["--cpus", "2"]).get_args()), "");
+    let guest = assets::guest("multiboot", &["END=power_off"]);
+    let strace = "strace -f -o /dev/null -e inject=mremap:error=EACCES";
+    let mut command = launched_by(strace, vmm(Engine::Soft, &guest).args(["--cpus", "2"]));
+    let finished = Process::run(&mut command, "");
     finished
         .expect_status(0)
         .expect_stdout("magic 000000002badb002");
-    assert_eq!(
-        finished
-            .stderr
-            .matches("interpreting all guest code")
-            .count(),
-        1,
-        "{finished}"
-    );
+    let notices = finished.stderr.matches("interpreting all guest code");
+    assert_eq!(notices.count(), 1, "{finished}");
 }
 
 fn dead_ends(engine: Engine) {
-    let [triple_fault, wild_jump] =
-        ["END=triple_fault", "END=wild_jump"].map(|end| assets::guest("multiboot", &[end]));
+    let triple_fault = assets::guest("multiboot", &["END=triple_fault"]);
+    let wild_jump = assets::guest("multiboot", &["END=wild_jump"]);
     engine.host(|| {
         let finished = Process::run(&mut vmm(engine, &triple_fault), "");
         finished.expect_status(1).expect_stderr("triple fault");
         // AMD-V leaves no state after a shutdown, and KVM resets the processor.
-        if !finished.stderr.contains("the processor kept no registers") {
+        if is_on_amd_v(engine) {
+            finished.expect_stderr("the processor kept no registers");
+        } else {
             finished
                 .expect_stderr("64-bit mode")
                 .expect_stderr("0f 0b  ud2")
@@ -92,6 +73,10 @@ fn dead_ends(engine: Engine) {
             .expect_stderr("64-bit mode, CPL 0, RIP 0xd0000000")
             .expect_stderr("has no memory");
     });
+}
+
+fn is_on_amd_v(engine: Engine) -> bool {
+    engine != Engine::Soft && processor_has("svm")
 }
 
 fn sigterm_stops_a_halted_guest(engine: Engine) {
@@ -109,37 +94,25 @@ fn vcpus_stop_whatever_the_launcher_did_to_signals(engine: Engine) {
     let mut inner = vmm(engine, &assets::guest("multiboot", &["END=power_off"]));
     inner.args(["--cpus", "2"]);
     engine.host(|| {
-        for (launcher, option) in [("env", "--block-signal"), ("prlimit", "--sigpending=0")] {
-            let mut command = Command::new(launcher);
-            Process::run(
-                command
-                    .arg(option)
-                    .arg(inner.get_program())
-                    .args(inner.get_args()),
-                "",
-            )
-            .expect_status(0);
+        for launcher in ["env --block-signal", "prlimit --sigpending=0"] {
+            Process::run(&mut launched_by(launcher, &inner), "").expect_status(0);
         }
     });
 }
 
 /// Checks that our emulator ran each of these instructions, so that KVM did not.
 fn expect_rescued(finished: &Finished, mnemonics: &str) {
-    let report = finished
-        .stderr
-        .split_once("gave up on: ")
-        .map_or("", |(_, counts)| counts);
+    let report = finished.stderr.split_once("gave up on: ");
+    let counts = report.map_or("", |(_, counts)| counts);
     for mnemonic in mnemonics.split(' ') {
-        assert!(
-            report
-                .split(", ")
-                .any(|count| count.starts_with(&format!("{mnemonic} "))),
-            "{mnemonic}: {finished}"
-        );
+        let start = format!("{mnemonic} ");
+        let is_counted = counts.split(", ").any(|count| count.starts_with(&start));
+        assert!(is_counted, "{mnemonic}: {finished}");
     }
 }
 
-/// Whether this is a KVM that emulates all of ring 0, so that instructions on RAM and registers fail there too.
+/// Whether this is a KVM that emulates all of ring 0, so that instructions on RAM and registers
+/// fail there too.
 fn emulates_ring_0(engine: Engine) -> bool {
     engine == Engine::HostKvm && !has_hardware_kvm()
 }
@@ -160,41 +133,40 @@ exception 000000000000000d 0000000000000000 0000000000000000
 exception 000000000000000e 0000000000000000 0000000200002000
 kept 0000000000003333 0000000000001111
 ";
+    const WITH_AVX: &str = "vmovdqu 400000003f800000 4100000040e00000\n";
+    const WITH_AVX_512: &str = "vmovdqu32 400000003f800000 4040000040000000 40c0000040a00000\n";
+    const IN_RING_3: &str = "pinsrw 0000000000000003 0000000000000100\n";
     let guest = assets::guest("rescue", &[]);
     engine.host_with_xsave(|| {
-        let finished = Process::run(vmm(engine, &guest).arg("--test-devices"), "");
         let mut expected = String::from(EXPECTED);
-        for (mnemonic, values) in [
-            ("vmovdqu", "400000003f800000 4100000040e00000"),
-            (
-                "vmovdqu32",
-                "400000003f800000 4040000040000000 40c0000040a00000",
-            ),
-        ] {
-            if !finished.stdout.contains(&format!("{mnemonic} ")) {
-                skip::processor_lacks(format!(
-                    "{mnemonic} alone: the guest's CPUID does not offer it"
-                ));
-                continue;
+        let mut rescued = String::from("addps popcnt fld cmpxchg16b lddqu fstp ldmxcsr pinsrw");
+        if processor_has("avx") {
+            expected += WITH_AVX;
+            // Kernels that are newer than the rig's emulate AVX's moves themselves.
+            if rig::is_inside() {
+                rescued += " vmovdqu";
             }
-            expected += &format!("{mnemonic} {values}\n");
-            // Newer kernels emulate AVX's moves themselves.
-            if engine != Engine::Soft && (mnemonic != "vmovdqu" || vmm_testkit::rig::is_inside()) {
-                expect_rescued(&finished, mnemonic);
-            }
+        } else {
+            skip::processor_lacks("no AVX, for vmovdqu");
         }
-        assert_eq!(
-            finished.expect_status(0).stdout,
-            expected + "pinsrw 0000000000000003 0000000000000100\n"
-        );
+        // The software engine never offers AVX-512.
         if engine != Engine::Soft {
-            expect_rescued(
-                &finished,
-                "addps popcnt fld cmpxchg16b lddqu fstp ldmxcsr pinsrw",
-            );
+            if processor_has("avx512f") {
+                expected += WITH_AVX_512;
+                rescued += " vmovdqu32";
+            } else {
+                skip::processor_lacks("no AVX-512, for vmovdqu32");
+            }
         }
+        expected += IN_RING_3;
         if emulates_ring_0(engine) {
-            expect_rescued(&finished, "int3");
+            rescued += " int3";
+        }
+
+        let finished = Process::run(vmm(engine, &guest).arg("--test-devices"), "");
+        assert_eq!(finished.expect_status(0).stdout, expected);
+        if engine != Engine::Soft {
+            expect_rescued(&finished, &rescued);
         }
     });
 }
@@ -202,22 +174,15 @@ kept 0000000000003333 0000000000001111
 fn real_mode_firmware(engine: Engine) {
     let rom = assets::guest("rom", &[]);
     engine.host(|| {
-        let finished = Process::run(
-            program()
-                .args(["--accel", engine.accel(), "--test-devices", "--firmware"])
-                .arg(rom),
-            "",
-        );
+        let mut command = program();
+        command.args(["--accel", engine.accel(), "--test-devices"]);
+        let finished = Process::run(command.arg("--firmware").arg(rom), "");
         assert_eq!(finished.expect_status(21 << 1 | 1).stdout, "mmx 15  rom\n");
         if engine != Engine::Soft {
-            expect_rescued(
-                &finished,
-                if emulates_ring_0(engine) {
-                    "fistp movd aaa"
-                } else {
-                    "fistp"
-                },
-            );
+            expect_rescued(&finished, "fistp");
+        }
+        if emulates_ring_0(engine) {
+            expect_rescued(&finished, "movd aaa");
         }
     });
 }

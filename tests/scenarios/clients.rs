@@ -2,8 +2,8 @@
 
 use std::fs;
 use std::os::unix::fs::symlink;
+use std::path::Path;
 use std::process::Command;
-use std::time::Duration;
 
 use fctools::extension::metrics::Metrics;
 use fctools::process_spawner::DirectProcessSpawner;
@@ -20,7 +20,7 @@ use fctools::vmm::ownership::VmmOwnershipModel;
 use fctools::vmm::resource::system::ResourceSystem;
 use fctools::vmm::resource::{CreatedResourceType, MovedResourceType, ResourceType};
 use futures_util::{AsyncBufReadExt, StreamExt};
-use vmm_testkit::{Engine, Process, assets, on_both_engines, output, shell, tempdir};
+use vmm_testkit::{Engine, PATIENCE, Process, assets, on_both_engines, output, shell, tempdir};
 
 use crate::api::{BOOT_ARGS, shell_disk};
 use crate::program;
@@ -30,136 +30,133 @@ on_both_engines!(
     firecracker_python_drives_a_machine
 );
 
+type Resources = ResourceSystem<DirectProcessSpawner, TokioRuntime>;
+type FctoolsVm = Vm<UnrestrictedVmmExecutor, DirectProcessSpawner, TokioRuntime>;
+
 fn fctools_drives_a_machine(engine: Engine) {
-    let (kernel, disk) = (assets::cloud_kernel(), shell_disk());
-    let scenario = async || {
-        let directory = tempdir().unwrap();
-        let path = |name: &str| directory.path().join(name);
-        symlink(program().get_program(), path("firecracker")).unwrap();
-        assert_eq!(
-            output(Command::new(path("firecracker")).arg("--version")),
-            "Firecracker v1.17.0\n"
-        );
-        let launcher = r#"printf '#!/bin/sh\nexec %s/firecracker --accel %s "$@"\n' "$PWD" "$1" >launch; chmod +x launch"#;
-        output(shell(launcher).arg(engine.accel()).current_dir(&directory));
-
-        let mut resources = ResourceSystem::new(
-            DirectProcessSpawner,
-            TokioRuntime,
-            VmmOwnershipModel::Shared,
-        );
-        let mut given = |path| {
-            resources
-                .create_resource(path, ResourceType::Moved(MovedResourceType::Copied))
-                .unwrap()
-        };
-        let (kernel_image, block) = (given(&kernel), Some(given(&disk)));
-        let metrics = resources.create_resource(
-            path("metrics"),
-            ResourceType::Created(CreatedResourceType::File),
-        );
-        let data = VmConfigurationData {
-            boot_source: BootSource {
-                kernel_image,
-                boot_args: Some(BOOT_ARGS.into()),
-                initrd: None,
-            },
-            drives: vec![Drive {
-                drive_id: "root".into(),
-                is_root_device: true,
-                cache_type: None,
-                partuuid: None,
-                is_read_only: Some(true),
-                block,
-                rate_limiter: None,
-                io_engine: None,
-                socket: None,
-            }],
-            pmem_devices: Vec::new(),
-            machine_configuration: MachineConfiguration {
-                vcpu_count: 1,
-                mem_size_mib: 256,
-                smt: None,
-                track_dirty_pages: None,
-                huge_pages: None,
-            },
-            cpu_template: None,
-            network_interfaces: Vec::new(),
-            balloon_device: None,
-            vsock_device: None,
-            logger_system: None,
-            metrics_system: Some(MetricsSystem {
-                metrics: metrics.unwrap(),
-            }),
-            memory_hotplug_configuration: None,
-            mmds_configuration: None,
-            entropy_device: Some(EntropyDevice { rate_limiter: None }),
-        };
-        let executor =
-            UnrestrictedVmmExecutor::new(VmmArguments::new(VmmApiSocket::Enabled(path("api"))));
-        let installation =
-            VmmInstallation::new(path("launch"), path("jailer"), path("snapshot-editor"));
-        let configuration = VmConfiguration::New {
-            init_method: InitMethod::ViaApiCalls,
-            data,
-        };
-        let mut vm = Vm::prepare(executor, resources, installation, configuration)
-            .await
-            .unwrap();
-        let patience = Duration::from_secs(300);
-        vm.start(patience).await.unwrap();
-        let mut pipes = vm.take_pipes().unwrap();
-        let mut lines = futures_util::io::BufReader::new(&mut pipes.stdout).lines();
-        while !tokio::time::timeout(patience, lines.next())
-            .await
-            .unwrap()
-            .unwrap()
-            .unwrap()
-            .contains("ready")
-        {}
-
-        vm.pause().await.unwrap();
-        assert!(vm.get_info().await.unwrap().is_paused);
-        vm.resume().await.unwrap();
-        assert!(!vm.get_info().await.unwrap().is_paused);
-        assert_eq!(
-            vm.get_machine_configuration().await.unwrap().mem_size_mib,
-            256
-        );
-        vm.flush_metrics().await.unwrap();
-        let text = fs::read_to_string(path("metrics")).unwrap();
-        let parse = |line: &str| vmm_firecracker::json::parse::<Metrics>(line).unwrap();
-        assert!(
-            text.lines()
-                .map(|line| parse(line).block.read_bytes)
-                .sum::<u64>()
-                > 0
-        );
-
-        let stop = VmShutdownAction {
-            method: VmShutdownMethod::CtrlAltDel,
-            timeout: Some(patience),
-            graceful: true,
-        };
-        assert!(vm.shutdown([stop]).await.unwrap().exit_status.success());
-        vm.cleanup().await.unwrap();
-    };
+    let kernel = assets::cloud_kernel();
+    let disk = shell_disk();
     engine.host(|| {
-        tokio::runtime::Builder::new_current_thread()
-            .enable_all()
-            .build()
-            .unwrap()
-            .block_on(scenario())
+        let directory = tempdir().unwrap();
+        let installation = install_as_firecracker(engine, directory.path());
+        let mut builder = tokio::runtime::Builder::new_current_thread();
+        let runtime = builder.enable_all().build().unwrap();
+        runtime.block_on(async {
+            let ownership = VmmOwnershipModel::Shared;
+            let mut resources = Resources::new(DirectProcessSpawner, TokioRuntime, ownership);
+            let metrics = directory.path().join("metrics");
+            let configuration = VmConfiguration::New {
+                init_method: InitMethod::ViaApiCalls,
+                data: describe(&mut resources, &kernel, &disk, &metrics),
+            };
+            let socket = VmmApiSocket::Enabled(directory.path().join("api"));
+            let executor = UnrestrictedVmmExecutor::new(VmmArguments::new(socket));
+            let vm = Vm::prepare(executor, resources, installation, configuration).await;
+            drive(vm.unwrap(), &metrics).await;
+        });
     });
 }
 
+fn install_as_firecracker(engine: Engine, directory: &Path) -> VmmInstallation {
+    let path = |name: &str| directory.join(name);
+    symlink(program().get_program(), path("firecracker")).unwrap();
+    let version = output(Command::new(path("firecracker")).arg("--version"));
+    assert_eq!(version, "Firecracker v1.17.0\n");
+    let launcher = r#"
+        printf '#!/bin/sh\nexec %s/firecracker --accel %s "$@"\n' "$PWD" "$1" >launch
+        chmod +x launch"#;
+    output(shell(launcher).arg(engine.accel()).current_dir(directory));
+    VmmInstallation::new(path("launch"), path("jailer"), path("snapshot-editor"))
+}
+
+fn describe(
+    resources: &mut Resources,
+    kernel: &Path,
+    disk: &Path,
+    metrics: &Path,
+) -> VmConfigurationData {
+    let copied = ResourceType::Moved(MovedResourceType::Copied);
+    let created = ResourceType::Created(CreatedResourceType::File);
+    let kernel_image = resources.create_resource(kernel, copied).unwrap();
+    let block = resources.create_resource(disk, copied).unwrap();
+    let metrics = resources.create_resource(metrics, created).unwrap();
+    VmConfigurationData {
+        boot_source: BootSource {
+            kernel_image,
+            boot_args: Some(BOOT_ARGS.into()),
+            initrd: None,
+        },
+        drives: vec![Drive {
+            drive_id: "root".into(),
+            is_root_device: true,
+            cache_type: None,
+            partuuid: None,
+            is_read_only: Some(true),
+            block: Some(block),
+            rate_limiter: None,
+            io_engine: None,
+            socket: None,
+        }],
+        pmem_devices: Vec::new(),
+        machine_configuration: MachineConfiguration {
+            vcpu_count: 1,
+            mem_size_mib: 256,
+            smt: None,
+            track_dirty_pages: None,
+            huge_pages: None,
+        },
+        cpu_template: None,
+        network_interfaces: Vec::new(),
+        balloon_device: None,
+        vsock_device: None,
+        logger_system: None,
+        metrics_system: Some(MetricsSystem { metrics }),
+        memory_hotplug_configuration: None,
+        mmds_configuration: None,
+        entropy_device: Some(EntropyDevice { rate_limiter: None }),
+    }
+}
+
+async fn drive(mut vm: FctoolsVm, metrics: &Path) {
+    vm.start(PATIENCE).await.unwrap();
+    let mut pipes = vm.take_pipes().unwrap();
+    let mut lines = futures_util::io::BufReader::new(&mut pipes.stdout).lines();
+    loop {
+        let next = tokio::time::timeout(PATIENCE, lines.next()).await.unwrap();
+        let line = next.expect("the guest gets ready").unwrap();
+        if line.contains("ready") {
+            break;
+        }
+    }
+
+    vm.pause().await.unwrap();
+    assert!(vm.get_info().await.unwrap().is_paused);
+    vm.resume().await.unwrap();
+    assert!(!vm.get_info().await.unwrap().is_paused);
+    let machine = vm.get_machine_configuration().await.unwrap();
+    assert_eq!(machine.mem_size_mib, 256);
+
+    vm.flush_metrics().await.unwrap();
+    let text = fs::read_to_string(metrics).unwrap();
+    let parse = |line| serde_json::from_str::<Metrics>(line).unwrap();
+    let read_bytes: u64 = text.lines().map(|line| parse(line).block.read_bytes).sum();
+    assert!(read_bytes > 0);
+
+    let stop = VmShutdownAction {
+        method: VmShutdownMethod::CtrlAltDel,
+        timeout: Some(PATIENCE),
+        graceful: true,
+    };
+    let outcome = vm.shutdown([stop]).await.unwrap();
+    assert!(outcome.exit_status.success());
+    vm.cleanup().await.unwrap();
+}
+
 fn firecracker_python_drives_a_machine(engine: Engine) {
+    let kernel = assets::cloud_kernel();
+    let disk = shell_disk();
     let install = "/usr/bin/python3 -m pip install --quiet --target . firecracker-python==0.0.5";
-    let (kernel, disk, packages) = (
-        assets::cloud_kernel(),
-        shell_disk(),
-        assets::cached("firecracker-python", install, &[]),
-    );
+    let packages = assets::cached("firecracker-python", install, &[]);
     // The package's `__init__` makes directories of the system, so only its client is imported.
     let script = "import sys, types
 package = sys.modules['firecracker'] = types.ModuleType('firecracker')
@@ -180,24 +177,17 @@ api.actions.put(action_type='SendCtrlAltDel')";
     engine.host(|| {
         let directory = tempdir().unwrap();
         let socket = directory.path().join("api");
-        let mut guest = Process::start(
-            program()
-                .args(["--accel", engine.accel(), "--api-sock"])
-                .arg(&socket),
-        );
+        let mut command = program();
+        command.args(["--accel", engine.accel()]);
+        let mut guest = Process::start(command.arg("--api-sock").arg(&socket));
+        // This waits until the monitor listens, which the client does not.
         vmm_testkit::api::Client::connect(&socket);
+
         let mut python = Command::new("/usr/bin/python3");
-        python
-            .env_clear()
-            .env("PYTHONPATH", &packages)
-            .args(["-B", "-c", script]);
-        let mut client = Process::start(
-            python
-                .current_dir(&directory)
-                .arg(&kernel)
-                .arg(BOOT_ARGS)
-                .arg(&disk),
-        );
+        python.env_clear().env("PYTHONPATH", &packages);
+        python.args(["-B", "-c", script]);
+        python.arg(&kernel).arg(BOOT_ARGS).arg(&disk);
+        let mut client = Process::start(python.current_dir(&directory));
         client.expect("started");
         guest.expect("ready");
         assert_eq!(guest.ask("nproc"), "2");

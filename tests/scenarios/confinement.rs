@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 use std::fs;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use vmm_testkit::{Engine, Process, assets, on_both_engines, tempdir};
 
@@ -11,54 +11,65 @@ use crate::{program, vmm};
 
 on_both_engines!(every_thread_has_a_filter_unless_that_is_switched_off);
 
+/// The number of seccomp filters of a thread, by its directory in `/proc`.
+fn filter_count(thread: &Path) -> u32 {
+    let status = fs::read_to_string(thread.join("status")).unwrap();
+    let (_, rest) = status.split_once("Seccomp_filters:").unwrap();
+    rest.split_whitespace().next().unwrap().parse().unwrap()
+}
+
+fn name(thread: &Path) -> String {
+    fs::read_to_string(thread.join("comm")).unwrap()
+}
+
+/// A monitor's threads, without the workers that KVM adds, which never run our code.
+fn own_threads(monitor: &Process) -> Vec<PathBuf> {
+    let entries = fs::read_dir(format!("/proc/{}/task", monitor.id())).unwrap();
+    let threads = entries.map(|entry| entry.unwrap().path());
+    threads.filter(|it| !name(it).starts_with("kvm")).collect()
+}
+
 fn every_thread_has_a_filter_unless_that_is_switched_off(engine: Engine) {
     let kernel = assets::any_kernel();
-    let filters = |status: &Path| {
-        let status = fs::read_to_string(status).unwrap();
-        status
-            .lines()
-            .find_map(|line| {
-                line.strip_prefix("Seccomp_filters:")?
-                    .trim()
-                    .parse::<u32>()
-                    .ok()
-            })
-            .unwrap()
-    };
     engine.host(|| {
-        let (directory, inherited) = (
-            tempdir().unwrap(),
-            filters("/proc/thread-self/status".as_ref()),
-        );
-        for flags in ["", " --no-seccomp"] {
-            let flags = format!("--cpus 2 --net user --vsock vsock --share .:/share{flags}");
-            let mut guest = Process::start(
-                vmm(engine, &kernel)
-                    .args(flags.split(' '))
-                    .current_dir(&directory),
-            );
+        let directory = tempdir().unwrap();
+        let inherited = filter_count("/proc/thread-self".as_ref());
+        for is_confined in [true, false] {
+            let mut command = vmm(engine, &kernel);
+            command.args("--cpus 2 --net user --vsock vsock --share .:/share".split(' '));
+            if !is_confined {
+                command.arg("--no-seccomp");
+            }
+            let mut guest = Process::start(command.current_dir(&directory));
             assert_eq!(guest.ask("ls /share"), "vsock");
-            let threads = fs::read_dir(format!("/proc/{}/task", guest.id()))
-                .unwrap()
-                .map(|entry| entry.unwrap().path());
-            // KVM adds workers of its own, which never run our code.
-            let name = |thread: &Path| fs::read_to_string(thread.join("comm")).unwrap();
-            let ours: Vec<_> = threads
-                .filter(|thread| !name(thread).starts_with("kvm"))
-                .collect();
-            assert!(ours.len() >= 8, "{ours:?}");
-            for thread in ours {
-                assert_eq!(
-                    filters(&thread.join("status")) > inherited,
-                    !flags.ends_with("seccomp"),
-                    "{}",
-                    name(&thread)
-                );
+            let threads = own_threads(&guest);
+            assert!(threads.len() >= 8, "{threads:?}");
+            for thread in threads {
+                let has_filter = filter_count(&thread) > inherited;
+                assert_eq!(has_filter, is_confined, "{}", name(&thread));
             }
             guest.finish().expect_status(0);
             assert!(!directory.path().join("vsock").exists());
         }
     });
+}
+
+/// An instruction of classic BPF, packed as `sock_filter` is.
+fn instruction(code: u32, skip_if_false: u8, operand: u32) -> u64 {
+    u64::from(operand) << 32 | u64::from(skip_if_false) << 24 | u64::from(code)
+}
+
+/// A file as `seccompiler-bin` writes it, in which vCPUs may make every call but one.
+fn filters_that_forbid(call: libc::c_long) -> Vec<u8> {
+    use libc::{BPF_ABS, BPF_JEQ, BPF_JMP, BPF_LD, BPF_RET, BPF_W};
+    let vcpu = vec![
+        instruction(BPF_LD | BPF_W | BPF_ABS, 0, 0),
+        instruction(BPF_JMP | BPF_JEQ, 1, call.try_into().unwrap()),
+        instruction(BPF_RET, 0, libc::SECCOMP_RET_TRAP),
+        instruction(BPF_RET, 0, libc::SECCOMP_RET_ALLOW),
+    ];
+    let threads = HashMap::from([("vcpu", vcpu), ("api", vec![]), ("vmm", vec![])]);
+    bitcode::serialize(&threads).unwrap()
 }
 
 #[test]
@@ -67,34 +78,13 @@ fn a_call_that_the_users_filter_forbids_ends_the_monitor() {
     let boot = |filters: &[u8]| {
         fs::write(directory.path().join("filters"), filters).unwrap();
         let mut command = vmm(Engine::Soft, &assets::any_kernel());
-        Process::run(
-            command
-                .args(["--seccomp-filter", "filters"])
-                .current_dir(&directory),
-            "echo alive",
-        )
+        command.args(["--seccomp-filter", "filters"]);
+        Process::run(command.current_dir(&directory), "echo alive")
     };
-    // Load the call's number, trap if it is `call`, and allow it otherwise.
-    let forbid = |call: u64| {
-        vec![
-            0x20,
-            call << 32 | 0x0100_0015,
-            0x0003_0000 << 32 | 6,
-            0x7fff_0000 << 32 | 6,
-        ]
-    };
-    let file = |vcpu: Vec<u64>| {
-        bitcode::serialize(&HashMap::from([
-            ("vcpu", vcpu),
-            ("api", vec![]),
-            ("vmm", vec![]),
-        ]))
-        .unwrap()
-    };
-    boot(&file(forbid(libc::SYS_execve as u64)))
+    boot(&filters_that_forbid(libc::SYS_execve))
         .expect_status(0)
         .expect_stdout("alive");
-    boot(&file(forbid(libc::SYS_futex as u64)))
+    boot(&filters_that_forbid(libc::SYS_futex))
         .expect_status(148)
         .expect_stderr("system call 202");
     boot(b"{}")
@@ -102,28 +92,25 @@ fn a_call_that_the_users_filter_forbids_ends_the_monitor() {
         .expect_stderr("seccompiler-bin");
 }
 
-/// Only a guest lets a test be root and own the cgroups.
+/// Only a guest lets a test be root and own the cgroups. The small kernel has neither cgroups
+/// nor namespaces, so the guest is Debian's in every run.
 #[test]
 fn the_jailer_sets_up_its_root_namespaces_cgroups_and_limits() {
     let sandbox = Sandbox::new(Engine::Soft, &assets::cloud_kernel());
-    fs::create_dir(sandbox.directory.path().join("tools")).unwrap();
-    fs::copy(
-        program().get_program(),
-        sandbox.directory.path().join("tools/firecracker"),
-    )
-    .unwrap();
-    fs::copy(
-        assets::guest("multiboot", &["END=halt"]),
-        sandbox.directory.path().join("tools/kernel"),
-    )
-    .unwrap();
+    let tools = sandbox.directory.path().join("tools");
+    let inner_guest = assets::guest("multiboot", &["END=halt"]);
+    fs::create_dir(&tools).unwrap();
+    fs::copy(program().get_program(), tools.join("firecracker")).unwrap();
+    fs::copy(inner_guest, tools.join("kernel")).unwrap();
     let script = r#"
         mkdir /jails /v1 /v2 /outside
         mount -t cgroup -o cpuset none /v1
         mount -t cgroup2 none /v2
         ln -s /tools/firecracker /jailer
         touch /net; unshare --net=/net true
-        jail() { /jailer --exec-file /tools/firecracker --uid 123 --gid 456 --chroot-base-dir /jails "$@"; }
+        jail() {
+            /jailer --exec-file /tools/firecracker --uid 123 --gid 456 --chroot-base-dir /jails "$@"
+        }
         show() {
             root=/jails/firecracker/$1/root
             until [ -S $root/api ]; do sleep 0.1; done
@@ -131,12 +118,14 @@ fn the_jailer_sets_up_its_root_namespaces_cgroups_and_limits() {
             grep -E '^(Uid|Gid|CapEff|NSpid)' /proc/$pid/status | sed "s/\b$pid\b/PID/" | xargs
             grep -E 'file size|open files' /proc/$pid/limits | grep -v core | xargs
             sort /proc/$pid/cgroup | xargs
-            echo $(ls /proc/$pid/root/bin 2>/dev/null) mounts $(wc -l </proc/$pid/mounts) variables $(wc -c </proc/$pid/environ)
+            echo $(ls /proc/$pid/root/bin 2>/dev/null) mounts $(wc -l </proc/$pid/mounts) \
+                variables $(wc -c </proc/$pid/environ)
             [ "$(stat -Lc %i /proc/$pid/ns/net)" = "$(stat -c %i /net)" ] && echo joined
             curl -s --unix-socket $root/api http://localhost/ | cut -d, -f1
         }
 
-        jail --id one --cgroup-version 2 --parent-cgroup a/b --cgroup pids.max=50 --netns /net --new-pid-ns --daemonize \
+        jail --id one --cgroup-version 2 --parent-cgroup a/b --cgroup pids.max=50 \
+            --netns /net --new-pid-ns --daemonize \
             --resource-limit fsize=1000000 --resource-limit no-file=100 -- --api-sock /api
         show one
         cat /v2/a/b/one/pids.max

@@ -6,7 +6,7 @@ use std::process::{Child, Command, Stdio};
 use std::time::{Duration, Instant};
 
 use vmm_testkit::usage::await_rest;
-use vmm_testkit::{Engine, TempDir, assets, output, shell, tempdir};
+use vmm_testkit::{Engine, PATIENCE, TempDir, assets, output, shell, tempdir};
 
 use crate::{program, vmm};
 
@@ -16,44 +16,33 @@ struct Terminal(TempDir);
 impl Terminal {
     fn new() -> Self {
         let terminal = Self(tempdir().unwrap());
-        terminal.tmux(&[
-            "-f",
-            "/dev/null",
-            "new-session",
-            "-d",
-            "-x",
-            "100",
-            "-y",
-            "50",
-            "PS1='host> ' exec sh",
-        ]);
+        let mut arguments: Vec<_> = "-f /dev/null new-session -d -x 100 -y 50"
+            .split(' ')
+            .collect();
+        arguments.push("PS1='host> ' exec sh");
+        terminal.tmux(&arguments);
         terminal
     }
 
     fn tmux(&self, arguments: &[&str]) -> String {
-        output(
-            Command::new("tmux")
-                .arg("-S")
-                .arg(self.0.path().join("socket"))
-                .args(arguments),
-        )
+        let mut command = Command::new("tmux");
+        command.arg("-S").arg(self.0.path().join("socket"));
+        output(command.args(arguments))
     }
 
-    /// Types keys, by tmux's names for them, and waits until a line of the screen ends with `expected`.
+    /// Types keys, by tmux's names for them, and waits until a line of the screen ends with
+    /// `expected`.
     #[track_caller]
     fn press(&self, keys: &[&str], expected: &str) {
         self.tmux(&[&["send-keys"], keys].concat());
         let start = Instant::now();
-        while !self
-            .tmux(&["capture-pane", "-p"])
-            .lines()
-            .any(|line| line.trim_end().ends_with(expected))
-        {
-            assert!(
-                start.elapsed().as_secs() < 300,
-                "no {expected:?} in:\n{}",
-                self.tmux(&["capture-pane", "-p"])
-            );
+        loop {
+            let screen = self.tmux(&["capture-pane", "-p"]);
+            let mut lines = screen.lines();
+            if lines.any(|line| line.trim_end().ends_with(expected)) {
+                return;
+            }
+            assert!(start.elapsed() < PATIENCE, "no {expected:?} in:\n{screen}");
             std::thread::sleep(Duration::from_millis(50));
         }
     }
@@ -69,13 +58,12 @@ impl Drop for Terminal {
 fn a_terminal_edits_lines_interrupts_and_is_restored() {
     let terminal = Terminal::new();
     let pid_file = terminal.0.path().join("pid");
-    let (program, kernel) = (program(), assets::cloud_kernel());
-    let program = program.get_program().display();
     let start = format!(
-        "clear; old=$(stty -g); sh -c 'echo $$ >{}; exec {program} --accel soft --kernel {}'; status=$?; \
-        [ $old = $(stty -g) ] && echo restored with $status",
+        "clear; old=$(stty -g); sh -c 'echo $$ >{}; exec {} --accel soft --kernel {}'; status=$?; \
+         [ $old = $(stty -g) ] && echo restored with $status",
         pid_file.display(),
-        kernel.display()
+        program().get_program().display(),
+        assets::cloud_kernel().display()
     );
     terminal.press(&[&start, "Enter"], "#");
     terminal.press(
@@ -100,14 +88,12 @@ fn a_terminal_edits_lines_interrupts_and_is_restored() {
     for (signal, status) in [("TERM", 143), ("USR1", 138)] {
         terminal.press(&["clear; echo $((8*9))", "Enter"], "72");
         terminal.press(&[&start, "Enter"], "quit");
-        let raw =
-            "until stty -F \"$1\" | grep -q -- -icanon; do sleep 0.1; done; kill -$2 $(cat \"$3\")";
-        output(
-            shell(raw)
-                .arg(terminal.tmux(&["display", "-p", "#{pane_tty}"]).trim())
-                .arg(signal)
-                .arg(&pid_file),
+        let device = terminal.tmux(&["display", "-p", "#{pane_tty}"]);
+        let mut kill_once_raw = shell(
+            r#"until stty -F "$1" | grep -q -- -icanon; do sleep 0.1; done
+            kill -$2 $(cat "$3")"#,
         );
+        output(kill_once_raw.args([device.trim(), signal]).arg(&pid_file));
         terminal.press(&[], &format!("restored with {status}"));
     }
 }
@@ -116,26 +102,21 @@ struct Guest(Child);
 
 impl Drop for Guest {
     fn drop(&mut self) {
-        _ = (self.0.kill(), self.0.wait());
+        _ = self.0.kill();
+        _ = self.0.wait();
     }
 }
 
+/// Has the guest run a script that counts, and returns its lines after the first.
 fn start(script: &str) -> (Guest, impl Iterator<Item = String> + use<>) {
     let mut command = vmm(Engine::Soft, &assets::cloud_kernel());
-    let mut child = command
-        .stdin(Stdio::piped())
-        .stdout(Stdio::piped())
-        .spawn()
-        .unwrap();
-    child
-        .stdin
-        .take()
-        .unwrap()
-        .write_all(script.as_bytes())
-        .unwrap();
-    let mut lines = BufReader::new(child.stdout.take().unwrap())
-        .lines()
-        .map(|line| line.unwrap().trim().to_owned());
+    command.stdin(Stdio::piped()).stdout(Stdio::piped());
+    let mut child = command.spawn().unwrap();
+    let mut stdin = child.stdin.take().unwrap();
+    stdin.write_all(script.as_bytes()).unwrap();
+    drop(stdin);
+    let stdout = BufReader::new(child.stdout.take().unwrap());
+    let mut lines = stdout.lines().map(|line| line.unwrap().trim().to_owned());
     assert!(lines.any(|line| line == "1"));
     (Guest(child), lines)
 }
@@ -144,12 +125,9 @@ fn start(script: &str) -> (Guest, impl Iterator<Item = String> + use<>) {
 fn a_stalled_reader_loses_nothing_and_does_not_keep_sigterm_out() {
     let (mut guest, mut lines) = start("seq 1000000000\n");
     await_rest(guest.0.id());
-    assert!(
-        lines
-            .by_ref()
-            .take(40_000)
-            .eq((2..40_002).map(|number| number.to_string()))
-    );
+    for number in 2..40_002 {
+        assert_eq!(lines.next(), Some(number.to_string()));
+    }
     await_rest(guest.0.id());
     output(shell("kill $1").arg(guest.0.id().to_string()));
     assert_eq!(guest.0.wait().unwrap().signal(), Some(libc::SIGTERM));

@@ -1,10 +1,11 @@
-//! What becomes of a disk's data when the host is in trouble, and what a wrong device flag is told.
+//! What becomes of a disk's data when the host is in trouble, and what a wrong device flag is
+//! told.
 
 use std::fs;
 
 use vmm_testkit::namespace::isolated;
 use vmm_testkit::net::sha256;
-use vmm_testkit::{Engine, Process, assets, output, shell, tempdir};
+use vmm_testkit::{Engine, Process, assets, output, run_in, shell, tempdir};
 
 use crate::vmm;
 
@@ -13,10 +14,8 @@ fn a_full_host_disk_is_an_io_error_and_flushed_data_survives_sigkill() {
     let kernel = assets::cloud_kernel();
     isolated(|| {
         let directory = tempdir().unwrap();
-        output(
-            shell(r#"mount -t tmpfs -o size=2M small "$1"; truncate -s 16M "$1/disk""#)
-                .arg(directory.path()),
-        );
+        let prepare = r#"mount -t tmpfs -o size=2M small "$1"; truncate -s 16M "$1/disk""#;
+        output(shell(prepare).arg(directory.path()));
         let disk = directory.path().join("disk");
         let mut guest = Process::start(vmm(Engine::Soft, &kernel).arg("--disk").arg(&disk));
         guest.ask("");
@@ -27,8 +26,10 @@ fn a_full_host_disk_is_an_io_error_and_flushed_data_survives_sigkill() {
         Process::run(vmm(Engine::Soft, &kernel).arg("--disk").arg(&disk), "")
             .expect_status(1)
             .expect_stderr("in use");
-        let written = guest
-            .ask("head -c 1048576 /dev/urandom >f; dd if=f of=/dev/vda bs=64k conv=fsync 2>/dev/null && sha256sum <f");
+        let written = guest.ask(
+            "head -c 1048576 /dev/urandom >f
+            dd if=f of=/dev/vda bs=64k conv=fsync 2>/dev/null && sha256sum <f",
+        );
         let refused =
             guest.ask("dd if=/dev/zero of=/dev/vda bs=1M seek=1 count=4 oflag=direct 2>&1");
         assert!(refused.contains("Input/output error"), "{refused}");
@@ -43,7 +44,7 @@ fn a_bad_device_is_named_with_the_way_out() {
     let kernel = assets::cloud_kernel();
     isolated(|| {
         let directory = tempdir().unwrap();
-        output(shell("mkfifo fifo; touch file").current_dir(&directory));
+        run_in(&directory, "mkfifo fifo; touch file");
         for (arguments, status, message) in [
             ("--disk missing", 1, "disk missing: No such file"),
             (
@@ -97,17 +98,13 @@ fn a_bad_device_is_named_with_the_way_out() {
             ("--net user --allow example.com", 2, "write an IPv4 address"),
         ] {
             let mut command = vmm(Engine::Soft, &kernel);
-            Process::run(
-                command
-                    .args(arguments.split_whitespace())
-                    .current_dir(&directory),
-                "",
-            )
-            .expect_status(status)
-            .expect_stderr(message);
+            command.args(arguments.split_whitespace());
+            Process::run(command.current_dir(&directory), "")
+                .expect_status(status)
+                .expect_stderr(message);
         }
         assert_eq!(
-            output(shell("ls").current_dir(&directory)),
+            run_in(&directory, "ls"),
             "fifo\nfile\n",
             "a socket is left behind"
         );

@@ -13,23 +13,28 @@ on_engines!(stops_early_in_the_boot: soft = Soft, host_kvm = HostKvm);
 on_both_engines!(stops_a_running_kernel_and_changes_it);
 on_engines!(a_step_ends_after_a_write_to_a_device: soft = Soft, host_kvm = HostKvm);
 
-/// Says whether a step leads to the next instruction. A first step passes ENDBR64, at which PVM does not stop.
+/// Says whether a step leads to the next instruction. A first step passes ENDBR64, at which PVM
+/// does not stop.
 const STEP: &str = r#"stepi
     x/2i $pc
     set $next = $_
     stepi
     printf "stepped %d\n", $pc == $next"#;
 
+/// Starts a guest that waits for gdb at the socket `gdb` in `directory`.
+fn await_debugger(command: &mut Command, directory: &Path) -> Process {
+    Process::start(command.args(["--gdb", "./gdb"]).current_dir(directory))
+}
+
 fn debug(symbols: Option<&Path>, directory: &Path, commands: &str) -> Finished {
     let mut gdb = Command::new("gdb");
-    gdb.args([
-        "-nx",
-        "-batch",
-        "-ex",
-        "shell until test -S gdb; do sleep 0.1; done",
-    ]);
-    gdb.args(["-ex", "set remotetimeout 100", "-ex", "target remote ./gdb"]);
-    gdb.args(commands.lines().flat_map(|command| ["-ex", command.trim()]));
+    gdb.args(["-nx", "-batch"]);
+    let connect = "shell until test -S gdb; do sleep 0.1; done
+        set remotetimeout 100
+        target remote ./gdb";
+    for command in connect.lines().chain(commands.lines()) {
+        gdb.args(["-ex", command.trim()]);
+    }
     Process::run(gdb.args(symbols).current_dir(directory), "")
 }
 
@@ -40,11 +45,7 @@ fn stops_early_in_the_boot(engine: Engine) {
     let kernel = assets::small_kernel().join("vmlinux");
     engine.host(|| {
         let directory = tempdir().unwrap();
-        let guest = Process::start(
-            vmm(engine, &kernel)
-                .args(["--gdb", "./gdb"])
-                .current_dir(&directory),
-        );
+        let guest = await_debugger(&mut vmm(engine, &kernel), directory.path());
         let commands = format!(
             r#"break *x86_64_start_kernel
             continue
@@ -69,11 +70,7 @@ fn a_step_ends_after_a_write_to_a_device(engine: Engine) {
     let kernel = assets::guest("steps", &[]);
     engine.host(|| {
         let directory = tempdir().unwrap();
-        let guest = Process::start(
-            vmm(engine, &kernel)
-                .args(["--gdb", "./gdb"])
-                .current_dir(&directory),
-        );
+        let guest = await_debugger(&mut vmm(engine, &kernel), directory.path());
         let commands = "stepi\nprintf \"count %d\\n\", $rbx\n".repeat(9) + "kill";
         let finished = debug(None, directory.path(), &commands);
         let counts: String = finished
@@ -88,9 +85,7 @@ fn a_step_ends_after_a_write_to_a_device(engine: Engine) {
 
 fn stops_a_running_kernel_and_changes_it(engine: Engine) {
     if engine == Engine::Kvm && !has_hardware_kvm() {
-        return skip::processor_lacks(
-            "it needs VT-x or AMD-V: in the nested rig, a guest does not stop at KVM's breakpoints",
-        );
+        return skip::processor_lacks("no VT-x or AMD-V, and the rig misses KVM's breakpoints");
     }
     if assets::skips_small_kernel() {
         return;
@@ -98,13 +93,16 @@ fn stops_a_running_kernel_and_changes_it(engine: Engine) {
     let kernel = assets::small_kernel().join("vmlinux");
     engine.host(|| {
         let directory = tempdir().unwrap();
-        let mut guest =
-            Process::start(vmm(engine, &kernel).args(["--cpus", "2", "--gdb", "./gdb"]).current_dir(&directory));
+        let mut command = vmm(engine, &kernel);
+        let mut guest = await_debugger(command.args(["--cpus", "2"]), directory.path());
         debug(Some(&kernel), directory.path(), "detach").expect_stdout("detached");
         guest.ask("");
 
         // The second debugger shortens the name, whose length is a system call's saved RSI.
-        guest.send("while taskset 2 hostname first && [ $(hostname) = first ]; do :; done; hostname; poweroff -f\n");
+        guest.send(
+            "while taskset 2 hostname first && [ $(hostname) = first ]; do :; done; \
+             hostname; poweroff -f\n",
+        );
         let commands = format!(
             r#"break *__x64_sys_sethostname
             continue

@@ -4,11 +4,12 @@ use std::fs;
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime};
 
 use vmm::sandbox::{self, ExitStatus, Root};
 use vmm_testkit::{
-    Engine, Finished, Process, TempDir, assets, namespace, on_both_engines, output, shell, tempdir,
+    Engine, Finished, Process, TempDir, assets, namespace, on_both_engines, output, run_in, shell,
+    tempdir,
 };
 
 use crate::program;
@@ -24,7 +25,9 @@ pub fn busybox_root() -> PathBuf {
     let script = r#"
         mkdir -p root/bin root/etc
         cp "$(command -v busybox)" root/bin
-        for name in $(busybox --list); do [ -e "root/bin/$name" ] || ln -s busybox "root/bin/$name"; done
+        for name in $(busybox --list); do
+            [ -e "root/bin/$name" ] || ln -s busybox "root/bin/$name"
+        done
         printf 'root:x:0:0::/root:/bin/sh\nann:x:1000:100::/home/ann:/bin/sh\n' >root/etc/passwd
         printf 'users:x:100:\nstaff:x:50:bob,ann\n' >root/etc/group
         chmod -R a+rX root
@@ -52,24 +55,26 @@ impl Sandbox {
         Self::new(Engine::Soft, &assets::any_kernel())
     }
 
-    fn prepare<'a>(&self, command: &'a mut Command) -> &'a mut Command {
-        command
-            .current_dir(&self.directory)
-            .env("TMPDIR", self.directory.path())
-            .env("VMM_CACHE", "cache");
-        command
-            .env("VMM_ACCEL", self.engine.accel())
-            .env("VMM_KERNEL", &self.kernel)
+    fn prepare(&self, command: &mut Command) {
+        command.current_dir(&self.directory);
+        command.env("TMPDIR", self.directory.path());
+        command.env("VMM_CACHE", "cache");
+        command.env("VMM_ACCEL", self.engine.accel());
+        command.env("VMM_KERNEL", &self.kernel);
     }
 
-    /// `vmm run` with these flags and the BusyBox root, up to the command.
-    fn command(&self, flags: &str) -> Command {
+    /// `vmm run` with the BusyBox root, to which flags can be added.
+    fn run(&self) -> Command {
         let mut command = program();
-        self.prepare(&mut command)
-            .args(["run", "--rootfs"])
-            .arg(busybox_root())
-            .args(flags.split_whitespace())
-            .arg("--");
+        self.prepare(&mut command);
+        command.args(["run", "--rootfs"]).arg(busybox_root());
+        command
+    }
+
+    /// The same with these flags, up to the command.
+    fn command(&self, flags: &str) -> Command {
+        let mut command = self.run();
+        command.args(flags.split_whitespace()).arg("--");
         command
     }
 
@@ -80,9 +85,9 @@ impl Sandbox {
     /// A script of the host, in which `$vmm` is the program and `$root` the BusyBox root.
     pub fn on_host(&self, script: &str) -> Command {
         let mut command = shell(script);
-        self.prepare(&mut command)
-            .env("vmm", program().get_program())
-            .env("root", busybox_root());
+        self.prepare(&mut command);
+        command.env("vmm", program().get_program());
+        command.env("root", busybox_root());
         command
     }
 
@@ -97,44 +102,81 @@ impl Sandbox {
 }
 
 fn behaves_as_a_local_command(engine: Engine) {
-    let (kernel, _) = (assets::any_kernel(), busybox_root());
+    let kernel = assets::any_kernel();
+    busybox_root();
     engine.host(|| {
         let sandbox = Sandbox::new(engine, &kernel);
-        let odd = ["", "a b", "$HOME;'\"\\", "line\nfeed", "--", "é", &"x".repeat(100_000)];
-        let mut command = program();
-        sandbox.prepare(&mut command).args(["run", "-e", "A= a=b\n", "-e", "PASSED", "--rootfs"]).arg(busybox_root());
-        command.env("PASSED", "on").env("SECRET", "kept").args(["--", "sh", "-c"]);
-        command.arg(r#"cat; printf '[%s]' "$@" "$A" "$PASSED" "$SECRET"; printf error >/dev/stderr; exit 7"#);
-        let finished = Process::run(command.arg("sh").args(odd), "input");
-        let expected: String = odd.iter().chain(&[" a=b\n", "on", ""]).map(|word| format!("[{word}]")).collect();
-        assert!(finished.expect_status(7).stdout == format!("input{expected}") && finished.stderr == "error");
-
-        let identity = sandbox.script("--user ann --workdir /new/place --cpus 2", "id; echo $HOME $PWD; nproc");
-        identity.expect_stdout("uid=1000(ann) gid=100(users) groups=50(staff)\n/home/ann /new/place\n2\n");
-        sandbox.script("", "kill -USR1 $$").expect_status(128 + libc::SIGUSR1);
-        sandbox.script("", "sleep 1000 & echo left").expect_status(0).expect_stdout("left");
-        sandbox.script("--user nobody", "").expect_status(125).expect_stderr("do not have nobody");
-        for (program, status) in [("/etc/passwd", 126), ("/bin", 126), ("missing", 127), ("/bin/sh/below", 127)] {
-            Process::run(sandbox.command("").arg(program), "").expect_status(status).expect_stderr(program);
-        }
-
-        // Output is streamed, and signals are forwarded.
-        let script = "trap 'echo caught; exit 3' TERM; echo ready; read line; echo $line; sleep 1000 & wait";
-        let mut running = Process::start(sandbox.command("").args(["sh", "-c", script]));
-        running.expect("ready");
-        running.send("ping\n");
-        running.expect("ping");
-        running.terminate();
-        running.finish().expect_status(3).expect_stdout("caught");
-        let closed = output(
-            &mut sandbox.on_host(r#"{ "$vmm" run --rootfs "$root" yes || echo $? >status; } | head -1; cat status"#),
-        );
-        assert_eq!(closed, "y\n141\n");
+        check_arguments_variables_and_streams(&sandbox);
+        check_identity(&sandbox);
+        check_statuses(&sandbox);
+        check_streaming_and_signals(&sandbox);
     });
 }
 
+fn check_arguments_variables_and_streams(sandbox: &Sandbox) {
+    let long = "x".repeat(100_000);
+    let odd = ["", "a b", "$HOME;'\"\\", "line\nfeed", "--", "é", &long];
+    let script =
+        r#"cat; printf '[%s]' "$@" "$A" "$PASSED" "$SECRET"; printf error >/dev/stderr; exit 7"#;
+    let mut command = sandbox.run();
+    command.args(["-e", "A= a=b\n", "-e", "PASSED"]);
+    command.env("PASSED", "on").env("SECRET", "kept");
+    command.args(["--", "sh", "-c", script, "sh"]).args(odd);
+    let finished = Process::run(&mut command, "input");
+
+    let words = odd.iter().chain(&[" a=b\n", "on", ""]);
+    let printed: String = words.map(|word| format!("[{word}]")).collect();
+    finished.expect_status(7);
+    assert!(finished.stdout == format!("input{printed}"), "{finished}");
+    assert_eq!(finished.stderr, "error");
+}
+
+fn check_identity(sandbox: &Sandbox) {
+    let flags = "--user ann --workdir /new/place --cpus 2";
+    let expected = "uid=1000(ann) gid=100(users) groups=50(staff)\n/home/ann /new/place\n2\n";
+    let finished = sandbox.script(flags, "id; echo $HOME $PWD; nproc");
+    finished.expect_stdout(expected);
+}
+
+fn check_statuses(sandbox: &Sandbox) {
+    let signalled = sandbox.script("", "kill -USR1 $$");
+    signalled.expect_status(128 + libc::SIGUSR1);
+    let with_a_child = sandbox.script("", "sleep 1000 & echo left");
+    with_a_child.expect_status(0).expect_stdout("left");
+    sandbox
+        .script("--user nobody", "")
+        .expect_status(125)
+        .expect_stderr("do not have nobody");
+    for (program, status) in [
+        ("/etc/passwd", 126),
+        ("/bin", 126),
+        ("missing", 127),
+        ("/bin/sh/below", 127),
+    ] {
+        let finished = Process::run(sandbox.command("").arg(program), "");
+        finished.expect_status(status).expect_stderr(program);
+    }
+}
+
+fn check_streaming_and_signals(sandbox: &Sandbox) {
+    let script =
+        "trap 'echo caught; exit 3' TERM; echo ready; read line; echo $line; sleep 1000 & wait";
+    let mut running = Process::start(sandbox.command("").args(["sh", "-c", script]));
+    running.expect("ready");
+    running.send("ping\n");
+    running.expect("ping");
+    running.terminate();
+    running.finish().expect_status(3).expect_stdout("caught");
+
+    let closed_pipe = r#"
+        { "$vmm" run --rootfs "$root" yes || echo $? >status; } | head -1
+        cat status"#;
+    assert_eq!(output(&mut sandbox.on_host(closed_pipe)), "y\n141\n");
+}
+
 fn hostile_commands_end_in_time(engine: Engine) {
-    let (kernel, _) = (assets::any_kernel(), busybox_root());
+    let kernel = assets::any_kernel();
+    busybox_root();
     engine.host(|| {
         let sandbox = Sandbox::new(engine, &kernel);
         let run = |flags: &str, script| sandbox.script(&format!("--mem 128M {flags}"), script);
@@ -150,26 +192,15 @@ fn hostile_commands_end_in_time(engine: Engine) {
             .expect_status(125)
             .expect_stderr("the guest shut itself down");
         let panic = run("", "echo 1 >/proc/sys/vm/panic_on_oom; exec tail /dev/zero");
-        assert_eq!(
-            panic
-                .expect_status(125)
-                .expect_stderr("kernel panicked")
-                .stdout,
-            ""
-        );
+        panic.expect_status(125).expect_stderr("kernel panicked");
+        assert_eq!(panic.stdout, "");
 
-        let mut unread = sandbox.command("--mem 128M --timeout 1s");
-        let mut unread = unread
-            .arg("yes")
-            .stdin(Stdio::null())
-            .stdout(Stdio::piped())
-            .spawn()
-            .unwrap();
+        let mut command = sandbox.command("--mem 128M --timeout 1s");
+        command.stdin(Stdio::null()).stdout(Stdio::piped());
+        let mut unread = command.arg("yes").spawn().unwrap();
         assert_eq!(unread.wait().unwrap().code(), Some(124));
-        let left = output(
-            shell("find . ! -type d ! -name .template ! -name .root | cut -c-16 | sort")
-                .current_dir(&sandbox.directory),
-        );
+        let list = "find . ! -type d ! -name .template ! -name .root | cut -c-16 | sort";
+        let left = run_in(&sandbox.directory, list);
         assert_eq!(
             left,
             "./cache/run/root\n./cache/run/temp\n./cache/run/temp\n"
@@ -231,51 +262,73 @@ fn an_installed_program_finds_the_kernel_that_came_with_it() {
 
 #[test]
 fn a_hundred_mebibytes_pass_through_cat_unchanged() {
-    let script = r#"head -c 100M /dev/urandom >in; "$vmm" run --rootfs "$root" cat <in >out; cmp in out; wc -c <out"#;
+    let script = r#"
+        head -c 100M /dev/urandom >in
+        "$vmm" run --rootfs "$root" cat <in >out
+        cmp in out; wc -c <out"#;
     assert_eq!(output(&mut Sandbox::soft().on_host(script)), "104857600\n");
 }
 
+/// The cloud kernel has no VMGenID driver, and its drivers are modules.
 #[test]
 fn runs_share_nothing_but_a_template_that_is_mended_when_damaged() {
-    // The cloud kernel has no VMGenID driver, and its drivers are modules.
-    let sandbox = Sandbox::new(Engine::Soft, &assets::cloud_kernel());
-    let run = || {
-        let script = "ls /mark /tmp/mark; touch /mark /tmp/mark; rm /bin/ls; od -An -N16 -tx8 /dev/urandom; date +%s";
-        let now = || SystemTime::UNIX_EPOCH.elapsed().unwrap().as_secs();
-        let (before, finished, after) = (now(), sandbox.script("", script), now());
-        let [random, time] = finished.expect_status(0).stdout.lines().collect::<Vec<_>>()[..]
-        else {
-            panic!("{finished}")
-        };
-        assert!(
-            (before..=after).contains(&time.parse().unwrap()),
-            "{finished}"
-        );
-        random.to_owned()
-    };
-    let inodes = || output(shell("ls -i cache/run").current_dir(&sandbox.directory));
-    let (first, made) = (run(), inodes());
-    std::thread::sleep(std::time::Duration::from_secs(2));
-    assert_ne!(run(), first);
-    assert_eq!(inodes(), made);
-    for entry in fs::read_dir(sandbox.directory.path().join("cache/run")).unwrap() {
-        fs::File::options()
-            .write(true)
-            .open(entry.unwrap().path())
-            .unwrap()
-            .write_all_at(&[7; 4096], 1024)
-            .unwrap();
+    check_that_runs_share_nothing(&assets::cloud_kernel());
+}
+
+#[test]
+fn runs_share_nothing_on_the_small_kernel_either() {
+    if assets::skips_small_kernel() {
+        return;
     }
-    assert_ne!(run(), first);
+    check_that_runs_share_nothing(&assets::small_kernel().join("bzImage"));
+}
+
+/// Has a run leave its marks, and checks its clock. Returns the random bytes that it has drawn.
+fn leave_marks(sandbox: &Sandbox) -> String {
+    let script = "ls /mark /tmp/mark; touch /mark /tmp/mark; rm /bin/ls
+        od -An -N16 -tx8 /dev/urandom; date +%s";
+    let now = || SystemTime::UNIX_EPOCH.elapsed().unwrap().as_secs();
+    let before = now();
+    let finished = sandbox.script("", script);
+    let after = now();
+    let lines: Vec<_> = finished.expect_status(0).stdout.lines().collect();
+    let [random, time] = lines[..] else {
+        panic!("{finished}")
+    };
+    let time = time.parse().unwrap();
+    assert!((before..=after).contains(&time), "{finished}");
+    random.into()
+}
+
+fn check_that_runs_share_nothing(kernel: &Path) {
+    let sandbox = Sandbox::new(Engine::Soft, kernel);
+    let inodes = || run_in(&sandbox.directory, "ls -i cache/run");
+    let first = leave_marks(&sandbox);
+    let made = inodes();
+    std::thread::sleep(Duration::from_secs(2));
+    assert_ne!(leave_marks(&sandbox), first);
+    assert_eq!(inodes(), made);
+
+    for entry in fs::read_dir(sandbox.directory.path().join("cache/run")).unwrap() {
+        let path = entry.unwrap().path();
+        let file = fs::File::options().write(true).open(path).unwrap();
+        file.write_all_at(&[7; 4096], 1024).unwrap();
+    }
+    assert_ne!(leave_marks(&sandbox), first);
 
     let disk = busybox_root().with_extension("ext4");
-    let script = r#"cp "$1" disk; "$vmm" run --rootfs disk sh -c 'echo new >/etc/passwd; cat /etc/passwd'; cmp "$1" disk"#;
+    let script = r#"
+        cp "$1" disk
+        "$vmm" run --rootfs disk sh -c 'echo new >/etc/passwd; cat /etc/passwd'
+        cmp "$1" disk"#;
     assert_eq!(output(sandbox.on_host(script).arg(disk)), "new\n");
 }
 
 #[test]
 fn two_hundred_runs_twenty_at_a_time_each_return_their_own_output() {
-    let script = r#"seq 200 | xargs -P20 -I{} sh -c 'echo {} $(echo {} | "$vmm" run --rootfs "$root" cat)' | sort -n"#;
+    let script = r#"
+        seq 200 | xargs -P20 -I{} sh -c 'echo {} $(echo {} | "$vmm" run --rootfs "$root" cat)' |
+            sort -n"#;
     let expected: String = (1..=200)
         .map(|number| format!("{number} {number}\n"))
         .collect();
@@ -286,10 +339,14 @@ fn two_hundred_runs_twenty_at_a_time_each_return_their_own_output() {
 fn a_terminal_follows_the_windows_size_and_takes_ctrl_c() {
     let script = r#"
         tmux() { command tmux -S socket -f /dev/null "$@"; }
-        await() { for _ in $(seq 3000); do tmux capture-pane -p | grep -q "$1" && return; sleep 0.1; done; false; }
+        await() {
+            for _ in $(seq 3000); do tmux capture-pane -p | grep -q "$1" && return; sleep 0.1; done
+            false
+        }
         trap 'tmux capture-pane -p >&2; tmux kill-server' EXIT
         guest='trap "stty size" WINCH; stty size; while :; do sleep 0.1; done'
-        tmux new -d -x 91 -y 31 "stty -g >before; $vmm run -t --rootfs $root sh -c '$guest'; s=\$?; stty -g >after; echo status \$s; read x"
+        tmux new -d -x 91 -y 31 "stty -g >before; $vmm run -t --rootfs $root sh -c '$guest'
+            s=\$?; stty -g >after; echo status \$s; read x"
         await '31 91'
         tmux resize-window -x 72 -y 22
         await '22 72'
@@ -313,28 +370,31 @@ fn make_and_gcc_build_in_a_writable_share() {
     sandbox
         .with_hosts_programs("--share source:/source:rw --workdir /source", "make")
         .expect_status(0);
-    assert_eq!(
-        output(
-            shell("ls; ./hello; make -q")
-                .current_dir(&source)
-                .env("LC_ALL", "C")
-        ),
-        "Makefile\nhello\nhello.c\nhello.o\n42\n"
-    );
+    let on_the_host = run_in(&source, "LC_ALL=C ls; ./hello; make -q");
+    assert_eq!(on_the_host, "Makefile\nhello\nhello.c\nhello.o\n42\n");
 }
 
-/// Shell functions that start Debian's registry, with the login `ann:secret`, and push to it.
+/// Shell functions that start Debian's registry, with the login `ann:secret`, push to it, and print
+/// Docker's config file with that login.
 pub const REGISTRY: &str = r#"
     serve() {
         perl -e 'print "ann:", crypt("secret", q($2b$04$......................)), "\n"' >htpasswd
-        printf '%s\n' 'version: 0.1' "http: {addr: '$1', $2}" 'storage: {filesystem: {rootdirectory: store}}' \
+        printf '%s\n' 'version: 0.1' "http: {addr: '$1', $2}" \
+            'storage: {filesystem: {rootdirectory: store}}' \
             'auth: {htpasswd: {realm: test, path: htpasswd}}' >registry.yml
         docker-registry serve registry.yml >/dev/null 2>&1 &
         registry=$!
         trap 'kill $registry 2>/dev/null || :' EXIT
-        for _ in $(seq 3000); do curl --noproxy '*' -so /dev/null "$1/v2/" && break; sleep 0.1; done
+        for _ in $(seq 3000); do
+            curl --noproxy '*' -so /dev/null "$1/v2/" && break
+            sleep 0.1
+        done
     }
-    push() { skopeo --insecure-policy copy -q --dest-tls-verify=false --dest-creds ann:secret "oci:$1" "docker://$2"; }"#;
+    push() {
+        skopeo --insecure-policy copy -q --dest-tls-verify=false --dest-creds ann:secret \
+            "oci:$1" "docker://$2"
+    }
+    login() { echo "{\"auths\": {\"$1\": {\"auth\": \"$(printf ann:secret | base64)\"}}}"; }"#;
 
 fn python_layout() -> PathBuf {
     let script = r#"
@@ -343,15 +403,18 @@ fn python_layout() -> PathBuf {
         umoci init --layout layout
         umoci new --image layout:3
         umoci raw add-layer --image layout:3 root.tar
-        umoci config --image layout:3 --config.entrypoint python3 --config.entrypoint -c --config.cmd 'print("default")' \
-            --config.env FACTOR=6 --config.user 12:34 --config.workingdir /usr
+        umoci config --image layout:3 --config.entrypoint python3 --config.entrypoint -c \
+            --config.cmd 'print("default")' --config.env FACTOR=6 --config.user 12:34 \
+            --config.workingdir /usr
         rm root.tar"#;
     assets::cached("python-image", script, &[]).join("layout")
 }
 
 /// On the software engine, it runs as a user who cannot open `/dev/kvm`.
 fn runs_python_from_a_registry(engine: Engine) {
-    let (kernel, layout, _) = (assets::any_kernel(), python_layout(), busybox_root());
+    let kernel = assets::any_kernel();
+    let layout = python_layout();
+    busybox_root();
     let script = r#"
         serve 127.0.0.1:5000
         push "$1:3" 127.0.0.1:5000/python:3
@@ -363,27 +426,24 @@ fn runs_python_from_a_registry(engine: Engine) {
             unset VMM_ACCEL
             chown 65534 . 2>/dev/null && user='setpriv --reuid 65534 --regid 65534 --clear-groups'
         fi
-        run() { $user ./vmm run --kernel bzImage --image 127.0.0.1:5000/python:3 --timeout 20m "$@"; }
+        run() {
+            $user ./vmm run --kernel bzImage --image 127.0.0.1:5000/python:3 --timeout 20m "$@"
+        }
         run 2>&1 || echo status $?
         mkdir .docker
-        echo "{\"auths\": {\"127.0.0.1:5000\": {\"auth\": \"$(printf ann:secret | base64)\"}}}" >.docker/config.json
+        login 127.0.0.1:5000 >.docker/config.json
         echo '{"n": 7}' | run -- "$2"
         kill $registry
         run"#;
-    let handler = "import json, os, sys; print(json.load(sys.stdin)['n'] * int(os.environ['FACTOR']), os.getuid(), os.getgid(), os.getcwd())";
-    engine.host(|| {
-        namespace::isolated(|| {
-            let printed = output(
-                Sandbox::new(engine, &kernel)
-                    .on_host(&format!("{REGISTRY}{script}"))
-                    .arg(&layout)
-                    .arg(handler),
-            );
-            assert!(
-                printed.ends_with("`docker login`\nstatus 125\n42 12 34 /usr\ndefault\n"),
-                "{printed}"
-            );
-        });
+    let handler = "import json, os, sys
+product = json.load(sys.stdin)['n'] * int(os.environ['FACTOR'])
+print(product, os.getuid(), os.getgid(), os.getcwd())";
+    engine.host_isolated(|| {
+        let sandbox = Sandbox::new(engine, &kernel);
+        let mut command = sandbox.on_host(&format!("{REGISTRY}{script}"));
+        let printed = output(command.arg(&layout).arg(handler));
+        let expected = "`docker login`\nstatus 125\n42 12 34 /usr\ndefault\n";
+        assert!(printed.ends_with(expected), "{printed}");
     });
 }
 
@@ -395,7 +455,8 @@ fn a_root_disk_past_the_limit_is_refused() {
         .expect_stderr("larger than 1 TiB");
 }
 
-/// The guest's kernel finds the capability behind attributes of several sizes, on this file and on those before it.
+/// The guest's kernel finds the capability behind attributes of several sizes, on this file and on
+/// those before it.
 #[test]
 fn an_images_file_capabilities_hold() {
     const CAP_NET_RAW: u32 = 1 << 13;
@@ -412,7 +473,8 @@ with tarfile.open("layer", "w", format=tarfile.PAX_FORMAT) as layer:
             member.pax_headers["SCHILY.xattr.security.capability"] = capability
         layer.addfile(member, open(sys.argv[1], "rb") if member.size else None)
 END
-        umoci init --layout layout; umoci new --image layout:1; umoci raw add-layer --image layout:1 layer
+        umoci init --layout layout; umoci new --image layout:1
+        umoci raw add-layer --image layout:1 layer
         exec "$vmm" run --image ./layout:1 -u 1000 -- /grep CapEff /proc/self/status"#
     );
     assert_eq!(
@@ -423,18 +485,23 @@ END
 
 #[test]
 fn a_registry_elsewhere_needs_a_trusted_certificate_and_gets_a_helpers_login() {
-    let (sandbox, _) = (Sandbox::soft(), busybox_root());
+    let sandbox = Sandbox::soft();
+    busybox_root();
     let script = r#"
         exec 2>&1
-        unset ALL_PROXY HTTPS_PROXY HTTP_PROXY all_proxy https_proxy http_proxy REGISTRY_AUTH_FILE XDG_RUNTIME_DIR
+        unset ALL_PROXY HTTPS_PROXY HTTP_PROXY all_proxy https_proxy http_proxy
+        unset REGISTRY_AUTH_FILE XDG_RUNTIME_DIR
         ip address add 192.0.2.1 dev lo
-        openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -keyout key -out cert -subj /CN=test \
+        openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes \
+            -keyout key -out cert -subj /CN=test \
             -addext subjectAltName=IP:192.0.2.1 -addext basicConstraints=CA:false 2>/dev/null
         serve 192.0.2.1:5000 'tls: {certificate: cert, key: key}'
         tar -cf root.tar -C "$root" .
-        umoci init --layout layout; umoci new --image layout:1; umoci raw add-layer --image layout:1 root.tar
+        umoci init --layout layout; umoci new --image layout:1
+        umoci raw add-layer --image layout:1 root.tar
         push layout:1 192.0.2.1:5000/tools
-        printf '%s\n' '#!/bin/sh' 'echo "{\"Username\": \"ann\", \"Secret\": \"secret\"}"' >docker-credential-test
+        printf '%s\n' '#!/bin/sh' 'echo "{\"Username\": \"ann\", \"Secret\": \"secret\"}"' \
+            >docker-credential-test
         chmod +x docker-credential-test
         echo '{"credHelpers": {"192.0.2.1:5000": "test"}}' >config.json
         export DOCKER_CONFIG=. PATH=$PWD:$PATH
@@ -442,10 +509,8 @@ fn a_registry_elsewhere_needs_a_trusted_certificate_and_gets_a_helpers_login() {
         SSL_CERT_FILE=cert "$vmm" run --image 192.0.2.1:5000/tools echo trusted"#;
     namespace::isolated(|| {
         let printed = output(&mut sandbox.on_host(&format!("{REGISTRY}{script}")));
-        assert!(
-            printed.contains("certificate") && printed.ends_with("status 125\ntrusted\n"),
-            "{printed}"
-        );
+        assert!(printed.contains("certificate"), "{printed}");
+        assert!(printed.ends_with("status 125\ntrusted\n"), "{printed}");
     });
 }
 
@@ -461,11 +526,9 @@ fn the_library_runs_commands_from_several_threads() {
             let command = &command;
             scope.spawn(move || {
                 let output = command.output(&input).unwrap();
-                assert!(
-                    output.status == ExitStatus::Code(3)
-                        && output.stdout == input
-                        && output.stderr == b"b\n"
-                );
+                assert_eq!(output.status, ExitStatus::Code(3));
+                assert!(output.stdout == input);
+                assert_eq!(output.stderr, b"b\n");
             });
         }
     });

@@ -6,18 +6,19 @@ use std::net::Shutdown;
 use std::os::unix::fs::MetadataExt;
 use std::os::unix::net::{UnixListener, UnixStream};
 use std::path::{Path, PathBuf};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
-use vmm_testkit::api::{Client, Value, json};
-use vmm_testkit::namespace::isolated;
+use vmm_testkit::api::{Client, json};
 use vmm_testkit::net::{self, HOST, random_bytes, sha256};
-use vmm_testkit::{Engine, Process, TempDir, assets, on_both_engines, tempdir};
+use vmm_testkit::{Engine, PATIENCE, Process, TempDir, assets, on_both_engines, tempdir};
 
+use crate::api::root_drive;
 use crate::program;
 
 on_both_engines!(over_mmio, over_pci);
 
 const MIB: usize = 1 << 20;
+const MAC: &str = "06:00:00:00:00:07";
 const METADATA: &str = "169.254.77.1";
 
 fn over_mmio(engine: Engine) {
@@ -37,104 +38,84 @@ struct Vm {
 }
 
 fn check_all(engine: Engine, pci: bool) {
-    let (kernel, debian) = (assets::cloud_kernel(), assets::debian_disk());
-    engine.host(|| {
-        isolated(|| {
-            let mut vm = Vm::start(engine, pci, &kernel, &debian);
-            let (bus, interrupts) = if pci {
-                ("pci0000:00", "PCI-MSI")
-            } else {
-                ("LNRO0005", "IO-APIC")
-            };
-            assert_eq!(
-                vm.guest
-                    .ask(&format!("ls -l /sys/bus/virtio/devices | grep -c {bus}")),
-                "8"
-            );
-            assert_eq!(
-                vm.guest.ask(&format!(
-                    "grep virtio /proc/interrupts | grep -vc {interrupts}"
-                )),
-                "0"
-            );
-            vm.check_block();
-            vm.check_pmem();
-            vm.check_net();
-            vm.check_metadata(pci);
-            vm.check_vsock();
-            vm.check_entropy();
-            vm.check_balloon();
-            vm.check_hotplug();
-            assert_eq!(
-                vm.guest
-                    .ask("dmesg | grep -E 'WARNING: CPU|Call Trace|Oops|BUG'"),
-                ""
-            );
-            vm.api
-                .call("PUT", "/actions", &json!({"action_type": "SendCtrlAltDel"}));
-            vm.guest.expect("Restarting system");
-            vm.guest.finish().expect_status(0);
-            assert!(!vm.directory.path().join("vsock").exists());
-        });
+    let kernel = assets::cloud_kernel();
+    let debian = assets::debian_disk();
+    engine.host_isolated(|| {
+        let mut vm = Vm::start(engine, pci, &kernel, &debian);
+        vm.check_transport(pci);
+        vm.check_block();
+        vm.check_pmem();
+        vm.check_net();
+        vm.check_metadata(pci);
+        vm.check_vsock();
+        vm.check_entropy();
+        vm.check_balloon();
+        vm.check_hotplug();
+        vm.expect("dmesg | grep -E 'WARNING: CPU|Call Trace|Oops|BUG'", "");
+        vm.api.act("SendCtrlAltDel");
+        vm.guest.expect("Restarting system");
+        vm.guest.finish().expect_status(0);
+        assert!(!vm.directory.path().join("vsock").exists());
     });
+}
+
+/// The machine on PCI also has the newer metadata service, and reports its free pages.
+fn configure(api: &mut Client, pci: bool, kernel: &Path, debian: &Path) {
+    // Without its init, Debian is mounted on /mnt, and lends the built-in shell its Python.
+    let boot_args =
+        "console=ttyS0 quiet reboot=k panic=-1 init=/none memhp_default_state=online_movable";
+    let source = json!({"kernel_image_path": kernel, "boot_args": boot_args});
+    let size = json!({"vcpu_count": 2, "mem_size_mib": 512});
+    let data_drive = json!({
+        "drive_id": "data",
+        "path_on_host": "disk",
+        "is_root_device": false,
+        "cache_type": "Writeback",
+    });
+    let interface = json!({"iface_id": "n", "host_dev_name": net::TAP, "guest_mac": MAC});
+    let version = if pci { "V2" } else { "V1" };
+    let metadata =
+        json!({"network_interfaces": ["n"], "ipv4_address": METADATA, "version": version});
+    let balloon = json!({
+        "amount_mib": 0,
+        "deflate_on_oom": true,
+        "stats_polling_interval_s": 1,
+        "free_page_hinting": true,
+        "free_page_reporting": pci,
+    });
+    api.put_all(&[
+        ("/boot-source", source),
+        ("/machine-config", size),
+        ("/drives/data", data_drive),
+        ("/drives/root", root_drive(debian)),
+        ("/pmem/p", json!({"id": "p", "path_on_host": "pmem"})),
+        ("/network-interfaces/n", interface),
+        ("/mmds/config", metadata),
+        ("/mmds", json!({"name": "seven"})),
+        ("/vsock", json!({"guest_cid": 9, "uds_path": "vsock"})),
+        ("/entropy", json!({})),
+        ("/hotplug/memory", json!({"total_size_mib": 512})),
+        ("/balloon", balloon),
+    ]);
 }
 
 impl Vm {
     fn start(engine: Engine, pci: bool, kernel: &Path, debian: &Path) -> Self {
-        let (directory, data) = (tempdir().unwrap(), random_bytes(2 * MIB));
-        ["disk", "pmem"]
-            .iter()
-            .for_each(|name| fs::write(directory.path().join(name), &data).unwrap());
+        let directory = tempdir().unwrap();
+        let data = random_bytes(2 * MIB);
+        fs::write(directory.path().join("disk"), &data).unwrap();
+        fs::write(directory.path().join("pmem"), &data).unwrap();
         net::make_tap();
         let mut command = program();
-        command
-            .env("VMM_ACCEL", engine.accel())
-            .args(["--api-sock", "api"])
-            .args(pci.then_some("--enable-pci"));
+        command.env("VMM_ACCEL", engine.accel());
+        command.args(["--api-sock", "api"]);
+        if pci {
+            command.arg("--enable-pci");
+        }
         let mut guest = Process::start(command.current_dir(&directory));
         let mut api = Client::connect(&directory.path().join("api"));
-        // Without its init, Debian is mounted on /mnt, and lends the built-in shell its Python.
-        let boot_args =
-            "console=ttyS0 quiet reboot=k panic=-1 init=/none memhp_default_state=online_movable";
-        let version = if pci { "V2" } else { "V1" };
-        for (path, body) in [
-            (
-                "/boot-source",
-                json!({"kernel_image_path": kernel, "boot_args": boot_args}),
-            ),
-            (
-                "/machine-config",
-                json!({"vcpu_count": 2, "mem_size_mib": 512}),
-            ),
-            (
-                "/drives/data",
-                json!({"drive_id": "data", "path_on_host": "disk", "is_root_device": false, "cache_type": "Writeback"}),
-            ),
-            (
-                "/drives/root",
-                json!({"drive_id": "root", "path_on_host": debian, "is_root_device": true, "is_read_only": true}),
-            ),
-            ("/pmem/p", json!({"id": "p", "path_on_host": "pmem"})),
-            (
-                "/network-interfaces/n",
-                json!({"iface_id": "n", "host_dev_name": net::TAP, "guest_mac": "06:00:00:00:00:07"}),
-            ),
-            (
-                "/mmds/config",
-                json!({"network_interfaces": ["n"], "ipv4_address": METADATA, "version": version}),
-            ),
-            ("/mmds", json!({"name": "seven"})),
-            ("/vsock", json!({"guest_cid": 9, "uds_path": "vsock"})),
-            ("/entropy", json!({})),
-            ("/hotplug/memory", json!({"total_size_mib": 512})),
-            (
-                "/balloon",
-                json!({"amount_mib": 0, "deflate_on_oom": true, "stats_polling_interval_s": 1, "free_page_hinting": true, "free_page_reporting": pci}),
-            ),
-            ("/actions", json!({"action_type": "InstanceStart"})),
-        ] {
-            api.call("PUT", path, &body);
-        }
+        configure(&mut api, pci, kernel, debian);
+        api.act("InstanceStart");
         guest.ask("dmesg -n 1; mount -t devtmpfs dev /mnt/dev");
         Self {
             guest,
@@ -149,112 +130,102 @@ impl Vm {
     }
 
     #[track_caller]
-    fn until(&mut self, what: &str, mut done: impl FnMut(&mut Self) -> bool) {
-        let pause = || std::thread::sleep(Duration::from_millis(200));
-        assert!(
-            (0..1500).any(|_| done(self) || (pause(), false).1),
-            "{what} never happened"
-        );
+    fn expect(&mut self, script: &str, output: &str) {
+        assert_eq!(self.guest.ask(script), output, "{script}");
     }
 
-    fn get(&mut self, path: &str) -> Value {
-        self.api.call("GET", path, &Value::Null)
+    /// Checks that a script prints the digest of the data.
+    #[track_caller]
+    fn expect_digest(&mut self, script: &str) {
+        self.expect(script, &sha256(&self.data));
+    }
+
+    fn number(&mut self, script: &str) -> usize {
+        self.guest.ask(script).parse().unwrap()
+    }
+
+    #[track_caller]
+    fn until(&mut self, what: &str, mut is_done: impl FnMut(&mut Self) -> bool) {
+        let deadline = Instant::now() + PATIENCE;
+        while !is_done(self) {
+            assert!(Instant::now() < deadline, "{what} never happened");
+            std::thread::sleep(Duration::from_millis(200));
+        }
+    }
+
+    fn check_transport(&mut self, pci: bool) {
+        let bus = if pci { "pci0000:00" } else { "LNRO0005" };
+        let on_the_bus = format!("ls -l /sys/bus/virtio/devices | grep -c {bus}");
+        self.expect(&on_the_bus, "8");
+        let controller = if pci { "PCI-MSI" } else { "IO-APIC" };
+        let on_others = format!("grep virtio /proc/interrupts | grep -vc {controller}");
+        self.expect(&on_others, "0");
     }
 
     fn check_block(&mut self) {
-        assert_eq!(
-            self.guest.ask("cat /dev/vdb >/data; sha256sum </data"),
-            sha256(&self.data)
-        );
-        assert_eq!(
-            self.guest
-                .ask("cat /sys/block/vda/ro /sys/block/vdb/ro /sys/block/vdb/serial"),
-            "1\n0\ndata"
-        );
-        self.guest
-            .ask("dd if=/data of=/dev/vdb bs=1M skip=1 conv=fsync");
+        self.expect_digest("cat /dev/vdb >/data; sha256sum </data");
+        let properties = "cat /sys/block/vda/ro /sys/block/vdb/ro /sys/block/vdb/serial";
+        self.expect(properties, "1\n0\ndata");
+
+        let write = "dd if=/data of=/dev/vdb bs=1M skip=1 conv=fsync";
+        self.guest.ask(write);
         assert!(fs::read(self.path("disk")).unwrap() == self.data[MIB..].repeat(2));
         self.guest.ask("blkdiscard -l 1048576 /dev/vdb");
-        assert_eq!(
-            fs::metadata(self.path("disk")).unwrap().blocks() * 512,
-            MIB as u64
-        );
+        let allocated = fs::metadata(self.path("disk")).unwrap().blocks() * 512;
+        assert_eq!(allocated, MIB as u64);
+
         fs::write(self.path("larger"), self.data.repeat(2)).unwrap();
-        self.api.call(
-            "PATCH",
-            "/drives/data",
-            &json!({"drive_id": "data", "path_on_host": "larger"}),
-        );
+        let change = json!({"drive_id": "data", "path_on_host": "larger"});
+        self.api.patch("/drives/data", &change);
         self.until("the resize", |vm| {
             vm.guest.ask("cat /sys/block/vdb/size") == "8192"
         });
-        assert_eq!(
-            self.guest
-                .ask("dd if=/dev/vdb bs=1M skip=2 iflag=direct 2>/dev/null | sha256sum"),
-            sha256(&self.data)
-        );
+        self.expect_digest("dd if=/dev/vdb bs=1M skip=2 iflag=direct 2>/dev/null | sha256sum");
     }
 
     fn check_pmem(&mut self) {
-        assert_eq!(
-            self.guest
-                .ask("cmp /dev/pmem0 /data; dd if=/data of=/dev/pmem0 bs=1M skip=1 conv=fsync 2>/dev/null; echo $?"),
-            "0"
-        );
+        let read_and_write = "cmp /dev/pmem0 /data
+            dd if=/data of=/dev/pmem0 bs=1M skip=1 conv=fsync 2>/dev/null; echo $?";
+        self.expect(read_and_write, "0");
         assert!(fs::read(self.path("pmem")).unwrap() == self.data[MIB..].repeat(2));
     }
 
     fn check_net(&mut self) {
-        let (web, digests) = (
-            net::serve_http(HOST, self.data.clone()),
-            net::serve_digests(HOST),
+        let web = net::serve_http(HOST, self.data.clone());
+        let digests = net::serve_digests(HOST);
+        let setup = format!("{}; cat /sys/class/net/eth0/address", net::GUEST_SETUP);
+        self.expect(&setup, MAC);
+
+        let download = format!("wget -qO- http://{HOST}:{web}/ | cmp - /data; echo $?");
+        assert_eq!(self.move_in_large_frames("rx", &download), "0");
+        let program = format!(
+            r#"
+import socket, sys
+out = socket.socket()
+out.connect(("{HOST}", {digests}))
+out.sendall(sys.stdin.buffer.read())
+out.shutdown(socket.SHUT_WR)
+print(out.makefile().read())"#
         );
-        assert_eq!(
-            self.guest.ask(&format!(
-                "{}; cat /sys/class/net/eth0/address",
-                net::GUEST_SETUP
-            )),
-            "06:00:00:00:00:07"
-        );
-        assert_eq!(
-            self.move_in_large_frames(
-                "rx",
-                &format!("wget -qO- http://{HOST}:{web}/ | cmp - /data; echo $?")
-            ),
-            "0"
-        );
-        let upload = format!(
-            "import socket, sys
-out = socket.socket(); out.connect((\"{HOST}\", {digests})); out.sendall(sys.stdin.buffer.read()); out.shutdown(1)
-print(out.makefile().read())"
-        );
-        assert_eq!(
-            self.move_in_large_frames("tx", &format!("chroot /mnt python3 -Sc '{upload}' </data")),
-            sha256(&self.data)
-        );
+        let upload = format!("chroot /mnt python3 -Sc '{program}' </data");
+        assert_eq!(self.move_in_large_frames("tx", &upload), sha256(&self.data));
     }
 
-    /// Runs a script that moves data one way, and returns its output. The sender writes all at once, so that TCP has
-    /// at least two segments for each frame. Only segmentation offload lets them cross as one.
+    /// Runs a script that moves data one way, and returns its output. The sender writes all at
+    /// once, so that TCP has at least two segments for each frame. Only segmentation offload lets
+    /// them cross as one.
     fn move_in_large_frames(&mut self, direction: &str, script: &str) -> String {
-        let count = |guest: &mut Process| {
-            ["bytes", "packets"].map(|unit| {
-                guest
-                    .ask(&format!(
-                        "cat /sys/class/net/eth0/statistics/{direction}_{unit}"
-                    ))
-                    .parse::<u64>()
-                    .unwrap()
-            })
-        };
-        let (before, output, after) = (
-            count(&mut self.guest),
-            self.guest.ask(script),
-            count(&mut self.guest),
-        );
-        let mean = (after[0] - before[0]) / (after[1] - before[1]);
+        const LARGEST_PLAIN_FRAME: usize = 1514;
+        let count_bytes = format!("cat /sys/class/net/eth0/statistics/{direction}_bytes");
+        let count_frames = format!("cat /sys/class/net/eth0/statistics/{direction}_packets");
+        let bytes_before = self.number(&count_bytes);
+        let frames_before = self.number(&count_frames);
+        let output = self.guest.ask(script);
+        let bytes = self.number(&count_bytes) - bytes_before;
+        let frames = self.number(&count_frames) - frames_before;
+        let mean = bytes / frames;
         assert!(
-            mean > 1514,
+            mean > LARGEST_PLAIN_FRAME,
             "the mean {direction} frame has {mean} bytes; {output}"
         );
         output
@@ -262,143 +233,128 @@ print(out.makefile().read())"
 
     fn check_metadata(&mut self, needs_token: bool) {
         let get = |header: &str| format!("wget -qO- {header} http://{METADATA}/name 2>&1");
-        let plain = self
-            .guest
-            .ask(&format!("ip route add {METADATA} dev eth0; {}", get("")));
-        assert!(
-            plain.contains(if needs_token { "401" } else { "seven" }),
-            "{plain}"
+        self.expect(&format!("ip route add {METADATA} dev eth0"), "");
+        let plain = self.guest.ask(&get(""));
+        let expected = if needs_token { "401" } else { "seven" };
+        assert!(plain.contains(expected), "{plain}");
+
+        let request = concat!(
+            r"PUT /latest/api/token HTTP/1.1\r\nConnection: close\r\n",
+            r"X-metadata-token-ttl-seconds: 600\r\n\r\n"
         );
-        let request = r"PUT /latest/api/token HTTP/1.1\r\nConnection: close\r\nX-metadata-token-ttl-seconds: 600\r\n\r\n";
-        let token = self.guest.ask(&format!(
-            "printf '{request}' | nc {METADATA} 80 | tail -n 1"
-        ));
-        assert_eq!(
-            self.guest
-                .ask(&get(&format!("--header 'X-metadata-token: {token}'"))),
-            "seven"
-        );
+        let get_token = format!("printf '{request}' | nc {METADATA} 80 | tail -n 1");
+        let token = self.guest.ask(&get_token);
+        let with_token = get(&format!("--header 'X-metadata-token: {token}'"));
+        self.expect(&with_token, "seven");
     }
 
     /// Each side sends all it has and shuts its direction down before the other answers.
     fn check_vsock(&mut self) {
+        const PROGRAM: &str = r#"
+import socket, sys
+out = socket.socket(socket.AF_VSOCK)
+out.connect((2, 52))
+out.sendall(sys.stdin.buffer.read())
+out.shutdown(socket.SHUT_WR)
+server = socket.socket(socket.AF_VSOCK)
+server.bind((9, 53))
+server.listen()
+print(out.makefile().read() + "listening", flush=True)
+client = server.accept()[0]
+client.sendall(client.makefile("rb").read()[::-1])"#;
         let listener = UnixListener::bind(self.path("vsock_52")).unwrap();
         std::thread::spawn(move || net::answer_with_digest(listener.accept().unwrap().0));
-        let program = "import socket, sys
-out = socket.socket(socket.AF_VSOCK); out.connect((2, 52)); out.sendall(sys.stdin.buffer.read()); out.shutdown(1)
-server = socket.socket(socket.AF_VSOCK); server.bind((9, 53)); server.listen()
-print(out.makefile().read() + \"listening\", flush=True)
-client = server.accept()[0]; client.sendall(client.makefile(\"rb\").read()[::-1])";
-        self.guest
-            .send(format!("chroot /mnt python3 -Sc '{program}' </data\n"));
+        let start = format!("chroot /mnt python3 -Sc '{PROGRAM}' </data\n");
+        self.guest.send(start);
         assert_eq!(self.guest.expect("listening").trim(), sha256(&self.data));
-        let connect = |port: u32| {
-            let mut stream = BufReader::new(UnixStream::connect(self.path("vsock")).unwrap());
-            let mut answer = String::new();
-            writeln!(stream.get_mut(), "CONNECT {port}")
-                .and_then(|()| stream.read_line(&mut answer))
-                .unwrap();
-            (stream, answer)
-        };
-        assert_eq!(connect(54).1, "", "nothing listens there");
-        let ((mut stream, answer), mut reversed) = (connect(53), Vec::new());
-        assert!(answer.starts_with("OK "), "{answer}");
-        stream
-            .get_mut()
-            .write_all(&self.data)
-            .and_then(|()| stream.get_ref().shutdown(Shutdown::Write))
-            .unwrap();
+
+        let (_, greeting) = self.connect(54);
+        assert_eq!(greeting, "", "nothing listens there");
+        let (mut stream, greeting) = self.connect(53);
+        assert!(greeting.starts_with("OK "), "{greeting}");
+        stream.get_mut().write_all(&self.data).unwrap();
+        stream.get_ref().shutdown(Shutdown::Write).unwrap();
+        let mut reversed = Vec::new();
         stream.read_to_end(&mut reversed).unwrap();
         assert!(reversed.iter().eq(self.data.iter().rev()));
     }
 
+    /// A connection to a vsock port of the guest, and the monitor's greeting.
+    fn connect(&self, port: u32) -> (BufReader<UnixStream>, String) {
+        let mut stream = BufReader::new(UnixStream::connect(self.path("vsock")).unwrap());
+        writeln!(stream.get_mut(), "CONNECT {port}").unwrap();
+        let mut greeting = String::new();
+        stream.read_line(&mut greeting).unwrap();
+        (stream, greeting)
+    }
+
     fn check_entropy(&mut self) {
-        assert_eq!(
-            self.guest.ask("cat /sys/class/misc/hw_random/rng_current"),
-            "virtio_rng.0"
-        );
-        let packed: usize = self
-            .guest
-            .ask("head -c 8192 /dev/hwrng | gzip | wc -c")
-            .parse()
-            .unwrap();
+        self.expect("cat /sys/class/misc/hw_random/rng_current", "virtio_rng.0");
+        let packed = self.number("head -c 8192 /dev/hwrng | gzip | wc -c");
         assert!(packed > 8192, "8192 random bytes were packed into {packed}");
     }
 
-    /// Has the guest touch and free 128 MiB, then waits for `action` to get most of that back to the host.
+    fn resident_bytes(&self) -> usize {
+        let pages = fs::read_to_string(format!("/proc/{}/statm", self.guest.id())).unwrap();
+        let resident_pages: usize = pages.split(' ').nth(1).unwrap().parse().unwrap();
+        resident_pages * 4096
+    }
+
+    fn total_memory_kib(&mut self) -> usize {
+        self.number("awk '/MemTotal/ { print $2 }' /proc/meminfo")
+    }
+
+    /// Has the guest touch and free 128 MiB, then waits for `action` to get most of that back to
+    /// the host.
     fn expect_release(&mut self, what: &str, action: impl FnOnce(&mut Self)) {
-        let resident = |vm: &Self| {
-            let pages = fs::read_to_string(format!("/proc/{}/statm", vm.guest.id())).unwrap();
-            pages.split(' ').nth(1).unwrap().parse::<usize>().unwrap() * 4096
-        };
-        self.guest
-            .ask("dd if=/dev/zero of=/tmp/fill bs=1M count=128");
-        let before = resident(self);
+        let fill = "dd if=/dev/zero of=/tmp/fill bs=1M count=128";
+        self.guest.ask(fill);
+        let before = self.resident_bytes();
         self.guest.ask("rm /tmp/fill");
         action(self);
-        self.until(what, |vm| resident(vm) + 80 * MIB < before);
+        self.until(what, |vm| vm.resident_bytes() + 80 * MIB < before);
+    }
+
+    fn resize_balloon(&mut self, mib: u32) {
+        self.api.patch("/balloon", &json!({"amount_mib": mib}));
+        self.until("the balloon's new size", |vm| {
+            vm.api.get("/balloon/statistics")["actual_mib"] == mib
+        });
     }
 
     fn check_balloon(&mut self) {
-        let total: u64 = self
-            .guest
-            .ask("awk '/MemTotal/ { print $2 }' /proc/meminfo")
-            .parse()
-            .unwrap();
+        const HINTING_IS_DONE: u32 = 1;
+        let total = self.total_memory_kib() * 1024;
         self.until("a report", |vm| {
-            vm.get("/balloon/statistics")["total_memory"] == total * 1024
+            vm.api.get("/balloon/statistics")["total_memory"] == total
         });
-        if self.get("/balloon")["free_page_reporting"] == true {
+        if self.api.get("/balloon")["free_page_reporting"] == true {
             self.expect_release("free-page reporting", |_| ());
         } else {
             self.expect_release("free-page hinting", |vm| {
-                _ = vm.api.call("PATCH", "/balloon/hinting/start", &json!({}))
+                vm.api.patch("/balloon/hinting/start", &json!({}));
             });
             self.until("the end of hinting", |vm| {
-                vm.get("/balloon/hinting/status")["host_cmd"] == 1
+                vm.api.get("/balloon/hinting/status")["host_cmd"] == HINTING_IS_DONE
             });
         }
-        for size in [320, 0] {
-            let resize = |vm: &mut Self| {
-                vm.api
-                    .call("PATCH", "/balloon", &json!({"amount_mib": size}));
-                vm.until("the balloon's new size", |vm| {
-                    vm.get("/balloon/statistics")["actual_mib"] == size
-                });
-            };
-            if size == 0 {
-                resize(self)
-            } else {
-                self.expect_release("inflation", resize)
-            }
-        }
-        assert_eq!(self.guest.ask("sha256sum </data"), sha256(&self.data));
+        self.expect_release("inflation", |vm| vm.resize_balloon(320));
+        self.resize_balloon(0);
+        self.expect_digest("sha256sum </data");
     }
 
     fn check_hotplug(&mut self) {
-        let total = |vm: &mut Self| {
-            vm.guest
-                .ask("awk '/MemTotal/ { print $2 }' /proc/meminfo")
-                .parse::<usize>()
-                .unwrap()
-                / 1024
-        };
-        let base = total(self);
-        for size in [130, 0] {
-            self.api.call(
-                "PATCH",
-                "/hotplug/memory",
-                &json!({"requested_size_mib": size}),
-            );
+        let base_mib = self.total_memory_kib() / 1024;
+        for mib in [130, 0] {
+            let request = json!({"requested_size_mib": mib});
+            self.api.patch("/hotplug/memory", &request);
             self.until("the new size", |vm| {
-                vm.get("/hotplug/memory")["plugged_size_mib"] == size && total(vm) == base + size
+                vm.api.get("/hotplug/memory")["plugged_size_mib"] == mib
+                    && vm.total_memory_kib() / 1024 == base_mib + mib
             });
-            // Pages of files go to movable memory first, and must be moved out of it when it is unplugged.
-            assert_eq!(
-                self.guest
-                    .ask("cp -n /data /tmp/moved; sha256sum </tmp/moved"),
-                sha256(&self.data)
-            );
+            // Pages of files go to movable memory first, and must be moved out of it when it is
+            // unplugged.
+            self.expect_digest("cp -n /data /tmp/moved; sha256sum </tmp/moved");
         }
     }
 }

@@ -3,6 +3,7 @@
 mod bench;
 mod dist;
 mod error;
+mod fixtures;
 mod fuzz;
 mod host;
 mod layers;
@@ -50,6 +51,8 @@ enum Task {
     /// Runs kvm-unit-tests and test386.asm, which you have built, on the software engine and on
     /// QEMU
     Suites(suites::Suites),
+    /// Has a released monitor write the snapshots that all later ones must load
+    Fixtures(fixtures::Fixtures),
     /// Runs the fuzz targets, with `cargo fuzz`, which you have installed
     Fuzz(fuzz::Fuzz),
     /// Runs many machines in turn, many at once, and a soak; a part whose number is 0 is left out
@@ -70,6 +73,7 @@ fn main() -> ExitCode {
         Task::Setup => setup::install(&[setup::TESTS, setup::KERNEL]),
         Task::Kernel => kernel(),
         Task::Suites(suites) => suites.run(),
+        Task::Fixtures(fixtures) => fixtures.run(),
         Task::Fuzz(fuzz) => fuzz.run(),
         Task::Load(load) => load.run(),
         Task::Bench(bench) => bench.run(),

@@ -9,7 +9,7 @@ use crate::{Finished, skip};
 pub(crate) const PATIENCE: Duration = Duration::from_secs(1800);
 
 /// The command that runs the current test, and no other.
-pub(crate) fn this_test() -> Command {
+pub fn this_test() -> Command {
     let thread = std::thread::current();
     let name = thread.name().expect("a test's thread has the test's name");
     let mut command = Command::new(std::env::current_exe().unwrap());

@@ -27,10 +27,14 @@ pub fn has_kvm() -> bool {
     open_kvm().is_ok()
 }
 
-fn processor_virtualizes() -> bool {
+/// Whether `/proc/cpuinfo` lists a flag, such as `avx`. In the rig, that is of QEMU's processor.
+pub fn processor_has(flag: &str) -> bool {
     let information = std::fs::read_to_string("/proc/cpuinfo").unwrap();
-    let mut words = information.split_whitespace();
-    words.any(|flag| flag == "vmx" || flag == "svm")
+    information.split_whitespace().any(|word| word == flag)
+}
+
+fn processor_virtualizes() -> bool {
+    processor_has("vmx") || processor_has("svm")
 }
 
 /// Whether this process can use KVM on VT-x or AMD-V.

@@ -9,14 +9,17 @@ pub mod monitor;
 pub mod namespace;
 pub mod net;
 mod process;
+pub mod puppet;
 pub mod rig;
 pub mod skip;
+pub mod state_file;
 pub mod usage;
 
 use std::path::Path;
 use std::process::{Command, Stdio};
 use std::time::{Duration, Instant};
 
+pub use again::this_test;
 pub use engine::Engine;
 pub use process::{Finished, PATIENCE, Process};
 pub use tempfile::{TempDir, tempdir};

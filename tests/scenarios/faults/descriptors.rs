@@ -3,46 +3,40 @@
 use std::fs;
 use std::io::Write;
 use std::net::TcpStream;
+use std::path::Path;
 use std::process::Command;
 
 use vmm::sandbox::{self, Root};
-use vmm_testkit::api::{Client, Value, json};
-use vmm_testkit::monitor::snapshot_files;
+use vmm_testkit::api::{Value, json};
+use vmm_testkit::monitor::{Monitor, snapshot_files};
 use vmm_testkit::namespace::isolated;
 use vmm_testkit::usage::{Usage, await_rest, limit_descriptors};
-use vmm_testkit::{Engine, Process, assets, output, shell, tempdir, until};
+use vmm_testkit::{Engine, Process, assets, launched_by, output, run_in, shell, tempdir, until};
 
-use super::{GDB_ANSWER, GDB_QUESTION, boot, client, hear, idle_monitor, shell_vm};
+use super::{AWAIT_PORT_80, GDB_ANSWER, GDB_QUESTION, boot, client, hear, idle_monitor, shell_vm};
 use crate::run::{Sandbox, busybox_root};
 use crate::{program, vmm};
 
 const SHORTAGE: &str = "Too many open files";
 
 /// `command`, under a limit as `prlimit` writes it.
-fn limited(limit: &str, command: &Command) -> Command {
-    let mut limited = Command::new("prlimit");
-    limited
-        .arg(format!("--nofile={limit}"))
-        .arg(command.get_program())
-        .args(command.get_args());
-    limited.current_dir(command.get_current_dir().unwrap());
-    limited
+fn limited(limit: impl std::fmt::Display, command: &Command) -> Command {
+    launched_by(&format!("prlimit --nofile={limit}"), command)
 }
 
-/// Rising limits, from the least at which the dynamic loader can start the program.
-fn limits() -> impl Iterator<Item = u32> {
-    let loads = |limit: &u32| {
-        Process::run(
-            &mut limited(
-                &limit.to_string(),
-                program().arg("--version").current_dir("/"),
-            ),
-            "",
-        )
-        .code
-            == Some(0)
+/// The least limit at which `works` holds. It is tried with rising limits, from the least at which
+/// a dynamic loader can start the program.
+fn least_limit(mut works: impl FnMut(u32) -> bool) -> u32 {
+    let loads = |limit| {
+        let mut command = limited(limit, program().arg("--version"));
+        Process::run(&mut command, "").code == Some(0)
     };
-    (4..100).skip_while(move |limit| !loads(limit))
+    for limit in (4..100).skip_while(|&limit| !loads(limit)) {
+        if works(limit) {
+            return limit;
+        }
+    }
+    panic!("no limit is enough");
 }
 
 /// Runs `connect` while the process can open nothing, and checks that it does not spin meanwhile.
@@ -60,7 +54,7 @@ fn clients_of_the_api_and_of_vsock_wait_for_a_descriptor() {
     let directory = tempdir().unwrap();
     let mut monitor = idle_monitor(directory.path());
     let socket = monitor.socket();
-    monitor.api.call("GET", "/", &Value::Null);
+    monitor.api.get("/");
     let early = while_starved(&monitor.process, || client(&socket, REQUEST));
     assert_eq!(hear::<12>(&early), "HTTP/1.1 200");
 
@@ -104,7 +98,7 @@ fn a_debugger_waits_for_a_descriptor_and_the_guest_waits_for_it() {
 
 #[test]
 fn the_network_and_a_share_refuse_the_guest_and_recover() {
-    let _assets = assets::any_kernel();
+    assets::any_kernel();
     isolated(|| {
         let directory = tempdir().unwrap();
         fs::write(directory.path().join("file"), "contents").unwrap();
@@ -112,17 +106,14 @@ fn the_network_and_a_share_refuse_the_guest_and_recover() {
         let flags =
             format!("--share .:/share --net user --allow 127.0.0.1:{web} --publish 8000:80");
         let mut guest = Process::start(&mut shell_vm(directory.path(), &flags));
-        guest.ask(
-            "nc -l -p 80 </dev/zero >/tmp/heard &\nuntil netstat -ltn 2>/dev/null | grep -q :80; do sleep 0.1; done",
-        );
+        guest.send("nc -l -p 80 </dev/zero >/tmp/heard &\n");
+        guest.ask(AWAIT_PORT_80);
         let script = format!("cat /share/file 2>&1; echo; wget -qO- http://10.0.2.2:{web}/ 2>&1");
 
         limit_descriptors(guest.id(), Some(0));
         let refusals = guest.ask(&script);
-        assert!(
-            refusals.contains(SHORTAGE) && refusals.contains("Connection refused"),
-            "{refusals}"
-        );
+        assert!(refusals.contains(SHORTAGE), "{refusals}");
+        assert!(refusals.contains("Connection refused"), "{refusals}");
         let mut visitor = while_starved(&guest, || TcpStream::connect("127.0.0.1:8000").unwrap());
         visitor.write_all(b"hello").unwrap();
         assert_eq!(
@@ -154,8 +145,8 @@ fn a_start_fails_in_words_whichever_descriptor_is_the_last() {
     command
         .args("--cpus 2 --disk disk --net user --vsock vsock --share .:/share".split(' '))
         .current_dir(&directory);
-    let starts = |limit: &u32| {
-        let finished = Process::run(&mut limited(&limit.to_string(), &command), "");
+    let starts = |limit| {
+        let finished = Process::run(&mut limited(limit, &command), "");
         if finished.code != Some(0) {
             finished.expect_status(1).expect_stderr(SHORTAGE);
             // A thread that cannot be confined ends the process on the spot.
@@ -167,7 +158,7 @@ fn a_start_fails_in_words_whichever_descriptor_is_the_last() {
         }
         finished.code == Some(0)
     };
-    assert!(limits().find(starts).is_some_and(|limit| limit > 10));
+    assert!(least_limit(starts) > 10);
 }
 
 #[test]
@@ -183,58 +174,52 @@ fn a_run_fails_in_words_whichever_descriptor_is_the_last() {
         finished.code == Some(0)
     };
     assert!(run(100));
-    assert!(
-        limits()
-            .find(|&limit| run(limit))
-            .is_some_and(|limit| limit > 10)
-    );
+    assert!(least_limit(run) > 10);
+}
+
+/// Repeats a request about the snapshot `a` with more and more descriptors to spare, until it
+/// works. Each refusal must say why, and leave the files as they were.
+fn request_until_it_works(monitor: &mut Monitor, directory: &Path, path: &str, fields: Value) {
+    let files = || run_in(directory, "ls; cat a.* | sha256sum");
+    let before = files();
+    let body = snapshot_files("a", fields);
+    for spare in 0..100 {
+        limit_descriptors(monitor.process.id(), Some(spare));
+        let (status, fault) = monitor.api.request("PUT", path, &body);
+        if status == 204 {
+            assert!(spare > 1, "{path} never ran out");
+            return;
+        }
+        assert!(fault.to_string().contains(SHORTAGE), "{spare}: {fault}");
+        assert_eq!(files(), before, "{spare}: {fault}");
+    }
+    panic!("{path} never works");
 }
 
 #[test]
 fn a_save_or_a_load_that_runs_out_loses_nothing_and_can_be_tried_again() {
     let directory = tempdir().unwrap();
-    let files = || output(shell("ls; cat a.* | sha256sum").current_dir(&directory));
-    let until_it_works = |api: &mut Client, pid, path: &str, body: Value| {
-        let before = files();
-        let works = |&spare: &usize| {
-            limit_descriptors(pid, Some(spare));
-            let (status, fault) = api.request("PUT", path, &snapshot_files("a", body.clone()));
-            assert!(
-                status == 204 || fault.to_string().contains(SHORTAGE) && files() == before,
-                "{spare}: {fault}"
-            );
-            status == 204
-        };
-        assert!((0..100).find(works).is_some_and(|spare| spare > 1));
-    };
-    let mut monitor = idle_monitor(directory.path());
+    let directory = directory.path();
+    let mut monitor = idle_monitor(directory);
     boot(&mut monitor, &[]);
     monitor.save("a", "Full");
     monitor.resume();
     monitor.process.ask("word=newer");
     monitor.pause();
-    until_it_works(
-        &mut monitor.api,
-        monitor.process.id(),
-        "/snapshot/create",
-        json!({}),
-    );
+    request_until_it_works(&mut monitor, directory, "/snapshot/create", json!({}));
 
-    let mut monitor = idle_monitor(directory.path());
-    monitor.api.call("GET", "/", &Value::Null);
-    until_it_works(
-        &mut monitor.api,
-        monitor.process.id(),
-        "/snapshot/load",
-        json!({"resume_vm": true}),
-    );
+    let mut monitor = idle_monitor(directory);
+    monitor.api.get("/");
+    let fields = json!({"resume_vm": true});
+    request_until_it_works(&mut monitor, directory, "/snapshot/load", fields);
     assert_eq!(monitor.process.ask("echo $word"), "newer");
 }
 
 /// It has a process of its own, in which nothing else opens or starts anything.
 #[test]
 fn the_librarys_machines_leave_no_thread_or_descriptor_behind() {
-    let (kernel, root) = (assets::any_kernel(), busybox_root());
+    let kernel = assets::any_kernel();
+    let root = busybox_root();
     isolated(|| {
         let before = Usage::of(std::process::id());
         let mut command = sandbox::Command::new(Root::Path(root));

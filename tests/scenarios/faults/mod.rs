@@ -1,6 +1,7 @@
 //! What becomes of the monitor when the host is in trouble. None of it depends on the engine.
 //!
-//! Saves that fail or are killed are with the snapshots, and a console without a reader is with the console.
+//! Saves that fail or are killed are with the snapshots, and a console without a reader is
+//! with the console.
 
 mod descriptors;
 mod full_disk;
@@ -22,10 +23,9 @@ use crate::{program, vmm};
 /// The program, told to boot Linux to the built-in shell in `directory`.
 fn shell_vm(directory: &Path, flags: &str) -> Command {
     let mut command = vmm(Engine::Soft, &assets::any_kernel());
-    command
-        .args(["--mem", "128M"])
-        .args(flags.split_whitespace())
-        .current_dir(directory);
+    command.args(["--mem", "128M"]);
+    command.args(flags.split_whitespace());
+    command.current_dir(directory);
     command
 }
 
@@ -35,9 +35,7 @@ fn idle_monitor(directory: &Path) -> Monitor {
 
 /// Boots Linux to a shell through the API, with these devices.
 fn boot(monitor: &mut Monitor, devices: &[(&str, Value)]) {
-    devices
-        .iter()
-        .for_each(|(path, body)| _ = monitor.api.call("PUT", path, body));
+    monitor.api.put_all(devices);
     let source = json!({
         "kernel_image_path": assets::any_kernel(),
         "initrd_path": assets::any_kernels_initrd(),
@@ -51,32 +49,31 @@ fn boot(monitor: &mut Monitor, devices: &[(&str, Value)]) {
 fn busybox_layout() -> PathBuf {
     let script = r#"
         tar -cf root.tar -C "$1" .
-        umoci init --layout layout; umoci new --image layout:1; umoci raw add-layer --image layout:1 root.tar
+        umoci init --layout layout; umoci new --image layout:1
+        umoci raw add-layer --image layout:1 root.tar
         rm root.tar"#;
     assets::cached("busybox-image", script, &[&crate::run::busybox_root()]).join("layout")
 }
 
 /// A client of a Unix socket that has said this.
-fn client(socket: &Path, words: &str) -> UnixStream {
-    // Less than the minute after which the metrics would wake a server that has forgotten its client.
+pub fn client(socket: &Path, words: &str) -> UnixStream {
+    // Less than the minute after which the metrics would wake a server that has forgotten its
+    // client.
     const PATIENCE: Duration = Duration::from_secs(50);
     let mut stream = None;
     until("the server listens", || {
-        UnixStream::connect(socket)
-            .map(|connected| stream = Some(connected))
-            .is_ok()
+        stream = UnixStream::connect(socket).ok();
+        stream.is_some()
     });
     let mut stream = stream.unwrap();
-    stream
-        .set_read_timeout(Some(PATIENCE))
-        .and_then(|()| stream.write_all(words.as_bytes()))
-        .unwrap();
+    stream.set_read_timeout(Some(PATIENCE)).unwrap();
+    stream.write_all(words.as_bytes()).unwrap();
     stream
 }
 
 /// The next `N` bytes that a client hears, or fewer if the server hangs up.
 #[track_caller]
-fn hear<const N: u64>(stream: &UnixStream) -> String {
+pub fn hear<const N: u64>(stream: &UnixStream) -> String {
     let mut answer = String::new();
     stream
         .take(N)
@@ -88,3 +85,6 @@ fn hear<const N: u64>(stream: &UnixStream) -> String {
 /// gdb's question why the guest has stopped, and the start of the answer.
 const GDB_QUESTION: &str = "$?#3f";
 const GDB_ANSWER: &str = "+$T05";
+
+/// A script that waits until the guest listens at its port 80.
+const AWAIT_PORT_80: &str = "until netstat -ltn 2>/dev/null | grep -q :80; do sleep 0.1; done";

@@ -2,17 +2,15 @@
 
 use std::fs;
 use std::path::Path;
-use std::process::Command;
+use std::time::Duration;
 
 use vmm_testkit::api::{Value, json};
 use vmm_testkit::monitor::{Monitor, snapshot_files};
 use vmm_testkit::namespace::isolated;
-use vmm_testkit::{Engine, output, shell, tempdir};
+use vmm_testkit::{Engine, launched_by, output, run_in, shell, state_file, tempdir};
 
 use super::ticker::{self, await_ticks};
 use super::{command, restore, start};
-
-const HEADER_SIZE: usize = 20;
 
 /// A monitor whose guest is saved as `a` and runs on.
 fn saved(guest: &Path, directory: &Path) -> Monitor {
@@ -24,35 +22,23 @@ fn saved(guest: &Path, directory: &Path) -> Monitor {
     monitor
 }
 
-/// A state file with this body, made as `docs/snapshots.md` says.
-fn state_file(body: &Value) -> Vec<u8> {
-    let body = body.to_string().into_bytes();
-    let fields = [
-        1,
-        u32::try_from(body.len()).unwrap(),
-        crc32fast::hash(&body),
-    ]
-    .map(u32::to_le_bytes);
-    [b"VMMSTATE", fields.as_flattened(), &body].concat()
-}
-
 #[test]
 fn a_bad_file_is_refused_in_words_and_the_process_can_try_again() {
+    const FIRECRACKERS_MAGIC: u64 = 0x0710_1984_8664_0000;
     let directory = tempdir().unwrap();
     let file = |name: &str| directory.path().join(name);
     drop(saved(&ticker::guest(), directory.path()));
     let good = fs::read(file("a.state")).unwrap();
     let patched = |offset: usize, byte| [&good[..offset], &[byte], &good[offset + 1..]].concat();
     let edited = |pointer: &str, value: Value| {
-        let mut body: Value = serde_json::from_slice(&good[HEADER_SIZE..]).unwrap();
+        let mut body = state_file::decode(&good);
         *body.pointer_mut(pointer).unwrap() = value;
-        state_file(&body)
+        state_file::encode(&body)
     };
     let mut monitor = start(Engine::Soft, directory.path());
     let mut refusal = |more| {
-        monitor
-            .api
-            .refusal("PUT", "/snapshot/load", &snapshot_files("a", more))
+        let body = snapshot_files("a", more);
+        monitor.api.refusal("PUT", "/snapshot/load", &body)
     };
     for (bytes, cause) in [
         (Vec::new(), "it is empty"),
@@ -65,7 +51,7 @@ fn a_bad_file_is_refused_in_words_and_the_process_can_try_again() {
         ([&good[..], b"more"].concat(), "too long"),
         ([&good[..], &vec![0; 65 << 20]].concat(), "too large"),
         (
-            [&0x0710_1984_8664_0000u64.to_le_bytes()[..], &[0; 100]].concat(),
+            [&FIRECRACKERS_MAGIC.to_le_bytes()[..], &[0; 100]].concat(),
             "Firecracker",
         ),
         (edited("/vcpus", json!([])), "0 vCPUs"),
@@ -112,21 +98,25 @@ fn a_bad_file_is_refused_in_words_and_the_process_can_try_again() {
 #[test]
 fn a_state_that_no_load_would_accept_is_not_saved() {
     let directory = tempdir().unwrap();
-    output(shell("truncate -s 1M disk; echo old >a.state").current_dir(&directory));
+    run_in(&directory, "truncate -s 1M disk; echo old >a.state");
     let mut monitor = Monitor::start(
         command(Engine::Soft).arg("--http-api-max-payload-size=70000000"),
         directory.path(),
     );
-    let drive = json!({"drive_id": "a", "path_on_host": "disk", "is_root_device": false, "partuuid": "0".repeat(64 << 20)});
+    let drive = json!({
+        "drive_id": "a",
+        "path_on_host": "disk",
+        "is_root_device": false,
+        "partuuid": "0".repeat(64 << 20),
+    });
     assert_eq!(monitor.api.request("PUT", "/drives/a", &drive).0, 204);
     ticker::boot(&mut monitor, &ticker::guest(), 8);
     monitor.pause();
-    let message = monitor
-        .api
-        .refusal("PUT", "/snapshot/create", &snapshot_files("a", json!({})));
+    let body = snapshot_files("a", json!({}));
+    let message = monitor.api.refusal("PUT", "/snapshot/create", &body);
     assert!(message.contains("larger than 64 MiB"), "{message}");
     assert_eq!(
-        output(shell("ls; cat a.state").current_dir(&directory)),
+        run_in(&directory, "ls; cat a.state"),
         "a.state\ndisk\nold\n"
     );
     monitor.resume();
@@ -136,30 +126,27 @@ fn a_state_that_no_load_would_accept_is_not_saved() {
 #[test]
 fn a_save_syncs_the_disks_that_the_guest_can_write() {
     let directory = tempdir().unwrap();
-    output(shell("truncate -s 2M written constant pmem").current_dir(&directory));
-    let (inner, mut strace) = (command(Engine::Soft), Command::new("strace"));
-    strace.args(["-D", "-o", "trace", "-y", "-e", "trace=fdatasync"]);
-    let mut monitor = Monitor::start(
-        strace.arg(inner.get_program()).args(inner.get_args()),
-        directory.path(),
-    );
+    run_in(&directory, "truncate -s 2M written constant pmem");
+    let strace = "strace -D -o trace -y -e trace=fdatasync";
+    let mut command = launched_by(strace, &command(Engine::Soft));
+    let mut monitor = Monitor::start(&mut command, directory.path());
     for (name, read_only) in [("written", false), ("constant", true)] {
-        let drive = json!({"drive_id": name, "path_on_host": name, "is_root_device": false, "is_read_only": read_only});
-        monitor.api.call("PUT", &format!("/drives/{name}"), &drive);
+        let drive = json!({
+            "drive_id": name,
+            "path_on_host": name,
+            "is_root_device": false,
+            "is_read_only": read_only,
+        });
+        monitor.api.put(&format!("/drives/{name}"), &drive);
     }
-    monitor.api.call(
-        "PUT",
-        "/pmem/p",
-        &json!({"id": "p", "path_on_host": "pmem"}),
-    );
+    let pmem = json!({"id": "p", "path_on_host": "pmem"});
+    monitor.api.put("/pmem/p", &pmem);
     ticker::boot(&mut monitor, &ticker::guest(), 8);
     monitor.save("a", "Full");
     let trace = fs::read_to_string(directory.path().join("trace")).unwrap();
-    assert_eq!(
-        ["/written>", "/pmem>", "/constant>"].map(|name| trace.contains(name)),
-        [true, true, false],
-        "{trace}"
-    );
+    assert!(trace.contains("/written>"), "{trace}");
+    assert!(trace.contains("/pmem>"), "{trace}");
+    assert!(!trace.contains("/constant>"), "{trace}");
 }
 
 /// The JSON pointers of a document's numbers, but for all those after an array's first two.
@@ -180,48 +167,37 @@ fn numbers(value: &Value, pointer: String) -> Vec<String> {
     }
 }
 
-/// A checksum guards against accidents only. The guest may crash, but the monitor may neither panic nor hang.
+/// A checksum guards against accidents only. The guest may crash, but the monitor may neither panic
+/// nor hang.
 #[test]
 fn no_number_in_a_state_file_panics_the_monitor() {
     let directory = tempdir().unwrap();
     drop(saved(&ticker::guest(), directory.path()));
     let state = directory.path().join("a.state");
-    let good: Value = serde_json::from_slice(&fs::read(&state).unwrap()[HEADER_SIZE..]).unwrap();
-    for pointer in numbers(&good, String::new())
-        .iter()
-        .filter(|pointer| !pointer.starts_with("/vcpus/1"))
-    {
+    let good = state_file::decode(&fs::read(&state).unwrap());
+    let mut pointers = numbers(&good, String::new());
+    pointers.retain(|pointer| !pointer.starts_with("/vcpus/1"));
+    let load = snapshot_files("a", json!({"resume_vm": true}));
+    for pointer in pointers {
         let mut monitor = start(Engine::Soft, directory.path());
         // The largest value of the field's type is the first that is not refused.
-        let loaded = [u64::MAX, u32::MAX.into(), u16::MAX.into(), u8::MAX.into()]
-            .into_iter()
-            .any(|value| {
-                let mut body = good.clone();
-                *body.pointer_mut(pointer).unwrap() = value.into();
-                fs::write(&state, state_file(&body)).unwrap();
-                monitor
-                    .api
-                    .request(
-                        "PUT",
-                        "/snapshot/load",
-                        &snapshot_files("a", json!({"resume_vm": true})),
-                    )
-                    .0
-                    == 204
-            });
-        std::thread::sleep(std::time::Duration::from_millis(if loaded {
-            10
-        } else {
-            0
-        }));
+        for value in [u64::MAX, u32::MAX.into(), u16::MAX.into(), u8::MAX.into()] {
+            let mut body = good.clone();
+            *body.pointer_mut(&pointer).unwrap() = value.into();
+            fs::write(&state, state_file::encode(&body)).unwrap();
+            let (status, _) = monitor.api.request("PUT", "/snapshot/load", &load);
+            if status == 204 {
+                std::thread::sleep(Duration::from_millis(10));
+                break;
+            }
+        }
         monitor.process.terminate();
         let finished = monitor.process.finish();
-        let orderly =
+        let is_orderly =
             matches!(finished.code, Some(0 | 1)) || finished.signal == Some(libc::SIGTERM);
-        assert!(
-            orderly && !finished.stderr.contains("panicked"),
-            "{pointer}: {finished}"
-        );
+        assert!(is_orderly, "{pointer}: {finished}");
+        let has_panicked = finished.stderr.contains("panicked");
+        assert!(!has_panicked, "{pointer}: {finished}");
     }
 }
 
@@ -230,19 +206,17 @@ fn a_full_disk_leaves_the_old_snapshot_and_loses_no_dirty_page() {
     let guest = ticker::guest();
     isolated(|| {
         let directory = tempdir().unwrap();
-        let run = |script: &str| output(shell(script).current_dir(&directory));
+        let run = |script: &str| run_in(&directory, script);
         output(shell(r#"mount -t tmpfs -o size=1M small "$1""#).arg(directory.path()));
         let mut monitor = saved(&guest, directory.path());
         let before = run("ls; cat a.* | sha256sum");
         monitor.pause();
-        // With more and more room, the save fails in the memory file, then in the state file, and then succeeds.
+        // With more and more room, the save fails in the memory file, then in the state file, and
+        // then succeeds.
         run("cat /dev/zero >filler || true");
         let mut failures = 0;
-        while let (400, fault) = monitor.api.request(
-            "PUT",
-            "/snapshot/create",
-            &snapshot_files("a", json!({"snapshot_type": "Diff"})),
-        ) {
+        let save = snapshot_files("a", json!({"snapshot_type": "Diff"}));
+        while let (400, fault) = monitor.api.request("PUT", "/snapshot/create", &save) {
             assert!(fault.to_string().contains("No space left"), "{fault}");
             assert_eq!(
                 run("truncate -s -4096 filler; ls | grep -v filler; cat a.* | sha256sum"),
@@ -267,48 +241,30 @@ fn sigkill_at_any_step_of_a_save_leaves_the_old_snapshot_or_the_new() {
     let directory = tempdir().unwrap();
     let memory = || fs::read(directory.path().join("a.memory")).unwrap();
     drop(saved(&ticker::guest(), directory.path()));
-    let steps = [
-        ("pwrite64", 1),
-        ("fsync", 1),
-        ("fsync", 2),
-        ("rename", 1),
-        ("rename", 2),
-        ("fsync", 5),
-        ("ftruncate", 4),
-        ("rename", 2),
-        ("fsync", 6),
-    ];
-    let replaced = steps.map(|(call, nth)| {
-        let (old, inner) = (memory(), command(Engine::Soft));
-        let mut strace = Command::new("strace");
-        strace.args([
-            "-o",
-            "/dev/null",
-            "-e",
-            &format!("inject={call}:signal=KILL:when={nth}"),
-        ]);
-        let mut monitor = Monitor::start(
-            strace.arg(inner.get_program()).args(inner.get_args()),
-            directory.path(),
-        );
+    // The call that is killed, its number, and whether the memory file is the new one by then.
+    for (call, nth, is_replaced) in [
+        ("pwrite64", 1, false),
+        ("fsync", 1, false),
+        ("fsync", 2, false),
+        ("rename", 1, false),
+        ("rename", 2, false),
+        ("fsync", 5, true),
+        ("ftruncate", 4, true),
+        ("rename", 2, false),
+        ("fsync", 6, true),
+    ] {
+        let old = memory();
+        let strace = format!("strace -o /dev/null -e inject={call}:signal=KILL:when={nth}");
+        let mut command = launched_by(&strace, &command(Engine::Soft));
+        let mut monitor = Monitor::start(&mut command, directory.path());
         monitor.load("a", true);
         await_ticks(&mut monitor, 4);
         monitor.pause();
-        monitor.api.send(
-            "PUT",
-            "/snapshot/create",
-            &snapshot_files("a", json!({"snapshot_type": "Diff"})),
-        );
-        assert_eq!(
-            monitor.process.finish().signal,
-            Some(libc::SIGKILL),
-            "{call} {nth}"
-        );
-        memory() != old
-    });
+        let save = snapshot_files("a", json!({"snapshot_type": "Diff"}));
+        monitor.api.send("PUT", "/snapshot/create", &save);
+        let finished = monitor.process.finish();
+        assert_eq!(finished.signal, Some(libc::SIGKILL), "{call} {nth}");
+        assert_eq!(memory() != old, is_replaced, "{call} {nth}");
+    }
     await_ticks(&mut restore(Engine::Soft, directory.path(), "a"), 4);
-    assert_eq!(
-        replaced,
-        [false, false, false, false, false, true, true, false, true]
-    );
 }

@@ -3,6 +3,7 @@
 mod files;
 mod linux;
 mod page_server;
+mod released;
 mod ticker;
 
 use std::path::Path;
@@ -11,19 +12,18 @@ use std::process::Command;
 use vmm_testkit::Engine;
 use vmm_testkit::monitor::Monitor;
 
+pub use self::ticker::check_count;
+
 /// The program on `engine`, with a processor that every engine here can offer.
 fn command(engine: Engine) -> Command {
     let mut command = crate::program();
     command.args(["--level", "Warning", "--accel", engine.accel()]);
     // A KVM without hardware behind it may list too few features for a named level.
-    command.args([
-        "--cpu",
-        if engine == Engine::HostKvm {
-            "host"
-        } else {
-            "x86-64-v2"
-        },
-    ]);
+    let cpu = match engine {
+        Engine::HostKvm => "host",
+        Engine::Soft | Engine::Kvm => "x86-64-v2",
+    };
+    command.args(["--cpu", cpu]);
     command
 }
 

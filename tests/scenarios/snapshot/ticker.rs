@@ -1,4 +1,5 @@
-//! Snapshots of a small guest that is always in the middle of something: output, an exit, or a wait for its timer.
+//! Snapshots of a small guest that is always in the middle of something: output, an exit, or a
+//! wait for its timer.
 
 use std::collections::BTreeMap;
 use std::fs::File;
@@ -7,8 +8,8 @@ use std::path::{Path, PathBuf};
 
 use rustix::fs::{SeekFrom, seek};
 use vmm_testkit::api::json;
-use vmm_testkit::monitor::{Monitor, snapshot_files};
-use vmm_testkit::{Engine, assets, on_every_engine, output, shell, tempdir};
+use vmm_testkit::monitor::Monitor;
+use vmm_testkit::{Engine, assets, on_every_engine, output, tempdir};
 
 use super::{restore, start};
 
@@ -31,14 +32,17 @@ pub fn boot(monitor: &mut Monitor, guest: &Path, mib: u32) {
     await_ticks(monitor, 2);
 }
 
-/// Waits for more lines. The guest has checked its registers, its memory and a device once the second has begun.
+/// Waits for more lines. The guest has checked its registers, its memory and a device once the
+/// second has begun.
 pub fn await_ticks(monitor: &mut Monitor, count: usize) {
     monitor.process.skip_output();
-    (0..count).for_each(|_| _ = monitor.process.expect("tick"));
+    for _ in 0..count {
+        monitor.process.expect("tick");
+    }
 }
 
 /// Checks that `console` counts up from zero, and returns how far.
-fn check_count(console: &str) -> usize {
+pub fn check_count(console: &str) -> usize {
     let lines: Vec<_> = console.split_inclusive('\n').collect();
     for (number, line) in lines.iter().enumerate() {
         assert!(
@@ -55,12 +59,17 @@ fn no_tick_is_lost_or_repeated(engine: Engine) {
         assets::guest("ticker", &["COUNTDOWN"]),
         assets::guest("ticker", &["PIT"]),
     ];
-    engine.host(|| guests.iter().for_each(|guest| cycle(engine, guest)));
+    engine.host(|| {
+        for guest in &guests {
+            cycle(engine, guest);
+        }
+    });
 }
 
 fn cycle(engine: Engine, guest: &Path) {
     const CYCLES: usize = 16;
-    let (directory, mut console) = (tempdir().unwrap(), String::new());
+    let directory = tempdir().unwrap();
+    let mut console = String::new();
     let mut monitor = start(engine, directory.path());
     boot(&mut monitor, guest, 8);
     for cycle in 0..CYCLES {
@@ -69,29 +78,32 @@ fn cycle(engine: Engine, guest: &Path) {
         await_ticks(&mut monitor, 3);
         monitor.save("a", if cycle % 3 == 0 { "Full" } else { "Diff" });
         console += &monitor.process.kill().stdout;
-        // Under KVM, every other cycle is on the software engine. Half of the others have no log of written pages.
-        monitor = start(
-            if engine == Engine::Kvm && cycle % 2 == 0 {
-                Engine::Soft
-            } else {
-                engine
-            },
-            directory.path(),
-        );
-        monitor.load("a", cycle % 4 < 2);
+        // Under KVM, every other cycle is on the software engine. Half of the others have no log of
+        // written pages.
+        let changes_engine = engine == Engine::Kvm && cycle % 2 == 0;
+        let next_engine = if changes_engine { Engine::Soft } else { engine };
+        let tracks_pages = cycle % 4 < 2;
+        monitor = start(next_engine, directory.path());
+        monitor.load("a", tracks_pages);
     }
     await_ticks(&mut monitor, 3);
-    assert!(check_count(&(console + &monitor.process.kill().stdout)) > 2 * CYCLES);
+    console += &monitor.process.kill().stdout;
+    assert!(check_count(&console) > 2 * CYCLES);
 }
 
 /// The pages of a file that are neither holes nor zeros, by offset.
 fn pages(path: &Path) -> BTreeMap<u64, Vec<u8>> {
-    let (file, mut pages, mut next) = (File::open(path).unwrap(), BTreeMap::new(), 0);
+    const PAGE_SIZE: usize = 4096;
+    let file = File::open(path).unwrap();
+    let mut pages = BTreeMap::new();
+    let mut next = 0;
     while let Ok(offset) = seek(&file, SeekFrom::Data(next)) {
-        let mut page = vec![0; 4096];
+        let mut page = vec![0; PAGE_SIZE];
         file.read_exact_at(&mut page, offset).unwrap();
-        pages.extend((page != [0; 4096]).then_some((offset, page)));
-        next = offset + 4096;
+        if page != [0; PAGE_SIZE] {
+            pages.insert(offset, page);
+        }
+        next = offset + PAGE_SIZE as u64;
     }
     pages
 }
@@ -107,10 +119,8 @@ fn diffs_add_up_to_the_full_image(engine: Engine) {
         boot(&mut monitor, &guest, 4608);
         monitor.save("base", "Full");
         let metadata = file("base.memory").metadata().unwrap();
-        assert!(
-            metadata.len() == 4608 << 20 && metadata.blocks() * 512 < 4 << 20,
-            "{metadata:?}"
-        );
+        assert_eq!(metadata.len(), 4608 << 20);
+        assert!(metadata.blocks() * 512 < 4 << 20, "{metadata:?}");
         for name in ["first", "second"] {
             monitor.resume();
             await_ticks(&mut monitor, 4);
@@ -121,21 +131,12 @@ fn diffs_add_up_to_the_full_image(engine: Engine) {
         assert_eq!(pages(&file("none.memory")).len(), 0);
 
         let diff = pages(&file("second.memory"));
-        assert!(
-            diff.contains_key(&RESCUED_PAGE)
-                && diff.range(HOLE - (1 << 20)..HOLE).count() > 0
-                && diff.range(HOLE..).count() > 0
-        );
-        output(
-            crate::program()
-                .args([
-                    "merge-snapshots",
-                    "base.memory",
-                    "first.memory",
-                    "second.memory",
-                ])
-                .current_dir(&directory),
-        );
+        assert!(diff.contains_key(&RESCUED_PAGE));
+        assert!(diff.range(HOLE - (1 << 20)..HOLE).count() > 0);
+        assert!(diff.range(HOLE..).count() > 0);
+        let mut merge = crate::program();
+        merge.args("merge-snapshots base.memory first.memory second.memory".split(' '));
+        output(merge.current_dir(&directory));
         assert!(pages(&file("base.memory")) == pages(&file("full.memory")));
         std::fs::rename(file("second.state"), file("base.state")).unwrap();
         await_ticks(&mut restore(engine, directory.path(), "base"), 3);
@@ -151,13 +152,9 @@ fn saving_over_the_base_spares_its_clones(engine: Engine) {
         first.save("a", "Full");
         // This clone has touched none of its pages when the file changes.
         let mut idle = start(engine, directory.path());
-        idle.api
-            .call("PUT", "/snapshot/load", &snapshot_files("a", json!({})));
-        assert_eq!(idle.api.call("GET", "/", &json!(null))["state"], "Paused");
-        assert_eq!(
-            idle.api.call("GET", "/machine-config", &json!(null))["mem_size_mib"],
-            8
-        );
+        idle.load_with("a", json!({}));
+        assert_eq!(idle.api.get("/")["state"], "Paused");
+        assert_eq!(idle.api.get("/machine-config")["mem_size_mib"], 8);
         let mut busy = restore(engine, directory.path(), "a");
         for kind in ["Diff", "Full"] {
             await_ticks(&mut busy, 3);
@@ -169,29 +166,4 @@ fn saving_over_the_base_spares_its_clones(engine: Engine) {
         await_ticks(&mut idle, 3);
         check_count(&(first.process.kill().stdout + &idle.process.kill().stdout));
     });
-}
-
-/// The fixture was saved by the first release, and is never made again.
-#[test]
-fn a_snapshot_of_format_1_still_runs() {
-    let directory = tempdir().unwrap();
-    output(
-        shell(r#"tar -xzf "$1""#)
-            .arg(assets::repository().join("tests/fixtures/snapshot-1.tar.gz"))
-            .current_dir(&directory),
-    );
-    assert_eq!(
-        output(
-            crate::program()
-                .args(["--describe-snapshot", "ticker.state"])
-                .current_dir(&directory)
-        ),
-        "v1.0.0\n"
-    );
-    let mut monitor = restore(Engine::Soft, directory.path(), "ticker");
-    await_ticks(&mut monitor, 5);
-    check_count(
-        &(std::fs::read_to_string(directory.path().join("ticker.console")).unwrap()
-            + &monitor.process.kill().stdout),
-    );
 }
