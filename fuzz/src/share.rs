@@ -6,61 +6,159 @@ use std::os::unix::fs::{FileTypeExt, MetadataExt, symlink};
 use std::path::{Path, PathBuf};
 
 use vmm_chipset::bus::value_of;
-use vmm_virtio::{share::Share, share::ShareOptions};
+use vmm_rigs::devices::{Driver, Part, Transport};
+use vmm_virtio::Error;
+use vmm_virtio::share::{Directory, Share, ShareOptions};
 
 use crate::input::Input;
 use crate::jail::Jail;
 use crate::json::change;
-use vmm_rigs::devices::driver::{Driver, Part};
-use vmm_rigs::devices::rig::eventually;
 
 const SECRET: &[u8] = b"Only the host may know this.";
-#[rustfmt::skip]
 const NAMES: [&str; 16] = [
-    "dir", "file", "a", "b", "up", "link", "dir", "file", "a", "secret", "..", ".", "", "../outside", "/outside",
+    "dir",
+    "file",
+    "a",
+    "b",
+    "up",
+    "link",
+    "dir",
+    "file",
+    "a",
+    "secret",
+    "..",
+    ".",
+    "",
+    "../outside",
+    "/outside",
     "../outside/secret",
 ];
 
-/// Each opcode with its arguments: a node, a handle, an offset, a size, a mode, flags, a word of
-/// zero, or a string.
-#[rustfmt::skip]
-const REQUESTS: [(u64, &str); 33] = [
-    (1, "$"), (1, "$"), (1, "$"), (2, "o"), (3, "0000"), (4, "v0hoooooff0m0000"), (5, ""), (6, "$$"), (8, "m000$"),
-    (9, "m0$"), (10, "$"), (11, "$"), (12, "n$$"), (13, "n$"), (14, "f0"), (14, "f0"), (15, "hos00000"),
-    (16, "hos00000$"), (17, ""), (18, "h0000"), (20, "h00"), (26, "7sff"), (27, "00"), (28, "hos00000"), (29, "h0000"),
-    (30, "h00"), (35, "fm00$"), (35, "fm00$"), (38, ""), (42, "f0nono"), (43, "hoof0"), (45, "nf0$$"), (46, "hof0"),
+const REQUEST_QUEUE: usize = 1;
+const ROOT: u64 = 1;
+// The sizes of `fuse_out_header`, `fuse_entry_out` and `fuse_open_out`. The last two start with a
+// node's and a handle's number.
+const HEADER_SIZE: usize = 16;
+const ENTRY_SIZE: usize = 128;
+const OPEN_SIZE: usize = 16;
+
+#[derive(Clone, Copy)]
+enum Opcode {
+    Lookup = 1,
+    Forget = 2,
+    Getattr = 3,
+    Setattr = 4,
+    Readlink = 5,
+    Symlink = 6,
+    Mknod = 8,
+    Mkdir = 9,
+    Unlink = 10,
+    Rmdir = 11,
+    Rename = 12,
+    Link = 13,
+    Open = 14,
+    Read = 15,
+    Write = 16,
+    Statfs = 17,
+    Release = 18,
+    Fsync = 20,
+    Init = 26,
+    Opendir = 27,
+    Readdir = 28,
+    Releasedir = 29,
+    Fsyncdir = 30,
+    Create = 35,
+    Destroy = 38,
+    BatchForget = 42,
+    Fallocate = 43,
+    Rename2 = 45,
+    Lseek = 46,
+}
+
+/// Each opcode with its arguments, a letter to each: `n` a node, `h` a handle, `o` an offset, `s` a
+/// size, `m` a mode, `f` flags, `v` the valid fields of SETATTR, `7` the protocol's version, `0` a
+/// word of zero, and `$` a string.
+const REQUESTS: [(Opcode, &str); 33] = [
+    (Opcode::Lookup, "$"),
+    (Opcode::Lookup, "$"),
+    (Opcode::Lookup, "$"),
+    (Opcode::Forget, "o"),
+    (Opcode::Getattr, "0000"),
+    (Opcode::Setattr, "v0hoooooff0m0000"),
+    (Opcode::Readlink, ""),
+    (Opcode::Symlink, "$$"),
+    (Opcode::Mknod, "m000$"),
+    (Opcode::Mkdir, "m0$"),
+    (Opcode::Unlink, "$"),
+    (Opcode::Rmdir, "$"),
+    (Opcode::Rename, "n$$"),
+    (Opcode::Link, "n$"),
+    (Opcode::Open, "f0"),
+    (Opcode::Open, "f0"),
+    (Opcode::Read, "hos00000"),
+    (Opcode::Write, "hos00000$"),
+    (Opcode::Statfs, ""),
+    (Opcode::Release, "h0000"),
+    (Opcode::Fsync, "h00"),
+    (Opcode::Init, "7sff"),
+    (Opcode::Opendir, "00"),
+    (Opcode::Readdir, "hos00000"),
+    (Opcode::Releasedir, "h0000"),
+    (Opcode::Fsyncdir, "h00"),
+    (Opcode::Create, "fm00$"),
+    (Opcode::Create, "fm00$"),
+    (Opcode::Destroy, ""),
+    (Opcode::BatchForget, "f0nono"),
+    (Opcode::Fallocate, "hoof0"),
+    (Opcode::Rename2, "nf0$$"),
+    (Opcode::Lseek, "hof0"),
 ];
+
+/// A file, a set-ID file, a FIFO, both kinds of device, and a socket.
+const MODES: [u64; 6] = [
+    0o100_644, 0o106_777, 0o010_600, 0o020_666, 0o060_666, 0o140_000,
+];
+/// Each access mode, then `O_RDWR` with `O_TRUNC`, and with `O_CREAT` and `O_EXCL`.
+const OPEN_FLAGS: [u64; 6] = [2, 0, 1, 3, 0o1002, 0o302];
+
+/// A string with its zero. Now and then it is as long as a name can be, or longer.
+fn string(input: &mut Input) -> Vec<u8> {
+    let mut bytes = if input.one_in(64) {
+        vec![b'x'; input.pick(&[255, 256, 5000])]
+    } else {
+        input.pick(&NAMES).into()
+    };
+    bytes.push(0);
+    bytes
+}
+
+#[derive(Clone, Copy)]
+struct OpenFile {
+    node: u64,
+    handle: u64,
+}
 
 struct Guest {
     driver: Driver<Share>,
     nodes: Vec<u64>,
-    /// Each after its node.
-    handles: Vec<(u64, u64)>,
+    files: Vec<OpenFile>,
 }
 
 impl Guest {
     fn argument(&self, input: &mut Input, letter: char, handle: u64) -> Vec<u8> {
-        let field = match letter {
-            '$' if input.one_in(64) => {
-                return [vec![b'x'; input.pick(&[255, 256, 5000])], vec![0]].concat();
-            }
-            '$' => return [input.pick(&NAMES).as_bytes(), &[0]].concat(),
+        let (size, value) = match letter {
+            '$' => return string(input),
             'n' => (8, input.pick(&self.nodes)),
             'h' => (8, handle),
             'o' => (8, input.below(8)),
             's' => (4, input.pick(&[4096, 1, 40])),
-            'm' => (
-                4,
-                input.pick(&[
-                    0o100_644, 0o106_777, 0o010_600, 0o020_666, 0o060_666, 0o140_000,
-                ]),
-            ),
-            'f' => (4, input.pick(&[2, 0, 1, 3, 0o1002, 0o302])),
+            'm' => (4, input.pick(&MODES)),
+            'f' => (4, input.pick(&OPEN_FLAGS)),
             'v' => (4, input.below(0x200)),
             '7' => (4, 7),
             _ => (4, 0),
         };
-        input.fields(&[field])
+        input.fields(&[(size, value)])
     }
 
     /// Saves and restores the device, with changes to its nodes and handles.
@@ -68,130 +166,159 @@ impl Guest {
         let bus = &self.driver.bus;
         bus.pause();
         let mut state = serde_json::to_value(bus.save()).unwrap();
-        (0..input.below(3))
-            .for_each(|_| change(input, &mut state["devices"][0]["model"]["share"], &[]));
+        for _ in 0..input.below(3) {
+            change(input, &mut state["devices"][0]["model"]["share"], &[]);
+        }
         let outcome = bus.restore(&serde_json::from_value(state).unwrap());
-        assert!(matches!(
-            outcome,
-            Ok(()) | Err(vmm_virtio::Error::Malformed { .. })
-        ));
+        assert!(matches!(outcome, Ok(()) | Err(Error::Malformed { .. })));
         bus.resume();
     }
 
-    /// Returns false if the device needs a reset.
-    fn request(&mut self, input: &mut Input) -> bool {
-        let ((opcode, arguments), (opened, handle)) =
-            (input.pick(&REQUESTS), input.pick(&self.handles));
-        let node = if arguments.contains('h') && !input.one_in(4) {
-            opened
+    /// Makes one request, which may leave the device in need of a reset.
+    fn request(&mut self, input: &mut Input) {
+        let (opcode, arguments) = input.pick(&REQUESTS);
+        let file = input.pick(&self.files);
+        let is_on_open_file = arguments.contains('h') && !input.one_in(4);
+        let node = if is_on_open_file {
+            file.node
         } else {
             input.pick(&self.nodes)
         };
-        let mut request = input.fields(&[(4, 0), (4, opcode), (8, 1), (8, node), (8, 0), (8, 0)]);
-        arguments
-            .chars()
-            .for_each(|letter| request.extend(self.argument(input, letter, handle)));
+        // `fuse_in_header`: the length, the opcode, the request's number, the node, and the caller.
+        let header = [
+            (4, 0),
+            (4, opcode as u64),
+            (8, 1),
+            (8, node),
+            (8, 0),
+            (8, 0),
+        ];
+        let mut request = input.fields(&header);
+        for letter in arguments.chars() {
+            request.extend(self.argument(input, letter, file.handle));
+        }
         input.damage(&mut request);
-        let driver = &mut self.driver;
-        driver.submit(
-            1,
-            &[
-                Part::Out(&request),
-                Part::In(input.mostly(8192) as u32 % 0x4000),
-            ],
-        );
-        let answer = eventually(|| {
-            driver
-                .try_used(1)
-                .map(Some)
-                .or((!driver.device.is_active()).then_some(None))
-        });
-        let Some((size, answer)) = answer else {
-            return false;
-        };
-        let body = answer[..size].get(16..).unwrap_or_default();
-        assert!(!body.starts_with(SECRET), "the secret is out");
-        let is_entry =
-            [1, 6, 8, 9, 13, 35].contains(&opcode) && body.len() >= 128 && value_of(body) != 0;
-        self.nodes.extend(is_entry.then(|| value_of(body)));
-        match (opcode, body.len()) {
-            (14 | 27, 16) => self.handles.push((node, value_of(body))),
-            (35, 144) => self.handles.push((value_of(body), value_of(&body[128..]))),
+        let room = input.mostly(8192) as u32 % 0x4000;
+        self.driver
+            .submit(REQUEST_QUEUE, &[Part::Out(&request), Part::In(room)]);
+        if let Some(answer) = self.driver.used_unless_broken(REQUEST_QUEUE) {
+            let body = answer.written().get(HEADER_SIZE..).unwrap_or_default();
+            assert!(!body.starts_with(SECRET), "the secret is out");
+            self.learn(opcode, node, body);
+        }
+    }
+
+    /// Notes the node and the handle that an answer gives.
+    fn learn(&mut self, opcode: Opcode, node: u64, body: &[u8]) {
+        use Opcode::*;
+        let first = value_of(body);
+        let gives_entry = matches!(opcode, Lookup | Symlink | Mknod | Mkdir | Link | Create);
+        if gives_entry && body.len() >= ENTRY_SIZE && first != 0 {
+            self.nodes.push(first);
+        }
+        match opcode {
+            Open | Opendir if body.len() == OPEN_SIZE => self.files.push(OpenFile {
+                node,
+                handle: first,
+            }),
+            Create if body.len() == ENTRY_SIZE + OPEN_SIZE => self.files.push(OpenFile {
+                node: first,
+                handle: value_of(&body[ENTRY_SIZE..]),
+            }),
             _ => {}
         }
-        true
     }
 }
 
-/// All that is at and below `path`, with what any change to it would change.
-fn survey(path: &Path) -> Vec<(PathBuf, u32, u64, i64, i64)> {
-    let it = path.symlink_metadata().unwrap();
-    let is_set_id = it.mode() & 0o6000 != 0;
-    assert!(
-        !is_set_id && !it.file_type().is_char_device() && !it.file_type().is_block_device(),
-        "{path:?}: {it:?}"
-    );
-    let below = it
-        .is_dir()
-        .then(|| fs::read_dir(path).unwrap())
-        .into_iter()
-        .flatten();
-    let below = below
-        .map(|entry| entry.unwrap().path())
-        .filter(|path| path.as_os_str().len() < 2000);
-    let own = (
-        path.into(),
-        it.mode(),
-        it.len(),
-        it.mtime(),
-        it.ctime_nsec(),
-    );
-    below.flat_map(|path| survey(&path)).chain([own]).collect()
+/// A file, with what any change to it would change.
+#[derive(Debug, PartialEq, Eq)]
+struct Sighting {
+    path: PathBuf,
+    mode: u32,
+    size: u64,
+    mtime: i64,
+    ctime_nsec: i64,
+}
+
+/// All that is at and below `path`, none of which may be a device or have a set-ID bit.
+fn survey(path: &Path) -> Vec<Sighting> {
+    /// Deeper files are left out, since their paths may be too long to use.
+    const LONGEST_PATH: usize = 2000;
+    let metadata = path.symlink_metadata().unwrap();
+    let kind = metadata.file_type();
+    let is_set_id = metadata.mode() & (libc::S_ISUID | libc::S_ISGID) != 0;
+    let is_device = kind.is_char_device() || kind.is_block_device();
+    assert!(!is_set_id && !is_device, "{path:?}: {metadata:?}");
+    let mut sightings = vec![Sighting {
+        path: path.into(),
+        mode: metadata.mode(),
+        size: metadata.len(),
+        mtime: metadata.mtime(),
+        ctime_nsec: metadata.ctime_nsec(),
+    }];
+    if kind.is_dir() {
+        for entry in fs::read_dir(path).unwrap() {
+            let below = entry.unwrap().path();
+            if below.as_os_str().len() < LONGEST_PATH {
+                sightings.extend(survey(&below));
+            }
+        }
+    }
+    sightings
+}
+
+fn make_files() {
+    fs::create_dir_all("/share/dir").unwrap();
+    fs::write("/share/file", "shared").unwrap();
+    fs::create_dir("/outside").unwrap();
+    fs::write("/outside/secret", SECRET).unwrap();
+    symlink("../outside", "/share/up").unwrap();
+    symlink("/outside/secret", "/share/link").unwrap();
 }
 
 fn body(input: &mut Input) -> bool {
-    let (share, outside, writable) = (Path::new("/share"), Path::new("/outside"), !input.one_in(4));
-    fs::create_dir_all("/share/dir")
-        .and(fs::create_dir(outside))
-        .unwrap();
-    fs::write("/share/file", "shared")
-        .and(fs::write("/outside/secret", SECRET))
-        .unwrap();
-    symlink("../outside", "/share/up")
-        .and(symlink("/outside/secret", "/share/link"))
-        .unwrap();
-    let before = [share, outside].map(survey);
-    let model = Share::new(
-        vmm_virtio::share::Directory::open(share).unwrap(),
-        ShareOptions {
-            writable,
-            ..Default::default()
-        },
-    )
-    .unwrap();
+    let share = Path::new("/share");
+    let outside = Path::new("/outside");
+    let writable = !input.one_in(4);
+    make_files();
+    let share_before = survey(share);
+    let outside_before = survey(outside);
+
+    let options = ShareOptions {
+        writable,
+        ..ShareOptions::default()
+    };
+    let model = Share::new(Directory::open(share).unwrap(), options).unwrap();
     let mut guest = Guest {
-        driver: Driver::start(model, false),
-        nodes: vec![1],
-        handles: vec![(1, 0)],
+        driver: Driver::start(model, Transport::Mmio),
+        nodes: vec![ROOT],
+        files: vec![OpenFile {
+            node: ROOT,
+            handle: 0,
+        }],
     };
     for _ in 0..input.below(64) {
         match input.below(32) {
             30 => guest.restore(input),
             // Another writer turns a directory that the guest may know into a link that leads out.
             31 if writable => {
-                _ = fs::rename("/share/dir", "/share/moved").and(symlink(outside, "/share/dir"))
+                _ = fs::rename("/share/dir", "/share/moved");
+                _ = symlink(outside, "/share/dir");
             }
-            _ if guest.request(input) => {}
-            _ => break,
+            _ => guest.request(input),
+        }
+        if !guest.driver.device.is_active() {
+            break;
         }
     }
-    let opened = guest.handles.len() > 1;
+    let opened = guest.files.len() > 1;
     drop(guest);
-    let after = [share, outside].map(survey);
-    assert_eq!(before[1], after[1]);
+
+    let share_after = survey(share);
+    assert_eq!(survey(outside), outside_before);
     assert!(
-        writable || before[0] == after[0],
-        "a read-only share has changed: {after:?}"
+        writable || share_after == share_before,
+        "a read-only share has changed: {share_after:?}"
     );
     opened
 }

@@ -6,30 +6,17 @@
 
 mod mailbox;
 mod map;
+mod region;
+mod spec;
 mod tracker;
+mod units;
 
 pub use mailbox::{Mail, Mailbox};
-pub use map::{Backing, Error, Memory, Region, RegionKind, RegionSpec, touches_read_only};
+pub use map::{Error, GuestMemory, Memory, touches_read_only};
+pub use region::Region;
+pub use spec::{Backing, RegionKind, RegionSpec};
 pub use tracker::{Page, PageTracker};
-
-/// Guest memory as `vm-memory` and the crates built on it see it.
-pub type GuestMemory = vm_memory::GuestMemoryMmap<PageTracker>;
-
-/// The unit of tracking, in bytes.
-pub const PAGE_SIZE: u64 = 4096;
-
-/// The most vCPUs that can share one [`Memory`]: each takes two bits of a page's 64-bit word.
-pub const MAX_VCPUS: usize = 32;
-
-/// Converts a size or an offset. The host is always 64-bit, so nothing is lost.
-#[inline]
-#[allow(
-    clippy::cast_possible_truncation,
-    reason = "vm-memory builds only for 64-bit hosts"
-)]
-pub const fn to_usize(value: u64) -> usize {
-    value as usize
-}
+pub use units::{MAX_VCPUS, PAGE_SIZE, to_usize};
 
 #[cfg(test)]
 mod tests;

@@ -33,7 +33,7 @@ impl Mailbox {
     /// Sets the function that is called, on the sender's thread, after each posting. Only the first
     /// one is kept.
     pub fn set_waker(&self, waker: impl Fn() + Send + Sync + 'static) {
-        self.waker.get_or_init(|| Box::new(waker));
+        _ = self.waker.set(Box::new(waker));
     }
 
     /// Whether there is mail to take.
@@ -49,10 +49,15 @@ impl Mailbox {
         std::mem::take(&mut *mail)
     }
 
+    pub(crate) fn post(&self, item: Mail) {
+        self.post_then(item, || ());
+    }
+
     /// Posts `item`, and runs `then` after it has become visible but before the vCPU can take it.
-    pub(crate) fn post(&self, item: Mail, then: impl FnOnce()) {
+    pub(crate) fn post_then(&self, item: Mail, then: impl FnOnce()) {
         let mut mail = self.mail.lock();
-        if mail.first() != Some(&Mail::Everything) && !mail.contains(&item) {
+        let is_covered = mail.first() == Some(&Mail::Everything) || mail.contains(&item);
+        if !is_covered {
             if item == Mail::Everything || mail.len() == CAPACITY {
                 *mail = vec![Mail::Everything];
             } else {

@@ -1,24 +1,22 @@
-//! The regions of guest memory and their host mappings.
-#![allow(
-    unsafe_code,
-    reason = "guest memory is mapped, and given back to the host"
-)]
+//! All the regions of one guest's memory.
 
-use std::fs::File;
 use std::io;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use vm_memory::bitmap::Bitmap;
-use vm_memory::mmap::{MmapRegionBuilder, MmapRegionError};
-use vm_memory::{FileOffset, GuestAddress, GuestRegionMmap, MmapRegion};
+use vm_memory::mmap::MmapRegionError;
+use vm_memory::{GuestAddress, GuestMemoryBackend, GuestMemoryRegion, GuestRegionMmap, MmapRegion};
 
 use crate::mailbox::{Mail, Mailbox};
+use crate::region::Region;
+use crate::spec::{Backing, RegionKind, RegionSpec};
 use crate::tracker::{Page, PageTracker};
-use crate::{GuestMemory, MAX_VCPUS, PAGE_SIZE, to_usize};
+use crate::units::{MAX_VCPUS, PAGE_SIZE, to_usize};
 
-/// KVM gives the guest a large page only where its address and the host's agree below this size.
-const LARGE_PAGE: usize = 2 << 20;
+/// Guest memory as `vm-memory` and the crates built on it see it.
+pub type GuestMemory = vm_memory::GuestMemoryMmap<PageTracker>;
+
 /// Each discard in a private file can add two mappings, and a process without any left cannot even
 /// allocate. Linux allows 65,530 by default.
 pub(crate) const MAX_REMAPS: u64 = 8192;
@@ -43,204 +41,14 @@ pub enum Error {
     Vcpus(usize),
 }
 
-/// What a region is for.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum RegionKind {
-    /// RAM that the guest has from the start.
-    Ram,
-    /// RAM that the guest gets through virtio-mem.
-    Hotplug,
-    /// Firmware or persistent memory, which is not in the guest's map of RAM.
-    Device,
-}
-
-/// Where a region's contents come from.
-#[derive(Clone, Debug)]
-pub enum Backing {
-    /// Zeros, committed when touched.
-    Anonymous,
-    /// Zeros, in 2 MiB pages from the host's hugetlbfs pool.
-    HugePages,
-    /// A file, which the caller has checked to be long enough. If it ends early, zeros follow its
-    /// last page.
-    File {
-        /// The file.
-        file: Arc<File>,
-        /// Where in the file the region starts.
-        offset: u64,
-        /// Whether writes reach the file. If not, they go to a private copy.
-        shared: bool,
-    },
-}
-
-/// A region to be mapped.
-#[derive(Clone, Debug)]
-pub struct RegionSpec {
-    /// The guest-physical address of its first byte.
-    pub base: u64,
-    /// Its size in bytes.
-    pub size: u64,
-    /// What it is for.
-    pub kind: RegionKind,
-    /// Where its contents come from.
-    pub backing: Backing,
-    /// Whether vCPUs' writes are dropped. The monitor can still write, which is how a ROM is
-    /// filled, so it asks [`touches_read_only`] before it writes where the guest says.
-    pub read_only: bool,
-}
-
-impl RegionSpec {
-    /// Ordinary, zeroed RAM.
-    pub fn ram(base: u64, size: u64) -> Self {
-        Self {
-            base,
-            size,
-            kind: RegionKind::Ram,
-            backing: Backing::Anonymous,
-            read_only: false,
-        }
-    }
-
-    /// A ROM, for the monitor to fill.
-    pub fn rom(base: u64, size: u64) -> Self {
-        Self {
-            kind: RegionKind::Device,
-            read_only: true,
-            ..Self::ram(base, size)
-        }
-    }
-}
-
-/// A mapped region.
-pub struct Region {
-    spec: RegionSpec,
-    mapping: Arc<MmapRegion<PageTracker>>,
-}
-
-impl Region {
-    fn map(spec: RegionSpec, mailboxes: Arc<[Mailbox]>) -> Result<Self, MmapRegionError> {
-        let size = to_usize(spec.size);
-        let flags = libc::MAP_NORESERVE | libc::MAP_PRIVATE | libc::MAP_ANONYMOUS;
-        // Huge pages are reserved at once, so that an empty pool is an error now and not a SIGBUS
-        // later.
-        let (flags, slack) = match spec.backing {
-            Backing::HugePages => (
-                flags & !libc::MAP_NORESERVE | libc::MAP_HUGETLB | libc::MAP_HUGE_2MB,
-                0,
-            ),
-            _ => (flags, LARGE_PAGE),
-        };
-        let prot = libc::PROT_READ | libc::PROT_WRITE;
-        let whole = MmapRegion::build(None, size.saturating_add(slack), prot, flags)?;
-        let start = whole
-            .as_ptr()
-            .wrapping_add(whole.as_ptr().align_offset(LARGE_PAGE).min(slack));
-        let builder =
-            MmapRegionBuilder::new_with_bitmap(size, PageTracker::new(&spec, mailboxes, whole)?);
-        // SAFETY: the `size` bytes at `start` lie in `whole`, which the new region owns by way of
-        // its tracker.
-        let builder = unsafe { builder.with_raw_mmap_pointer(start) };
-        let region = Self {
-            mapping: Arc::new(
-                builder
-                    .with_mmap_prot(prot)
-                    .with_mmap_flags(flags)
-                    .build()?,
-            ),
-            spec,
-        };
-        if let Backing::File {
-            file,
-            offset,
-            shared,
-        } = &region.spec.backing
-        {
-            region
-                .map_file(&FileOffset::from_arc(file.clone(), *offset), *shared)
-                .map_err(MmapRegionError::Mmap)?;
-        }
-        Ok(region)
-    }
-
-    /// Lays the file over the start of the region. Touching a mapping beyond a file's end would
-    /// raise SIGBUS.
-    fn map_file(&self, source: &FileOffset, shared: bool) -> io::Result<()> {
-        use std::io::{Seek, SeekFrom};
-        let available = source
-            .file()
-            .seek(SeekFrom::End(0))?
-            .saturating_sub(source.start());
-        let size = available.next_multiple_of(PAGE_SIZE).min(self.spec.size);
-        let sharing = if shared {
-            libc::MAP_SHARED
-        } else {
-            libc::MAP_PRIVATE
-        };
-        self.remap(0, size, sharing, Some(source))
-    }
-
-    /// Replaces the mapping of part of the region.
-    fn remap(
-        &self,
-        offset: u64,
-        size: u64,
-        flags: i32,
-        source: Option<&FileOffset>,
-    ) -> io::Result<()> {
-        use std::os::fd::AsRawFd;
-        assert!(offset <= self.spec.size && size <= self.spec.size - offset);
-        let (fd, start) = source.map_or((-1, 0), |source| {
-            (source.file().as_raw_fd(), source.start())
-        });
-        let address = self.host().wrapping_add(to_usize(offset)).cast();
-        let (prot, flags) = (
-            libc::PROT_READ | libc::PROT_WRITE,
-            flags | libc::MAP_FIXED | libc::MAP_NORESERVE,
-        );
-        // SAFETY: the range lies inside our own mapping, stays readable and writable, and holds no
-        // Rust object.
-        match unsafe {
-            libc::mmap(
-                address,
-                to_usize(size),
-                prot,
-                flags,
-                fd,
-                start.cast_signed(),
-            )
-        } {
-            libc::MAP_FAILED => Err(io::Error::last_os_error()),
-            _ => Ok(()),
-        }
-    }
-
-    /// What was asked for.
-    pub fn spec(&self) -> &RegionSpec {
-        &self.spec
-    }
-
-    /// The region's first byte in the host.
-    #[inline]
-    pub fn host(&self) -> *mut u8 {
-        self.mapping.as_ptr()
-    }
-
-    /// Marks pages dirty, one bit to a page: those from KVM's log, or those of a save that failed.
-    pub fn merge_dirty(&self, bitmap: &[u64]) {
-        self.mapping.bitmap().merge_dirty(bitmap);
-    }
-}
-
 /// Whether any of `size` bytes at `address` lie in a region that the guest may not change.
 #[inline]
 pub fn touches_read_only(memory: &GuestMemory, address: u64, size: u64) -> bool {
-    use vm_memory::{GuestMemoryBackend, GuestMemoryRegion};
-    let mut fixed = memory
+    let end = address.saturating_add(size);
+    memory
         .iter()
-        .filter(|region| MmapRegion::bitmap(region).read_only);
-    fixed.any(|region| {
-        address <= region.last_addr().0 && region.start_addr().0 < address.saturating_add(size)
-    })
+        .filter(|region| MmapRegion::bitmap(region).read_only)
+        .any(|region| address <= region.last_addr().0 && region.start_addr().0 < end)
 }
 
 /// All the memory of one guest. Its regions never change, so pointers into them stay valid.
@@ -260,7 +68,8 @@ impl Memory {
         }
         let mailboxes: Arc<[Mailbox]> = (0..vcpus).map(|_| Mailbox::default()).collect();
         specs.sort_by_key(|spec| spec.base);
-        let (mut regions, mut views) = (Vec::new(), Vec::new());
+        let mut regions = Vec::new();
+        let mut views = Vec::new();
         for spec in specs {
             let RegionSpec { base, size, .. } = spec;
             if size == 0 || !(base | size).is_multiple_of(PAGE_SIZE) {
@@ -268,10 +77,8 @@ impl Memory {
             }
             let region =
                 Region::map(spec, mailboxes.clone()).map_err(|cause| Error::Map { size, cause })?;
-            views.push(
-                GuestRegionMmap::with_arc(region.mapping.clone(), GuestAddress(base))
-                    .ok_or(Error::Layout)?,
-            );
+            let view = GuestRegionMmap::with_arc(region.mapping.clone(), GuestAddress(base));
+            views.push(view.ok_or(Error::Layout)?);
             regions.push(region);
         }
         let mmap = GuestMemory::from_regions(views).map_err(|_| Error::Layout)?;
@@ -300,11 +107,12 @@ impl Memory {
         &self.mailboxes[vcpu]
     }
 
+    /// The region that has an address, and the offset in it.
     #[inline]
     fn find(&self, address: u64) -> Option<(&Region, u64)> {
         self.regions.iter().find_map(|region| {
-            let offset = address.wrapping_sub(region.spec.base);
-            (offset < region.spec.size).then_some((region, offset))
+            let offset = address.wrapping_sub(region.spec().base);
+            (offset < region.spec().size).then_some((region, offset))
         })
     }
 
@@ -316,7 +124,7 @@ impl Memory {
             tracker: region.mapping.bitmap(),
             index: to_usize(offset / PAGE_SIZE),
             host: region.host().wrapping_add(to_usize(offset)),
-            writable: !region.spec.read_only,
+            writable: !region.spec().read_only,
         })
     }
 
@@ -324,9 +132,9 @@ impl Memory {
     /// paused.
     pub fn take_dirty(&self) -> Vec<Vec<u64>> {
         // A page is marked when it is claimed, so the vCPUs have to claim theirs afresh.
-        self.mailboxes
-            .iter()
-            .for_each(|mailbox| mailbox.post(Mail::Everything, || ()));
+        for mailbox in self.mailboxes.iter() {
+            mailbox.post(Mail::Everything);
+        }
         self.regions
             .iter()
             .map(|region| region.mapping.bitmap().take_dirty())
@@ -337,43 +145,30 @@ impl Memory {
     /// private file's contents may come back once there have been thousands of discards in it.
     pub fn discard(&self, address: u64, size: u64) -> io::Result<()> {
         let (region, offset) = self.find(address).ok_or(io::ErrorKind::InvalidInput)?;
-        let is_ram = region.spec.kind != RegionKind::Device;
-        if !is_ram
-            || !(address | size).is_multiple_of(PAGE_SIZE)
-            || size > region.spec.size - offset
-        {
+        let is_ram = region.spec().kind != RegionKind::Device;
+        let is_whole_pages = (address | size).is_multiple_of(PAGE_SIZE);
+        let is_inside = size <= region.spec().size - offset;
+        if !(is_ram && is_whole_pages && is_inside) {
             return Err(io::ErrorKind::InvalidInput.into());
         }
-        let advise = |advice| {
-            // SAFETY: the range lies inside our own mapping, which stays in place and holds no Rust
-            // object.
-            match unsafe {
-                libc::madvise(
-                    region.host().wrapping_add(to_usize(offset)).cast(),
-                    to_usize(size),
-                    advice,
-                )
-            } {
-                0 => Ok(()),
-                _ => Err(io::Error::last_os_error()),
+        match region.spec().backing {
+            Backing::Anonymous | Backing::HugePages => {
+                region.advise(offset, size, libc::MADV_DONTNEED)?
             }
-        };
-        match region.spec.backing {
-            Backing::Anonymous | Backing::HugePages => advise(libc::MADV_DONTNEED)?,
-            Backing::File { shared: true, .. } => advise(libc::MADV_REMOVE)?,
-            Backing::File { .. } if self.remaps.fetch_add(1, Ordering::Relaxed) >= MAX_REMAPS => {
-                advise(libc::MADV_DONTNEED)?;
-            }
-            // Dropping only the private copy would leave the file's old contents, for every later
-            // snapshot to keep.
-            Backing::File { .. } => {
-                region.remap(offset, size, libc::MAP_PRIVATE | libc::MAP_ANONYMOUS, None)?
+            Backing::File { shared: true, .. } => region.advise(offset, size, libc::MADV_REMOVE)?,
+            Backing::File { shared: false, .. } => {
+                let earlier_remaps = self.remaps.fetch_add(1, Ordering::Relaxed);
+                if earlier_remaps < MAX_REMAPS {
+                    // Dropping only the private copy would leave the file's old contents, for every
+                    // later snapshot to keep.
+                    region.map_zeros(offset, size)?;
+                } else {
+                    region.advise(offset, size, libc::MADV_DONTNEED)?;
+                }
             }
         }
-        region
-            .mapping
-            .bitmap()
-            .mark_dirty(to_usize(offset), to_usize(size));
+        let tracker = region.mapping.bitmap();
+        tracker.mark_dirty(to_usize(offset), to_usize(size));
         Ok(())
     }
 }

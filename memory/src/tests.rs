@@ -1,3 +1,4 @@
+use std::fs::File;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
@@ -13,6 +14,20 @@ fn memory() -> Arc<Memory> {
         3,
     )
     .unwrap()
+}
+
+/// RAM that is a private copy of a file.
+fn memory_on(file: File, size: u64) -> Arc<Memory> {
+    let backing = Backing::File {
+        file: Arc::new(file),
+        offset: 0,
+        shared: false,
+    };
+    let spec = RegionSpec {
+        backing,
+        ..RegionSpec::ram(0, size)
+    };
+    Memory::new(vec![spec], 1).unwrap()
 }
 
 #[test]
@@ -77,34 +92,24 @@ fn writers_and_code_exclude_each_other_across_vcpus() {
 fn a_full_mailbox_asks_for_everything() {
     let memory = memory();
     let pages = mailbox::CAPACITY as u64 + 2;
-    (0..pages).for_each(|page| assert!(memory.page(page * PAGE_SIZE).unwrap().claim_code(2)));
+    for page in 0..pages {
+        assert!(memory.page(page * PAGE_SIZE).unwrap().claim_code(2));
+    }
     memory.discard(0, pages * PAGE_SIZE).unwrap();
     assert_eq!(memory.mailbox(2).take(), [Mail::Everything]);
 }
 
 #[test]
 fn discarded_pages_of_a_private_file_read_as_zeros() {
-    let file = Arc::new(std::fs::File::open("/proc/self/exe").unwrap());
-    let backing = Backing::File {
-        file,
-        offset: 0,
-        shared: false,
-    };
-    let memory = Memory::new(
-        vec![RegionSpec {
-            backing,
-            ..RegionSpec::ram(0, 1 << 30)
-        }],
-        1,
-    )
-    .unwrap();
+    let memory = memory_on(File::open("/proc/self/exe").unwrap(), 1 << 30);
     let read = |address| {
         memory
             .mmap()
             .read_obj::<[u8; 4]>(GuestAddress(address))
             .unwrap()
     };
-    assert_eq!((&read(0), read((1 << 30) - 4)), (b"\x7fELF", [0; 4]));
+    assert_eq!(&read(0), b"\x7fELF");
+    assert_eq!(read((1 << 30) - 4), [0; 4]);
     memory.discard(0, PAGE_SIZE).unwrap();
     assert_eq!(read(0), [0; 4]);
     assert!(memory.discard(PAGE_SIZE, 1 << 30).is_err());
@@ -114,25 +119,14 @@ fn discarded_pages_of_a_private_file_read_as_zeros() {
 fn scattered_discards_in_a_private_file_do_not_use_up_the_hosts_mappings() {
     const DISCARDS: u64 = 3 * map::MAX_REMAPS;
     const SIZE: u64 = 2 * DISCARDS * PAGE_SIZE;
-    let file = tempfile::tempfile()
-        .and_then(|file| file.set_len(SIZE).map(|()| Arc::new(file)))
-        .unwrap();
-    let backing = Backing::File {
-        file,
-        offset: 0,
-        shared: false,
-    };
-    let memory = Memory::new(
-        vec![RegionSpec {
-            backing,
-            ..RegionSpec::ram(0, SIZE)
-        }],
-        1,
-    )
-    .unwrap();
+    let file = tempfile::tempfile().unwrap();
+    file.set_len(SIZE).unwrap();
+    let memory = memory_on(file, SIZE);
     let last = GuestAddress(SIZE - 2 * PAGE_SIZE);
     memory.mmap().write_obj(1u8, last).unwrap();
-    (0..DISCARDS).for_each(|index| memory.discard(2 * index * PAGE_SIZE, PAGE_SIZE).unwrap());
+    for index in 0..DISCARDS {
+        memory.discard(2 * index * PAGE_SIZE, PAGE_SIZE).unwrap();
+    }
     assert_eq!(memory.mmap().read_obj::<u8>(last).unwrap(), 0);
     let mappings = std::fs::read_to_string("/proc/self/maps")
         .unwrap()
@@ -163,7 +157,8 @@ fn regions_of_any_size_start_on_a_large_page_of_the_host() {
 #[test]
 fn a_cache_is_never_older_than_a_finished_write() {
     const WRITES: u64 = 100_000;
-    let (memory, finished) = (memory(), AtomicU64::new(0));
+    let memory = memory();
+    let finished = AtomicU64::new(0);
     std::thread::scope(|scope| {
         scope.spawn(|| {
             for value in 1..=WRITES {
@@ -178,11 +173,11 @@ fn a_cache_is_never_older_than_a_finished_write() {
                 memory.mailbox(0).take();
                 cached = None;
             }
-            let value = *cached.get_or_insert_with(|| {
+            if cached.is_none() {
                 assert!(memory.page(0).unwrap().claim_code(0));
-                memory.mmap().load(GuestAddress(0), SeqCst).unwrap()
-            });
-            assert!(value >= floor);
+                cached = Some(memory.mmap().load(GuestAddress(0), SeqCst).unwrap());
+            }
+            assert!(cached.unwrap() >= floor);
         }
     });
 }

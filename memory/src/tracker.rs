@@ -13,7 +13,8 @@ use vm_memory::bitmap::{Bitmap, RefSlice, WithBitmapSlice};
 use vm_memory::mmap::MmapRegionError;
 
 use crate::mailbox::{Mail, Mailbox};
-use crate::{MAX_VCPUS, PAGE_SIZE, RegionSpec, to_usize};
+use crate::spec::RegionSpec;
+use crate::units::{MAX_VCPUS, PAGE_SIZE, to_usize};
 
 const PAGE: usize = to_usize(PAGE_SIZE);
 const WRITER_BITS: u64 = (1 << MAX_VCPUS) - 1;
@@ -29,9 +30,12 @@ const fn code_bit(vcpu: usize) -> u64 {
 /// The indices of the bits that are set.
 fn ones(mut bits: u64) -> impl Iterator<Item = usize> {
     std::iter::from_fn(move || {
-        let index = (bits != 0).then(|| bits.trailing_zeros() as usize);
-        bits &= bits.wrapping_sub(1);
-        index
+        if bits == 0 {
+            return None;
+        }
+        let index = bits.trailing_zeros() as usize;
+        bits &= bits - 1;
+        Some(index)
     })
 }
 
@@ -73,7 +77,8 @@ impl PageTracker {
         memory: MmapRegion,
     ) -> Result<Self, MmapRegionError> {
         let pages = to_usize(spec.size).div_ceil(PAGE);
-        let (dirty, claims) = (LazyWords::new(pages.div_ceil(64))?, LazyWords::new(pages)?);
+        let dirty = LazyWords::new(pages.div_ceil(64))?;
+        let claims = LazyWords::new(pages)?;
         Ok(Self {
             base: spec.base,
             read_only: spec.read_only,
@@ -86,35 +91,30 @@ impl PageTracker {
 
     #[inline]
     fn set_dirty(&self, index: usize) {
-        let (word, bit) = (&self.dirty.get()[index / 64], 1 << (index % 64));
+        let word = &self.dirty.get()[index / 64];
+        let bit = 1 << (index % 64);
         if word.load(SeqCst) & bit == 0 {
             word.fetch_or(bit, SeqCst);
         }
     }
 
     pub(crate) fn take_dirty(&self) -> Vec<u64> {
-        self.dirty
-            .get()
-            .iter()
-            .map(|word| {
-                if word.load(SeqCst) == 0 {
-                    0
-                } else {
-                    word.swap(0, SeqCst)
-                }
-            })
-            .collect()
+        let words = self.dirty.get();
+        let mut bitmap = vec![0; words.len()];
+        for (bits, word) in bitmap.iter_mut().zip(words) {
+            // A word that is only read takes up no memory.
+            if word.load(SeqCst) != 0 {
+                *bits = word.swap(0, SeqCst);
+            }
+        }
+        bitmap
     }
 
     pub(crate) fn merge_dirty(&self, bitmap: &[u64]) {
-        for (word, &bits) in self
-            .dirty
-            .get()
-            .iter()
-            .zip(bitmap)
-            .filter(|(_, bits)| **bits != 0)
-        {
-            word.fetch_or(bits, SeqCst);
+        for (word, &bits) in self.dirty.get().iter().zip(bitmap) {
+            if bits != 0 {
+                word.fetch_or(bits, SeqCst);
+            }
         }
     }
 
@@ -126,7 +126,7 @@ impl PageTracker {
             // The bit goes after the mail is visible, so a second writer that finds it clear may
             // rely on our mail, and before the mail can be taken, so a claim made in answer to it
             // survives.
-            self.mailboxes[vcpu].post(mail, || {
+            self.mailboxes[vcpu].post_then(mail, || {
                 self.claims.get()[index].fetch_and(!code_bit(vcpu), SeqCst);
             });
         }
@@ -233,11 +233,14 @@ impl Page<'_> {
     pub fn claim_code(&self, vcpu: usize) -> bool {
         let writers = |claims: u64| claims & WRITER_BITS & !writer_bit(vcpu);
         let claim = |claims| (writers(claims) == 0).then_some(claims | code_bit(vcpu));
-        let Err(claims) = self.claims().fetch_update(SeqCst, SeqCst, claim) else {
+        let outcome = self.claims().fetch_update(SeqCst, SeqCst, claim);
+        let Err(claims) = outcome else {
             return true;
         };
         let mail = Mail::RevokeWrite(self.tracker.base + (self.index * PAGE) as u64);
-        ones(writers(claims)).for_each(|writer| self.tracker.mailboxes[writer].post(mail, || ()));
+        for writer in ones(writers(claims)) {
+            self.tracker.mailboxes[writer].post(mail);
+        }
         false
     }
 

@@ -11,7 +11,7 @@ use vm_memory::{MmapRegion, VolatileMemory};
 use vmm_memory::{PAGE_SIZE, to_usize};
 use vmm_sys_util::eventfd::EventFd;
 
-use crate::low_u16;
+use crate::bits::low_u16;
 
 /// A device's registers. An access has any length, and may run past the end of the device's range.
 pub trait BusDevice: Send + Sync {
@@ -61,8 +61,9 @@ impl Window {
 
     /// Changes the register at an offset, if there is one.
     pub fn set(&self, offset: u32, value: u32) {
-        self.register(offset)
-            .inspect(|register| register.store(value, SeqCst));
+        if let Some(register) = self.register(offset) {
+            register.store(value, SeqCst);
+        }
     }
 }
 
@@ -71,7 +72,10 @@ impl Window {
 #[error("the addresses {0:#x?} are in use")]
 pub struct Overlap(Range<u64>);
 
-type Entry = (Range<u64>, Arc<dyn BusDevice>);
+struct Entry {
+    range: Range<u64>,
+    device: Arc<dyn BusDevice>,
+}
 
 /// One address space. An access goes, whole, to the device that has its first byte.
 #[derive(Default)]
@@ -84,14 +88,13 @@ impl Bus {
     /// Gives a range to a device.
     pub fn insert(&self, range: Range<u64>, device: Arc<dyn BusDevice>) -> Result<(), Overlap> {
         let mut entries = self.entries.write();
-        let index = entries.partition_point(|(other, _)| other.end <= range.start);
-        if entries
-            .get(index)
-            .is_some_and(|(next, _)| next.start < range.end)
+        let index = entries.partition_point(|entry| entry.range.end <= range.start);
+        if let Some(next) = entries.get(index)
+            && next.range.start < range.end
         {
             return Err(Overlap(range));
         }
-        entries.insert(index, (range, device));
+        entries.insert(index, Entry { range, device });
         Ok(())
     }
 
@@ -104,36 +107,36 @@ impl Bus {
 
     /// Gives `count` ports to a device whose registers are a byte wide.
     pub(crate) fn insert_ports(&self, first: u16, count: u16, device: Arc<dyn PortDevice>) {
-        self.insert_fixed(
-            first,
-            count.into(),
-            Arc::new(Bytewise {
-                ports: first..first + count,
-                device,
-            }),
-        );
+        let ports = first..first + count;
+        self.insert_fixed(first, count.into(), Arc::new(Bytewise { ports, device }));
     }
 
-    fn find(&self, address: u64) -> Option<(u64, Arc<dyn BusDevice>)> {
+    /// The device at an address, and the offset in its range.
+    fn find(&self, address: u64) -> Option<(Arc<dyn BusDevice>, u64)> {
         let entries = self.entries.read();
-        let (range, device) =
-            entries.get(entries.partition_point(|(range, _)| range.end <= address))?;
-        Some((address.checked_sub(range.start)?, device.clone()))
+        let index = entries.partition_point(|entry| entry.range.end <= address);
+        let entry = entries.get(index)?;
+        let offset = address.checked_sub(entry.range.start)?;
+        Some((entry.device.clone(), offset))
     }
 
     /// Reads, and returns whether a device answered. If none did, the data is all ones.
     pub fn read(&self, address: u64, data: &mut [u8]) -> bool {
         data.fill(0xff);
-        self.find(address)
-            .map(|(offset, device)| device.read(offset, data))
-            .is_some()
+        let Some((device, offset)) = self.find(address) else {
+            return false;
+        };
+        device.read(offset, data);
+        true
     }
 
     /// Writes, and returns whether a device took the data.
     pub fn write(&self, address: u64, data: &[u8]) -> bool {
-        self.find(address)
-            .map(|(offset, device)| device.write(offset, data))
-            .is_some()
+        let Some((device, offset)) = self.find(address) else {
+            return false;
+        };
+        device.write(offset, data);
+        true
     }
 }
 
@@ -148,15 +151,21 @@ struct Bytewise {
     device: Arc<dyn PortDevice>,
 }
 
+impl Bytewise {
+    fn ports_from(&self, offset: u64) -> Range<u16> {
+        self.ports.start + low_u16(offset)..self.ports.end
+    }
+}
+
 impl BusDevice for Bytewise {
     fn read(&self, offset: u64, data: &mut [u8]) {
-        for (port, byte) in (self.ports.start + low_u16(offset)..self.ports.end).zip(data) {
+        for (port, byte) in self.ports_from(offset).zip(data) {
             *byte = self.device.read_port(port);
         }
     }
 
     fn write(&self, offset: u64, data: &[u8]) {
-        for (port, &byte) in (self.ports.start + low_u16(offset)..self.ports.end).zip(data) {
+        for (port, &byte) in self.ports_from(offset).zip(data) {
             self.device.write_port(port, byte);
         }
     }
@@ -167,7 +176,7 @@ pub fn value_of(data: &[u8]) -> u64 {
     data.iter()
         .take(8)
         .rev()
-        .fold(0, |value, &byte| value << 8 | u64::from(byte))
+        .fold(0, |value, &byte| (value << 8) | u64::from(byte))
 }
 
 /// Answers a read from an image of the registers. Zeros follow its end.
@@ -180,9 +189,8 @@ pub fn read_image(image: &[u8], offset: u64, data: &mut [u8]) {
 
 /// Applies a write to an image of the registers. What lies beyond its end is dropped.
 pub fn write_image(image: &mut [u8], offset: u64, data: &[u8]) {
-    image
-        .iter_mut()
-        .skip(to_usize(offset))
-        .zip(data)
-        .for_each(|(byte, &new)| *byte = new);
+    let target = image.iter_mut().skip(to_usize(offset));
+    for (byte, &new) in target.zip(data) {
+        *byte = new;
+    }
 }

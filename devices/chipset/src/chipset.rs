@@ -69,8 +69,14 @@ impl Chipset {
             cpus,
             test_devices,
         } = config;
-        let (ports, mmio) = (Bus::default(), Bus::default());
+        let ports = Bus::default();
+        let mmio = Bus::default();
         let interrupts = Interrupts::new(apics, &ports, &mmio);
+        let test_device = if test_devices {
+            Some(TestDevice::new(&interrupts, &ports, &mmio, power.clone()))
+        } else {
+            None
+        };
         let line = |number: u8| interrupts.line(number.into());
         Arc::new(Self {
             serial: Uart::new(&clock, line(irq::COM1), &ports, serial_output),
@@ -78,8 +84,8 @@ impl Chipset {
             pit: Pit::new(&clock, line(irq::TIMER), &ports),
             rtc: Rtc::new(&clock, line(irq::RTC), &ports, ram_size, cpus),
             keyboard: I8042::new(line(irq::KEYBOARD), &ports, power.clone()),
-            power: PowerManagement::new(&clock, line(irq::SCI), &ports, &mmio, power.clone()),
-            test_device: test_devices.then(|| TestDevice::new(&interrupts, &ports, &mmio, power)),
+            power: PowerManagement::new(&clock, line(irq::SCI), &ports, &mmio, power),
+            test_device,
             ports,
             mmio,
             memory,
@@ -128,7 +134,9 @@ impl Chipset {
         self.keyboard.restore(&state.keyboard);
         self.power.restore(&state.power);
         self.fw_cfg.restore(&state.fw_cfg);
-        if let (Some(device), Some(state)) = (&self.test_device, &state.test_device) {
+        if let Some(device) = &self.test_device
+            && let Some(state) = &state.test_device
+        {
             device.restore(state);
         }
     }

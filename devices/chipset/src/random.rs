@@ -9,10 +9,13 @@ pub fn fill(mut buffer: &mut [u8]) -> io::Result<()> {
         // SAFETY: the kernel writes at most `buffer.len()` bytes to a buffer that we hold
         // exclusively.
         let result = unsafe { libc::getrandom(buffer.as_mut_ptr().cast(), buffer.len(), 0) };
-        match usize::try_from(result).map_err(|_| io::Error::last_os_error()) {
-            Ok(count) => buffer = &mut buffer[count..],
-            Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
-            Err(error) => return Err(error),
+        if let Ok(count) = usize::try_from(result) {
+            buffer = &mut buffer[count..];
+            continue;
+        }
+        let error = io::Error::last_os_error();
+        if error.kind() != io::ErrorKind::Interrupted {
+            return Err(error);
         }
     }
     Ok(())

@@ -12,7 +12,7 @@ use smoltcp::wire::{
     IpProtocol, Ipv4Packet, Ipv4Repr, UDP_HEADER_LEN, UdpPacket, UdpRepr,
 };
 
-use crate::{GUEST_MAC, MTU};
+use crate::addresses::{GUEST_MAC, MTU};
 
 pub const VIRTIO_HEADER_LEN: usize = 12;
 pub const OWN_MAC: EthernetAddress = EthernetAddress([0x06, 0, 10, 0, 2, 2]);
@@ -20,6 +20,8 @@ pub const OWN_MAC: EthernetAddress = EthernetAddress([0x06, 0, 10, 0, 2, 2]);
 const DATA_VALID: u8 = 2;
 /// While this many frames wait for the guest, TCP sends no more and other frames are dropped.
 const MAX_QUEUED: usize = 32;
+
+const HOP_LIMIT: u8 = 64;
 
 pub struct Link {
     pub socket: UnixDatagram,
@@ -49,16 +51,14 @@ impl Link {
     }
 
     pub fn flush(&mut self) {
-        let socket = &self.socket;
-        while self
-            .queued
-            .pop_front_if(|frame| {
-                !socket
-                    .send(frame)
-                    .is_err_and(|error| error.kind() == ErrorKind::WouldBlock)
-            })
-            .is_some()
-        {}
+        while let Some(frame) = self.queued.front() {
+            let outcome = self.socket.send(frame);
+            // After any other failure, the frame is lost.
+            if outcome.is_err_and(|error| error.kind() == ErrorKind::WouldBlock) {
+                return;
+            }
+            self.queued.pop_front();
+        }
     }
 
     /// Sends a frame whose payload of `size` bytes `fill` writes.
@@ -85,55 +85,48 @@ impl Link {
     /// Sends an IP packet, unless it would exceed the MTU.
     pub fn send_ip(
         &mut self,
-        [src_addr, dst_addr]: [Ipv4Addr; 2],
+        src_addr: Ipv4Addr,
+        dst_addr: Ipv4Addr,
         next_header: IpProtocol,
         payload_len: usize,
         fill: impl FnOnce(&mut [u8]),
     ) {
-        if IPV4_HEADER_LEN + payload_len <= MTU.into() {
-            self.send(
-                EthernetProtocol::Ipv4,
-                IPV4_HEADER_LEN + payload_len,
-                |bytes| {
-                    let mut packet = Ipv4Packet::new_unchecked(bytes);
-                    Ipv4Repr {
-                        src_addr,
-                        dst_addr,
-                        next_header,
-                        payload_len,
-                        hop_limit: 64,
-                    }
-                    .emit(&mut packet, &ChecksumCapabilities::default());
-                    fill(packet.payload_mut());
-                },
-            );
+        let size = IPV4_HEADER_LEN + payload_len;
+        if size > MTU.into() {
+            return;
         }
+        let header = Ipv4Repr {
+            src_addr,
+            dst_addr,
+            next_header,
+            payload_len,
+            hop_limit: HOP_LIMIT,
+        };
+        self.send(EthernetProtocol::Ipv4, size, |bytes| {
+            let mut packet = Ipv4Packet::new_unchecked(bytes);
+            header.emit(&mut packet, &ChecksumCapabilities::default());
+            fill(packet.payload_mut());
+        });
     }
 
     pub fn send_udp(&mut self, from: SocketAddrV4, to: SocketAddrV4, data: &[u8]) {
-        self.send_ip(
-            [*from.ip(), *to.ip()],
-            IpProtocol::Udp,
-            UDP_HEADER_LEN + data.len(),
-            |bytes| {
-                let (source, destination) = ((*from.ip()).into(), (*to.ip()).into());
-                let (header, fill) = (
-                    UdpRepr {
-                        src_port: from.port(),
-                        dst_port: to.port(),
-                    },
-                    |room: &mut [u8]| room.copy_from_slice(data),
-                );
-                header.emit(
-                    &mut UdpPacket::new_unchecked(bytes),
-                    &source,
-                    &destination,
-                    data.len(),
-                    fill,
-                    &ChecksumCapabilities::default(),
-                );
-            },
-        );
+        let header = UdpRepr {
+            src_port: from.port(),
+            dst_port: to.port(),
+        };
+        let source = *from.ip();
+        let destination = *to.ip();
+        let size = UDP_HEADER_LEN + data.len();
+        self.send_ip(source, destination, IpProtocol::Udp, size, |bytes| {
+            header.emit(
+                &mut UdpPacket::new_unchecked(bytes),
+                &source.into(),
+                &destination.into(),
+                data.len(),
+                |payload| payload.copy_from_slice(data),
+                &ChecksumCapabilities::default(),
+            );
+        });
     }
 }
 
@@ -156,7 +149,8 @@ impl phy::Device for Link {
     type TxToken<'a> = &'a mut Self;
 
     fn receive(&mut self, _: Instant) -> Option<(Packet, &mut Self)> {
-        Some((Packet(self.incoming.take()?), self))
+        let packet = self.incoming.take()?;
+        Some((Packet(packet), self))
     }
 
     fn transmit(&mut self, _: Instant) -> Option<&mut Self> {
@@ -165,12 +159,10 @@ impl phy::Device for Link {
 
     fn capabilities(&self) -> DeviceCapabilities {
         let mut capabilities = DeviceCapabilities::default();
+        capabilities.medium = Medium::Ip;
+        capabilities.max_transmission_unit = MTU.into();
         // The guest leaves its checksums to us, and nothing on this link corrupts a byte.
-        (
-            capabilities.medium,
-            capabilities.max_transmission_unit,
-            capabilities.checksum.tcp,
-        ) = (Medium::Ip, MTU.into(), Checksum::Tx);
+        capabilities.checksum.tcp = Checksum::Tx;
         capabilities
     }
 }

@@ -8,8 +8,8 @@ use smoltcp::wire::{
     DhcpPacket, DhcpRepr, EthernetProtocol, Icmpv4Packet, Icmpv4Repr, IpProtocol, Result,
 };
 
+use crate::addresses::{GATEWAY, GUEST, NETMASK, RESOLVER};
 use crate::link::{Link, OWN_MAC};
-use crate::{GATEWAY, GUEST, NETMASK, RESOLVER};
 
 const LEASE_SECONDS: u32 = 24 * 60 * 60;
 /// BOOTP's size, below which some clients take a message for cut short.
@@ -17,62 +17,63 @@ const SMALLEST_DHCP: usize = 300;
 
 /// Every address of the network but the guest's is reached through us, as the policy allows.
 pub fn answer_arp(link: &mut Link, packet: &[u8]) -> Result<()> {
-    if let ArpRepr::EthernetIpv4 {
+    let request = ArpRepr::parse(&ArpPacket::new_checked(packet)?)?;
+    let ArpRepr::EthernetIpv4 {
         operation: ArpOperation::Request,
         source_hardware_addr,
         source_protocol_addr,
         target_protocol_addr,
         ..
-    } = ArpRepr::parse(&ArpPacket::new_checked(packet)?)?
-        && ![GUEST, source_protocol_addr].contains(&target_protocol_addr)
-    {
-        let reply = ArpRepr::EthernetIpv4 {
-            operation: ArpOperation::Reply,
-            source_hardware_addr: OWN_MAC,
-            source_protocol_addr: target_protocol_addr,
-            target_hardware_addr: source_hardware_addr,
-            target_protocol_addr: source_protocol_addr,
-        };
-        link.send(EthernetProtocol::Arp, reply.buffer_len(), |bytes| {
-            reply.emit(&mut ArpPacket::new_unchecked(bytes))
-        });
+    } = request
+    else {
+        return Ok(());
+    };
+    if target_protocol_addr == GUEST || target_protocol_addr == source_protocol_addr {
+        return Ok(());
     }
+    let reply = ArpRepr::EthernetIpv4 {
+        operation: ArpOperation::Reply,
+        source_hardware_addr: OWN_MAC,
+        source_protocol_addr: target_protocol_addr,
+        target_hardware_addr: source_hardware_addr,
+        target_protocol_addr: source_protocol_addr,
+    };
+    link.send(EthernetProtocol::Arp, reply.buffer_len(), |bytes| {
+        reply.emit(&mut ArpPacket::new_unchecked(bytes));
+    });
     Ok(())
 }
 
 pub fn answer_ping(link: &mut Link, packet: &[u8]) -> Result<()> {
     let checksums = ChecksumCapabilities::default();
-    if let Icmpv4Repr::EchoRequest {
+    let request = Icmpv4Repr::parse(&Icmpv4Packet::new_checked(packet)?, &checksums)?;
+    let Icmpv4Repr::EchoRequest {
         ident,
         seq_no,
         data,
-    } = Icmpv4Repr::parse(&Icmpv4Packet::new_checked(packet)?, &checksums)?
-    {
-        let reply = Icmpv4Repr::EchoReply {
-            ident,
-            seq_no,
-            data,
-        };
-        link.send_ip(
-            [GATEWAY, GUEST],
-            IpProtocol::Icmp,
-            reply.buffer_len(),
-            |bytes| {
-                reply.emit(&mut Icmpv4Packet::new_unchecked(bytes), &checksums);
-            },
-        );
-    }
+    } = request
+    else {
+        return Ok(());
+    };
+    let reply = Icmpv4Repr::EchoReply {
+        ident,
+        seq_no,
+        data,
+    };
+    let size = reply.buffer_len();
+    link.send_ip(GATEWAY, GUEST, IpProtocol::Icmp, size, |bytes| {
+        reply.emit(&mut Icmpv4Packet::new_unchecked(bytes), &checksums);
+    });
     Ok(())
 }
 
 pub fn answer_dhcp(link: &mut Link, packet: &[u8]) -> Result<()> {
     let packet = DhcpPacket::new_checked(packet)?;
     let request = DhcpRepr::parse(&packet)?;
+    let wanted = request.requested_ip.unwrap_or(request.client_ip);
     let message_type = match request.message_type {
         DhcpMessageType::Discover => DhcpMessageType::Offer,
-        DhcpMessageType::Request if request.requested_ip.unwrap_or(request.client_ip) == GUEST => {
-            DhcpMessageType::Ack
-        }
+        DhcpMessageType::Request if wanted == GUEST => DhcpMessageType::Ack,
         DhcpMessageType::Request => DhcpMessageType::Nak,
         _ => return Ok(()),
     };

@@ -2,7 +2,8 @@
 
 use std::net::{Ipv4Addr, SocketAddr, SocketAddrV4};
 
-use crate::{Allow, GATEWAY, RESOLVER};
+use crate::addresses::{GATEWAY, RESOLVER};
+use crate::config::{Allow, SINGLE_ADDRESS};
 
 pub const DNS_PORT: u16 = 53;
 
@@ -23,7 +24,26 @@ const CLOSED: [([u8; 4], u8); 11] = [
 ];
 
 fn contains(network: Ipv4Addr, prefix: u8, address: Ipv4Addr) -> bool {
-    (network.to_bits() ^ address.to_bits()).leading_zeros() >= prefix.into()
+    let differing_bits = network.to_bits() ^ address.to_bits();
+    differing_bits.leading_zeros() >= prefix.into()
+}
+
+fn is_special_purpose(address: Ipv4Addr) -> bool {
+    CLOSED
+        .iter()
+        .any(|&(network, prefix)| contains(network.into(), prefix, address))
+}
+
+impl Allow {
+    /// Whether the rule opens `destination`, which stands for `address` on the host's side.
+    fn opens(&self, destination: SocketAddrV4, address: Ipv4Addr) -> bool {
+        let covers_address = contains(self.network, self.prefix, address);
+        // A range such as 10.0.0.0/8 covers the gateway by chance, and must not open the host's
+        // loopback.
+        let names_destination = self.prefix == SINGLE_ADDRESS && self.network == *destination.ip();
+        let covers_port = self.port.is_none_or(|port| port == destination.port());
+        (covers_address || names_destination) && covers_port
+    }
 }
 
 /// The rule for the guest's outgoing traffic.
@@ -44,33 +64,26 @@ impl Policy {
     ) -> Option<SocketAddr> {
         let port = destination.port();
         let address = match *destination.ip() {
-            RESOLVER => return self.resolver.filter(|_| port == DNS_PORT),
+            RESOLVER if port == DNS_PORT => return self.resolver,
+            RESOLVER => return None,
             GATEWAY => Ipv4Addr::LOCALHOST,
             address => address,
         };
-        let opens = |rule: &Allow| {
-            let named = [address, *destination.ip()]
-                .into_iter()
-                .any(|address| contains(rule.network, rule.prefix, address));
-            // A range such as 10.0.0.0/8 covers the gateway by chance, and must not open the host's
-            // loopback.
-            let meant = contains(rule.network, rule.prefix, address) || rule.prefix == 32;
-            named && meant && rule.port.is_none_or(|allowed| allowed == port)
-        };
-        let is_closed = || {
-            CLOSED
-                .iter()
-                .any(|&(network, prefix)| contains(network.into(), prefix, address))
-                || is_own(address)
-        };
-        (self.allow.iter().any(opens) || !is_closed()).then_some((address, port).into())
+        let is_allowed = self
+            .allow
+            .iter()
+            .any(|rule| rule.opens(destination, address));
+        if !is_allowed && (is_special_purpose(address) || is_own(address)) {
+            return None;
+        }
+        Some(SocketAddr::from((address, port)))
     }
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::Publish;
+    use crate::config::Publish;
 
     /// The host's own public address is 203.0.113.7, and its name server is 192.168.1.1.
     fn route(allow: &[&str], destination: &str) -> Option<String> {
@@ -87,26 +100,19 @@ mod tests {
 
     #[test]
     fn only_public_addresses_are_open_by_default() {
-        let closed = "0.0.0.0 10.0.2.2 10.0.2.3 10.255.255.255 100.64.0.0 100.127.255.255 127.0.0.1 127.255.0.1 \
-            169.254.0.1 172.16.0.0 172.31.255.255 192.168.1.1 203.0.113.7 224.0.0.1 255.255.255.255";
-        closed.split(' ').for_each(|address| {
-            assert_eq!(route(&[], &format!("{address}:80")), None, "{address}")
-        });
-        for address in
-            "9.255.255.255 11.0.0.0 100.128.0.0 172.15.255.255 172.32.0.0 203.0.113.8".split(' ')
-        {
-            assert_eq!(
-                route(&[], &format!("{address}:80")),
-                Some(format!("{address}:80"))
-            );
+        let closed = "0.0.0.0 10.0.2.2 10.0.2.3 10.255.255.255 100.64.0.0 100.127.255.255 \
+            127.0.0.1 127.255.0.1 169.254.0.1 172.16.0.0 172.31.255.255 192.168.1.1 203.0.113.7 \
+            224.0.0.1 255.255.255.255";
+        for address in closed.split(' ') {
+            assert_eq!(route(&[], &format!("{address}:80")), None, "{address}");
         }
-        assert_eq!(
-            (
-                route(&[], "10.0.2.3:53").as_deref(),
-                route(&[], "192.168.1.1:53")
-            ),
-            (Some("192.168.1.1:53"), None)
-        );
+        let open = "9.255.255.255 11.0.0.0 100.128.0.0 172.15.255.255 172.32.0.0 203.0.113.8";
+        for address in open.split(' ') {
+            let destination = format!("{address}:80");
+            assert_eq!(route(&[], &destination), Some(destination));
+        }
+        assert_eq!(route(&[], "10.0.2.3:53").as_deref(), Some("192.168.1.1:53"));
+        assert_eq!(route(&[], "192.168.1.1:53"), None);
     }
 
     #[test]

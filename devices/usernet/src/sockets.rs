@@ -3,8 +3,9 @@
 use std::net::{IpAddr, SocketAddr, TcpListener, UdpSocket};
 use std::sync::Arc;
 
-use crate::policy::DNS_PORT;
-use crate::{Config, Error, Policy, Protocol};
+use crate::config::{Config, Protocol};
+use crate::error::Error;
+use crate::policy::{DNS_PORT, Policy};
 
 /// A socket of the host that leads to a port of the guest.
 #[derive(Clone)]

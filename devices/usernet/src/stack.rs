@@ -1,8 +1,7 @@
 //! The thread's loop, and the sorting of the guest's frames.
 
-use std::collections::HashMap;
-use std::io::ErrorKind;
-use std::net::{Ipv4Addr, SocketAddrV4, TcpListener, UdpSocket};
+use std::io::{self, ErrorKind};
+use std::net::{Ipv4Addr, SocketAddr, SocketAddrV4, TcpListener, UdpSocket};
 use std::os::fd::AsFd;
 use std::os::unix::net::{UnixDatagram, UnixStream};
 use std::time::Duration;
@@ -13,50 +12,45 @@ use smoltcp::wire::{
     UdpPacket,
 };
 
+use crate::addresses::{GATEWAY, GUEST};
+use crate::flow::FlowId;
 use crate::link::{Link, VIRTIO_HEADER_LEN};
+use crate::local;
+use crate::policy::Policy;
+use crate::sockets::{Published, Sockets};
 use crate::tcp::Tcp;
 use crate::udp::Udp;
-use crate::{Error, GATEWAY, GUEST, Policy, Sockets, local};
 
 /// The most frames that the guest has read before the host's sockets have their turn.
 const BATCH: usize = 64;
 /// The wait after a listener has failed to accept, which it does at once for as long as descriptors
 /// are short.
 const BACKOFF: Duration = Duration::from_millis(10);
-
-/// A flow as the guest sees it.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub struct FlowId {
-    pub guest_port: u16,
-    pub remote: SocketAddrV4,
-}
-
-/// A flow from the gateway that is not among `flows`, of which there are far fewer than ports.
-pub fn next_gateway_port<T>(last: &mut u16, guest_port: u16, flows: &HashMap<FlowId, T>) -> FlowId {
-    loop {
-        *last = last.wrapping_add(1).max(49_152);
-        let id = FlowId {
-            guest_port,
-            remote: SocketAddrV4::new(GATEWAY, *last),
-        };
-        if !flows.contains_key(&id) {
-            return id;
-        }
-    }
-}
+/// More than any frame or datagram.
+const BUFFER_SIZE: usize = 128 << 10;
 
 /// The host can send only from its own addresses, even where `ip_nonlocal_bind` lets it bind to
 /// others. Connecting a UDP socket sends nothing, and a failure to find out counts as a yes.
 fn is_hosts(address: Ipv4Addr) -> bool {
-    let is_foreign = |error: std::io::Error| {
-        matches!(
-            error.kind(),
-            ErrorKind::AddrNotAvailable | ErrorKind::NetworkUnreachable | ErrorKind::InvalidInput
-        )
+    const DISCARD_PORT: u16 = 9;
+    let bound = UdpSocket::bind((address, 0));
+    let connected = bound.and_then(|socket| socket.connect((address, DISCARD_PORT)));
+    let Err(error) = connected else {
+        return true;
     };
-    !UdpSocket::bind((address, 0))
-        .and_then(|socket| socket.connect((address, 9)))
-        .is_err_and(is_foreign)
+    !matches!(
+        error.kind(),
+        ErrorKind::AddrNotAvailable | ErrorKind::NetworkUnreachable | ErrorKind::InvalidInput
+    )
+}
+
+/// Where a new flow goes, unless it is refused.
+fn route(policy: &Policy, id: FlowId) -> Option<SocketAddr> {
+    let target = policy.route(id.remote, is_hosts);
+    if target.is_none() {
+        log::debug!("the guest may not reach {}", id.remote);
+    }
+    target
 }
 
 #[derive(Clone, Copy)]
@@ -69,115 +63,106 @@ enum Source {
     Udp(FlowId),
 }
 
+/// What the thread waits for. The two lists run side by side.
+#[derive(Default)]
+struct Watchlist<'a> {
+    sources: Vec<Source>,
+    descriptors: Vec<PollFd<'a>>,
+}
+
+impl<'a> Watchlist<'a> {
+    fn add(&mut self, source: Source, socket: &'a impl AsFd, flags: PollFlags) {
+        self.sources.push(source);
+        self.descriptors.push(PollFd::new(socket, flags));
+    }
+
+    /// Returns the sources that are ready.
+    fn wait(mut self, timeout: Option<Duration>) -> Vec<Source> {
+        let timeout = timeout.and_then(|timeout| Timespec::try_from(timeout).ok());
+        _ = rustix::event::poll(&mut self.descriptors, timeout.as_ref());
+        self.sources
+            .into_iter()
+            .zip(self.descriptors)
+            .filter(|(_, descriptor)| !descriptor.revents().is_empty())
+            .map(|(source, _)| source)
+            .collect()
+    }
+}
+
 pub struct Stack {
     link: Link,
     policy: Policy,
     tcp: Tcp,
     udp: Udp,
-    /// Each with the guest's port.
-    listeners: Vec<(TcpListener, u16)>,
+    listeners: Vec<Published<TcpListener>>,
 }
 
 impl Stack {
-    pub fn new(sockets: Sockets, socket: UnixDatagram) -> Result<Self, Error> {
-        socket.set_nonblocking(true)?;
-        let mut link = Link::new(socket);
-        let mut udp = Udp::default();
-        udp.published = sockets
-            .udp
-            .into_iter()
-            .map(|it| (it.socket, it.guest_port))
-            .collect();
-        let listeners = sockets
-            .tcp
-            .into_iter()
-            .map(|it| (it.socket, it.guest_port))
-            .collect();
-        let policy = sockets.policy;
+    /// `guest` leads to the network device.
+    pub fn new(sockets: Sockets, guest: UnixDatagram) -> io::Result<Self> {
+        guest.set_nonblocking(true)?;
+        let mut link = Link::new(guest);
+        let tcp = Tcp::new(&mut link);
         Ok(Self {
-            tcp: Tcp::new(&mut link),
             link,
-            policy,
-            udp,
-            listeners,
+            policy: sockets.policy,
+            tcp,
+            udp: Udp::new(sockets.udp),
+            listeners: sockets.tcp,
         })
     }
 
-    fn wait(&self, lifeline: &UnixStream, timeout: Option<Duration>) -> Vec<Source> {
-        let guest = PollFlags::IN
-            | if self.link.has_queued() {
-                PollFlags::OUT
-            } else {
-                PollFlags::empty()
-            };
-        let mut wanted = vec![
-            (Source::Lifeline, lifeline.as_fd(), PollFlags::IN),
-            (Source::Guest, self.link.socket.as_fd(), guest),
-        ];
-        wanted.extend(
-            self.tcp
-                .interests()
-                .map(|(id, stream, flags)| (Source::Tcp(id), stream.as_fd(), flags)),
-        );
-        let listeners = self
-            .listeners
-            .iter()
-            .enumerate()
-            .map(|(index, (socket, _))| (Source::Listener(index), socket.as_fd()));
-        let published = self
-            .udp
-            .published
-            .iter()
-            .enumerate()
-            .map(|(index, (socket, _))| (Source::PublishedUdp(index), socket.as_fd()));
-        let outgoing = self
-            .udp
-            .outgoing()
-            .map(|(id, socket)| (Source::Udp(id), socket.as_fd()));
-        let readers = listeners
-            .chain(published)
-            .chain(outgoing)
-            .filter(|_| self.link.has_room());
-        wanted.extend(readers.map(|(source, fd)| (source, fd, PollFlags::IN)));
-        let mut fds: Vec<_> = wanted
-            .iter()
-            .map(|&(_, fd, flags)| PollFd::from_borrowed_fd(fd, flags))
-            .collect();
-        _ = rustix::event::poll(
-            &mut fds,
-            timeout
-                .and_then(|timeout| Timespec::try_from(timeout).ok())
-                .as_ref(),
-        );
-        wanted
-            .iter()
-            .zip(fds)
-            .filter(|(_, fd)| !fd.revents().is_empty())
-            .map(|((source, ..), _)| *source)
-            .collect()
+    fn watchlist<'a>(&'a self, lifeline: &'a UnixStream) -> Watchlist<'a> {
+        let mut list = Watchlist::default();
+        list.add(Source::Lifeline, lifeline, PollFlags::IN);
+        let mut guest_flags = PollFlags::IN;
+        guest_flags.set(PollFlags::OUT, self.link.has_queued());
+        list.add(Source::Guest, &self.link.socket, guest_flags);
+        for (id, stream, flags) in self.tcp.interests() {
+            list.add(Source::Tcp(id), stream, flags);
+        }
+        // News from the others makes a frame at once, so they wait while the guest is behind.
+        if self.link.has_room() {
+            for (index, listener) in self.listeners.iter().enumerate() {
+                list.add(Source::Listener(index), &listener.socket, PollFlags::IN);
+            }
+            for (index, socket) in self.udp.published().enumerate() {
+                list.add(Source::PublishedUdp(index), socket, PollFlags::IN);
+            }
+            for (id, socket) in self.udp.outgoing() {
+                list.add(Source::Udp(id), socket, PollFlags::IN);
+            }
+        }
+        list
     }
 
     /// Runs until the other end of `lifeline` is closed.
     pub fn run(mut self, lifeline: &UnixStream) {
-        let mut buffer = vec![0; 1 << 17];
+        let mut buffer = vec![0; BUFFER_SIZE];
         loop {
             let timeout = self.tcp.transmit(&mut self.link);
-            for source in self.wait(lifeline, timeout) {
+            let ready = self.watchlist(lifeline).wait(timeout);
+            for source in ready {
                 match source {
                     Source::Lifeline => return,
                     Source::Guest => self.serve_guest(&mut buffer),
-                    Source::Listener(index) => match self.listeners[index].0.accept() {
-                        Ok((stream, _)) => self.tcp.accept(stream, self.listeners[index].1),
-                        Err(_) => std::thread::sleep(BACKOFF),
-                    },
+                    Source::Listener(index) => self.accept(index),
                     Source::PublishedUdp(index) => {
                         self.udp
-                            .receive_published(index, &mut self.link, &mut buffer)
+                            .receive_published(index, &mut self.link, &mut buffer);
                     }
-                    Source::Tcp(id) => self.tcp.serve(id, true, &mut self.link),
+                    Source::Tcp(id) => self.tcp.serve_host(id, &mut self.link),
                     Source::Udp(id) => self.udp.receive_answers(id, &mut self.link, &mut buffer),
                 }
             }
+        }
+    }
+
+    fn accept(&mut self, index: usize) {
+        let listener = &self.listeners[index];
+        match listener.socket.accept() {
+            Ok((stream, _)) => self.tcp.accept(stream, listener.guest_port),
+            Err(_) => std::thread::sleep(BACKOFF),
         }
     }
 
@@ -188,9 +173,9 @@ impl Stack {
                 return;
             };
             // A malformed frame is dropped.
-            _ = buffer[..size]
-                .get(VIRTIO_HEADER_LEN..)
-                .map(|frame| self.take_frame(frame));
+            if let Some(frame) = buffer[..size].get(VIRTIO_HEADER_LEN..) {
+                _ = self.take_frame(frame);
+            }
         }
     }
 
@@ -206,52 +191,64 @@ impl Stack {
 
     fn take_packet(&mut self, bytes: &[u8]) -> wire::Result<()> {
         let packet = Ipv4Packet::new_checked(bytes)?;
-        let (destination, payload, policy) = (packet.dst_addr(), packet.payload(), &self.policy);
-        let flow = |guest_port, port| FlowId {
-            guest_port,
-            remote: SocketAddrV4::new(destination, port),
-        };
-        let route = |id: FlowId| {
-            let target = policy.route(id.remote, is_hosts);
-            if target.is_none() {
-                log::debug!("the guest may not reach {}", id.remote);
-            }
-            target
-        };
-        match packet.next_header() {
-            _ if packet.more_frags() || packet.frag_offset() != 0 => {}
-            IpProtocol::Udp => {
-                let datagram = UdpPacket::new_checked(payload)?;
-                let id = flow(datagram.src_port(), datagram.dst_port());
-                if datagram.dst_port() == DHCP_SERVER_PORT
-                    && [GATEWAY, Ipv4Addr::BROADCAST].contains(&destination)
-                {
-                    return local::answer_dhcp(&mut self.link, datagram.payload());
-                } else if packet.src_addr() == GUEST {
-                    self.udp.send(id, datagram.payload(), || route(id));
-                }
-            }
-            _ if packet.src_addr() != GUEST
-                || destination.is_multicast()
-                || destination.is_broadcast()
-                || destination.is_unspecified() => {}
-            IpProtocol::Tcp => {
-                let segment = TcpPacket::new_checked(payload)?;
-                let id = flow(segment.src_port(), segment.dst_port());
-                self.tcp.receive(
-                    id,
-                    segment.syn() && !segment.ack(),
-                    bytes,
-                    &mut self.link,
-                    || route(id),
-                );
-                self.tcp.serve(id, false, &mut self.link);
-            }
-            IpProtocol::Icmp if destination == GATEWAY => {
-                return local::answer_ping(&mut self.link, payload);
-            }
-            _ => {}
+        let is_fragment = packet.more_frags() || packet.frag_offset() != 0;
+        if is_fragment {
+            return Ok(());
         }
+        let destination = packet.dst_addr();
+        let is_unicast = !(destination.is_multicast()
+            || destination.is_broadcast()
+            || destination.is_unspecified());
+        let is_from_guest = packet.src_addr() == GUEST;
+        match packet.next_header() {
+            IpProtocol::Udp => self.take_datagram(&packet),
+            IpProtocol::Tcp if is_from_guest && is_unicast => self.take_segment(&packet),
+            IpProtocol::Icmp if is_from_guest && destination == GATEWAY => {
+                local::answer_ping(&mut self.link, packet.payload())
+            }
+            _ => Ok(()),
+        }
+    }
+
+    fn take_datagram(&mut self, packet: &Ipv4Packet<&[u8]>) -> wire::Result<()> {
+        let datagram = UdpPacket::new_checked(packet.payload())?;
+        let destination = packet.dst_addr();
+        // A client of DHCP has no address yet.
+        let is_for_us = destination == GATEWAY || destination.is_broadcast();
+        if is_for_us && datagram.dst_port() == DHCP_SERVER_PORT {
+            return local::answer_dhcp(&mut self.link, datagram.payload());
+        }
+        if packet.src_addr() != GUEST {
+            return Ok(());
+        }
+        let id = FlowId {
+            guest_port: datagram.src_port(),
+            remote: SocketAddrV4::new(destination, datagram.dst_port()),
+        };
+        if !self.udp.knows(id)
+            && let Some(peer) = route(&self.policy, id)
+        {
+            self.udp.open(id, peer);
+        }
+        self.udp.send(id, datagram.payload());
+        Ok(())
+    }
+
+    fn take_segment(&mut self, packet: &Ipv4Packet<&[u8]>) -> wire::Result<()> {
+        let segment = TcpPacket::new_checked(packet.payload())?;
+        let id = FlowId {
+            guest_port: segment.src_port(),
+            remote: SocketAddrV4::new(packet.dst_addr(), segment.dst_port()),
+        };
+        let bytes = packet.as_ref();
+        let opens = segment.syn() && !segment.ack();
+        if opens
+            && self.tcp.can_open(id)
+            && let Some(target) = route(&self.policy, id)
+        {
+            self.tcp.open(id, target, bytes);
+        }
+        self.tcp.receive(id, bytes, &mut self.link);
         Ok(())
     }
 }

@@ -1,102 +1,233 @@
-//! The guest's frames, each after a virtio header.
+//! A guest's Ethernet frames, each after a virtio header, and a user-mode network to send them to.
 
 use std::net::Ipv4Addr;
 use std::os::unix::net::UnixDatagram;
 use std::time::Duration;
 
 use smoltcp::wire::Ipv4Packet;
-use vmm_usernet::{GUEST, GUEST_MAC};
+use vmm_confine::Confinement;
+use vmm_usernet::{Config, Error, GUEST, GUEST_MAC, UserNet};
+use zerocopy::network_endian::{U16, U32};
+use zerocopy::{Immutable, IntoBytes};
 
-pub const IP_START: usize = 12 + 14;
+/// The size of the header that comes before a frame.
+pub const VIRTIO_HEADER_SIZE: usize = 12;
+/// Where a frame's IP or ARP packet starts, counting virtio's header.
+pub const IP_START: usize = VIRTIO_HEADER_SIZE + size_of::<EthernetHeader>();
+
+/// TCP's flag that ends a direction.
+pub const FIN: u8 = 0x01;
+/// TCP's flag that starts a connection.
 pub const SYN: u8 = 0x02;
+/// TCP's flag that resets a connection.
+pub const RST: u8 = 0x04;
+/// TCP's flag that says the acknowledgment number counts.
+pub const ACK: u8 = 0x10;
+
+const IPV4: u16 = 0x0800;
+const ARP: u16 = 0x0806;
+const ICMP: u8 = 1;
+const TCP: u8 = 6;
+const UDP: u8 = 17;
+
+#[derive(IntoBytes, Immutable)]
+#[repr(C)]
+struct EthernetHeader {
+    destination: [u8; 6],
+    source: [u8; 6],
+    ethertype: U16,
+}
+
+/// RFC 826.
+#[derive(IntoBytes, Immutable)]
+#[repr(C)]
+struct ArpPacket {
+    hardware_type: U16,
+    protocol_type: U16,
+    hardware_length: u8,
+    protocol_length: u8,
+    operation: U16,
+    sender_hardware: [u8; 6],
+    sender_protocol: [u8; 4],
+    target_hardware: [u8; 6],
+    target_protocol: [u8; 4],
+}
+
+/// RFC 791.
+#[derive(Default, IntoBytes, Immutable)]
+#[repr(C)]
+struct IpHeader {
+    version_and_length: u8,
+    type_of_service: u8,
+    total_length: U16,
+    identification: U16,
+    fragment: U16,
+    time_to_live: u8,
+    protocol: u8,
+    checksum: U16,
+    source: [u8; 4],
+    destination: [u8; 4],
+}
+
+/// RFC 768.
+#[derive(IntoBytes, Immutable)]
+#[repr(C)]
+struct UdpHeader {
+    source_port: U16,
+    destination_port: U16,
+    length: U16,
+    checksum: U16,
+}
+
+/// RFC 9293.
+#[derive(Default, IntoBytes, Immutable)]
+#[repr(C)]
+struct TcpHeader {
+    source_port: U16,
+    destination_port: U16,
+    sequence_number: U32,
+    acknowledgment_number: U32,
+    data_offset: u8,
+    flags: u8,
+    window: U16,
+    checksum: U16,
+    urgent_pointer: U16,
+    options: [u8; 8],
+}
+
+/// The two ends of a flow.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Ports {
+    /// The guest's port.
+    pub guest: u16,
+    /// The peer's port.
+    pub remote: u16,
+}
+
+/// Where the guest is in a TCP connection.
+#[derive(Clone, Copy, Default)]
+pub struct Numbers {
+    /// The next number that it sends.
+    pub sequence: u32,
+    /// The next number that it expects.
+    pub acknowledgment: u32,
+}
+
+fn length_field(size: usize) -> U16 {
+    u16::try_from(size).unwrap().into()
+}
 
 fn frame(ethertype: u16, payload: &[u8]) -> Vec<u8> {
-    [
-        &[0; 12][..],
-        &[0xff; 6],
-        &GUEST_MAC,
-        &ethertype.to_be_bytes(),
-        payload,
-    ]
-    .concat()
+    let header = EthernetHeader {
+        destination: [0xff; 6],
+        source: GUEST_MAC,
+        ethertype: ethertype.into(),
+    };
+    [&[0; VIRTIO_HEADER_SIZE], header.as_bytes(), payload].concat()
 }
 
 /// An IP packet, which [`seal`] completes.
-pub fn packet(to: Ipv4Addr, protocol: u8, payload: &[u8]) -> Vec<u8> {
-    let [high, low] = u16::try_from(20 + payload.len()).unwrap().to_be_bytes();
-    let header = [0x45, 0, high, low, 0, 0, 0, 0, 64, protocol, 0, 0];
-    frame(
-        0x0800,
-        &[&header[..], &GUEST.octets(), &to.octets(), payload].concat(),
-    )
+fn packet(to: Ipv4Addr, protocol: u8, payload: &[u8]) -> Vec<u8> {
+    let header = IpHeader {
+        version_and_length: 0x45,
+        total_length: length_field(size_of::<IpHeader>() + payload.len()),
+        time_to_live: 64,
+        protocol,
+        source: GUEST.octets(),
+        destination: to.octets(),
+        ..IpHeader::default()
+    };
+    frame(IPV4, &[header.as_bytes(), payload].concat())
 }
 
-pub fn datagram(to: Ipv4Addr, [source, destination]: [u16; 2], data: &[u8]) -> Vec<u8> {
-    let header = [
-        source,
-        destination,
-        u16::try_from(8 + data.len()).unwrap(),
-        0,
-    ]
-    .map(u16::to_be_bytes);
-    packet(to, 17, &[header.as_flattened(), data].concat())
+/// An echo request without data.
+pub fn ping(to: Ipv4Addr) -> Vec<u8> {
+    /// The type, a code of zero, the checksum, and an identifier and a sequence number of zero.
+    const ECHO_REQUEST: [u8; 8] = [8, 0, 0xf7, 0xff, 0, 0, 0, 0];
+    packet(to, ICMP, &ECHO_REQUEST)
 }
 
-/// A TCP segment with an MSS and a window scale. The numbers are its own and the one that it
-/// acknowledges.
-pub fn segment(
-    to: Ipv4Addr,
-    ports: [u16; 2],
-    numbers: [u32; 2],
-    flags: u8,
-    data: &[u8],
-) -> Vec<u8> {
-    let rest = [
-        0x70, flags, 0xff, 0xff, 0, 0, 0, 0, 2, 4, 5, 0xb4, 3, 3, 7, 1,
-    ];
-    let (ports, numbers) = (ports.map(u16::to_be_bytes), numbers.map(u32::to_be_bytes));
-    packet(
-        to,
-        6,
-        &[ports.as_flattened(), numbers.as_flattened(), &rest, data].concat(),
-    )
+/// A UDP datagram without a checksum.
+pub fn datagram(to: Ipv4Addr, ports: Ports, data: &[u8]) -> Vec<u8> {
+    let header = UdpHeader {
+        source_port: ports.guest.into(),
+        destination_port: ports.remote.into(),
+        length: length_field(size_of::<UdpHeader>() + data.len()),
+        checksum: U16::ZERO,
+    };
+    packet(to, UDP, &[header.as_bytes(), data].concat())
 }
 
+/// A TCP segment without a checksum.
+pub fn segment(to: Ipv4Addr, ports: Ports, numbers: Numbers, flags: u8, data: &[u8]) -> Vec<u8> {
+    const HEADER_WORDS: u8 = 7;
+    /// An MSS of 1,460, a window scale of 7, and padding.
+    const OPTIONS: [u8; 8] = [2, 4, 5, 0xb4, 3, 3, 7, 1];
+    let header = TcpHeader {
+        source_port: ports.guest.into(),
+        destination_port: ports.remote.into(),
+        sequence_number: numbers.sequence.into(),
+        acknowledgment_number: numbers.acknowledgment.into(),
+        data_offset: HEADER_WORDS << 4,
+        flags,
+        window: U16::MAX_VALUE,
+        options: OPTIONS,
+        ..TcpHeader::default()
+    };
+    packet(to, TCP, &[header.as_bytes(), data].concat())
+}
+
+/// Asks for the Ethernet address of `target`.
 pub fn arp(target: Ipv4Addr) -> Vec<u8> {
-    frame(
-        0x0806,
-        &[
-            &[0, 1, 8, 0, 6, 4, 0, 1][..],
-            &GUEST_MAC,
-            &GUEST.octets(),
-            &[0; 6],
-            &target.octets(),
-        ]
-        .concat(),
-    )
+    const ETHERNET: u16 = 1;
+    const REQUEST: u16 = 1;
+    let request = ArpPacket {
+        hardware_type: ETHERNET.into(),
+        protocol_type: IPV4.into(),
+        hardware_length: 6,
+        protocol_length: 4,
+        operation: REQUEST.into(),
+        sender_hardware: GUEST_MAC,
+        sender_protocol: GUEST.octets(),
+        target_hardware: [0; 6],
+        target_protocol: target.octets(),
+    };
+    frame(ARP, request.as_bytes())
 }
 
 /// Sets the IP header's checksum, if there is such a header.
 pub fn seal(mut frame: Vec<u8>) -> Vec<u8> {
-    if let Some(Ok(mut packet)) = frame.get_mut(IP_START..).map(Ipv4Packet::new_checked) {
+    if let Some(bytes) = frame.get_mut(IP_START..)
+        && let Ok(mut packet) = Ipv4Packet::new_checked(bytes)
+    {
         packet.fill_checksum();
     }
     frame
 }
 
+/// Starts a network whose thread is not confined, and returns it with the guest's end of its link.
+pub fn start_network(config: &Config) -> Result<(UserNet, UnixDatagram), Error> {
+    UserNet::start(UserNet::open(config)?, &Confinement::off())
+}
+
 /// Waits until the network has served all earlier frames, and returns what it has sent.
 pub fn synchronize(link: &UnixDatagram) -> Vec<Vec<u8>> {
-    let (target, mut buffer, mut frames) = (Ipv4Addr::new(10, 0, 2, 99), [0; 1 << 15], Vec::new());
+    /// The answer to a request for this address marks the end.
+    const MARKER: Ipv4Addr = Ipv4Addr::new(10, 0, 2, 99);
+    const SENDER: usize = IP_START + std::mem::offset_of!(ArpPacket, sender_protocol);
+    let mut buffer = [0; 1 << 15];
+    let mut frames = Vec::new();
     link.set_read_timeout(Some(Duration::from_millis(100)))
         .unwrap();
     // The answer is dropped while many frames wait for the guest.
     for _ in 0..1200 {
-        link.send(&arp(target)).unwrap();
+        link.send(&arp(MARKER)).unwrap();
         while let Ok(size) = link.recv(&mut buffer) {
-            if buffer[..size].get(IP_START + 14..IP_START + 18) == Some(&target.octets()) {
+            let frame = &buffer[..size];
+            if frame.get(SENDER..SENDER + 4) == Some(&MARKER.octets()) {
                 return frames;
             }
-            frames.push(buffer[..size].into());
+            frames.push(frame.into());
         }
     }
     panic!("the network does not answer");

@@ -1,12 +1,11 @@
 //! Interrupt messages, and whom they address (SDM vol. 3, 12.6 and 12.11).
 
-use super::registers::{Apic, DFR, ID, LDR, Mode};
+use crate::bits::low_u8;
 use crate::interrupts::Msi;
-use crate::{low_u8, low_u32};
 
 const ASSERT: u32 = 1 << 14;
 const LEVEL: u32 = 1 << 15;
-const BROADCAST: u32 = u32::MAX;
+pub const BROADCAST: u32 = u32::MAX;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Delivery {
@@ -18,7 +17,7 @@ pub enum Delivery {
 }
 
 #[derive(Clone, Copy, Debug)]
-enum Destination {
+pub enum Destination {
     Physical(u32),
     Logical(u32),
     /// The processor with this index.
@@ -31,10 +30,11 @@ pub struct Message {
     pub vector: u8,
     pub delivery: Delivery,
     pub level_triggered: bool,
-    destination: Destination,
+    pub destination: Destination,
 }
 
-fn widen(destination: u8) -> u32 {
+/// An xAPIC's destination as an x2APIC's.
+pub fn widen(destination: u8) -> u32 {
     if destination == 0xff {
         BROADCAST
     } else {
@@ -47,7 +47,7 @@ impl Message {
     /// processors.
     fn decode(word: u32, destination: Destination) -> Option<Self> {
         let deasserts = word & (LEVEL | ASSERT) == LEVEL;
-        let delivery = match word >> 8 & 7 {
+        let delivery = match (word >> 8) & 7 {
             0 => Delivery::Fixed,
             1 => Delivery::LowestPriority,
             4 => Delivery::Nmi,
@@ -79,43 +79,20 @@ impl Message {
         Some(message)
     }
 
-    /// The message that a write of the interrupt command register sends.
-    pub fn from_command(command: u64, sender: &Apic) -> Option<Self> {
-        const LOGICAL: u64 = 1 << 11;
-        let id = if sender.mode() == Mode::X2Apic {
-            low_u32(command >> 32)
-        } else {
-            widen(low_u8(command >> 56))
-        };
-        let destination = match command >> 18 & 3 {
+    /// The message that the processor with index `sender` sends by writing `command` to the low
+    /// half of its interrupt command register, with `id` in the destination field.
+    pub fn from_command(command: u32, id: u32, sender: u8) -> Option<Self> {
+        const LOGICAL: u32 = 1 << 11;
+        let shorthand = (command >> 18) & 3;
+        let destination = match shorthand {
             0 if command & LOGICAL != 0 => Destination::Logical(id),
             0 => Destination::Physical(id),
-            1 => Destination::Only(sender.index),
+            1 => Destination::Only(sender),
             2 => Destination::Physical(BROADCAST),
-            _ => Destination::AllBut(sender.index),
+            _ => Destination::AllBut(sender),
         };
-        Self::decode(low_u32(command), destination).map(|message| Self {
-            level_triggered: false,
-            ..message
-        })
-    }
-
-    pub fn addresses(&self, apic: &Apic) -> bool {
-        let logical = apic[LDR];
-        match (self.destination, apic.mode()) {
-            (_, Mode::Disabled) => false,
-            (Destination::Physical(BROADCAST) | Destination::Logical(BROADCAST), _) => true,
-            (Destination::Only(index), _) => index == apic.index,
-            (Destination::AllBut(index), _) => index != apic.index,
-            (Destination::Physical(id), _) => id == apic[ID] >> 24,
-            (Destination::Logical(set), Mode::X2Apic) => {
-                set >> 16 == logical >> 16 && set & logical & 0xffff != 0
-            }
-            // The flat model, then the cluster model.
-            (Destination::Logical(set), _) if apic[DFR] >> 28 == 0xf => set & logical >> 24 != 0,
-            (Destination::Logical(set), _) => {
-                set >> 4 == logical >> 28 && set & logical >> 24 & 0xf != 0
-            }
-        }
+        let mut message = Self::decode(command, destination)?;
+        message.level_triggered = false;
+        Some(message)
     }
 }

@@ -4,19 +4,18 @@ use std::ops::{Index, IndexMut};
 
 use vmm_x86::layout;
 
-use super::Refused;
-use super::message::{Delivery, Message};
+use super::message::{BROADCAST, Delivery, Destination, Message, widen};
+use crate::bits::{assign_bits, bits_if, low_u8, low_u32};
 use crate::clock::Tsc;
 use crate::saved::LocalApicState;
-use crate::{low_u8, low_u32};
 
-pub const ID: u8 = 0x02;
+const ID: u8 = 0x02;
 const VERSION: u8 = 0x03;
 const TPR: u8 = 0x08;
 const PPR: u8 = 0x0a;
 const EOI: u8 = 0x0b;
-pub const LDR: u8 = 0x0d;
-pub const DFR: u8 = 0x0e;
+const LDR: u8 = 0x0d;
+const DFR: u8 = 0x0e;
 const SVR: u8 = 0x0f;
 const ISR: u8 = 0x10;
 const TMR: u8 = 0x18;
@@ -25,6 +24,8 @@ const ESR: u8 = 0x28;
 const ICR: u8 = 0x30;
 const ICR_HIGH: u8 = 0x31;
 pub const LVT_TIMER: u8 = 0x32;
+const LVT_THERMAL: u8 = 0x33;
+const LVT_PERFORMANCE: u8 = 0x34;
 const LVT_LINT0: u8 = 0x35;
 const LVT_LINT1: u8 = 0x36;
 const LVT_ERROR: u8 = 0x37;
@@ -43,6 +44,7 @@ const DELIVER_NMI: u32 = 4 << 8;
 const DELIVER_EXTINT: u32 = 7 << 8;
 const SEND_ILLEGAL_VECTOR: u32 = 1 << 5;
 const RECEIVE_ILLEGAL_VECTOR: u32 = 1 << 6;
+const SELF_SHORTHAND: u32 = 1 << 18;
 const FIRST_VECTOR: u8 = 16;
 /// An integrated APIC with six entries in its local vector table.
 const VERSION_VALUE: u32 = 0x0005_0014;
@@ -59,7 +61,7 @@ fn writable_bits(register: u8) -> Option<u32> {
         LVT_TIMER => 0x0007_00ff,
         LVT_LINT0 | LVT_LINT1 => 0x0001_a7ff,
         LVT_ERROR => 0x0001_00ff,
-        0x33 | 0x34 => 0x0001_07ff,
+        LVT_THERMAL | LVT_PERFORMANCE => 0x0001_07ff,
         INITIAL_COUNT => u32::MAX,
         DIVIDE => 0xb,
         _ => return None,
@@ -72,6 +74,10 @@ pub enum Mode {
     XApic,
     X2Apic,
 }
+
+/// An MSR access that raises #GP.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Refused;
 
 /// What a write asks of others, to be done once the APIC is unlocked.
 pub enum Effect {
@@ -113,7 +119,7 @@ impl IndexMut<u8> for Apic {
 
 impl Apic {
     pub fn new(index: u8, tsc: Tsc) -> Self {
-        let base = layout::LOCAL_APIC | BASE_ENABLE | if index == 0 { BASE_BSP } else { 0 };
+        let base = layout::LOCAL_APIC | BASE_ENABLE | bits_if(index == 0, BASE_BSP);
         let mut apic = Self {
             index,
             base,
@@ -136,47 +142,63 @@ impl Apic {
     }
 
     fn reset_registers(&mut self) {
-        (self.registers, self.errors, self.tsc_deadline, self.expiry) = ([0; 64], 0, 0, None);
-        (self[VERSION], self[DFR], self[SVR]) = (VERSION_VALUE, u32::MAX, 0xff);
-        (LVT_TIMER..=LVT_ERROR).for_each(|entry| self[entry] = MASKED);
+        self.registers = [0; 64];
+        self.errors = 0;
+        self.tsc_deadline = 0;
+        self.expiry = None;
+        self[VERSION] = VERSION_VALUE;
+        self[DFR] = u32::MAX;
+        self[SVR] = 0xff;
+        self.mask_local_vectors();
         self.assign_ids();
+    }
+
+    fn mask_local_vectors(&mut self) {
+        for entry in LVT_TIMER..=LVT_ERROR {
+            self[entry] |= MASKED;
+        }
     }
 
     fn assign_ids(&mut self) {
         let index = u32::from(self.index);
         self[ID] = index << 24;
         if self.mode() == Mode::X2Apic {
-            self[LDR] = index >> 4 << 16 | 1 << (index & 0xf);
+            let cluster = index >> 4;
+            let member = 1 << (index & 0xf);
+            self[LDR] = (cluster << 16) | member;
         }
     }
 
     pub fn reset_by_init(&mut self) {
         let id = self[ID];
         self.reset_registers();
-        (self[ID], self.nmis) = (id, 0);
+        self[ID] = id;
+        self.nmis = 0;
     }
 
     pub fn enter_virtual_wire_mode(&mut self) {
-        (self[SVR], self[LVT_LINT0], self[LVT_LINT1]) =
-            (self[SVR] | SVR_ENABLE, DELIVER_EXTINT, DELIVER_NMI);
+        self[SVR] |= SVR_ENABLE;
+        self[LVT_LINT0] = DELIVER_EXTINT;
+        self[LVT_LINT1] = DELIVER_NMI;
     }
 
     pub fn mode(&self) -> Mode {
-        match (self.base & BASE_ENABLE != 0, self.base & BASE_X2APIC != 0) {
-            (false, _) => Mode::Disabled,
-            (true, false) => Mode::XApic,
-            (true, true) => Mode::X2Apic,
+        if self.base & BASE_ENABLE == 0 {
+            Mode::Disabled
+        } else if self.base & BASE_X2APIC == 0 {
+            Mode::XApic
+        } else {
+            Mode::X2Apic
         }
     }
 
     /// Writes IA32_APIC_BASE, by the transitions of SDM vol. 3, figure 12-27.
     pub fn set_base(&mut self, value: u64, address_bits: u32) -> Result<(), Refused> {
-        let reserved = u64::MAX << address_bits | 0xfff & !(BASE_BSP | BASE_X2APIC | BASE_ENABLE);
-        let (old, enable, x2apic) = (
-            self.mode(),
-            value & BASE_ENABLE != 0,
-            value & BASE_X2APIC != 0,
-        );
+        const RESERVED_FLAGS: u64 = 0xfff & !(BASE_BSP | BASE_X2APIC | BASE_ENABLE);
+        let reserved = (u64::MAX << address_bits) | RESERVED_FLAGS;
+        let old = self.mode();
+        let enable = value & BASE_ENABLE != 0;
+        let x2apic = value & BASE_X2APIC != 0;
         let forbidden = if x2apic {
             !enable || old == Mode::Disabled
         } else {
@@ -206,15 +228,21 @@ impl Apic {
 
     /// The highest vector in one of the three 256-bit registers.
     fn highest(&self, first: u8) -> Option<u8> {
-        (0..8)
-            .rev()
-            .find_map(|word| Some(word * 32 + low_u8(self[first + word].checked_ilog2()?.into())))
+        for word in (0..8).rev() {
+            if let Some(bit) = self[first + word].checked_ilog2() {
+                return Some(word * 32 + low_u8(bit.into()));
+            }
+        }
+        None
     }
 
-    /// Changes a vector's bit in one of the three 256-bit registers, and returns what it was.
-    fn replace_bit(&mut self, first: u8, vector: u8, set: bool) -> bool {
-        let (word, bit) = (&mut self[first + vector / 32], 1 << (vector % 32));
-        std::mem::replace(word, if set { *word | bit } else { *word & !bit }) & bit != 0
+    /// A vector's bit in one of the three 256-bit registers.
+    fn bit(&self, first: u8, vector: u8) -> bool {
+        self[first + vector / 32] & (1 << (vector % 32)) != 0
+    }
+
+    fn set_bit(&mut self, first: u8, vector: u8, set: bool) {
+        assign_bits(&mut self[first + vector / 32], 1 << (vector % 32), set);
     }
 
     pub fn task_priority(&self) -> u8 {
@@ -226,8 +254,8 @@ impl Apic {
     }
 
     fn processor_priority(&self) -> u8 {
-        self.task_priority()
-            .max(self.highest(ISR).unwrap_or(0) & 0xf0)
+        let in_service = self.highest(ISR).unwrap_or(0);
+        self.task_priority().max(in_service & 0xf0)
     }
 
     pub fn next_vector(&self) -> Option<u8> {
@@ -237,17 +265,18 @@ impl Apic {
 
     pub fn acknowledge(&mut self) -> Option<u8> {
         let vector = self.next_vector()?;
-        self.replace_bit(IRR, vector, false);
-        self.replace_bit(ISR, vector, true);
+        self.set_bit(IRR, vector, false);
+        self.set_bit(ISR, vector, true);
         Some(vector)
     }
 
     fn request(&mut self, vector: u8, level_triggered: bool) {
         if vector < FIRST_VECTOR {
-            return self.report(RECEIVE_ILLEGAL_VECTOR);
+            self.report(RECEIVE_ILLEGAL_VECTOR);
+            return;
         }
-        self.replace_bit(IRR, vector, true);
-        self.replace_bit(TMR, vector, level_triggered);
+        self.set_bit(IRR, vector, true);
+        self.set_bit(TMR, vector, level_triggered);
     }
 
     /// Raises the interrupt of an entry in the local vector table.
@@ -265,6 +294,34 @@ impl Apic {
         }
     }
 
+    /// Whether a message is for this APIC (SDM vol. 3, 12.6.2).
+    pub fn is_addressed_by(&self, message: &Message) -> bool {
+        if self.mode() == Mode::Disabled {
+            return false;
+        }
+        match message.destination {
+            Destination::Physical(BROADCAST) | Destination::Logical(BROADCAST) => true,
+            Destination::Only(index) => index == self.index,
+            Destination::AllBut(index) => index != self.index,
+            Destination::Physical(id) => id == self[ID] >> 24,
+            Destination::Logical(set) => self.is_in_logical_set(set),
+        }
+    }
+
+    fn is_in_logical_set(&self, set: u32) -> bool {
+        const FLAT_MODEL: u32 = 0xf;
+        if self.mode() == Mode::X2Apic {
+            let same_cluster = set >> 16 == self[LDR] >> 16;
+            return same_cluster && set & self[LDR] & 0xffff != 0;
+        }
+        let id = self[LDR] >> 24;
+        if self[DFR] >> 28 == FLAT_MODEL {
+            return set & id != 0;
+        }
+        let same_cluster = set >> 4 == id >> 4;
+        same_cluster && set & id & 0xf != 0
+    }
+
     pub fn receive(&mut self, message: &Message) {
         match message.delivery {
             Delivery::Fixed | Delivery::LowestPriority if !self.is_enabled() => {}
@@ -272,7 +329,10 @@ impl Apic {
                 self.request(message.vector, message.level_triggered)
             }
             Delivery::Nmi => self.nmis = self.nmis.min(1) + 1,
-            Delivery::Init => (self.init, self.startup) = (true, None),
+            Delivery::Init => {
+                self.init = true;
+                self.startup = None;
+            }
             Delivery::Startup => self.startup = self.startup.or(Some(message.vector)),
         }
     }
@@ -291,27 +351,27 @@ impl Apic {
         let Some(writable) = writable_bits(register) else {
             return Effect::None;
         };
-        let value = self[register] & !writable | value & writable;
-        let forced_mask = if self.is_enabled() { 0 } else { MASKED };
+        let value = (self[register] & !writable) | (value & writable);
+        let forced_mask = bits_if(!self.is_enabled(), MASKED);
         match register {
             EOI => return self.end_interrupt(),
             ESR => self[ESR] = std::mem::take(&mut self.errors),
             SVR => {
                 self[SVR] = value;
                 if !self.is_enabled() {
-                    (LVT_TIMER..=LVT_ERROR).for_each(|entry| self[entry] |= MASKED);
+                    self.mask_local_vectors();
                 }
             }
             ICR => {
                 self[ICR] = value;
-                return self.send(u64::from(self[ICR_HIGH]) << 32 | u64::from(value));
+                return self.send(value);
             }
             SELF_IPI if self.mode() == Mode::X2Apic => {
-                return self.send(1 << 18 | u64::from(value));
+                return self.send(SELF_SHORTHAND | value);
             }
             SELF_IPI => {}
             LVT_TIMER => self.set_timer_entry(value | forced_mask),
-            0x33..=LVT_ERROR => self[register] = value | forced_mask,
+            LVT_THERMAL..=LVT_ERROR => self[register] = value | forced_mask,
             INITIAL_COUNT => self.set_initial_count(value, now),
             DIVIDE => self.set_divide(value, now),
             _ => self[register] = value,
@@ -323,8 +383,8 @@ impl Apic {
         let Some(vector) = self.highest(ISR) else {
             return Effect::None;
         };
-        self.replace_bit(ISR, vector, false);
-        let level_triggered = self[TMR + vector / 32] >> (vector % 32) & 1 != 0;
+        self.set_bit(ISR, vector, false);
+        let level_triggered = self.bit(TMR, vector);
         if level_triggered {
             Effect::EndOfInterrupt(vector)
         } else {
@@ -332,8 +392,12 @@ impl Apic {
         }
     }
 
-    fn send(&mut self, command: u64) -> Effect {
-        let Some(message) = Message::from_command(command, self) else {
+    fn send(&mut self, command: u32) -> Effect {
+        let id = match self.mode() {
+            Mode::X2Apic => self[ICR_HIGH],
+            _ => widen(self[ICR_HIGH].to_be_bytes()[0]),
+        };
+        let Some(message) = Message::from_command(command, id, self.index) else {
             return Effect::None;
         };
         if matches!(message.delivery, Delivery::Fixed | Delivery::LowestPriority)
@@ -345,22 +409,26 @@ impl Apic {
     }
 
     pub fn read_x2apic(&self, register: u8, now: u64) -> Result<u64, Refused> {
+        if self.mode() != Mode::X2Apic {
+            return Err(Refused);
+        }
         match register {
-            _ if self.mode() != Mode::X2Apic => Err(Refused),
             DFR | ICR_HIGH => Err(Refused),
             ID => Ok(self.index.into()),
-            ICR => Ok(u64::from(self[ICR_HIGH]) << 32 | u64::from(self[ICR])),
+            ICR => Ok((u64::from(self[ICR_HIGH]) << 32) | u64::from(self[ICR])),
             _ => self.read(register, now).map(u64::from).ok_or(Refused),
         }
     }
 
     pub fn write_x2apic(&mut self, register: u8, value: u64, now: u64) -> Result<Effect, Refused> {
         /// Delivery status and remote IRR, which are read-only but not reserved.
-        const STATUS: u64 = 1 << 12 | 1 << 14;
-        let exists = self.mode() == Mode::X2Apic && !matches!(register, ID | LDR | DFR | ICR_HIGH);
-        let writable = u64::from(writable_bits(register).filter(|_| exists).ok_or(Refused)?);
+        const STATUS: u64 = (1 << 12) | (1 << 14);
+        if self.mode() != Mode::X2Apic || matches!(register, ID | LDR | DFR | ICR_HIGH) {
+            return Err(Refused);
+        }
+        let writable = u64::from(writable_bits(register).ok_or(Refused)?);
         let allowed = match register {
-            ICR => writable | STATUS | u64::MAX << 32,
+            ICR => writable | STATUS | (u64::MAX << 32),
             LVT_TIMER..=LVT_ERROR => writable | STATUS,
             _ => writable,
         };
@@ -377,32 +445,25 @@ impl Apic {
         let registers = (0..64)
             .map(|register| self.read(register, now).unwrap_or(0))
             .collect();
-        let Self {
-            base,
-            tsc_deadline,
-            nmis,
-            init,
-            startup,
-            ..
-        } = *self;
         LocalApicState {
-            base,
+            base: self.base,
             registers,
-            tsc_deadline,
-            nmis,
-            init,
-            startup,
+            tsc_deadline: self.tsc_deadline,
+            nmis: self.nmis,
+            init: self.init,
+            startup: self.startup,
         }
     }
 
     pub fn restore(&mut self, state: &LocalApicState, now: u64) {
-        (self.base, self.nmis, self.init, self.startup) =
-            (state.base, state.nmis, state.init, state.startup);
+        self.base = state.base;
+        self.nmis = state.nmis;
+        self.init = state.init;
+        self.startup = state.startup;
         self.reset_registers();
-        self.registers
-            .iter_mut()
-            .zip(&state.registers)
-            .for_each(|(register, &value)| *register = value);
+        for (register, &value) in self.registers.iter_mut().zip(&state.registers) {
+            *register = value;
+        }
         self.restore_timer(state.tsc_deadline, now);
     }
 }

@@ -1,8 +1,8 @@
 //! The local APIC's timer (SDM vol. 3, 12.5.4). It counts nanoseconds, as KVM's does.
 
 use super::registers::{Apic, CURRENT_COUNT, DIVIDE, INITIAL_COUNT, LVT_TIMER, MASKED};
+use crate::bits::low_u32;
 use crate::clock::{MIN_PERIOD, Tsc};
-use crate::low_u32;
 
 const PERIODIC: u32 = 1 << 17;
 const DEADLINE: u32 = 1 << 18;
@@ -13,7 +13,8 @@ impl Apic {
     }
 
     fn divisor(&self) -> u64 {
-        let code = self[DIVIDE] & 3 | self[DIVIDE] >> 1 & 4;
+        // The code is in bits 0, 1 and 3. All ones mean a divisor of 1.
+        let code = (self[DIVIDE] & 0b11) | ((self[DIVIDE] >> 1) & 0b100);
         1 << ((code + 1) & 7)
     }
 
@@ -29,7 +30,9 @@ impl Apic {
 
     /// Raises the interrupt if it is due. Periods that were missed are not made up for.
     pub fn run_timer(&mut self, now: u64) {
-        if let Some(expiry) = self.expiry.filter(|&expiry| expiry <= now) {
+        if let Some(expiry) = self.expiry
+            && expiry <= now
+        {
             self.expiry = self
                 .period()
                 .map(|period| now + period - (now - expiry) % period);
@@ -40,24 +43,31 @@ impl Apic {
 
     /// When [`run_timer`](Self::run_timer) has to be called, though the guest touches no register.
     pub fn next_alarm(&self, now: u64) -> Option<u64> {
-        let expiry = self.expiry.filter(|_| self[LVT_TIMER] & MASKED == 0)?;
-        Some(if self.period().is_some_and(|period| period < MIN_PERIOD) {
-            now + MIN_PERIOD
-        } else {
-            expiry
-        })
+        let expiry = self.expiry?;
+        if self[LVT_TIMER] & MASKED != 0 {
+            return None;
+        }
+        match self.period() {
+            Some(period) if period < MIN_PERIOD => Some(now + MIN_PERIOD),
+            _ => Some(expiry),
+        }
     }
 
     pub fn current_count(&self, now: u64) -> u32 {
-        let expiry = self.expiry.filter(|_| !self.uses_deadline());
-        expiry.map_or(0, |expiry| {
-            low_u32(expiry.saturating_sub(now).div_ceil(self.divisor()))
-        })
+        match self.expiry {
+            Some(expiry) if !self.uses_deadline() => {
+                let remaining = expiry.saturating_sub(now);
+                low_u32(remaining.div_ceil(self.divisor()))
+            }
+            _ => 0,
+        }
     }
 
     pub fn set_timer_entry(&mut self, value: u32) {
         if (self[LVT_TIMER] ^ value) & DEADLINE != 0 {
-            (self.expiry, self.tsc_deadline, self[INITIAL_COUNT]) = (None, 0, 0);
+            self.expiry = None;
+            self.tsc_deadline = 0;
+            self[INITIAL_COUNT] = 0;
         }
         self[LVT_TIMER] = value;
     }
@@ -91,15 +101,12 @@ impl Apic {
 
     /// Starts the timer from registers that were just restored.
     pub fn restore_timer(&mut self, tsc_deadline: u64, now: u64) {
-        let count = self[CURRENT_COUNT];
-        self.count_down(
-            if count == 0 && self.period().is_some() {
-                1
-            } else {
-                count
-            },
-            now,
-        );
+        let mut count = self[CURRENT_COUNT];
+        // A count of zero would stop a periodic timer.
+        if self.period().is_some() {
+            count = count.max(1);
+        }
+        self.count_down(count, now);
         self.set_tsc_deadline(tsc_deadline, now);
     }
 }

@@ -1,16 +1,21 @@
 //! QEMU's firmware configuration device, by its port interface (`docs/specs/fw_cfg.rst` there).
 
 use std::borrow::Cow;
+use std::ops::Range;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
 use vmm_x86::layout::{self, MemoryKind};
+use zerocopy::{Immutable, IntoBytes, big_endian, little_endian};
 
-use crate::bus::{Bus, BusDevice, read_image, value_of};
+use crate::bits::{low_u16, low_u32};
+use crate::bus::{Bus, BusDevice, read_image, value_of, write_image};
 use crate::saved::FwCfg as State;
-use crate::{low_u16, low_u32};
 
-const SELECTOR: u16 = 0x510;
+const FIRST_PORT: u16 = 0x510;
+// The two ports, from the first.
+const SELECTOR: u64 = 0;
+const DATA: u64 = 1;
 
 const SIGNATURE: u16 = 0x00;
 const FEATURES: u16 = 0x01;
@@ -23,6 +28,73 @@ const FIRST_FILE: u16 = 0x20;
 const IRQ0_OVERRIDE: u16 = 0x8002;
 const WRITE_MODE: u16 = 0x4000;
 const NAME_SIZE: usize = 56;
+
+/// An entry of the file directory, which starts with their count.
+#[derive(IntoBytes, Immutable)]
+#[repr(C)]
+struct FileEntry {
+    size: big_endian::U32,
+    select: big_endian::U16,
+    reserved: [u8; 2],
+    name: [u8; NAME_SIZE],
+}
+
+/// An entry of the file `etc/e820`.
+#[derive(IntoBytes, Immutable)]
+#[repr(C)]
+struct E820Entry {
+    address: little_endian::U64,
+    length: little_endian::U64,
+    r#type: little_endian::U32,
+}
+
+impl E820Entry {
+    fn new(range: Range<u64>, kind: MemoryKind) -> Self {
+        Self {
+            address: range.start.into(),
+            length: (range.end - range.start).into(),
+            r#type: (kind as u32).into(),
+        }
+    }
+}
+
+fn e820(ram_size: u64) -> Vec<u8> {
+    let mut entries = Vec::new();
+    for range in layout::ram_ranges(ram_size) {
+        entries.push(E820Entry::new(range, MemoryKind::Ram));
+    }
+    for (range, kind) in layout::memory_map(0) {
+        // Firmware carves its own areas out of the first megabyte.
+        if range.start >= layout::MIB {
+            entries.push(E820Entry::new(range, kind));
+        }
+    }
+    entries.as_bytes().to_vec()
+}
+
+fn directory(state: &State) -> Vec<u8> {
+    let count = low_u32(state.files.len() as u64);
+    let mut directory = count.to_be_bytes().to_vec();
+    for (key, (name, contents)) in (FIRST_FILE..WRITE_MODE).zip(&state.files) {
+        let mut entry = FileEntry {
+            size: low_u32(contents.len() as u64).into(),
+            select: key.into(),
+            reserved: [0; 2],
+            name: [0; NAME_SIZE],
+        };
+        // The last byte stays zero.
+        write_image(&mut entry.name[..NAME_SIZE - 1], 0, name.as_bytes());
+        directory.extend(entry.as_bytes());
+    }
+    directory
+}
+
+/// The contents of the selected file.
+fn file(state: &State) -> Option<&[u8]> {
+    let index = state.key.checked_sub(FIRST_FILE)?;
+    let (_name, contents) = state.files.get(usize::from(index))?;
+    Some(contents)
+}
 
 /// Facts and files for firmware and test suites.
 pub struct FwCfg {
@@ -38,23 +110,8 @@ impl FwCfg {
             ram_size,
             cpus,
         });
-        // Firmware carves its own areas out of the first megabyte.
-        let ram = layout::ram_ranges(ram_size)
-            .into_iter()
-            .map(|range| (range, MemoryKind::Ram));
-        let reserved = layout::memory_map(0)
-            .into_iter()
-            .filter(|(range, _)| range.start >= layout::MIB);
-        let e820 = ram.chain(reserved).flat_map(|(range, kind)| {
-            [
-                &range.start.to_le_bytes()[..],
-                &(range.end - range.start).to_le_bytes(),
-                &(kind as u32).to_le_bytes(),
-            ]
-            .concat()
-        });
-        this.add_file("etc/e820", e820.collect());
-        ports.insert_fixed(SELECTOR, 2, this.clone());
+        this.add_file("etc/e820", e820(ram_size));
+        ports.insert_fixed(FIRST_PORT, 2, this.clone());
         this
     }
 
@@ -73,26 +130,8 @@ impl FwCfg {
             FEATURES | NO_GRAPHICS | IRQ0_OVERRIDE => number(1),
             RAM_SIZE => number(self.ram_size),
             CPU_COUNT | MAX_CPUS => number(self.cpus.into()),
-            DIRECTORY => {
-                let mut directory = low_u32(state.files.len() as u64).to_be_bytes().to_vec();
-                for (key, (name, contents)) in (FIRST_FILE..WRITE_MODE).zip(&state.files) {
-                    directory.extend(low_u32(contents.len() as u64).to_be_bytes());
-                    directory.extend(key.to_be_bytes().into_iter().chain([0, 0]));
-                    directory.extend(
-                        name.bytes()
-                            .take(NAME_SIZE - 1)
-                            .chain(std::iter::repeat(0))
-                            .take(NAME_SIZE),
-                    );
-                }
-                directory.into()
-            }
-            key => {
-                let file = key
-                    .checked_sub(FIRST_FILE)
-                    .and_then(|index| state.files.get(usize::from(index)));
-                file.map_or(&[][..], |(_, contents)| contents).into()
-            }
+            DIRECTORY => directory(state).into(),
+            _ => file(state).unwrap_or_default().into(),
         }
     }
 
@@ -107,7 +146,7 @@ impl FwCfg {
 
 impl BusDevice for FwCfg {
     fn read(&self, offset: u64, data: &mut [u8]) {
-        if offset == 1 {
+        if offset == DATA {
             let mut state = self.state.lock();
             read_image(&self.item(&state), state.position, data);
             state.position = state.position.saturating_add(data.len() as u64);
@@ -115,9 +154,10 @@ impl BusDevice for FwCfg {
     }
 
     fn write(&self, offset: u64, data: &[u8]) {
-        if offset == 0 {
+        if offset == SELECTOR {
             let mut state = self.state.lock();
-            (state.key, state.position) = (low_u16(value_of(data)) & !WRITE_MODE, 0);
+            state.key = low_u16(value_of(data)) & !WRITE_MODE;
+            state.position = 0;
         }
     }
 }

@@ -6,7 +6,8 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 use vmm_x86::acpi::port::{KEYBOARD_COMMAND, KEYBOARD_DATA};
 
-use super::{PowerEvent, PowerSwitch};
+use super::power::{PowerEvent, PowerSwitch};
+use crate::bits::bits_if;
 use crate::bus::{Bus, PortDevice};
 use crate::interrupts::Line;
 use crate::saved::I8042 as State;
@@ -30,14 +31,24 @@ const WRITE_KEYBOARD_OUTPUT: u8 = 0xd2;
 const WRITE_MOUSE: u8 = 0xd4;
 const PULSE_OUTPUT_PORT: u8 = 0xf0;
 
+const CONTROLLER_TEST_PASSED: u8 = 0x55;
+const INTERFACE_TEST_PASSED: u8 = 0x00;
+/// The output port's line that resets the machine while it is low.
+const OUTPUT_RUN: u8 = 0x01;
+const OUTPUT_A20: u8 = 0x02;
+
 const SET_LEDS: u8 = 0xed;
 const ECHO: u8 = 0xee;
 const SCAN_CODE_SET: u8 = 0xf0;
 const IDENTIFY: u8 = 0xf2;
 const SET_RATE: u8 = 0xf3;
+/// The commands from this one to [`SET_ALL_KEYS`] have no argument, and change nothing here.
+const ENABLE_SCANNING: u8 = 0xf4;
+const SET_ALL_KEYS: u8 = 0xfa;
 const RESET: u8 = 0xff;
 const ACK: u8 = 0xfa;
 const RESEND: u8 = 0xfe;
+const KEYBOARD_TEST_PASSED: u8 = 0xaa;
 
 const BUFFER_SIZE: usize = 32;
 /// The three keys going down and up, in scan code set 1 and in set 2.
@@ -47,12 +58,15 @@ const CTRL_ALT_DEL: &[u8] = &[
 ];
 
 impl State {
-    fn send(&mut self, bytes: &[u8]) -> bool {
-        let fits = self.output.len() + bytes.len() <= BUFFER_SIZE;
-        if fits {
+    fn has_room_for(&self, bytes: &[u8]) -> bool {
+        self.output.len() + bytes.len() <= BUFFER_SIZE
+    }
+
+    /// Bytes that do not all fit are lost.
+    fn send(&mut self, bytes: &[u8]) {
+        if self.has_room_for(bytes) {
             self.output.extend(bytes);
         }
-        fits
     }
 
     fn is_interrupting(&self) -> bool {
@@ -72,21 +86,20 @@ impl State {
             (None, ECHO) => &[ECHO],
             (None, IDENTIFY) if translated => &[ACK, 0xab, 0x41],
             (None, IDENTIFY) => &[ACK, 0xab, 0x83],
-            (None, RESET) => &[ACK, 0xaa],
-            (None, 0xf4..=0xfa) => &[ACK],
+            (None, RESET) => &[ACK, KEYBOARD_TEST_PASSED],
+            (None, ENABLE_SCANNING..=SET_ALL_KEYS) => &[ACK],
             (None, _) => &[RESEND],
         };
         self.send(answer);
     }
 
-    /// Returns whether the command resets the machine.
-    fn write_command(&mut self, command: u8) -> bool {
+    fn write_command(&mut self, command: u8) -> Option<PowerEvent> {
         self.controller_command = None;
         match command {
-            READ_CONFIGURATION => _ = self.send(&[self.configuration]),
-            READ_OUTPUT_PORT => _ = self.send(&[self.output_port]),
-            SELF_TEST => _ = self.send(&[0x55]),
-            INTERFACE_TEST => _ = self.send(&[0]),
+            READ_CONFIGURATION => self.send(&[self.configuration]),
+            READ_OUTPUT_PORT => self.send(&[self.output_port]),
+            SELF_TEST => self.send(&[CONTROLLER_TEST_PASSED]),
+            INTERFACE_TEST => self.send(&[INTERFACE_TEST_PASSED]),
             DISABLE_KEYBOARD => self.configuration |= KEYBOARD_DISABLED,
             ENABLE_KEYBOARD => self.configuration &= !KEYBOARD_DISABLED,
             WRITE_CONFIGURATION | WRITE_OUTPUT_PORT..=WRITE_MOUSE => {
@@ -94,20 +107,23 @@ impl State {
             }
             _ => {}
         }
-        command & (PULSE_OUTPUT_PORT | 1) == PULSE_OUTPUT_PORT
+        // The low bits that are zero name the lines to pulse.
+        let pulses = command & PULSE_OUTPUT_PORT == PULSE_OUTPUT_PORT;
+        let resets = pulses && command & OUTPUT_RUN == 0;
+        resets.then_some(PowerEvent::Reset)
     }
 
-    /// Returns whether the write resets the machine.
-    fn write_data(&mut self, value: u8) -> bool {
+    fn write_data(&mut self, value: u8) -> Option<PowerEvent> {
         let command = self.controller_command.take();
         match command {
             Some(WRITE_CONFIGURATION) => self.configuration = value,
             Some(WRITE_OUTPUT_PORT) => self.output_port = value,
-            Some(WRITE_KEYBOARD_OUTPUT) => _ = self.send(&[value]),
+            Some(WRITE_KEYBOARD_OUTPUT) => self.send(&[value]),
             Some(_) => {}
             None => self.write_keyboard(value),
         }
-        command == Some(WRITE_OUTPUT_PORT) && value & 1 == 0
+        let resets = command == Some(WRITE_OUTPUT_PORT) && value & OUTPUT_RUN == 0;
+        resets.then_some(PowerEvent::Reset)
     }
 }
 
@@ -122,7 +138,7 @@ impl I8042 {
         let configuration = INTERRUPT_ENABLE | SYSTEM_FLAG | TRANSLATE;
         let state = Mutex::new(State {
             configuration,
-            output_port: 0x03,
+            output_port: OUTPUT_RUN | OUTPUT_A20,
             ..State::default()
         });
         let this = Arc::new(Self { state, line, power });
@@ -138,9 +154,10 @@ impl I8042 {
         } else {
             CTRL_ALT_DEL
         };
-        let sent = state.send(keys);
+        let fits = state.has_room_for(keys);
+        state.send(keys);
         self.line.set(state.is_interrupting());
-        sent
+        fits
     }
 
     pub fn save(&self) -> State {
@@ -157,14 +174,12 @@ impl PortDevice for I8042 {
     fn read_port(&self, port: u16) -> u8 {
         let mut state = self.state.lock();
         if port == KEYBOARD_COMMAND {
-            let full = if state.output.is_empty() {
-                0
-            } else {
-                STATUS_OUTPUT_FULL
-            };
-            return STATUS_UNLOCKED | state.configuration & SYSTEM_FLAG | full;
+            let full = bits_if(!state.output.is_empty(), STATUS_OUTPUT_FULL);
+            return STATUS_UNLOCKED | (state.configuration & SYSTEM_FLAG) | full;
         }
-        state.last_output = state.output.pop_front().unwrap_or(state.last_output);
+        if let Some(byte) = state.output.pop_front() {
+            state.last_output = byte;
+        }
         // Each byte has an edge of its own.
         self.line.set(false);
         self.line.set(state.is_interrupting());
@@ -173,15 +188,15 @@ impl PortDevice for I8042 {
 
     fn write_port(&self, port: u16, value: u8) {
         let mut state = self.state.lock();
-        let reset = if port == KEYBOARD_COMMAND {
+        let event = if port == KEYBOARD_COMMAND {
             state.write_command(value)
         } else {
             state.write_data(value)
         };
         self.line.set(state.is_interrupting());
         drop(state);
-        if reset {
-            (self.power)(PowerEvent::Reset);
+        if let Some(event) = event {
+            (self.power)(event);
         }
     }
 }

@@ -1,16 +1,20 @@
 //! ACPI's fixed registers (ACPI 6.5, 4.8), the chipset's reset ports, and the VM generation ID.
 
 use std::io;
+use std::mem::offset_of;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
 use vmm_x86::acpi::{GENERATION_GPE, GENERATION_ID, SLEEP_TYPE_OFF, port};
+use zerocopy::little_endian::{U16, U32};
+use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes};
 
-use crate::bus::{Bus, BusDevice, PortDevice, read_image, value_of, write_image};
+use crate::bits::low_u32;
+use crate::bus::{Bus, BusDevice, PortDevice, read_image, write_image};
 use crate::clock::{Clock, SECOND, scale};
 use crate::interrupts::Line;
+use crate::random;
 use crate::saved::PowerManagement as State;
-use crate::{low_u8, low_u16, low_u32, random};
 
 const PORT_A: u16 = 0x92;
 const PORT_A_RESET: u8 = 0x01;
@@ -21,7 +25,30 @@ const POWER_BUTTON: u16 = 1 << 8;
 const SCI_ENABLE: u16 = 1 << 0;
 const SLEEP_ENABLE: u16 = 1 << 13;
 const TIMER_FREQUENCY: u64 = 3_579_545;
-const BLOCK_SIZE: usize = (port::GPE0 + 2 - port::PM1_EVENT) as usize;
+/// The timer has 24 bits.
+const TIMER_MASK: u64 = 0xff_ffff;
+const GENERATION_ID_SIZE: usize = 16;
+
+/// The ports from `port::PM1_EVENT` on.
+#[derive(FromBytes, IntoBytes, Immutable)]
+#[repr(C)]
+struct Registers {
+    pm1_status: U16,
+    pm1_enable: U16,
+    pm1_control: U16,
+    reserved: [u8; 2],
+    pm_timer: U32,
+    gpe0_status: u8,
+    gpe0_enable: u8,
+}
+
+/// The ACPI tables name the same ports.
+const _: () = {
+    let first = port::PM1_EVENT as usize;
+    assert!(first + offset_of!(Registers, pm1_control) == port::PM1_CONTROL as usize);
+    assert!(first + offset_of!(Registers, pm_timer) == port::PM_TIMER as usize);
+    assert!(first + offset_of!(Registers, gpe0_status) == port::GPE0 as usize);
+};
 
 /// What the guest asks of the machine's power supply.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -71,10 +98,11 @@ impl PowerManagement {
             sci,
             power,
         });
-        ports.insert_fixed(port::PM1_EVENT, BLOCK_SIZE as u64, this.clone());
+        ports.insert_fixed(port::PM1_EVENT, size_of::<Registers>() as u64, this.clone());
         ports.insert_ports(PORT_A, 1, this.clone());
         ports.insert_ports(port::RESET_CONTROL, 1, this.clone());
-        mmio.insert_fixed(GENERATION_ID, 16, Arc::new(GenerationId(this.clone())));
+        let generation_id = Arc::new(GenerationId(this.clone()));
+        mmio.insert_fixed(GENERATION_ID, GENERATION_ID_SIZE as u64, generation_id);
         this
     }
 
@@ -89,11 +117,11 @@ impl PowerManagement {
     }
 
     pub fn new_generation(&self) -> io::Result<()> {
-        let mut generation = [0; 16];
+        let mut generation = [0; GENERATION_ID_SIZE];
         random::fill(&mut generation)?;
         self.change(|state| {
-            (state.generation, state.gpe_status) =
-                (generation, state.gpe_status | 1 << GENERATION_GPE)
+            state.generation = generation;
+            state.gpe_status |= 1 << GENERATION_GPE;
         });
         Ok(())
     }
@@ -107,48 +135,45 @@ impl PowerManagement {
         self.sci.hold(state.is_interrupting());
     }
 
-    fn image(&self, state: &State) -> [u8; BLOCK_SIZE] {
-        let mut image = [0; BLOCK_SIZE];
-        let mut put = |port: u16, bytes: &[u8]| {
-            write_image(&mut image, (port - port::PM1_EVENT).into(), bytes)
-        };
-        put(port::PM1_EVENT, &state.status.to_le_bytes());
-        put(port::PM1_EVENT + 2, &state.enable.to_le_bytes());
-        put(
-            port::PM1_CONTROL,
-            &(state.control | SCI_ENABLE).to_le_bytes(),
-        );
-        put(
-            port::PM_TIMER,
-            &low_u32(scale(self.clock.now(), TIMER_FREQUENCY, SECOND) & 0xff_ffff).to_le_bytes(),
-        );
-        put(port::GPE0, &[state.gpe_status, state.gpe_enable]);
-        image
+    fn registers(&self, state: &State) -> Registers {
+        let ticks = scale(self.clock.now(), TIMER_FREQUENCY, SECOND);
+        Registers {
+            pm1_status: state.status.into(),
+            pm1_enable: state.enable.into(),
+            pm1_control: (state.control | SCI_ENABLE).into(),
+            reserved: [0; 2],
+            pm_timer: low_u32(ticks & TIMER_MASK).into(),
+            gpe0_status: state.gpe_status,
+            gpe0_enable: state.gpe_enable,
+        }
     }
 }
 
 impl BusDevice for PowerManagement {
     fn read(&self, offset: u64, data: &mut [u8]) {
-        read_image(&self.image(&self.state.lock()), offset, data);
+        let registers = self.registers(&self.state.lock());
+        read_image(registers.as_bytes(), offset, data);
     }
 
     fn write(&self, offset: u64, data: &[u8]) {
-        let word =
-            |image: &[u8], port: u16| value_of(&image[usize::from(port - port::PM1_EVENT)..][..2]);
-        let mut control = 0;
-        self.change(|state| {
-            // A status bit is cleared by writing a one to it.
-            let (mut merged, mut written) = (self.image(state), [0; BLOCK_SIZE]);
-            write_image(&mut merged, offset, data);
-            write_image(&mut written, offset, data);
-            state.status &= !low_u16(word(&written, port::PM1_EVENT));
-            state.gpe_status &= !low_u8(word(&written, port::GPE0));
-            state.enable = low_u16(word(&merged, port::PM1_EVENT + 2));
-            state.gpe_enable = low_u8(word(&merged, port::GPE0) >> 8);
-            control = low_u16(word(&merged, port::PM1_CONTROL));
-            state.control = control & !SLEEP_ENABLE;
-        });
-        if control & SLEEP_ENABLE != 0 && control >> 10 & 7 == u16::from(SLEEP_TYPE_OFF) {
+        let mut state = self.state.lock();
+        // A status bit is cleared by writing a one to it.
+        let mut written = Registers::new_zeroed();
+        write_image(written.as_mut_bytes(), offset, data);
+        state.status &= !written.pm1_status.get();
+        state.gpe_status &= !written.gpe0_status;
+
+        let mut merged = self.registers(&state);
+        write_image(merged.as_mut_bytes(), offset, data);
+        let control = merged.pm1_control.get();
+        state.enable = merged.pm1_enable.get();
+        state.gpe_enable = merged.gpe0_enable;
+        state.control = control & !SLEEP_ENABLE;
+        self.sci.set(state.is_interrupting());
+        drop(state);
+
+        let sleep_type = (control >> 10) & 7;
+        if control & SLEEP_ENABLE != 0 && sleep_type == u16::from(SLEEP_TYPE_OFF) {
             (self.power)(PowerEvent::Off);
         }
     }
@@ -170,12 +195,10 @@ impl PortDevice for PowerManagement {
         } else {
             RESET_CPU
         };
-        self.change(|state| {
-            *if port == PORT_A {
-                &mut state.port_a
-            } else {
-                &mut state.reset_control
-            } = value & !reset
+        let kept = value & !reset;
+        self.change(|state| match port {
+            PORT_A => state.port_a = kept,
+            _ => state.reset_control = kept,
         });
         if value & reset != 0 {
             (self.power)(PowerEvent::Reset);

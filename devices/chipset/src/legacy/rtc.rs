@@ -8,12 +8,12 @@ use parking_lot::Mutex;
 use vmm_x86::acpi::port;
 use vmm_x86::layout::{self, KIB, MIB};
 
-use super::calendar::{DAY, date_of, days_of, from_bcd, to_bcd};
+use super::calendar::{DAY, Date, from_bcd, to_bcd};
+use crate::bits::{bits_if, low_u8, low_u16};
 use crate::bus::{Bus, PortDevice};
 use crate::clock::{Clock, SECOND, Timer, scale, scale_up};
 use crate::interrupts::Line;
 use crate::saved::Rtc as State;
-use crate::{low_u8, low_u16};
 
 const SIZE: usize = 128;
 const SECONDS: usize = 0;
@@ -40,8 +40,49 @@ const BINARY: u8 = 0x04;
 const HOURS_24: u8 = 0x02;
 const PM: u8 = 0x80;
 
+const INTERRUPT_REQUEST: u8 = 0x80;
+const VALID_RAM_AND_TIME: u8 = 0x80;
+/// The crystal's divider, and a periodic interrupt of 1,024 Hz.
+const FIRST_A: u8 = 0x26;
+/// An alarm register from this value on matches any time.
+const ALARM_ANY: u8 = 0xc0;
+
+// Where a BIOS reads the machine's size.
+const BASE_MEMORY_KIB: usize = 0x15;
+const EXTENDED_MEMORY_KIB: usize = 0x17;
+const EXTENDED_MEMORY_KIB_COPY: usize = 0x30;
+const BLOCKS_ABOVE_16_MIB: usize = 0x34;
+const BLOCKS_ABOVE_4_GIB: usize = 0x5b;
+const FURTHER_CPUS: usize = 0x5f;
+const BLOCK: u64 = 64 * KIB;
+
 const CRYSTAL: u64 = 32_768;
+/// How many nanoseconds before an update register A says so.
 const UPDATE_WARNING: u64 = 244_000;
+/// Later years have more nanoseconds since 1970 than 64 bits hold.
+const LAST_CENTURY: u64 = 24;
+
+fn first_cmos(ram_size: u64, cpus: u8) -> Vec<u8> {
+    let mut cmos = vec![0; SIZE];
+    cmos[A] = FIRST_A;
+    cmos[B] = HOURS_24;
+    cmos[D] = VALID_RAM_AND_TIME;
+    let low = ram_size.min(layout::MMIO_HOLE.start);
+    let extended = low.saturating_sub(MIB) / KIB;
+    for (index, value) in [
+        (BASE_MEMORY_KIB, 640),
+        (EXTENDED_MEMORY_KIB, extended),
+        (EXTENDED_MEMORY_KIB_COPY, extended),
+        (BLOCKS_ABOVE_16_MIB, low.saturating_sub(16 * MIB) / BLOCK),
+    ] {
+        let word = low_u16(value.min(0xffff));
+        cmos[index..][..2].copy_from_slice(&word.to_le_bytes());
+    }
+    let high_blocks = (ram_size - low) / BLOCK;
+    cmos[BLOCKS_ABOVE_4_GIB..][..3].copy_from_slice(&high_blocks.to_le_bytes()[..3]);
+    cmos[FURTHER_CPUS] = cpus.saturating_sub(1);
+    cmos
+}
 
 fn is_calendar(index: usize) -> bool {
     matches!(index, SECONDS | MINUTES | HOURS | WEEKDAY..=YEAR | CENTURY)
@@ -49,7 +90,11 @@ fn is_calendar(index: usize) -> bool {
 
 impl State {
     fn is_running(&self) -> bool {
-        self.cmos[B] & SET == 0 && self.cmos[A] & DIVIDER_RESET != DIVIDER_RESET
+        self.cmos[B] & SET == 0 && !self.is_divider_reset()
+    }
+
+    fn is_divider_reset(&self) -> bool {
+        self.cmos[A] & DIVIDER_RESET == DIVIDER_RESET
     }
 
     fn time(&self, now: u64) -> u64 {
@@ -72,18 +117,38 @@ impl State {
         }
     }
 
-    /// The seconds, minutes and hours registers at a time given in seconds.
-    fn time_of_day(&self, seconds: u64) -> [u8; 3] {
-        let hour = seconds % DAY / 3600;
-        let hours = match self.cmos[B] & HOURS_24 {
-            0 => self.encode((hour + 11) % 12 + 1) | if hour >= 12 { PM } else { 0 },
-            _ => self.encode(hour),
-        };
+    fn encode_hour(&self, hour: u64) -> u8 {
+        if self.cmos[B] & HOURS_24 != 0 {
+            return self.encode(hour);
+        }
+        let on_the_dial = (hour + 11) % 12 + 1;
+        self.encode(on_the_dial) | bits_if(hour >= 12, PM)
+    }
+
+    fn decode_hour(&self, byte: u8) -> u8 {
+        if self.cmos[B] & HOURS_24 != 0 {
+            return self.decode(byte);
+        }
+        let hour = self.decode(byte & !PM) % 12;
+        if byte & PM != 0 { hour + 12 } else { hour }
+    }
+
+    /// The seconds, minutes and hours registers at a time given in seconds, each after its index.
+    fn time_of_day(&self, seconds: u64) -> [(usize, u8); 3] {
         [
-            self.encode(seconds % 60),
-            self.encode(seconds / 60 % 60),
-            hours,
+            (SECONDS, self.encode(seconds % 60)),
+            (MINUTES, self.encode(seconds / 60 % 60)),
+            (HOURS, self.encode_hour(seconds % DAY / 3600)),
         ]
+    }
+
+    /// Whether the alarm is set to a time given in seconds. Each of its registers follows the
+    /// calendar's.
+    fn alarm_matches(&self, seconds: u64) -> bool {
+        self.time_of_day(seconds).into_iter().all(|(index, shown)| {
+            let alarm = self.cmos[index + 1];
+            alarm >= ALARM_ANY || alarm == shown
+        })
     }
 
     /// Brings the calendar registers up to date.
@@ -92,8 +157,10 @@ impl State {
             return;
         }
         let seconds = self.time(now) / SECOND;
-        [self.cmos[SECONDS], self.cmos[MINUTES], self.cmos[HOURS]] = self.time_of_day(seconds);
-        let (year, month, day) = date_of(seconds / DAY);
+        for (index, byte) in self.time_of_day(seconds) {
+            self.cmos[index] = byte;
+        }
+        let Date { year, month, day } = Date::from_days(seconds / DAY);
         // 1 January 1970 was a Thursday, and Sunday is 1.
         let weekday = (seconds / DAY + 4) % 7 + 1;
         for (index, value) in [
@@ -109,24 +176,14 @@ impl State {
 
     /// Makes time go on from the calendar registers, `fraction` nanoseconds into their second.
     fn take_time(&mut self, now: u64, fraction: u64) {
-        let get = |index| self.decode(self.cmos[index]);
-        let hour = match self.cmos[B] & HOURS_24 {
-            0 => {
-                self.decode(self.cmos[HOURS] & !PM) % 12
-                    + if self.cmos[HOURS] & PM != 0 { 12 } else { 0 }
-            }
-            _ => get(HOURS),
+        let get = |index| u64::from(self.decode(self.cmos[index]));
+        let date = Date {
+            year: get(CENTURY).min(LAST_CENTURY) * 100 + get(YEAR),
+            month: get(MONTH),
+            day: get(DAY_OF_MONTH),
         };
-        let [century, year, hour, minute, second] = [
-            get(CENTURY).min(24),
-            get(YEAR),
-            hour,
-            get(MINUTES),
-            get(SECONDS),
-        ]
-        .map(u64::from);
-        let days = days_of(century * 100 + year, get(MONTH), get(DAY_OF_MONTH));
-        let seconds = days * DAY + hour * 3600 + minute * 60 + second;
+        let hour = u64::from(self.decode_hour(self.cmos[HOURS]));
+        let seconds = date.to_days() * DAY + hour * 3600 + get(MINUTES) * 60 + get(SECONDS);
         self.offset = seconds
             .saturating_mul(SECOND)
             .saturating_add(fraction)
@@ -135,8 +192,10 @@ impl State {
 
     /// The periodic interrupt's interval, in cycles of the crystal.
     fn period(&self) -> Option<u64> {
+        if self.is_divider_reset() {
+            return None;
+        }
         match self.cmos[A] & 0xf {
-            _ if self.cmos[A] & DIVIDER_RESET == DIVIDER_RESET => None,
             0 => None,
             rate @ (1 | 2) => Some(1 << (rate + 6)),
             rate => Some(1 << (rate - 1)),
@@ -145,11 +204,8 @@ impl State {
 
     fn next_periodic(&self, after: u64) -> Option<u64> {
         let period = self.period()?;
-        Some(scale_up(
-            (scale(after, CRYSTAL, SECOND) / period + 1) * period,
-            SECOND,
-            CRYSTAL,
-        ))
+        let periods = scale(after, CRYSTAL, SECOND) / period;
+        Some(scale_up((periods + 1) * period, SECOND, CRYSTAL))
     }
 
     /// Sets the flags of what has happened since the last call.
@@ -158,17 +214,14 @@ impl State {
         if self.next_periodic(since).is_some_and(|time| time <= now) {
             self.cmos[C] |= PERIODIC;
         }
-        let (before, after) = (self.time(since) / SECOND, self.time(now) / SECOND);
+        let before = self.time(since) / SECOND;
+        let after = self.time(now) / SECOND;
         if self.is_running() && after > before {
-            let alarm = [SECONDS, MINUTES, HOURS].map(|index| self.cmos[index + 1]);
-            let rings = |second| {
-                self.time_of_day(second)
-                    .iter()
-                    .zip(alarm)
-                    .all(|(&is, want)| want >= 0xc0 || is == want)
-            };
-            let rang = (before + 1..=after.min(before + DAY)).any(rings);
-            self.cmos[C] |= UPDATE | if rang { ALARM } else { 0 };
+            self.cmos[C] |= UPDATE;
+            let mut passed = before + 1..=after.min(before + DAY);
+            if passed.any(|second| self.alarm_matches(second)) {
+                self.cmos[C] |= ALARM;
+            }
         }
     }
 
@@ -177,28 +230,35 @@ impl State {
     }
 
     fn next_interrupt(&self, now: u64) -> Option<u64> {
-        let periodic = self
-            .next_periodic(now)
-            .filter(|_| self.cmos[B] & PERIODIC != 0);
+        if self.is_interrupting() {
+            return None;
+        }
+        let periodic = if self.cmos[B] & PERIODIC != 0 {
+            self.next_periodic(now)
+        } else {
+            None
+        };
         let counts_seconds = self.is_running() && self.cmos[B] & (ALARM | UPDATE) != 0;
-        let second = counts_seconds.then(|| now + SECOND - self.time(now) % SECOND);
-        periodic
-            .into_iter()
-            .chain(second)
-            .min()
-            .filter(|_| !self.is_interrupting())
+        let next_second = counts_seconds.then(|| now + SECOND - self.time(now) % SECOND);
+        [periodic, next_second].into_iter().flatten().min()
     }
 
     fn read(&mut self, index: usize, now: u64) -> u8 {
-        match index {
-            A if self.is_running() && self.time(now) % SECOND >= SECOND - UPDATE_WARNING => {
-                return self.cmos[A] | UPDATE_IN_PROGRESS;
-            }
-            C => return u8::from(self.is_interrupting()) << 7 | std::mem::take(&mut self.cmos[C]),
-            _ if is_calendar(index) => self.show_time(now),
-            _ => {}
+        if is_calendar(index) {
+            self.show_time(now);
         }
-        self.cmos[index]
+        match index {
+            A => {
+                let is_imminent = self.time(now) % SECOND >= SECOND - UPDATE_WARNING;
+                self.cmos[A] | bits_if(self.is_running() && is_imminent, UPDATE_IN_PROGRESS)
+            }
+            C => {
+                let request = bits_if(self.is_interrupting(), INTERRUPT_REQUEST);
+                let flags = std::mem::take(&mut self.cmos[C]);
+                request | flags
+            }
+            _ => self.cmos[index],
+        }
     }
 
     fn write(&mut self, index: usize, value: u8, now: u64) {
@@ -212,14 +272,12 @@ impl State {
         }
         if self.is_running() && (is_calendar(index) || !was_running) {
             // The first update comes half a second after the divider leaves its reset.
-            self.take_time(
-                now,
-                if index == A {
-                    SECOND / 2
-                } else {
-                    self.time(now) % SECOND
-                },
-            );
+            let fraction = if index == A {
+                SECOND / 2
+            } else {
+                self.time(now) % SECOND
+            };
+            self.take_time(now, fraction);
         }
     }
 }
@@ -234,26 +292,9 @@ pub struct Rtc {
 impl Rtc {
     /// A clock that shows the host's time in UTC, with the sizes that a BIOS reads from CMOS.
     pub fn new(clock: &Arc<Clock>, line: Line, ports: &Bus, ram_size: u64, cpus: u8) -> Arc<Self> {
-        let mut cmos = vec![0; SIZE];
-        (cmos[A], cmos[B], cmos[D]) = (0x26, HOURS_24, 0x80);
-        let low = ram_size.min(layout::MMIO_HOLE.start);
-        let (extended, above_16m) = (
-            low.saturating_sub(MIB) / KIB,
-            low.saturating_sub(16 * MIB) / (64 * KIB),
-        );
-        for (index, value) in [
-            (0x15, 640),
-            (0x17, extended),
-            (0x30, extended),
-            (0x34, above_16m),
-        ] {
-            cmos[index..index + 2].copy_from_slice(&low_u16(value.min(0xffff)).to_le_bytes());
-        }
-        cmos[0x5b..0x5e].copy_from_slice(&((ram_size - low) / (64 * KIB)).to_le_bytes()[..3]);
-        cmos[0x5f] = cpus.saturating_sub(1);
         let state = Mutex::new(State {
             index: 0,
-            cmos,
+            cmos: first_cmos(ram_size, cpus),
             offset: clock.wall_origin(),
             flags_at: clock.now(),
         });
@@ -268,6 +309,7 @@ impl Rtc {
         this
     }
 
+    /// Brings the flags up to date before `operation`, and the interrupt and its timer after it.
     fn access<T>(&self, operation: impl FnOnce(&mut State, u64) -> T) -> T {
         let mut state = self.state.lock();
         let now = self.clock.now();
@@ -287,8 +329,8 @@ impl Rtc {
         *state = saved.clone();
         state.cmos.resize(SIZE, 0);
         self.line.hold(state.is_interrupting());
-        self.timer
-            .set(state.next_interrupt(state.flags_at.min(self.clock.now())));
+        let since = state.flags_at.min(self.clock.now());
+        self.timer.set(state.next_interrupt(since));
     }
 }
 

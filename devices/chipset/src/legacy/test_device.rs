@@ -6,11 +6,15 @@ use parking_lot::Mutex;
 use vmm_memory::to_usize;
 use vmm_x86::layout::TEST_DEVICE;
 
-use super::{PowerEvent, PowerSwitch};
+use super::power::{PowerEvent, PowerSwitch};
+use crate::bits::{assign_bits, low_u32};
 use crate::bus::{Bus, BusDevice, read_image, value_of, write_image};
 use crate::interrupts::{Interrupts, LINES, Line};
-use crate::low_u32;
 use crate::saved::TestDevice as State;
+
+const REGISTER_PORTS: [u64; 2] = [0xe0, 0xe8];
+const EXIT_PORT: u64 = 0xf4;
+const FIRST_LINE_PORT: u64 = 0x2000;
 
 #[derive(Clone, Copy)]
 enum Part {
@@ -45,15 +49,18 @@ impl TestDevice {
             lines: (0..LINES).map(|number| interrupts.line(number)).collect(),
             power,
         });
-        for (bus, start, size, part) in [
-            (ports, 0xe0, 4, Part::Register),
-            (ports, 0xe8, 4, Part::Register),
-            (ports, 0xf4, 4, Part::Exit),
-            (ports, 0x2000, LINES.into(), Part::Lines),
-            (mmio, TEST_DEVICE.start, size, Part::Memory),
-        ] {
-            bus.insert_fixed(start, size, Arc::new(Window(this.clone(), part)));
+        let window = |part| {
+            Arc::new(Window {
+                device: this.clone(),
+                part,
+            })
+        };
+        for port in REGISTER_PORTS {
+            ports.insert_fixed(port, 4, window(Part::Register));
         }
+        ports.insert_fixed(EXIT_PORT, 4, window(Part::Exit));
+        ports.insert_fixed(FIRST_LINE_PORT, LINES.into(), window(Part::Lines));
+        mmio.insert_fixed(TEST_DEVICE.start, size, window(Part::Memory));
         this
     }
 
@@ -64,17 +71,20 @@ impl TestDevice {
     pub fn restore(&self, state: &State) {
         *self.state.lock() = state.clone();
         for (number, line) in self.lines.iter().enumerate() {
-            line.hold(state.lines >> number & 1 != 0);
+            line.hold(state.lines & (1 << number) != 0);
         }
     }
 }
 
-struct Window(Arc<TestDevice>, Part);
+struct Window {
+    device: Arc<TestDevice>,
+    part: Part,
+}
 
 impl BusDevice for Window {
     fn read(&self, offset: u64, data: &mut [u8]) {
-        let state = self.0.state.lock();
-        match self.1 {
+        let state = self.device.state.lock();
+        match self.part {
             Part::Register => read_image(&state.port, offset, data),
             Part::Memory => read_image(&state.memory, offset, data),
             Part::Exit | Part::Lines => data.fill(0),
@@ -82,14 +92,15 @@ impl BusDevice for Window {
     }
 
     fn write(&self, offset: u64, data: &[u8]) {
-        let device = &self.0;
-        match self.1 {
+        let device = &self.device;
+        match self.part {
             Part::Register => write_image(&mut device.state.lock().port, offset, data),
             Part::Memory => write_image(&mut device.state.lock().memory, offset, data),
             Part::Exit => (device.power)(PowerEvent::DebugExit(low_u32(value_of(data)))),
             Part::Lines => {
-                let (mut state, high) = (device.state.lock(), value_of(data) != 0);
-                state.lines = state.lines & !(1 << offset) | u32::from(high) << offset;
+                let high = value_of(data) != 0;
+                let mut state = device.state.lock();
+                assign_bits(&mut state.lines, 1 << offset, high);
                 device.lines[to_usize(offset)].set(high);
             }
         }

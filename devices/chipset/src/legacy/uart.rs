@@ -10,6 +10,7 @@ use std::sync::atomic::Ordering::SeqCst;
 use parking_lot::{Condvar, Mutex};
 use vmm_x86::acpi::port;
 
+use crate::bits::bits_if;
 use crate::bus::{Bus, PortDevice};
 use crate::clock::{Clock, Timer};
 use crate::interrupts::Line;
@@ -18,6 +19,8 @@ use crate::saved::Uart as State;
 const DATA: u16 = 0;
 const IER: u16 = 1;
 const IIR: u16 = 2;
+/// What a write to the same port reaches.
+const FCR: u16 = IIR;
 const LCR: u16 = 3;
 const MCR: u16 = 4;
 const LSR: u16 = 5;
@@ -31,6 +34,9 @@ const IIR_TRANSMITTED: u8 = 0x02;
 const IIR_RECEIVED: u8 = 0x04;
 const IIR_LINE_STATUS: u8 = 0x06;
 const IIR_FIFO: u8 = 0xc0;
+const FCR_ENABLE: u8 = 0x01;
+const FCR_CLEAR_RECEIVER: u8 = 0x02;
+const LCR_8_BITS: u8 = 0x03;
 const LCR_DLAB: u8 = 0x80;
 const MCR_DTR: u8 = 0x01;
 const MCR_RTS: u8 = 0x02;
@@ -40,14 +46,26 @@ const MCR_LOOP: u8 = 0x10;
 const LSR_DATA: u8 = 0x01;
 const LSR_BREAK: u8 = 0x10;
 const LSR_EMPTY: u8 = 0x60;
-/// CTS, DSR and DCD.
-const MSR_CONNECTED: u8 = 0xb0;
+const MSR_CTS: u8 = 0x10;
+const MSR_DSR: u8 = 0x20;
+const MSR_RI: u8 = 0x40;
+const MSR_DCD: u8 = 0x80;
 
 const FIFO_SIZE: usize = 16;
 /// The most input that waits here. The host's side blocks beyond it.
 const BACKLOG: usize = 256;
 /// How often a guest that waits for the transmitter's interrupt has the output checked for room.
 const RETRY: u64 = 10_000_000;
+
+fn modem_status(mcr: u8) -> u8 {
+    if mcr & MCR_LOOP == 0 {
+        return MSR_CTS | MSR_DSR | MSR_DCD;
+    }
+    bits_if(mcr & MCR_RTS != 0, MSR_CTS)
+        | bits_if(mcr & MCR_DTR != 0, MSR_DSR)
+        | bits_if(mcr & MCR_OUT1 != 0, MSR_RI)
+        | bits_if(mcr & MCR_OUT2 != 0, MSR_DCD)
+}
 
 /// Where the guest's output goes.
 pub trait SerialOutput: Send + Sync {
@@ -80,7 +98,7 @@ impl Uart {
         let this = Arc::new_cyclic(|this| Self {
             state: Mutex::new(State {
                 divisor: 1,
-                lcr: 3,
+                lcr: LCR_8_BITS,
                 mcr: MCR_OUT2,
                 ..State::default()
             }),
@@ -135,14 +153,20 @@ impl Uart {
     }
 
     fn receiver_status(&self, state: &State) -> u8 {
-        match (state.looped.is_empty(), self.accepts_input(state)) {
-            (false, _) => LSR_DATA,
-            (_, true) if !state.input.is_empty() => LSR_DATA,
-            (_, true) if state.breaks != 0 => LSR_DATA | LSR_BREAK,
-            _ => 0,
+        if !state.looped.is_empty() {
+            return LSR_DATA;
         }
+        if !self.accepts_input(state) {
+            return 0;
+        }
+        if !state.input.is_empty() {
+            return LSR_DATA;
+        }
+        bits_if(state.breaks != 0, LSR_DATA | LSR_BREAK)
     }
 
+    /// The most urgent interrupt. If the transmitter's has to wait for room, this sets the timer to
+    /// look again.
     fn cause(&self, state: &State) -> u8 {
         let status = self.receiver_status(state);
         if state.ier & IER_LINE_STATUS != 0 && status & LSR_BREAK != 0 {
@@ -172,7 +196,9 @@ impl Uart {
             return 0;
         }
         let byte = state.input.pop_front();
-        state.breaks = state.breaks.saturating_sub(byte.is_none().into());
+        if byte.is_none() {
+            state.breaks = state.breaks.saturating_sub(1);
+        }
         if state.input.is_empty() {
             self.input_taken.notify_all();
         }
@@ -209,21 +235,15 @@ impl PortDevice for Uart {
             IER => state.ier,
             IIR => {
                 let cause = self.cause(&state);
-                state.transmit_interrupt &= cause != IIR_TRANSMITTED;
-                cause | if state.fifo_enabled { IIR_FIFO } else { 0 }
+                if cause == IIR_TRANSMITTED {
+                    state.transmit_interrupt = false;
+                }
+                cause | bits_if(state.fifo_enabled, IIR_FIFO)
             }
             LCR => state.lcr,
             MCR => state.mcr,
-            LSR => {
-                self.receiver_status(&state) | if self.output.has_room() { LSR_EMPTY } else { 0 }
-            }
-            // RTS comes back as CTS, DTR as DSR, OUT1 as RI and OUT2 as DCD.
-            MSR if state.mcr & MCR_LOOP != 0 => {
-                (state.mcr & MCR_RTS) << 3
-                    | (state.mcr & MCR_DTR) << 5
-                    | (state.mcr & (MCR_OUT1 | MCR_OUT2)) << 4
-            }
-            MSR => MSR_CONNECTED,
+            LSR => self.receiver_status(&state) | bits_if(self.output.has_room(), LSR_EMPTY),
+            MSR => modem_status(state.mcr),
             _ => state.scratch,
         };
         self.update(&state);
@@ -250,14 +270,17 @@ impl PortDevice for Uart {
                 state.transmit_interrupt = true;
             }
             IER => {
-                state.transmit_interrupt |= value & !state.ier & IER_TRANSMITTED != 0;
+                let newly_enabled = value & !state.ier;
+                if newly_enabled & IER_TRANSMITTED != 0 {
+                    state.transmit_interrupt = true;
+                }
                 state.ier = value & 0x0f;
             }
             // Input that the guest has not read counts as still on its way, so clearing the FIFO
             // spares it.
-            IIR => {
-                state.fifo_enabled = value & 1 != 0;
-                if value & 2 != 0 {
+            FCR => {
+                state.fifo_enabled = value & FCR_ENABLE != 0;
+                if value & FCR_CLEAR_RECEIVER != 0 {
                     state.looped.clear();
                 }
             }

@@ -7,10 +7,10 @@ use vmm_memory::to_usize;
 use zerocopy::little_endian::{U16, U32, U64};
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
 
+use crate::bits::{assign_bits, low_u8, low_u16, low_u32};
 use crate::bus::{read_image, value_of, write_image};
 use crate::interrupts::{Interrupts, Line, Msi};
 use crate::saved::PciFunction;
-use crate::{low_u8, low_u16, low_u32};
 
 /// The size of BAR 0.
 pub const BAR_SIZE: u64 = 0x8000;
@@ -305,11 +305,7 @@ impl Function {
     pub fn set_intx(&self, high: bool) {
         let mut state = self.state.lock();
         let status = &mut state.registers.config[to_usize(STATUS)];
-        if high {
-            *status |= STATUS_INTERRUPT;
-        } else {
-            *status &= !STATUS_INTERRUPT;
-        }
+        assign_bits(status, STATUS_INTERRUPT, high);
         self.deliver(state);
     }
 

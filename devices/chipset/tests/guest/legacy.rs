@@ -4,7 +4,7 @@ use std::sync::atomic::Ordering::SeqCst;
 
 use vmm_chipset::chipset::PowerEvent;
 
-use vmm_rigs::devices::rig::{MS, Rig};
+use vmm_rigs::devices::{MS, Rig};
 
 fn init_pics(rig: &Rig) {
     rig.outb(&[
@@ -29,9 +29,9 @@ fn cmos(rig: &Rig, index: u8) -> u8 {
 }
 
 fn set_cmos(rig: &Rig, values: &[(u8, u8)]) {
-    values
-        .iter()
-        .for_each(|&(index, value)| rig.outb(&[(0x70, index), (0x71, value)]));
+    for &(index, value) in values {
+        rig.outb(&[(0x70, index), (0x71, value)]);
+    }
 }
 
 #[test]
@@ -40,11 +40,13 @@ fn pics_nest_by_priority_through_the_cascade() {
     let pics = &rig.chipset.interrupts;
     init_pics(&rig);
     set_line(&rig, 5, true);
-    assert_eq!((pics.intr(), pics.acknowledge()), (true, 0x35));
+    assert!(pics.intr());
+    assert_eq!(pics.acknowledge(), 0x35);
     set_line(&rig, 6, true);
     assert!(!pics.intr(), "6 ranks below 5, which is in service");
     set_line(&rig, 12, true);
-    assert_eq!((pics.intr(), pics.acknowledge()), (true, 0x3c));
+    assert!(pics.intr());
+    assert_eq!(pics.acknowledge(), 0x3c);
     rig.outb(&[(0x20, 0x0b)]);
     assert_eq!(rig.inb(0x20), 1 << 5 | 1 << 2);
     rig.outb(&[(0xa0, 0x20), (0x20, 0x20)]);
@@ -58,25 +60,15 @@ fn pics_nest_by_priority_through_the_cascade() {
 fn a_level_triggered_pin_repeats_until_its_line_falls() {
     let rig = Rig::new();
     rig.route(10, 0x8050);
-    assert_eq!(
-        rig.outputs
-            .routes
-            .lock()
-            .iter()
-            .map(|route| route.0)
-            .collect::<Vec<_>>(),
-        [10]
-    );
+    let routes = rig.outputs.routes.lock().clone();
+    let pins: Vec<u32> = routes.iter().map(|&(pin, _)| pin).collect();
+    assert_eq!(pins, [10]);
     set_line(&rig, 10, true);
-    assert_eq!(
-        (rig.vectors(), rig.read(0xfec0_0010, 4)),
-        (vec![0x50], 0xc050)
-    );
+    assert_eq!(rig.vectors(), [0x50]);
+    assert_eq!(rig.read(0xfec0_0010, 4), 0xc050);
     let rig = rig.reborn();
-    assert_eq!(
-        (rig.vectors(), rig.outputs.routes.lock().len()),
-        (vec![], 1)
-    );
+    assert!(rig.vectors().is_empty());
+    assert_eq!(rig.outputs.routes.lock().len(), 1);
     rig.chipset.interrupts.end_of_interrupt(0x50);
     assert_eq!(rig.vectors(), [0x50]);
     set_line(&rig, 10, false);
@@ -123,7 +115,9 @@ fn the_rtc_shows_the_hosts_date() {
             .unwrap()
             .stdout
     };
-    let (before, rig, after) = (date(), Rig::new(), date());
+    let before = date();
+    let rig = Rig::new();
+    let after = date();
     let shown = [0x32, 9, 8, 7, 4, 2]
         .map(|index| format!("{:02x}", cmos(&rig, index)))
         .concat()
@@ -162,10 +156,9 @@ fn the_rtc_crosses_a_leap_day_and_rings_its_alarm() {
     assert!(rig.vectors().is_empty());
     let rig = rig.reborn();
     rig.chipset.clock.advance(1000 * MS);
-    assert_eq!(
-        (rig.vectors(), cmos(&rig, 0xc) & 0xa0, cmos(&rig, 0xc)),
-        (vec![0x38], 0xa0, 0)
-    );
+    assert_eq!(rig.vectors(), [0x38]);
+    assert_eq!(cmos(&rig, 0xc) & 0xa0, 0xa0);
+    assert_eq!(cmos(&rig, 0xc), 0);
 }
 
 #[test]
@@ -188,15 +181,13 @@ fn serial_input_waits_for_rts_and_survives_a_restore() {
     assert_eq!(rig.chipset.serial.offer_input(b"ab"), 2);
     rig.chipset.serial.send_break();
     rig.outb(&[(0x3fa, 0x07)]);
-    assert_eq!(
-        (rig.inb(0x3fd), rig.inb(0x3f8), rig.vectors()),
-        (0x60, 0, vec![])
-    );
+    assert_eq!(rig.inb(0x3fd), 0x60);
+    assert_eq!(rig.inb(0x3f8), 0);
+    assert!(rig.vectors().is_empty());
     rig.outb(&[(0x3fc, 0x0b)]);
-    assert_eq!(
-        (rig.vectors(), rig.inb(0x3fa), rig.inb(0x3f8)),
-        (vec![0x34], 0xc4, b'a')
-    );
+    assert_eq!(rig.vectors(), [0x34]);
+    assert_eq!(rig.inb(0x3fa), 0xc4);
+    assert_eq!(rig.inb(0x3f8), b'a');
     let rig = rig.reborn();
     assert_eq!(
         [0x3fd, 0x3f8, 0x3fd, 0x3f8, 0x3fd, 0x3fa].map(|port| rig.inb(port)),
@@ -211,13 +202,13 @@ fn the_transmitter_is_busy_while_the_host_takes_nothing() {
     rig.outputs.serial_full.store(true, SeqCst);
     rig.outb(&[(0x3f9, 2), (0x3f8, b'x')]);
     rig.chipset.clock.advance(100 * MS);
-    assert_eq!((rig.inb(0x3fd), rig.vectors()), (0, vec![]));
+    assert_eq!(rig.inb(0x3fd), 0);
+    assert!(rig.vectors().is_empty());
     rig.outputs.serial_full.store(false, SeqCst);
     rig.chipset.clock.advance(100 * MS);
-    assert_eq!(
-        (rig.vectors(), rig.inb(0x3fa), rig.inb(0x3fa)),
-        (vec![0x34], 2, 1)
-    );
+    assert_eq!(rig.vectors(), [0x34]);
+    assert_eq!(rig.inb(0x3fa), 2);
+    assert_eq!(rig.inb(0x3fa), 1);
     assert_eq!(*rig.outputs.serial.lock(), b"x");
 }
 
@@ -249,16 +240,17 @@ fn a_new_generation_changes_the_id_and_raises_the_sci() {
     let rig = Rig::new();
     rig.route(9, 0x8039);
     rig.outb(&[(0x60d, 1)]);
-    let (twin, id) = (rig.reborn(), |rig: &Rig| {
-        rig.read(vmm_x86::acpi::GENERATION_ID, 8)
-    });
+    let twin = rig.reborn();
+    let id = |rig: &Rig| rig.read(vmm_x86::acpi::GENERATION_ID, 8);
     assert_eq!(id(&twin), id(&rig));
     twin.chipset.new_generation().unwrap();
     assert_ne!(id(&twin), id(&rig));
-    assert_eq!((twin.vectors(), twin.inb(0x60c)), (vec![0x39], 1));
+    assert_eq!(twin.vectors(), [0x39]);
+    assert_eq!(twin.inb(0x60c), 1);
     twin.outb(&[(0x60c, 1)]);
     twin.chipset.interrupts.end_of_interrupt(0x39);
-    assert_eq!((twin.vectors(), twin.inb(0x60d)), (vec![], 1));
+    assert!(twin.vectors().is_empty());
+    assert_eq!(twin.inb(0x60d), 1);
 }
 
 #[test]
@@ -269,11 +261,10 @@ fn fw_cfg_lists_and_serves_files() {
         rig.port_out(0x510, 2, key);
         (0..size).map(|_| rig.inb(0x511)).collect::<Vec<_>>()
     };
-    assert_eq!((item(0, 4), item(5, 2)), (b"QEMU".into(), vec![2, 0]));
+    assert_eq!(item(0, 4), b"QEMU");
+    assert_eq!(item(5, 2), [2, 0]);
     let directory = item(0x19, 4 + 2 * 64);
-    assert_eq!(
-        (&directory[..4], &directory[68..82]),
-        (&[0, 0, 0, 2][..], &b"\0\0\0\x05\0\x21\0\0opt/a\0"[..])
-    );
+    assert_eq!(&directory[..4], &[0, 0, 0, 2][..]);
+    assert_eq!(&directory[68..82], &b"\0\0\0\x05\0\x21\0\0opt/a\0"[..]);
     assert_eq!(item(0x21, 6), b"hello\0");
 }

@@ -4,7 +4,12 @@
     reason = "tests write small numbers into registers of many widths"
 )]
 
+mod block;
+mod host;
+mod limits;
+mod memory;
+mod net;
+mod queues;
+mod saving;
 mod share;
-mod specification;
-mod virtio;
 mod vsock;

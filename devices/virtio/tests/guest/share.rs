@@ -1,16 +1,18 @@
 //! The file system device, given requests that Linux's driver would never make.
 
 use std::os::unix::fs::{PermissionsExt, symlink};
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
 use vmm_chipset::bus::value_of;
-use vmm_virtio::{share::Share, share::ShareOptions};
+use vmm_rigs::devices::Part::{In, Out};
+use vmm_rigs::devices::{Driver, Transport};
+use vmm_virtio::share::Share;
 
-use vmm_rigs::devices::driver::Part::{In, Out};
-use vmm_rigs::devices::driver::{Driver, Scratch};
+use crate::host::{Host, has_many_descriptors};
 
 const ROOT: u64 = 1;
 const LOOKUP: u32 = 1;
+const FORGET: u32 = 2;
 const GETATTR: u32 = 3;
 const SETATTR: u32 = 4;
 const SYMLINK: u32 = 6;
@@ -20,41 +22,14 @@ const LINK: u32 = 13;
 const OPEN: u32 = 14;
 const READ: u32 = 15;
 const CREATE: u32 = 35;
+const DESTROY: u32 = 38;
+const BATCH_FORGET: u32 = 42;
 
-/// A directory that holds `secret` and `share`, which holds `dir/file`.
-pub struct Host(Scratch);
+const FATTR_MODE: u64 = 1 << 0;
+const FATTR_SIZE: u64 = 1 << 3;
+const FATTR_MTIME: u64 = 1 << 5;
 
-impl Host {
-    pub fn new() -> Self {
-        let host = Self(Scratch::new());
-        std::fs::create_dir_all(host.path("share/dir")).unwrap();
-        std::fs::write(host.path("share/dir/file"), "shared").unwrap();
-        std::fs::write(host.path("secret"), "secret").unwrap();
-        host
-    }
-
-    fn path(&self, name: &str) -> PathBuf {
-        self.0.0.join(name)
-    }
-
-    pub fn share(&self, writable: bool) -> Share {
-        Share::new(
-            vmm_virtio::share::Directory::open(&self.path("share")).unwrap(),
-            ShareOptions {
-                writable,
-                ..Default::default()
-            },
-        )
-        .unwrap()
-    }
-}
-
-impl Drop for Host {
-    fn drop(&mut self) {
-        std::fs::remove_dir_all(&self.0.0).unwrap();
-    }
-}
-
+/// Makes a request whose arguments are numbers and then names. Returns its answer or its `errno`.
 fn fuse(
     driver: &mut Driver<Share>,
     opcode: u32,
@@ -105,11 +80,9 @@ fn describe(path: &Path) -> impl PartialEq + std::fmt::Debug + use<> {
 fn no_name_or_link_leads_out_of_a_share() {
     let host = Host::new();
     let before = describe(&host.path("secret"));
-    let driver = &mut Driver::start(host.share(true), false);
-    let (dir, secret) = (
-        look_up(driver, ROOT, "dir"),
-        host.path("secret").display().to_string(),
-    );
+    let driver = &mut Driver::start(host.writable_share(), Transport::Mmio);
+    let dir = look_up(driver, ROOT, "dir");
+    let secret = host.path("secret").display().to_string();
     for name in ["..", ".", "../secret", &secret, ""] {
         for (opcode, numbers, names) in [
             (LOOKUP, &[][..], &[name][..]),
@@ -126,20 +99,18 @@ fn no_name_or_link_leads_out_of_a_share() {
         }
     }
 
-    let [up, link] = [["up", ".."], ["link", &secret]]
-        .map(|names| value_of(&fuse(driver, SYMLINK, ROOT, &[], &names).unwrap()));
+    let up = value_of(&fuse(driver, SYMLINK, ROOT, &[], &["up", ".."]).unwrap());
+    let link = value_of(&fuse(driver, SYMLINK, ROOT, &[], &["link", &secret]).unwrap());
     assert_eq!(
         fuse(driver, LOOKUP, up, &[], &["secret"]),
         Err(libc::ENOTDIR)
     );
     assert_eq!(read(driver, link), Err(libc::EACCES));
     assert!(fuse(driver, CREATE, ROOT, &[2, 0], &["link"]).is_err());
-    assert!(
-        [1, 8]
-            .iter()
-            .all(|&valid| fuse(driver, SETATTR, link, &attributes(valid), &[]).is_err())
-    );
-    fuse(driver, SETATTR, link, &attributes(32), &[]).unwrap();
+    for valid in [FATTR_MODE, FATTR_SIZE] {
+        assert!(fuse(driver, SETATTR, link, &attributes(valid), &[]).is_err());
+    }
+    fuse(driver, SETATTR, link, &attributes(FATTR_MTIME), &[]).unwrap();
     fuse(driver, LINK, ROOT, &[link], &["hard"]).unwrap();
     assert!(host.path("share/hard").is_symlink());
 
@@ -147,12 +118,10 @@ fn no_name_or_link_leads_out_of_a_share() {
     let file = look_up(driver, dir, "file");
     std::fs::rename(host.path("share/dir"), host.path("outside")).unwrap();
     symlink("../outside", host.path("share/dir")).unwrap();
+    assert_eq!(read(driver, file), Err(libc::ESTALE));
     assert_eq!(
-        (
-            read(driver, file),
-            fuse(driver, CREATE, dir, &[2, 0], &["new"])
-        ),
-        (Err(libc::ESTALE), Err(libc::ESTALE))
+        fuse(driver, CREATE, dir, &[2, 0], &["new"]),
+        Err(libc::ESTALE)
     );
     assert_eq!(describe(&host.path("secret")), before);
 }
@@ -161,41 +130,44 @@ fn no_name_or_link_leads_out_of_a_share() {
 fn a_read_only_share_refuses_every_change() {
     let host = Host::new();
     let before = describe(&host.path("share/dir/file"));
-    let driver = &mut Driver::start(host.share(false), false);
+    let driver = &mut Driver::start(host.read_only_share(), Transport::Mmio);
     let dir = look_up(driver, ROOT, "dir");
     let file = look_up(driver, dir, "file");
-    assert_eq!(
-        [1, 2].map(|flags| fuse(driver, OPEN, file, &[flags], &[])),
-        [Err(libc::EROFS), Err(libc::EROFS)]
-    );
+    for flags in [libc::O_WRONLY, libc::O_RDWR] {
+        assert_eq!(
+            fuse(driver, OPEN, file, &[flags as u64], &[]),
+            Err(libc::EROFS)
+        );
+    }
     fuse(driver, OPEN, file, &[libc::O_TRUNC as u64], &[]).unwrap();
     // Every request but DESTROY and the two that forget, on arguments that would suit most.
-    for opcode in (0..64).filter(|opcode| ![2, 38, 42].contains(opcode)) {
-        for numbers in [&[][..], &[file], &[dir], &[2, 0], &attributes(0x29)] {
-            _ = [dir, file].map(|node| {
-                [["file", "new"], ["new", "file"]]
-                    .map(|names| fuse(driver, opcode, node, numbers, &names))
-            });
+    for opcode in (0..64).filter(|opcode| ![FORGET, DESTROY, BATCH_FORGET].contains(opcode)) {
+        for numbers in [
+            &[][..],
+            &[file],
+            &[dir],
+            &[2, 0],
+            &attributes(FATTR_MODE | FATTR_SIZE | FATTR_MTIME),
+        ] {
+            for node in [dir, file] {
+                _ = fuse(driver, opcode, node, numbers, &["file", "new"]);
+                _ = fuse(driver, opcode, node, numbers, &["new", "file"]);
+            }
         }
     }
-    assert_eq!(
-        (
-            describe(&host.path("share/dir/file")),
-            host.path("share/dir").read_dir().unwrap().count()
-        ),
-        (before, 1)
-    );
+    assert_eq!(describe(&host.path("share/dir/file")), before);
+    assert_eq!(host.path("share/dir").read_dir().unwrap().count(), 1);
 }
 
 #[test]
 fn open_files_survive_a_rename_and_a_restore() {
     let host = Host::new();
-    let driver = &mut Driver::start(host.share(true), true);
+    let driver = &mut Driver::start(host.writable_share(), Transport::Pci);
     let dir = look_up(driver, ROOT, "dir");
     let file = look_up(driver, dir, "file");
     let handle = value_of(&fuse(driver, OPEN, file, &[0], &[]).unwrap());
     fuse(driver, RENAME, ROOT, &[ROOT], &["dir", "moved"]).unwrap();
-    let twin = &mut driver.reborn(host.share(true));
+    let twin = &mut driver.reborn(host.writable_share());
     assert_eq!(
         fuse(twin, READ, file, &[handle, 2, 100, 0, 0], &[]).unwrap(),
         b"ared"
@@ -206,11 +178,11 @@ fn open_files_survive_a_rename_and_a_restore() {
 #[test]
 fn a_file_past_the_limit_is_not_opened_until_another_is_closed() {
     const RELEASE: u32 = 18;
-    if !vmm_rigs::devices::rig::has_many_descriptors() {
+    if !has_many_descriptors() {
         return;
     }
     let host = Host::new();
-    let mut driver = Driver::start(host.share(false), false);
+    let mut driver = Driver::start(host.read_only_share(), Transport::Mmio);
     let directory = look_up(&mut driver, ROOT, "dir");
     let file = look_up(&mut driver, directory, "file");
     let handles: Vec<_> = (0..4096)

@@ -4,5 +4,15 @@
     reason = "a guest writes small numbers into registers of many widths"
 )]
 
-pub mod driver;
-pub mod rig;
+mod driver;
+mod rig;
+mod ring;
+mod transport;
+
+pub use driver::{Driver, RUNNING};
+pub use rig::{MS, Outputs, RAM, Rig, eventually, through_json};
+pub use ring::{
+    AVAILABLE_RING, Answer, Descriptor, INDEX, INDIRECT, NEXT, Part, QUEUE_SIZE, USED_RING, WRITE,
+    buffer, table,
+};
+pub use transport::{BAR, ECAM, MMIO, Transport};

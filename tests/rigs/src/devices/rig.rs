@@ -10,17 +10,26 @@ use vmm_chipset::bus::value_of;
 use vmm_chipset::chipset::{Chipset, ChipsetConfig, PowerEvent, SerialOutput};
 use vmm_chipset::clock::Clock;
 use vmm_chipset::interrupts::{LocalApics, Msi};
+use vmm_confine::Confinement;
 use vmm_memory::{Memory, RegionSpec};
 
+/// The size of the memory, unless a test brings its own.
 pub const RAM: u64 = 16 << 20;
+/// A millisecond, in the clock's unit.
 pub const MS: u64 = 1_000_000;
 
+/// What has left the chipset.
 #[derive(Default)]
 pub struct Outputs {
+    /// The interrupt messages.
     pub messages: Mutex<Vec<Msi>>,
+    /// The I/O APIC's level-triggered pins.
     pub routes: Mutex<Vec<(u32, Msi)>>,
+    /// The requests to power off or reset.
     pub power: Mutex<Vec<PowerEvent>>,
+    /// The serial port's bytes.
     pub serial: Mutex<Vec<u8>>,
+    /// Set it to have the host take no more of those.
     pub serial_full: AtomicBool,
 }
 
@@ -48,27 +57,39 @@ impl SerialOutput for Outputs {
     fn wait_for_room(&self) {}
 }
 
+/// A chipset on a clock that moves only when a test advances it.
 #[derive(Clone)]
 pub struct Rig {
+    /// The chipset.
     pub chipset: Arc<Chipset>,
+    /// What has left it.
     pub outputs: Arc<Outputs>,
 }
 
+impl Default for Rig {
+    fn default() -> Self {
+        Self::new()
+    }
+}
+
 impl Rig {
+    /// One with [`RAM`] and the test devices.
     pub fn new() -> Self {
         Self::on(Memory::new(vec![RegionSpec::ram(0, RAM)], 1).unwrap())
     }
 
+    /// One on this memory, with the test devices.
     pub fn on(memory: Arc<Memory>) -> Self {
         Self::with(memory, true)
     }
 
+    /// One on this memory.
     pub fn with(memory: Arc<Memory>, test_devices: bool) -> Self {
         let outputs = Arc::new(Outputs::default());
         let events = outputs.clone();
         let chipset = Chipset::new(ChipsetConfig {
             memory,
-            clock: Clock::new(vmm_confine::Confinement::off()),
+            clock: Clock::new(Confinement::off()),
             apics: outputs.clone(),
             power: Arc::new(move |event| events.power.lock().push(event)),
             serial_output: outputs.clone(),
@@ -88,34 +109,40 @@ impl Rig {
         twin
     }
 
+    /// Reads a byte from a port.
     pub fn inb(&self, port: u16) -> u8 {
         self.port_in(port, 1) as u8
     }
 
+    /// Reads from a port.
     pub fn port_in(&self, port: u16, size: usize) -> u64 {
         let mut data = vec![0; size];
         self.chipset.ports.read(port.into(), &mut data);
         value_of(&data)
     }
 
+    /// Writes to a port.
     pub fn port_out(&self, port: u16, size: usize, value: u64) {
         self.chipset
             .ports
             .write(port.into(), &value.to_le_bytes()[..size]);
     }
 
+    /// Writes each byte to its port.
     pub fn outb(&self, writes: &[(u16, u8)]) {
-        writes
-            .iter()
-            .for_each(|&(port, value)| self.port_out(port, 1, value.into()));
+        for &(port, value) in writes {
+            self.port_out(port, 1, value.into());
+        }
     }
 
+    /// Reads from a physical address that is not memory.
     pub fn read(&self, address: u64, size: usize) -> u64 {
         let mut data = vec![0; size];
         self.chipset.mmio.read(address, &mut data);
         value_of(&data)
     }
 
+    /// Writes to a physical address that is not memory.
     pub fn write(&self, address: u64, size: usize, value: u64) {
         self.chipset
             .mmio
@@ -124,8 +151,11 @@ impl Rig {
 
     /// Writes the low half of an I/O APIC's entry.
     pub fn route(&self, pin: u64, entry: u64) {
-        self.write(0xfec0_0000, 4, 0x10 + 2 * pin);
-        self.write(0xfec0_0010, 4, entry);
+        const SELECT: u64 = 0xfec0_0000;
+        const WINDOW: u64 = 0xfec0_0010;
+        const FIRST_ENTRY: u64 = 0x10;
+        self.write(SELECT, 4, FIRST_ENTRY + 2 * pin);
+        self.write(WINDOW, 4, entry);
     }
 
     /// The vectors sent since the last call.
@@ -139,6 +169,7 @@ impl Rig {
     }
 }
 
+/// A value as it comes back from a file.
 pub fn through_json<T: serde::Serialize + serde::de::DeserializeOwned>(value: &T) -> T {
     serde_json::from_slice(&serde_json::to_vec(value).unwrap()).unwrap()
 }
@@ -157,27 +188,4 @@ pub fn eventually<T>(mut probe: impl FnMut() -> Option<T>) -> T {
         );
         std::thread::sleep(Duration::from_micros(100));
     }
-}
-
-/// Raises the limit on descriptors as far as it goes. Returns whether the tests of limits then have
-/// enough.
-pub fn has_many_descriptors() -> bool {
-    use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
-    let maximum = getrlimit(Resource::Nofile).maximum;
-    setrlimit(
-        Resource::Nofile,
-        Rlimit {
-            current: maximum,
-            maximum,
-        },
-    )
-    .unwrap();
-    let enough = maximum.is_none_or(|maximum| maximum >= 8192);
-    if !enough {
-        _ = std::io::Write::write_all(
-            &mut std::io::stderr(),
-            b"SKIPPED: the limit on descriptors is below 8192\n",
-        );
-    }
-    enough
 }

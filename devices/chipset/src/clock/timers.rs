@@ -1,33 +1,22 @@
 //! The guest's one clock, and the timers that follow it.
 
-use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{Acquire, Release};
+use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant, SystemTime};
 
 use parking_lot::{Condvar, Mutex, MutexGuard};
 use vmm_confine::{Confinement, Role};
 
-/// One second, in the clock's unit.
-pub const SECOND: u64 = 1_000_000_000;
+use super::arithmetic::SECOND;
 
 /// The shortest period of a repeating timer. A guest that asks for less would keep a host core
 /// busy.
 pub(crate) const MIN_PERIOD: u64 = 100_000;
 
 const NEVER: u64 = u64::MAX;
-
-/// Computes `value * numerator / denominator`, rounded down and saturated.
-pub fn scale(value: u64, numerator: u64, denominator: u64) -> u64 {
-    u64::try_from(u128::from(value) * u128::from(numerator) / u128::from(denominator))
-        .unwrap_or(u64::MAX)
-}
-
-/// Like [`scale`], but rounded up.
-pub fn scale_up(value: u64, numerator: u64, denominator: u64) -> u64 {
-    u64::try_from((u128::from(value) * u128::from(numerator)).div_ceil(denominator.into()))
-        .unwrap_or(u64::MAX)
-}
+/// About 292 years, which leaves room to add a delay to any time.
+const LATEST: u64 = NEVER / 2;
 
 fn nanoseconds(duration: Duration) -> u64 {
     duration
@@ -61,6 +50,13 @@ impl Timers {
     }
 }
 
+/// What came of a look at the timers.
+enum Turn {
+    Fired,
+    /// No timer is due before this time.
+    IdleUntil(u64),
+}
+
 struct Shared {
     origin: Instant,
     /// What to add to the host's time since `origin`.
@@ -86,20 +82,18 @@ impl Shared {
     }
 
     fn run_from(&self, time: u64) {
-        self.offset.store(
-            time.wrapping_sub(nanoseconds(self.origin.elapsed())),
-            Release,
-        );
+        let elapsed = nanoseconds(self.origin.elapsed());
+        self.offset.store(time.wrapping_sub(elapsed), Release);
         self.frozen.store(NEVER, Release);
     }
 
-    /// Runs the earliest timer if it is due at `now`, and otherwise returns its deadline.
-    fn fire_one(&self, timers: &mut MutexGuard<Timers>, now: u64) -> Option<u64> {
+    /// Runs the earliest timer if it is due at `now`.
+    fn fire_one(&self, timers: &mut MutexGuard<Timers>, now: u64) -> Turn {
         let Some(slot) = timers.earliest() else {
-            return Some(NEVER);
+            return Turn::IdleUntil(NEVER);
         };
         if slot.deadline > now {
-            return Some(slot.deadline);
+            return Turn::IdleUntil(slot.deadline);
         }
         slot.deadline = NEVER;
         let callback = slot.callback.clone();
@@ -107,7 +101,7 @@ impl Shared {
         MutexGuard::unlocked(timers, move || callback());
         timers.firing = false;
         self.changed.notify_all();
-        None
+        Turn::Fired
     }
 
     fn serve(&self) {
@@ -115,18 +109,20 @@ impl Shared {
         while !timers.closed {
             timers.wake_at = 0;
             let now = self.now();
-            let next = if self.is_running() {
+            let turn = if self.is_running() {
                 self.fire_one(&mut timers, now)
             } else {
-                Some(NEVER)
+                Turn::IdleUntil(NEVER)
             };
-            let Some(deadline) = next else { continue };
+            let Turn::IdleUntil(deadline) = turn else {
+                continue;
+            };
             timers.wake_at = deadline;
             if deadline == NEVER {
                 self.changed.wait(&mut timers);
             } else {
-                self.changed
-                    .wait_for(&mut timers, Duration::from_nanos(deadline - now));
+                let delay = Duration::from_nanos(deadline - now);
+                self.changed.wait_for(&mut timers, delay);
             }
         }
     }
@@ -188,7 +184,7 @@ impl Clock {
 
     /// Sets the time, and leaves the clock running or paused. Times beyond 292 years count as that.
     pub fn set(&self, time: u64) {
-        let time = time.min(NEVER / 2);
+        let time = time.min(LATEST);
         let _timers = self.0.timers.lock();
         if self.is_running() {
             self.0.run_from(time);
@@ -201,10 +197,11 @@ impl Clock {
     /// Simulates `duration` on a paused clock: each timer that falls due runs on this thread, at
     /// its deadline.
     pub fn advance(&self, duration: u64) {
-        let end = self.now().saturating_add(duration).min(NEVER / 2);
+        let end = self.now().saturating_add(duration).min(LATEST);
         let mut timers = self.0.timers.lock();
         while self.now() < end || timers.earliest().is_some_and(|slot| slot.deadline <= end) {
-            if let Some(next) = self.0.fire_one(&mut timers, self.now()) {
+            let turn = self.0.fire_one(&mut timers, self.now());
+            if let Turn::IdleUntil(next) = turn {
                 self.0.frozen.store(next.min(end), Release);
             }
         }
@@ -226,7 +223,7 @@ impl Clock {
     /// A timer that calls a method of the device that owns it.
     pub(crate) fn timer_for<T: Send + Sync + 'static>(
         &self,
-        device: &std::sync::Weak<T>,
+        device: &Weak<T>,
         method: fn(&T),
     ) -> Timer {
         let device = device.clone();
@@ -267,55 +264,20 @@ impl Timer {
         // call tries again.
         if deadline != NEVER && !timers.thread_started {
             let shared = self.shared.clone();
-            timers.thread_started = std::thread::Builder::new()
-                .name("timers".into())
-                .spawn(move || {
-                    shared.confinement.enter(&Role::worker());
-                    shared.serve();
-                })
-                .is_ok();
+            let thread = std::thread::Builder::new().name("timers".into());
+            let started = thread.spawn(move || {
+                shared.confinement.enter(&Role::worker());
+                shared.serve();
+            });
+            timers.thread_started = started.is_ok();
         }
     }
 }
 
 impl Drop for Timer {
     fn drop(&mut self) {
+        // The callback is dropped outside the lock, since what it holds may own a timer too.
         let slot = self.shared.timers.lock().slots[self.index].take();
         drop(slot);
-    }
-}
-
-/// A processor's time-stamp counter, as a function of the clock.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Tsc {
-    /// Cycles per nanosecond, with 32 bits after the point. Reading the counter then needs no
-    /// division.
-    rate: u64,
-    /// The counter's value when the clock reads zero.
-    pub offset: u64,
-}
-
-impl Tsc {
-    /// A counter that starts with the clock.
-    pub fn new(khz: u32) -> Self {
-        Self {
-            rate: scale_up(khz.max(1).into(), 1 << 32, 1_000_000),
-            offset: 0,
-        }
-    }
-
-    /// The counter's value at a time.
-    #[inline]
-    pub fn at(self, time: u64) -> u64 {
-        scale(time, self.rate, 1 << 32).wrapping_add(self.offset)
-    }
-
-    /// The first time, from `now` on, at which the counter is at least `value`.
-    pub fn reaches(self, value: u64, now: u64) -> u64 {
-        now.saturating_add(scale_up(
-            value.saturating_sub(self.at(now)),
-            1 << 32,
-            self.rate,
-        ))
     }
 }

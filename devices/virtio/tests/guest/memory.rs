@@ -1,0 +1,72 @@
+//! The two devices that take memory from the guest and give it back.
+
+use std::sync::atomic::Ordering::SeqCst;
+
+use vmm_rigs::devices::Part::{In, Out};
+use vmm_rigs::devices::{Driver, MS, Transport, eventually};
+use vmm_virtio::balloon::{Balloon, BalloonOptions};
+use vmm_virtio::hotplug::Hotplug;
+
+#[test]
+fn the_balloon_releases_only_what_it_is_given() {
+    let options = BalloonOptions {
+        statistics_interval_s: 2,
+        free_page_hinting: true,
+        ..Default::default()
+    };
+    let mut driver = Driver::start(Balloon::new(options), Transport::Mmio);
+    driver.poke(0xf0_0000, &[1; 0x4000]);
+    let pages = [0xf02u32, u32::MAX, 0xf00].map(u32::to_le_bytes);
+    driver.call(0, &[Out(pages.as_flattened())]);
+    assert_eq!(
+        [0, 1, 2, 3].map(|page| driver.peek(0xf0_0000 + page * 0x1000, 1)[0]),
+        [0, 1, 0, 1]
+    );
+
+    driver.submit(2, &[Out(&[4, 0, 9, 0, 0, 0, 0, 0, 0, 0])]);
+    eventually(|| {
+        (driver.device.model.status().statistics.get("free_memory") == Some(&9)).then_some(())
+    });
+    let mut driver = driver.reborn(Balloon::new(options));
+    driver.rig.chipset.clock.advance(2000 * MS);
+    driver.used(2);
+
+    // A hint counts only within the run that the host asked for.
+    let released = |driver: &mut Driver<Balloon>| {
+        driver.call(3, &[In(4096)]);
+        driver.device.model.released.requests.load(SeqCst)
+    };
+    driver.device.start_hinting(true);
+    assert_eq!(released(&mut driver), 0);
+    let run = driver.config(8, 4) as u32;
+    driver.call(3, &[Out(&run.to_le_bytes())]);
+    assert_eq!(released(&mut driver), 1);
+    driver.call(3, &[Out(&[0; 4])]);
+    assert_eq!(released(&mut driver), 1);
+    assert_eq!(driver.config(8, 4), 1);
+}
+
+#[test]
+fn memory_is_plugged_only_up_to_the_request() {
+    const BLOCK: u64 = 2 << 20;
+    let mut driver = Driver::start(Hotplug::new(4 * BLOCK..8 * BLOCK, BLOCK), Transport::Mmio);
+    driver.device.request_size(2 * BLOCK);
+    driver.poke(5 * BLOCK, &[1]);
+    // The request's type, first block and count; the response's type and state.
+    for (kind, block, count, response) in [
+        (0, 4, 3, [1, 0]),
+        (0, 4, 2, [0, 0]),
+        (0, 5, 1, [3, 0]),
+        (3, 5, 2, [0, 2]),
+        (3, 7, 2, [3, 0]),
+        (1, 3, 1, [3, 0]),
+        (1, 5, 2, [3, 0]),
+        (1, 5, 1, [0, 0]),
+    ] {
+        let request = [kind, block * BLOCK, count].map(u64::to_le_bytes);
+        let answer = driver.call(0, &[Out(request.as_flattened()), In(10)]);
+        assert_eq!([answer[0], answer[8]], response, "{kind} {block} {count}");
+    }
+    assert_eq!(driver.config(40, 8), BLOCK);
+    assert_eq!(driver.peek(5 * BLOCK, 1), [0]);
+}
