@@ -15,7 +15,6 @@ use std::sync::LazyLock;
 pub use feature::Feature;
 use feature::WORDS;
 pub use model::{CpuModel, MissingFeatures};
-
 use numbers::*;
 
 use crate::registers::{cr4, xcr0};
