@@ -1,4 +1,4 @@
-//! A PC's buses and devices, but for virtio's. None knows which engine runs the guest.
+//! A PC's buses, interrupt controllers and fixed devices. None knows which engine runs the guest.
 //!
 //! A [`chipset::Chipset`] holds the buses and the devices that every machine has. Locks are taken
 //! in one order: a device, then the interrupt controllers, then a local APIC, then the clock's

@@ -6,31 +6,74 @@ use vmm_chipset::chipset::PowerEvent;
 
 use vmm_rigs::devices::{MS, Rig};
 
+// The ports.
+const MASTER_COMMAND: u16 = 0x20;
+const MASTER_DATA: u16 = 0x21;
+const SLAVE_COMMAND: u16 = 0xa0;
+const SLAVE_DATA: u16 = 0xa1;
+const PIT_COUNTER_0: u16 = 0x40;
+const PIT_COUNTER_2: u16 = 0x42;
+const PIT_CONTROL: u16 = 0x43;
+const PORT_B: u16 = 0x61;
+const KEYBOARD_COMMAND: u16 = 0x64;
+const RTC_INDEX: u16 = 0x70;
+const RTC_DATA: u16 = 0x71;
+const PORT_A: u16 = 0x92;
+const DEBUG_EXIT: u16 = 0xf4;
+const UART_DATA: u16 = 0x3f8;
+const UART_IER: u16 = 0x3f9;
+const UART_IIR_FCR: u16 = 0x3fa;
+const UART_MCR: u16 = 0x3fc;
+const UART_LSR: u16 = 0x3fd;
+const FW_CFG_SELECTOR: u16 = 0x510;
+const FW_CFG_DATA: u16 = 0x511;
+const PM1_CONTROL: u16 = 0x604;
+const GPE0_STATUS: u16 = 0x60c;
+const GPE0_ENABLE: u16 = 0x60d;
+const RESET_CONTROL: u16 = 0xcf9;
+const FIRST_TEST_LINE: u16 = 0x2000;
+
+// The RTC's registers.
+const SECONDS: u8 = 0x00;
+const SECONDS_ALARM: u8 = 0x01;
+const MINUTES: u8 = 0x02;
+const MINUTES_ALARM: u8 = 0x03;
+const HOURS: u8 = 0x04;
+const HOURS_ALARM: u8 = 0x05;
+const WEEKDAY: u8 = 0x06;
+const DAY: u8 = 0x07;
+const MONTH: u8 = 0x08;
+const YEAR: u8 = 0x09;
+const REGISTER_B: u8 = 0x0b;
+const REGISTER_C: u8 = 0x0c;
+const CENTURY: u8 = 0x32;
+
+/// ICW1 to ICW4 for each chip, with the vectors from 0x30 on.
 fn init_pics(rig: &Rig) {
     rig.outb(&[
-        (0x20, 0x11),
-        (0x21, 0x30),
-        (0x21, 4),
-        (0x21, 1),
-        (0xa0, 0x11),
-        (0xa1, 0x38),
-        (0xa1, 2),
-        (0xa1, 1),
+        (MASTER_COMMAND, 0x11),
+        (MASTER_DATA, 0x30),
+        (MASTER_DATA, 4),
+        (MASTER_DATA, 1),
+        (SLAVE_COMMAND, 0x11),
+        (SLAVE_DATA, 0x38),
+        (SLAVE_DATA, 2),
+        (SLAVE_DATA, 1),
     ]);
 }
 
 fn set_line(rig: &Rig, line: u16, high: bool) {
-    rig.outb(&[(0x2000 + line, high.into())]);
+    rig.outb(&[(FIRST_TEST_LINE + line, high.into())]);
 }
 
 fn cmos(rig: &Rig, index: u8) -> u8 {
-    rig.outb(&[(0x70, index)]);
-    rig.inb(0x71)
+    rig.outb(&[(RTC_INDEX, index)]);
+    rig.inb(RTC_DATA)
 }
 
 fn set_cmos(rig: &Rig, values: &[(u8, u8)]) {
     for &(index, value) in values {
-        rig.outb(&[(0x70, index), (0x71, value)]);
+        rig.outb(&[(RTC_INDEX, index), (RTC_DATA, value)]);
     }
 }
 
@@ -47,11 +90,11 @@ fn pics_nest_by_priority_through_the_cascade() {
     set_line(&rig, 12, true);
     assert!(pics.intr());
     assert_eq!(pics.acknowledge(), 0x3c);
-    rig.outb(&[(0x20, 0x0b)]);
-    assert_eq!(rig.inb(0x20), 1 << 5 | 1 << 2);
-    rig.outb(&[(0xa0, 0x20), (0x20, 0x20)]);
+    rig.outb(&[(MASTER_COMMAND, 0x0b)]);
+    assert_eq!(rig.inb(MASTER_COMMAND), 1 << 5 | 1 << 2);
+    rig.outb(&[(SLAVE_COMMAND, 0x20), (MASTER_COMMAND, 0x20)]);
     assert!(!pics.intr());
-    rig.outb(&[(0x20, 0x65)]);
+    rig.outb(&[(MASTER_COMMAND, 0x65)]);
     assert_eq!(pics.acknowledge(), 0x36);
     assert_eq!(pics.acknowledge(), 0x37, "the spurious vector");
 }
@@ -81,15 +124,19 @@ fn the_pit_keeps_its_rate_across_a_restore() {
     let rig = Rig::new();
     rig.route(2, 0x30);
     // 11,932 ticks of 1,193,182 Hz are 10.0002 ms.
-    rig.outb(&[(0x43, 0x34), (0x40, 0x9c), (0x40, 0x2e)]);
+    rig.outb(&[
+        (PIT_CONTROL, 0x34),
+        (PIT_COUNTER_0, 0x9c),
+        (PIT_COUNTER_0, 0x2e),
+    ]);
     rig.chipset.clock.advance(505 * MS);
     assert_eq!(rig.vectors().len(), 50);
-    rig.outb(&[(0x43, 0x00)]);
+    rig.outb(&[(PIT_CONTROL, 0x00)]);
     let rig = rig.reborn();
     rig.chipset.clock.advance(500 * MS);
     assert_eq!(rig.vectors().len(), 50);
     assert_eq!(
-        u16::from_le_bytes([rig.inb(0x40), rig.inb(0x40)]),
+        u16::from_le_bytes([rig.inb(PIT_COUNTER_0), rig.inb(PIT_COUNTER_0)]),
         (11_932 - 602_556 % 11_932) as u16,
         "the latched count"
     );
@@ -98,11 +145,16 @@ fn the_pit_keeps_its_rate_across_a_restore() {
 #[test]
 fn the_pits_third_counter_counts_while_its_gate_is_high() {
     let rig = Rig::new();
-    rig.outb(&[(0x61, 0), (0x43, 0xb0), (0x42, 0x9c), (0x42, 0x2e)]);
+    rig.outb(&[
+        (PORT_B, 0),
+        (PIT_CONTROL, 0xb0),
+        (PIT_COUNTER_2, 0x9c),
+        (PIT_COUNTER_2, 0x2e),
+    ]);
     for (gate, time, output) in [(0, 20, 0), (1, 9, 0), (0, 20, 0), (1, 2, 0x20)] {
-        rig.outb(&[(0x61, gate)]);
+        rig.outb(&[(PORT_B, gate)]);
         rig.chipset.clock.advance(time * MS);
-        assert_eq!(rig.inb(0x61) & 0x20, output);
+        assert_eq!(rig.inb(PORT_B) & 0x20, output);
     }
 }
 
@@ -118,7 +170,7 @@ fn the_rtc_shows_the_hosts_date() {
     let before = date();
     let rig = Rig::new();
     let after = date();
-    let shown = [0x32, 9, 8, 7, 4, 2]
+    let shown = [CENTURY, YEAR, MONTH, DAY, HOURS, MINUTES]
         .map(|index| format!("{:02x}", cmos(&rig, index)))
         .concat()
         + "\n";
@@ -136,20 +188,28 @@ fn the_rtc_crosses_a_leap_day_and_rings_its_alarm() {
     set_cmos(
         &rig,
         &[
-            (0xb, 0x80),
-            (0x32, 0x20),
-            (9, 0x24),
-            (8, 2),
-            (7, 0x28),
-            (4, 0x91),
-            (2, 0x59),
-            (0, 0x58),
+            (REGISTER_B, 0x80),
+            (CENTURY, 0x20),
+            (YEAR, 0x24),
+            (MONTH, 2),
+            (DAY, 0x28),
+            (HOURS, 0x91),
+            (MINUTES, 0x59),
+            (SECONDS, 0x58),
         ],
     );
-    set_cmos(&rig, &[(1, 1), (3, 0), (5, 0x12), (0xb, 0x20)]);
+    set_cmos(
+        &rig,
+        &[
+            (SECONDS_ALARM, 1),
+            (MINUTES_ALARM, 0),
+            (HOURS_ALARM, 0x12),
+            (REGISTER_B, 0x20),
+        ],
+    );
     rig.chipset.clock.advance(2000 * MS);
     assert_eq!(
-        [8, 7, 6, 4, 0].map(|index| cmos(&rig, index)),
+        [MONTH, DAY, WEEKDAY, HOURS, SECONDS].map(|index| cmos(&rig, index)),
         [2, 0x29, 5, 0x12, 0],
         "a Thursday"
     );
@@ -157,18 +217,18 @@ fn the_rtc_crosses_a_leap_day_and_rings_its_alarm() {
     let rig = rig.reborn();
     rig.chipset.clock.advance(1000 * MS);
     assert_eq!(rig.vectors(), [0x38]);
-    assert_eq!(cmos(&rig, 0xc) & 0xa0, 0xa0);
-    assert_eq!(cmos(&rig, 0xc), 0);
+    assert_eq!(cmos(&rig, REGISTER_C) & 0xa0, 0xa0);
+    assert_eq!(cmos(&rig, REGISTER_C), 0);
 }
 
 #[test]
 fn the_rtcs_periodic_interrupt_runs_at_1024_hz() {
     let rig = Rig::new();
     rig.route(8, 0x38);
-    set_cmos(&rig, &[(0xb, 0x42)]);
+    set_cmos(&rig, &[(REGISTER_B, 0x42)]);
     for _ in 0..10_000 {
         rig.chipset.clock.advance(MS / 10);
-        cmos(&rig, 0xc);
+        cmos(&rig, REGISTER_C);
     }
     assert_eq!(rig.vectors().len(), 1024);
 }
@@ -177,20 +237,28 @@ fn the_rtcs_periodic_interrupt_runs_at_1024_hz() {
 fn serial_input_waits_for_rts_and_survives_a_restore() {
     let rig = Rig::new();
     rig.route(4, 0x34);
-    rig.outb(&[(0x3fc, 0x09), (0x3f9, 1)]);
+    rig.outb(&[(UART_MCR, 0x09), (UART_IER, 1)]);
     assert_eq!(rig.chipset.serial.offer_input(b"ab"), 2);
     rig.chipset.serial.send_break();
-    rig.outb(&[(0x3fa, 0x07)]);
-    assert_eq!(rig.inb(0x3fd), 0x60);
-    assert_eq!(rig.inb(0x3f8), 0);
+    rig.outb(&[(UART_IIR_FCR, 0x07)]);
+    assert_eq!(rig.inb(UART_LSR), 0x60);
+    assert_eq!(rig.inb(UART_DATA), 0);
     assert!(rig.vectors().is_empty());
-    rig.outb(&[(0x3fc, 0x0b)]);
+    rig.outb(&[(UART_MCR, 0x0b)]);
     assert_eq!(rig.vectors(), [0x34]);
-    assert_eq!(rig.inb(0x3fa), 0xc4);
-    assert_eq!(rig.inb(0x3f8), b'a');
+    assert_eq!(rig.inb(UART_IIR_FCR), 0xc4);
+    assert_eq!(rig.inb(UART_DATA), b'a');
     let rig = rig.reborn();
     assert_eq!(
-        [0x3fd, 0x3f8, 0x3fd, 0x3f8, 0x3fd, 0x3fa].map(|port| rig.inb(port)),
+        [
+            UART_LSR,
+            UART_DATA,
+            UART_LSR,
+            UART_DATA,
+            UART_LSR,
+            UART_IIR_FCR
+        ]
+        .map(|port| rig.inb(port)),
         [0x61, b'b', 0x71, 0, 0x60, 0xc1]
     );
 }
@@ -200,30 +268,30 @@ fn the_transmitter_is_busy_while_the_host_takes_nothing() {
     let rig = Rig::new();
     rig.route(4, 0x34);
     rig.outputs.serial_full.store(true, SeqCst);
-    rig.outb(&[(0x3f9, 2), (0x3f8, b'x')]);
+    rig.outb(&[(UART_IER, 2), (UART_DATA, b'x')]);
     rig.chipset.clock.advance(100 * MS);
-    assert_eq!(rig.inb(0x3fd), 0);
+    assert_eq!(rig.inb(UART_LSR), 0);
     assert!(rig.vectors().is_empty());
     rig.outputs.serial_full.store(false, SeqCst);
     rig.chipset.clock.advance(100 * MS);
     assert_eq!(rig.vectors(), [0x34]);
-    assert_eq!(rig.inb(0x3fa), 2);
-    assert_eq!(rig.inb(0x3fa), 1);
+    assert_eq!(rig.inb(UART_IIR_FCR), 2);
+    assert_eq!(rig.inb(UART_IIR_FCR), 1);
     assert_eq!(*rig.outputs.serial.lock(), b"x");
 }
 
 #[test]
 fn each_way_to_reset_or_power_off_is_heard() {
     for (port, size, value, event) in [
-        (0x64, 1, 0xfe, Some(PowerEvent::Reset)),
-        (0x64, 1, 0xff, None),
-        (0xcf9, 1, 0x06, Some(PowerEvent::Reset)),
-        (0xcf9, 1, 0x02, None),
-        (0x92, 1, 0x03, Some(PowerEvent::Reset)),
-        (0x92, 1, 0x02, None),
-        (0x604, 2, 0x2000, Some(PowerEvent::Off)),
-        (0x604, 2, 0x0001, None),
-        (0xf4, 4, 0x1234, Some(PowerEvent::DebugExit(0x1234))),
+        (KEYBOARD_COMMAND, 1, 0xfe, Some(PowerEvent::Reset)),
+        (KEYBOARD_COMMAND, 1, 0xff, None),
+        (RESET_CONTROL, 1, 0x06, Some(PowerEvent::Reset)),
+        (RESET_CONTROL, 1, 0x02, None),
+        (PORT_A, 1, 0x03, Some(PowerEvent::Reset)),
+        (PORT_A, 1, 0x02, None),
+        (PM1_CONTROL, 2, 0x2000, Some(PowerEvent::Off)),
+        (PM1_CONTROL, 2, 0x0001, None),
+        (DEBUG_EXIT, 4, 0x1234, Some(PowerEvent::DebugExit(0x1234))),
     ] {
         let rig = Rig::new();
         rig.port_out(port, size, value);
@@ -239,18 +307,18 @@ fn each_way_to_reset_or_power_off_is_heard() {
 fn a_new_generation_changes_the_id_and_raises_the_sci() {
     let rig = Rig::new();
     rig.route(9, 0x8039);
-    rig.outb(&[(0x60d, 1)]);
+    rig.outb(&[(GPE0_ENABLE, 1)]);
     let twin = rig.reborn();
     let id = |rig: &Rig| rig.read(vmm_x86::acpi::GENERATION_ID, 8);
     assert_eq!(id(&twin), id(&rig));
     twin.chipset.new_generation().unwrap();
     assert_ne!(id(&twin), id(&rig));
     assert_eq!(twin.vectors(), [0x39]);
-    assert_eq!(twin.inb(0x60c), 1);
-    twin.outb(&[(0x60c, 1)]);
+    assert_eq!(twin.inb(GPE0_STATUS), 1);
+    twin.outb(&[(GPE0_STATUS, 1)]);
     twin.chipset.interrupts.end_of_interrupt(0x39);
     assert!(twin.vectors().is_empty());
-    assert_eq!(twin.inb(0x60d), 1);
+    assert_eq!(twin.inb(GPE0_ENABLE), 1);
 }
 
 #[test]
@@ -258,8 +326,8 @@ fn fw_cfg_lists_and_serves_files() {
     let rig = Rig::new();
     rig.chipset.fw_cfg.add_file("opt/a", b"hello".into());
     let item = |key, size| {
-        rig.port_out(0x510, 2, key);
-        (0..size).map(|_| rig.inb(0x511)).collect::<Vec<_>>()
+        rig.port_out(FW_CFG_SELECTOR, 2, key);
+        (0..size).map(|_| rig.inb(FW_CFG_DATA)).collect::<Vec<_>>()
     };
     assert_eq!(item(0, 4), b"QEMU");
     assert_eq!(item(5, 2), [2, 0]);

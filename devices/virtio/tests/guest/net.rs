@@ -9,6 +9,12 @@ use vmm_virtio::net::{Net, NetOptions};
 
 use crate::host::pattern;
 
+const RECEIVE: usize = 0;
+const TRANSMIT: usize = 1;
+// The ethertypes.
+const IPV4: u16 = 0x0800;
+const VLAN: u16 = 0x8100;
+
 #[test]
 fn a_large_frame_is_spread_over_buffers() {
     let (ours, theirs) = UnixDatagram::pair().unwrap();
@@ -17,17 +23,22 @@ fn a_large_frame_is_spread_over_buffers() {
         Transport::Pci,
     );
     for _ in 0..4 {
-        driver.submit(0, &[In(1000)]);
+        driver.submit(RECEIVE, &[In(1000)]);
     }
     let frame = pattern(2500);
     theirs.send(&[&[0; 12], &frame[..]].concat()).unwrap();
-    let received = [driver.used(0), driver.used(0), driver.used(0)].concat();
+    let received = [
+        driver.used(RECEIVE),
+        driver.used(RECEIVE),
+        driver.used(RECEIVE),
+    ]
+    .concat();
     assert_eq!(&received[10..12], &[3, 0][..]);
     assert_eq!(&received[12..], &frame[..]);
-    driver.submit(0, &[In(1000)]);
+    driver.submit(RECEIVE, &[In(1000)]);
     theirs.send(&[1; 100]).unwrap();
-    assert_eq!(driver.used(0).len(), 100);
-    driver.call(1, &[Out(&[0; 12]), Out(&frame)]);
+    assert_eq!(driver.used(RECEIVE).len(), 100);
+    driver.call(TRANSMIT, &[Out(&[0; 12]), Out(&frame)]);
     let mut sent = [0; 3000];
     assert_eq!(theirs.recv(&mut sent).unwrap(), 2512);
     assert_eq!(&sent[12..2512], &frame[..]);
@@ -50,11 +61,11 @@ fn arrives(mtu: Option<u16>, features: u64, room: u32, sent: &[u8]) -> bool {
     };
     let mut driver = Driver::start(Net::on_socket(ours, options).unwrap(), Transport::Mmio);
     driver.initialize_with(features);
-    driver.submit(0, &[In(room)]);
-    let next = frame(0, 0x800, 60);
+    driver.submit(RECEIVE, &[In(room)]);
+    let next = frame(0, IPV4, 60);
     theirs.send(sent).unwrap();
     theirs.send(&next).unwrap();
-    let size = driver.used(0).len();
+    let size = driver.used(RECEIVE).len();
     assert!(
         [sent.len(), next.len()].contains(&size),
         "a frame of {} bytes is cut to {size}",
@@ -71,8 +82,8 @@ fn arrives(mtu: Option<u16>, features: u64, room: u32, sent: &[u8]) -> bool {
 fn a_frame_arrives_whole_or_not_at_all() {
     const MERGED_BUFFERS: u64 = 1 << 15;
     for features in [0, MERGED_BUFFERS] {
-        assert!(arrives(None, features, 2012, &frame(0, 0x800, 2000)));
-        assert!(!arrives(None, features, 2012, &frame(0, 0x800, 2001)));
+        assert!(arrives(None, features, 2012, &frame(0, IPV4, 2000)));
+        assert!(!arrives(None, features, 2012, &frame(0, IPV4, 2001)));
     }
 }
 
@@ -81,13 +92,13 @@ fn a_frame_arrives_whole_or_not_at_all() {
 fn only_a_segmented_frame_exceeds_the_negotiated_mtu() {
     const MTU: u64 = 1 << 3;
     for (features, gso_type, ethertype, size, expected) in [
-        (MTU, 0, 0x800, 1294, true),
-        (MTU, 0, 0x800, 1295, false),
-        (MTU, 0x80, 0x800, 1295, false),
-        (MTU, 0, 0x8100, 1298, true),
-        (MTU, 0, 0x8100, 1299, false),
-        (MTU, 1, 0x800, 3000, true),
-        (0, 0, 0x800, 3000, true),
+        (MTU, 0, IPV4, 1294, true),
+        (MTU, 0, IPV4, 1295, false),
+        (MTU, 0x80, IPV4, 1295, false),
+        (MTU, 0, VLAN, 1298, true),
+        (MTU, 0, VLAN, 1299, false),
+        (MTU, 1, IPV4, 3000, true),
+        (0, 0, IPV4, 3000, true),
     ] {
         let sent = frame(gso_type, ethertype, size);
         assert_eq!(
