@@ -5,9 +5,9 @@ use std::io::Write;
 use std::net::Shutdown;
 use std::os::unix::net::UnixStream;
 
-use vmm::sandbox::{Command, ExitStatus, Root};
-use vmm_guest::settings::{Key, Settings};
-use vmm_guest::wire::Event;
+use vmm_agent::wire::{Event, Key, Settings};
+use vmm_host::Filesystem;
+use vmm_sandbox::{Child, CommandSpec, Connections, ExitStatus, Request};
 
 use crate::input::Input;
 
@@ -36,15 +36,19 @@ fn request(input: &mut Input) -> bool {
         user: Some(user.clone()),
         working_dir: Some(directory.clone()),
     };
-    let mut command = Command::new(Root::Image(String::new()));
-    let Ok(mut bytes) = vmm::fuzzing::agent_request(command.args(own).env("A", &value), image)
-    else {
+    let command = CommandSpec {
+        arguments: own.into_iter().map(Into::into).collect(),
+        environment: vec![("A".into(), value.clone().into())],
+        ..CommandSpec::default()
+    };
+    let request = Request::new(&command, &image, Filesystem::Erofs);
+    let Ok(mut bytes) = request.and_then(Request::finish) else {
         return false;
     };
 
     let (length, request) = bytes.split_first_chunk().unwrap();
     assert_eq!(u32::from_le_bytes(*length) as usize, request.len());
-    let read = |key| {
+    let read = |key: Key| {
         Settings(request)
             .all(key)
             .map(|value| value.to_str().unwrap())
@@ -68,7 +72,7 @@ fn request(input: &mut Input) -> bool {
     );
 
     input.damage(&mut bytes);
-    Settings(&bytes).number(input.pick(&[Key::Rows, Key::Argument]));
+    Settings(&bytes).parse::<u16>(input.pick(&[Key::Rows, Key::Argument]));
     let event = Event::from_bytes(std::array::from_fn(|_| input.number(1) as u8));
     assert_eq!(Event::from_bytes(event.to_bytes()), event);
     true
@@ -76,7 +80,7 @@ fn request(input: &mut Input) -> bool {
 
 fn answer(input: &mut Input) -> bool {
     let (sent, mut held) = ([4, 40, 40, 40].map(|most| input.bytes(most)), Vec::new());
-    let ends = sent.map(|bytes| {
+    let [control, stdin, stdout, stderr] = sent.map(|bytes| {
         let (ours, mut agents) = UnixStream::pair().unwrap();
         agents
             .write_all(bytes)
@@ -86,7 +90,13 @@ fn answer(input: &mut Input) -> bool {
         held.extend(input.flag().then_some(agents));
         ours
     });
-    let output = vmm::fuzzing::communicate(ends, &vec![7; input.pick(&[0, 1, 1 << 20])]);
+    let output = Child::new(Connections {
+        control,
+        stdin,
+        stdout,
+        stderr,
+    })
+    .communicate(&vec![7; input.pick(&[0, 1, 1 << 20])]);
     assert_eq!(output.is_ok(), sent[0].len() >= 2);
     output.is_ok_and(|output| {
         assert_eq!([output.stdout, output.stderr], sent[2..]);

@@ -6,7 +6,7 @@ use std::os::unix::net::UnixStream;
 use std::path::Path;
 
 use serde_json::{Value, json};
-use vmm::fuzzing::Api;
+use vmm_firecracker::Instance;
 use vmm_firecracker::types::{LogLevel, Logger};
 use vmm_firecracker::{Fault, Operation, Server, config_file, logger};
 
@@ -71,7 +71,7 @@ fn examples() -> Vec<(&'static str, &'static str, &'static str, Value)> {
 }
 
 /// Sends bytes in two parts on a new connection, and returns all that comes back.
-fn exchange(server: &mut Server, api: &mut Api, request: &[u8], split: usize) -> Vec<u8> {
+fn exchange(server: &mut Server, api: &mut Instance, request: &[u8], split: usize) -> Vec<u8> {
     let (mut client, mut answer) = (UnixStream::connect("api").unwrap(), Vec::new());
     client.set_nonblocking(true).unwrap();
     server.serve(|call| api.answer(call));
@@ -102,7 +102,7 @@ fn text_of(input: &mut Input, mut document: Value) -> Vec<u8> {
     text
 }
 
-fn load_config_file(input: &mut Input, api: &mut Api) -> Result<(), Fault> {
+fn load_config_file(input: &mut Input, api: &mut Instance) -> Result<(), Fault> {
     let mut file = json!({});
     for (_, path, key, body) in examples()
         .into_iter()
@@ -130,8 +130,14 @@ fn load_config_file(input: &mut Input, api: &mut Api) -> Result<(), Fault> {
     let steps = config_file::read(&text, |path| fs::read(path).map_err(Fault::new))?;
     steps.into_iter().try_for_each(|step| {
         api.apply(step.request)
+            .map(drop)
             .map_err(|fault| step.origin.explain(fault))
     })
+}
+
+/// The bytes of all the machine's memory, or zero before its start.
+fn memory_size(api: &mut Instance) -> u64 {
+    api.machine().map_or(0, |machine| machine.memory_size())
 }
 
 fn body(input: &mut Input) -> bool {
@@ -150,7 +156,7 @@ fn body(input: &mut Input) -> bool {
     logger::configure("fuzz", &quiet).unwrap();
     let (server, mut api) = (
         &mut Server::bind(Path::new("api"), 51_200).unwrap(),
-        Api::new(input.flag()),
+        crate::instance::new(input.flag()),
     );
     if input.one_in(4) {
         _ = load_config_file(input, &mut api);
@@ -158,7 +164,7 @@ fn body(input: &mut Input) -> bool {
     let mut started = false;
     for (mut method, mut path, _, mut document) in examples() {
         match input.below(8) {
-            _ if input.is_empty() || api.memory_size() > MAX_MEMORY => break,
+            _ if input.is_empty() || memory_size(&mut api) > MAX_MEMORY => break,
             0..3 if !["/boot-source", "/actions", "/vm"].contains(&path) => continue,
             3 => {
                 Operation { method, path, .. } = Operation::ALL[input.index(Operation::ALL.len())];
@@ -168,7 +174,7 @@ fn body(input: &mut Input) -> bool {
                     document
                 };
             }
-            _ if path == "/snapshot/load" => api = Api::new(false),
+            _ if path == "/snapshot/load" => api = crate::instance::new(false),
             _ => {}
         }
         let text = text_of(input, document);
@@ -201,7 +207,7 @@ fn body(input: &mut Input) -> bool {
                 "a refusal has changed the configuration"
             );
         }
-        started |= api.memory_size() != 0;
+        started |= memory_size(&mut api) != 0;
     }
     started
 }

@@ -2,7 +2,9 @@
 
 use std::fs;
 
-use vmm::config::{BootStyle, KernelConfig};
+use vmm_boot::{BootStyle, InitProgram, Kernel, KernelSpec, Target};
+use vmm_memory::{Memory, RegionSpec};
+use vmm_virtio::GuestNeeds;
 use vmm_x86::layout::MIB;
 
 use crate::compress;
@@ -152,20 +154,33 @@ fn body(input: &mut Input) -> bool {
         .flat_map(|_| input.pick(&words).bytes())
         .collect();
     input.damage(&mut cmdline);
-    let config = KernelConfig {
+    let spec = KernelSpec {
         path: "kernel".into(),
         initrds: vec!["initrd".into(); input.pick(&[0, 1, 1, 2, 256])],
         cmdline: String::from_utf8_lossy(&cmdline).repeat(input.pick(&[1, 1, 1, 200])),
-        style: input.pick(&[
-            BootStyle::Firecracker,
-            BootStyle::Native,
-            BootStyle::Agent {
-                filesystem: "erofs",
-            },
-        ]),
-        modules: None,
+        style: match input.below(3) {
+            0 => BootStyle::Verbatim,
+            1 => BootStyle::WithDefaults,
+            _ => BootStyle::Program(InitProgram {
+                executable: vmm_agent::PROGRAM,
+                modules: vec!["erofs", "overlay"],
+            }),
+        },
+        ..KernelSpec::default()
     };
-    vmm::fuzzing::load_kernel(&config, input.pick(&[16, 16, 4, 2]) * MIB).is_ok()
+    load(&spec, input.pick(&[16, 16, 4, 2]) * MIB).is_ok()
+}
+
+/// Loads a kernel into RAM of this size, which no machine will run.
+fn load(spec: &KernelSpec, ram_size: u64) -> Result<(), vmm_boot::Error> {
+    let memory = Memory::new(vec![RegionSpec::ram(0, ram_size)], 1).unwrap();
+    let target = Target {
+        memory: &memory,
+        ram_size,
+        needs: &GuestNeeds::default(),
+    };
+    Kernel::open(spec)?.load(spec, &target)?;
+    Ok(())
 }
 
 /// Returns whether the kernel loaded.

@@ -22,6 +22,7 @@ pub mod virtio;
 
 mod compress;
 mod input;
+mod instance;
 mod jail;
 mod json;
 #[cfg(test)]

@@ -7,7 +7,7 @@ use std::sync::OnceLock;
 use std::time::Duration;
 
 use serde_json::{Value, from_value, json};
-use vmm::fuzzing::Api;
+use vmm_firecracker::Instance;
 use vmm_firecracker::Request;
 use vmm_x86::layout::MIB;
 
@@ -44,13 +44,14 @@ struct Original {
     memory_size: u64,
 }
 
-fn pause_and_save(api: &mut Api) -> Result<(), vmm_firecracker::Fault> {
+fn pause_and_save(api: &mut Instance) -> Result<(), vmm_firecracker::Fault> {
     api.apply(Request::PatchVm(
         from_value(json!({"state": "Paused"})).unwrap(),
     ))?;
     api.apply(Request::CreateSnapshot(
         from_value(json!({"snapshot_path": "state", "mem_file_path": "memory"})).unwrap(),
-    ))
+    ))?;
+    Ok(())
 }
 
 impl Original {
@@ -67,11 +68,11 @@ impl Original {
             "balloon": {"amount_mib": 1, "deflate_on_oom": true},
             "vsock": {"guest_cid": 3, "uds_path": "vsock"},
         });
-        let (mut api, config) = (Api::new(pci), config.to_string());
+        let (mut api, config) = (crate::instance::new(pci), config.to_string());
         let steps = vmm_firecracker::config_file::read(&config, |_| unreachable!()).unwrap();
         steps
             .into_iter()
-            .for_each(|step| api.apply(step.request).unwrap());
+            .for_each(|step| _ = api.apply(step.request).unwrap());
         api.apply(Request::CreateSyncAction(
             from_value(json!({"action_type": "InstanceStart"})).unwrap(),
         ))
@@ -177,14 +178,20 @@ fn body(input: &mut Input) -> bool {
         .unwrap();
 
     let load = json!({"snapshot_path": "state", "mem_file_path": "memory", "resume_vm": true, "clock_realtime": input.flag()});
-    let mut api = Api::new(false);
+    let mut api = crate::instance::new(false);
     if api
         .apply(Request::LoadSnapshot(from_value(load).unwrap()))
         .is_err()
     {
         return false;
     }
-    if api.poll(Duration::from_millis(3)).is_none() || input.one_in(8) {
+    if api
+        .machine()
+        .unwrap()
+        .poll(Some(Duration::from_millis(3)))
+        .is_none()
+        || input.one_in(8)
+    {
         _ = pause_and_save(&mut api);
     }
     true

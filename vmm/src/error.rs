@@ -1,10 +1,9 @@
-//! Why a machine could not be built or driven.
+//! The library's error.
 
-use std::fmt::Display;
 use std::io;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
-use crate::engine;
+use vmm_host::Failure;
 
 /// A failure, whose text names the thing, the cause and, where there is one, the way out.
 #[derive(Debug, thiserror::Error)]
@@ -39,36 +38,20 @@ pub enum Error {
 }
 
 impl Error {
-    pub(crate) fn file(role: &'static str, path: &Path, problem: impl Display) -> Self {
-        Self::File {
-            role,
-            path: path.into(),
-            problem: problem.to_string(),
+    /// The public form of an internal crate's error. A `From` would show that crate's types.
+    pub(crate) fn of(error: impl Into<Failure>) -> Self {
+        match error.into() {
+            Failure::Request(problem) => Self::Config(problem.to_string()),
+            Failure::File(error) => Self::File {
+                role: error.role,
+                path: error.path,
+                problem: error.problem.to_string(),
+            },
+            Failure::Host(error) => Self::Host {
+                action: error.action,
+                source: error.source,
+            },
+            Failure::Unavailable(problem) => Self::Unavailable(problem.to_string()),
         }
-    }
-
-    /// For `map_err`: the host refused `action`.
-    pub(crate) fn host<E: Into<io::Error>>(action: &'static str) -> impl FnOnce(E) -> Self {
-        move |source| Self::Host {
-            action,
-            source: source.into(),
-        }
-    }
-}
-
-#[doc(hidden)]
-impl From<engine::Error> for Error {
-    fn from(error: engine::Error) -> Self {
-        match error {
-            engine::Error::Host { action, source } => Self::Host { action, source },
-            error => Self::Unavailable(error.to_string()),
-        }
-    }
-}
-
-#[doc(hidden)]
-impl From<vmm_memory::Error> for Error {
-    fn from(error: vmm_memory::Error) -> Self {
-        Self::Unavailable(error.to_string())
     }
 }

@@ -15,55 +15,18 @@
 //! # Ok::<(), vmm::Error>(())
 //! ```
 //!
-//! Later releases keep what these pages show. Hidden items, and the `vmm-*` crates that this one is built from, are
-//! internal and change without notice.
+//! Later releases keep what these pages show. Hidden items, and the `vmm-*` crates that this one is
+//! built from, are internal and change without notice.
 
-mod api;
-mod board;
-mod boot;
 mod cli;
 pub mod config;
-mod console;
-mod engine;
 mod error;
-#[doc(hidden)]
-pub mod fuzzing;
-mod gdb;
-mod id;
-mod initramfs;
-mod input;
-mod inspect;
-mod jail;
 mod machine;
 pub mod sandbox;
-mod size;
-mod snapshot;
+mod surroundings;
 
 #[doc(hidden)]
 pub use cli::main;
 pub use error::Error;
 pub use machine::{Machine, Outcome};
-
-/// Keeps the threads of machines from confining themselves. Call it before making the first machine.
-///
-/// A program needs this if its allocator, logger or panic hook makes system calls that the filters forbid.
-pub fn run_unconfined() {
-    _ = CONFINEMENT.set(vmm_confine::Confinement::off());
-}
-
-static CONFINEMENT: std::sync::OnceLock<vmm_confine::Confinement> = std::sync::OnceLock::new();
-
-fn confinement() -> vmm_confine::Confinement {
-    CONFINEMENT
-        .get()
-        .cloned()
-        .unwrap_or_else(vmm_confine::Confinement::off)
-}
-
-/// Tells the user something, on standard error, which may be closed.
-fn say(message: impl std::fmt::Display) {
-    _ = std::io::Write::write_all(
-        &mut std::io::stderr(),
-        format!("vmm: {message}\n").as_bytes(),
-    );
-}
+pub use surroundings::run_unconfined;

@@ -1,12 +1,13 @@
-//! Firecracker's REST API, without a machine behind it.
+//! Firecracker's REST API, as a front of the machine.
 //!
-//! The [`Server`] turns HTTP into [`Request`]s, and [`config_file::read`] turns a file into the same. The rules that
-//! need no look at the host are methods of [`types::VmConfiguration`]. The guest's side of the metadata service is
-//! in [`metadata`].
+//! The [`Server`] turns HTTP into [`Request`]s, and [`config_file::read`] turns a file into the
+//! same. An [`Instance`] carries them out. For that, `translate/` turns the bodies in [`types`]
+//! into the machine's spec, and back. The guest's side of the metadata service is in [`metadata`].
 
 pub mod config_file;
 mod fault;
 mod http;
+mod instance;
 pub mod json;
 pub mod logger;
 pub mod metadata;
@@ -14,12 +15,13 @@ pub mod metrics;
 #[cfg(test)]
 mod openapi;
 mod request;
-mod rules;
 mod server;
 mod sink;
+mod translate;
 pub mod types;
 
 pub use fault::Fault;
+pub use instance::{Instance, InstanceOptions};
 pub use request::{Operation, Phase, Request};
 pub use server::{Call, Reply, Server};
 

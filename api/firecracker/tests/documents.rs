@@ -117,23 +117,3 @@ fn metadata_is_patched_as_in_rfc_7396() {
         assert_eq!(store.get(), result);
     }
 }
-
-#[test]
-fn the_devices_of_one_kind_are_limited_and_can_still_be_replaced() {
-    let mut config = vmm_firecracker::types::VmConfiguration::default();
-    let mut put = |id: u32| {
-        let drive =
-            json!({"drive_id": id.to_string(), "is_root_device": false, "path_on_host": "a"});
-        config
-            .set_drive(serde_json::from_value(drive).unwrap())
-            .map_err(|fault| fault.to_string())
-    };
-    (0..256).try_for_each(&mut put).unwrap();
-    assert_eq!(
-        [put(256), put(0)],
-        [
-            Err("a machine has at most 256 devices of one kind".into()),
-            Ok(())
-        ]
-    );
-}

@@ -3,10 +3,8 @@
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::str::FromStr;
 
-use serde::{Deserialize, Serialize};
-
 /// The network's settings.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Config {
     /// Destinations that are open though they are the host's or private.
     pub allow: Vec<Allow>,
@@ -17,11 +15,14 @@ pub struct Config {
 }
 
 /// A range of addresses, at one port or at all. It is written `ADDRESS[/PREFIX][:PORT]`.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Allow {
-    pub(crate) network: Ipv4Addr,
-    pub(crate) prefix: u8,
-    pub(crate) port: Option<u16>,
+    /// An address in the range.
+    pub network: Ipv4Addr,
+    /// How many leading bits the range's addresses have in common.
+    pub prefix: u8,
+    /// The port, unless all are meant.
+    pub port: Option<u16>,
 }
 
 /// A text is not an [`Allow`].
@@ -64,7 +65,7 @@ impl FromStr for Allow {
 }
 
 /// A transport protocol.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[allow(missing_docs, reason = "the names say it")]
 pub enum Protocol {
     Tcp,
@@ -73,7 +74,7 @@ pub enum Protocol {
 
 /// A port of the host that leads to one of the guest. It is written
 /// `[ADDRESS:]HOST_PORT:GUEST_PORT[/udp]`.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Publish {
     /// Where the host listens. Without an address, that is on its loopback.
     pub host: SocketAddr,

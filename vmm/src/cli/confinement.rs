@@ -1,12 +1,13 @@
 //! The flags that change confinement.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use clap::Args;
 use vmm_confine::{Confinement, CustomFilters};
+use vmm_host::{FileError, Input, terminal};
 
-use crate::Error;
-use crate::input::Input;
+/// Far more than any file of filters takes.
+const MAX_FILTER_FILE: u64 = 1 << 20;
 
 #[derive(Args)]
 pub struct ConfinementArguments {
@@ -19,22 +20,21 @@ pub struct ConfinementArguments {
 }
 
 impl ConfinementArguments {
-    pub fn apply(&self) -> Result<(), Error> {
-        self.apply_with(1)
+    /// The confinement that the flags ask for. From now on, a forbidden call is reported by number.
+    pub fn load(&self) -> Result<Confinement, FileError> {
+        vmm_confine::report_violations(terminal::restore);
+        if let Some(path) = &self.seccomp_filter {
+            return Ok(Confinement::custom(read_filters(path)?));
+        }
+        if self.no_seccomp {
+            return Ok(Confinement::off());
+        }
+        Ok(Confinement::built_in())
     }
+}
 
-    pub fn apply_with(&self, failure_status: u8) -> Result<(), Error> {
-        let confinement = match &self.seccomp_filter {
-            Some(path) => {
-                let file = Input::open("seccomp filter", path)?;
-                let filters = CustomFilters::parse(&file.read(0, file.size.min(1 << 20))?);
-                Confinement::custom(filters.map_err(|problem| file.error(problem))?)
-            }
-            None if self.no_seccomp => Confinement::off(),
-            None => Confinement::built_in(),
-        };
-        _ = crate::CONFINEMENT.set(confinement.with_failure_status(failure_status));
-        vmm_confine::report_violations(crate::console::terminal::restore);
-        Ok(())
-    }
+fn read_filters(path: &Path) -> Result<CustomFilters, FileError> {
+    let file = Input::open("seccomp filter", path)?;
+    let bytes = file.read_head(MAX_FILTER_FILE)?;
+    CustomFilters::parse(&bytes).map_err(|problem| file.error(problem))
 }

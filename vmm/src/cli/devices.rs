@@ -1,12 +1,28 @@
-//! The flags that add devices.
+//! The flags that add devices. They mean what the library's [`DeviceConfig`] does.
 
 use std::path::PathBuf;
 
 use clap::Args;
-use vmm_usernet::{Allow, Publish};
+use vmm_host::Failure;
+use vmm_machine::spec::{Allow, Devices, Publish, ShareSpec, UserNetSpec};
 
-use crate::Error;
-use crate::config::{DeviceConfig, ShareConfig, UserNetConfig};
+use crate::config::DeviceConfig;
+
+/// A mistake in one of these flags.
+#[derive(Debug, thiserror::Error)]
+pub enum InvalidFlag {
+    #[error("name a file, such as root.ext4 or data.img,ro")]
+    Disk,
+    #[error("write user or tap=NAME")]
+    Net,
+    #[error(
+        "write the host's directory, then an absolute path below the guest's root, such as \
+         src:/src or src:/src:rw"
+    )]
+    Share,
+    #[error("--publish and --allow are settings of the user-mode network; add --net user")]
+    NoUserNet,
+}
 
 #[derive(Clone)]
 struct Disk {
@@ -14,17 +30,16 @@ struct Disk {
     read_only: bool,
 }
 
-fn parse_disk(text: &str) -> Result<Disk, String> {
-    match text
-        .strip_suffix(",ro")
-        .map_or((text, false), |path| (path, true))
-    {
-        ("", _) => Err("name a file, such as root.ext4 or data.img,ro".into()),
-        (path, read_only) => Ok(Disk {
-            path: path.into(),
-            read_only,
-        }),
+fn parse_disk(text: &str) -> Result<Disk, InvalidFlag> {
+    let without_option = text.strip_suffix(",ro");
+    let path = without_option.unwrap_or(text);
+    if path.is_empty() {
+        return Err(InvalidFlag::Disk);
     }
+    Ok(Disk {
+        path: path.into(),
+        read_only: without_option.is_some(),
+    })
 }
 
 #[derive(Clone, PartialEq)]
@@ -33,12 +48,21 @@ enum Network {
     Tap(String),
 }
 
-fn parse_net(text: &str) -> Result<Network, &'static str> {
-    let tap = text
-        .strip_prefix("tap=")
-        .map(|name| Network::Tap(name.into()));
-    tap.or((text == "user").then_some(Network::User))
-        .ok_or("write user or tap=NAME")
+fn parse_net(text: &str) -> Result<Network, InvalidFlag> {
+    if text == "user" {
+        return Ok(Network::User);
+    }
+    let name = text.strip_prefix("tap=").ok_or(InvalidFlag::Net)?;
+    Ok(Network::Tap(name.into()))
+}
+
+/// Reads `DIR:GUEST_DIR[:rw]`.
+pub fn parse_share(text: &str) -> Result<ShareSpec, InvalidFlag> {
+    let writable = text.ends_with(":rw");
+    let without_mode = text.strip_suffix(":rw").or(text.strip_suffix(":ro"));
+    let paths = without_mode.unwrap_or(text);
+    let (directory, mount_point) = paths.rsplit_once(':').ok_or(InvalidFlag::Share)?;
+    ShareSpec::new(directory.into(), mount_point, writable).map_err(|_| InvalidFlag::Share)
 }
 
 /// The flags that a plain boot and a sandboxed command have in common.
@@ -54,28 +78,22 @@ pub struct AccessArguments {
     #[arg(long, value_name = "ADDRESS[/PREFIX][:PORT]")]
     allow: Vec<Allow>,
     /// A directory of the host to mount in the guest, read-only without ":rw"; may be repeated
-    #[arg(long, value_name = "DIR:GUEST_DIR[:rw]")]
-    share: Vec<ShareConfig>,
+    #[arg(long, value_name = "DIR:GUEST_DIR[:rw]", value_parser = parse_share)]
+    share: Vec<ShareSpec>,
 }
 
 impl AccessArguments {
-    pub fn into_config(self) -> Result<DeviceConfig, Error> {
-        let mut config = DeviceConfig {
-            shares: self.share,
-            ..DeviceConfig::default()
-        };
-        let user_net = UserNetConfig {
-            allow: self.allow,
-            publish: self.publish,
-            resolver: None,
-        };
+    pub fn into_config(self) -> Result<DeviceConfig, Failure> {
+        let mut config = DeviceConfig::default();
+        config.spec.shares = self.share;
         if self.net.contains(&Network::User) {
-            config.user_net = Some(user_net);
-        } else if user_net != UserNetConfig::default() {
-            return Err(Error::Config(
-                "--publish and --allow are settings of the user-mode network; add --net user"
-                    .into(),
-            ));
+            config.spec.user_net = Some(UserNetSpec {
+                allow: self.allow,
+                publish: self.publish,
+                resolver: None,
+            });
+        } else if !self.allow.is_empty() || !self.publish.is_empty() {
+            return Err(Failure::request(InvalidFlag::NoUserNet));
         }
         for network in self.net {
             if let Network::Tap(name) = network {
@@ -98,21 +116,19 @@ pub struct DeviceArguments {
     vsock: Option<PathBuf>,
     /// Puts the virtio devices on PCI, in place of MMIO
     #[arg(long)]
-    pub enable_pci: bool,
+    enable_pci: bool,
 }
 
 impl DeviceArguments {
-    pub fn into_config(self) -> Result<DeviceConfig, Error> {
-        let mut config = DeviceConfig {
-            pci: self.enable_pci,
-            ..self.access.into_config()?
-        };
-        self.disk
-            .into_iter()
-            .for_each(|disk| config.add_disk(disk.path, disk.read_only));
-        self.vsock
-            .into_iter()
-            .for_each(|path| config.set_vsock(path));
-        Ok(config)
+    pub fn into_spec(self) -> Result<Devices, Failure> {
+        let mut config = self.access.into_config()?;
+        config.spec.pci = self.enable_pci;
+        for disk in self.disk {
+            config.add_disk(disk.path, disk.read_only);
+        }
+        if let Some(path) = self.vsock {
+            config.set_vsock(path);
+        }
+        Ok(config.spec)
     }
 }

@@ -1,104 +1,114 @@
 //! `vmm doctor`: what this host supports, and how to mend what it lacks.
 
-use std::fmt::Write;
-use std::fs::File;
+use std::fmt::{Display, Write};
+use std::fs::{self, File};
 
-use vmm_engine::Provider;
-use vmm_engine_kvm::{self as kvm, Kvm};
-use vmm_x86::cpuid::{CpuModel, Cpuid, Vendor};
+use vmm_machine::spec::CpuModel;
+use vmm_machine::{KvmSurvey, Survey};
 
-use crate::{initramfs, sandbox};
+use crate::surroundings;
 
-fn levels(supported: &Cpuid) -> String {
-    let models = CpuModel::ALL
-        .into_iter()
-        .filter(|&model| supported.for_vcpu(model, 0, 1).is_ok());
-    models.map(CpuModel::name).collect::<Vec<_>>().join(", ")
-}
+const HUGE_PAGE_MODES: &str = "/sys/kernel/mm/transparent_hugepage/enabled";
+const TUN: &str = "/dev/net/tun";
 
 /// One line for each finding.
-pub fn report() -> String {
-    let mut text = String::new();
-    let mut line = |topic: &str, finding: Result<&str, &str>| {
-        let (verdict, finding) =
-            finding.map_or_else(|lack| ("no", lack), |finding| ("ok", finding));
-        _ = writeln!(text, "{verdict}  {topic:<16}{finding}");
-    };
-    let extension = kvm::hardware_virtualization();
-    line(
-        "virtualization",
-        extension.ok_or(
-            "neither VT-x nor AMD-V; turn it on in the firmware, or nested virtualization in the outer hypervisor",
-        ),
-    );
-    let opened = Kvm::open();
-    let fitness = opened
-        .as_ref()
-        .map_err(ToString::to_string)
-        .and_then(|kvm| kvm.check_fitness().map_err(|why| why.to_string()));
-    line(
-        "KVM",
-        fitness
-            .as_ref()
-            .map(|()| "runs ordinary guests")
-            .map_err(String::as_str),
-    );
-    if let Ok(kvm) = &opened {
-        if let Ok(supported) = kvm.supported_cpuid(Vendor::host()) {
-            line("KVM's --cpu", Ok(&levels(&supported)));
-        }
-        let rescue = kvm
-            .reports_emulation_failures()
-            .then_some("instructions that KVM gives up on are emulated");
-        line(
-            "rescue",
-            rescue.ok_or("KVM reports failures in ring 0 only; use Linux 5.14 or later"),
-        );
-        let scaling = kvm
-            .can_scale_tsc()
-            .then_some("snapshots from hosts with another TSC rate load");
-        line(
-            "TSC scaling",
-            scaling.ok_or("snapshots from hosts with a slower TSC need --accel soft"),
-        );
+#[derive(Default)]
+struct Report(String);
+
+impl Report {
+    fn has(&mut self, topic: &str, what: impl Display) {
+        _ = writeln!(self.0, "ok  {topic:<16}{what}");
     }
-    line(
-        "software engine",
-        Ok(&format!(
-            "--cpu {}",
-            levels(&Cpuid::emulated(Vendor::host()))
-        )),
-    );
-    let busybox = initramfs::busybox().map(|path| path.display().to_string());
-    line(
-        "busybox",
-        busybox.as_deref().ok_or(
+
+    fn lacks(&mut self, topic: &str, way_out: impl Display) {
+        _ = writeln!(self.0, "no  {topic:<16}{way_out}");
+    }
+}
+
+pub fn report() -> String {
+    let survey = Survey::of_host();
+    let mut report = Report::default();
+    check_engines(&mut report, &survey);
+    check_guest_files(&mut report);
+    check_host_features(&mut report);
+    let engine = match survey.kvm_fitness {
+        Ok(()) => "KVM",
+        Err(_) => "the software engine",
+    };
+    format!("{}--accel auto uses {engine}.\n", report.0)
+}
+
+fn names(models: &[CpuModel]) -> String {
+    let names: Vec<_> = models.iter().map(|model| model.name()).collect();
+    names.join(", ")
+}
+
+fn check_engines(report: &mut Report, survey: &Survey) {
+    match survey.hardware_virtualization {
+        Some(extension) => report.has("virtualization", extension),
+        None => report.lacks(
+            "virtualization",
+            "neither VT-x nor AMD-V; turn it on in the firmware, or nested virtualization in the \
+             outer hypervisor",
+        ),
+    }
+    match &survey.kvm_fitness {
+        Ok(()) => report.has("KVM", "runs ordinary guests"),
+        Err(why) => report.lacks("KVM", why),
+    }
+    if let Some(kvm) = &survey.kvm {
+        check_kvm(report, kvm);
+    }
+    let models = names(&survey.soft_models);
+    report.has("software engine", format_args!("--cpu {models}"));
+}
+
+fn check_kvm(report: &mut Report, kvm: &KvmSurvey) {
+    if !kvm.models.is_empty() {
+        report.has("KVM's --cpu", names(&kvm.models));
+    }
+    if kvm.reports_emulation_failures {
+        report.has("rescue", "instructions that KVM gives up on are emulated");
+    } else {
+        let way_out = "KVM reports failures in ring 0 only; use Linux 5.14 or later";
+        report.lacks("rescue", way_out);
+    }
+    if kvm.can_scale_tsc {
+        let what = "snapshots from hosts with another TSC rate load";
+        report.has("TSC scaling", what);
+    } else {
+        let way_out = "snapshots from hosts with a slower TSC need --accel soft";
+        report.lacks("TSC scaling", way_out);
+    }
+}
+
+fn check_guest_files(report: &mut Report) {
+    match vmm_boot::busybox(&surroundings::shell_settings()) {
+        Some(path) => report.has("busybox", path.display()),
+        None => report.lacks(
+            "busybox",
             "the guest's shell is the host's /bin/sh, without line editing; install busybox",
         ),
-    );
-    let kernel = sandbox::kernel::default()
-        .map(|path| path.display().to_string())
-        .map_err(|error| error.to_string());
-    line("run's kernel", kernel.as_deref().map_err(String::as_str));
-    let tun = File::options().read(true).write(true).open("/dev/net/tun");
-    let tun = tun.map_err(|error| {
-        format!("/dev/net/tun: {error}; --net tap=NAME needs the tun module and access to it")
-    });
-    line(
-        "TAP devices",
-        tun.as_ref().map(|_| "/dev/net/tun").map_err(String::as_str),
-    );
-    let huge = std::fs::read_to_string("/sys/kernel/mm/transparent_hugepage/enabled")
-        .is_ok_and(|modes| !modes.contains("[never]"));
-    line(
-        "huge pages",
-        huge.then_some("transparent").ok_or(
-            "guests run slower; write madvise to /sys/kernel/mm/transparent_hugepage/enabled",
+    }
+    match vmm_sandbox::default_kernel() {
+        Ok(path) => report.has("run's kernel", path.display()),
+        Err(error) => report.lacks("run's kernel", error),
+    }
+}
+
+fn check_host_features(report: &mut Report) {
+    match File::options().read(true).write(true).open(TUN) {
+        Ok(_) => report.has("TAP devices", TUN),
+        Err(error) => report.lacks(
+            "TAP devices",
+            format_args!("{TUN}: {error}; --net tap=NAME needs the tun module and access to it"),
         ),
-    );
-    text + if fitness.is_ok() {
-        "--accel auto uses KVM.\n"
+    }
+    let modes = fs::read_to_string(HUGE_PAGE_MODES);
+    if modes.is_ok_and(|modes| !modes.contains("[never]")) {
+        report.has("huge pages", "transparent");
     } else {
-        "--accel auto uses the software engine.\n"
+        let way_out = format_args!("guests run slower; write madvise to {HUGE_PAGE_MODES}");
+        report.lacks("huge pages", way_out);
     }
 }

@@ -1,21 +1,27 @@
 //! Firecracker's flags, and the process that they ask for.
 
-use std::io::{ErrorKind, Read};
-use std::os::fd::{AsRawFd, RawFd};
+use std::fs::File;
+use std::io::{self, ErrorKind, Read};
+use std::os::fd::AsRawFd;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 use std::time::{Duration, Instant};
 
 use clap::Args;
+use vmm_confine::{Confinement, Role};
 use vmm_firecracker::metrics::Metrics;
 use vmm_firecracker::types::{self, LogLevel, Logger};
-use vmm_firecracker::{Fault, Server, config_file, json, logger};
+use vmm_firecracker::{
+    Fault, Instance, InstanceOptions, Request, Server, config_file, json, logger,
+};
+use vmm_host::stream::{self, wait_readable};
+use vmm_host::{Failure, FileError, HostError, cpu_time, monotonic_time};
+use vmm_machine::Outcome;
+use vmm_machine::spec::MachineSpec;
 
-use super::finish;
-use super::signals::Termination;
-use crate::api::{Instance, cpu_time};
-use crate::config::VmConfig;
-use crate::{Error, Outcome};
+use super::ending::{Ending, finish};
+use super::id;
+use super::signals::Signals;
 
 const DEFAULT_SOCKET: &str = "/run/firecracker.socket";
 const DEFAULT_ID: &str = "anonymous-instance";
@@ -54,7 +60,7 @@ pub struct ApiArguments {
     #[arg(long, requires = "config_file")]
     no_api: bool,
     /// The instance's name: up to 64 letters, digits and hyphens
-    #[arg(long, value_name = "NAME", value_parser = crate::id::parse)]
+    #[arg(long, value_name = "NAME", value_parser = id::parse)]
     id: Option<String>,
     /// A JSON file with the first contents of the metadata
     #[arg(long, value_name = "FILE")]
@@ -97,174 +103,234 @@ pub struct ApiArguments {
     parent_cpu_time_us: Option<u64>,
 }
 
-/// Reads a file, which may be a pipe.
-fn read(path: &Path) -> Result<Vec<u8>, Fault> {
-    let mut bytes = Vec::new();
-    match std::fs::File::open(path).and_then(|file| file.take(MAX_FILE + 1).read_to_end(&mut bytes))
-    {
-        Ok(size) if size as u64 > MAX_FILE => Err(Fault::new("it is larger than 64 MiB")),
-        result => result.map(|_| bytes).map_err(Fault::new),
-    }
-}
-
-fn start_from_file(instance: &mut Instance, path: &Path) -> Result<(), Fault> {
-    let bytes = read(path)?;
-    let text = json::decode(&bytes)?;
-    let load = |path: &str| {
-        read(path.as_ref()).map_err(|fault| Fault::new(format!("cannot read {path}: {fault}")))
-    };
-    for step in config_file::read(&text, load)? {
-        instance
-            .apply(step.request)
-            .map_err(|fault| step.origin.explain(fault))?;
-    }
-    instance.start()
+#[derive(Debug, thiserror::Error)]
+enum SocketProblem {
+    #[error("it exists already; remove it, or choose another")]
+    Exists,
+    #[error("{0}; choose another with --api-sock")]
+    Other(#[source] io::Error),
 }
 
 impl ApiArguments {
-    fn instance(&self, base: VmConfig, payload_limit: usize) -> Result<Instance, Error> {
-        let id = self.id.as_deref().unwrap_or(DEFAULT_ID);
-        let log = Logger {
+    /// Serves requests until the machine ends. `spec` has what the other flags chose.
+    pub fn serve(&self, spec: MachineSpec, confinement: Confinement) -> Result<ExitCode, Failure> {
+        let signals = Signals::for_termination().map_err(HostError::of("watch for signals"))?;
+        let mut instance = self.instance(spec, confinement.clone())?;
+        let server = if self.no_api {
+            None
+        } else {
+            Some(self.bind()?)
+        };
+        self.report_start_up(instance.metrics());
+        if let Some(path) = &self.config_file {
+            start_from_file(&mut instance, path)
+                .map_err(|fault| FileError::new("config file", path, fault))?;
+        }
+        let process = Process {
+            instance,
+            server,
+            signals,
+            confinement,
+        };
+        Ok(process.run())
+    }
+
+    fn payload_limit(&self) -> usize {
+        self.http_api_max_payload_size
+            .unwrap_or(DEFAULT_PAYLOAD_LIMIT)
+    }
+
+    /// An instance that has had the requests which these flags stand for.
+    fn instance(
+        &self,
+        mut spec: MachineSpec,
+        confinement: Confinement,
+    ) -> Result<Instance, Failure> {
+        spec.boot_timer = self.boot_timer;
+        let options = InstanceOptions {
+            id: self.id.as_deref().unwrap_or(DEFAULT_ID).into(),
+            spec,
+            confinement,
+            metadata_limit: self.mmds_size_limit.unwrap_or(self.payload_limit()),
+        };
+        let mut instance = Instance::new(options).map_err(Failure::request)?;
+
+        let log = Request::PutLogger(Logger {
             log_path: self.log_path.clone(),
             level: self.level,
             show_level: Some(self.show_level),
             show_log_origin: Some(self.show_log_origin),
             module: self.module.clone(),
-        };
-        let unavailable = |fault: Fault| Error::Unavailable(fault.to_string());
-        logger::configure(id, &log).map_err(unavailable)?;
-        let mut instance = Instance::new(
-            id.into(),
-            base,
-            self.mmds_size_limit.unwrap_or(payload_limit),
-            self.boot_timer,
-        );
-        if let Some(metrics_path) = self.metrics_path.clone() {
-            let metrics = types::Metrics {
-                metrics_path,
+        });
+        instance.apply(log).map_err(Failure::unavailable)?;
+        if let Some(path) = &self.metrics_path {
+            let metrics = Request::PutMetrics(types::Metrics {
+                metrics_path: path.clone(),
                 emit_id: false,
                 properties: None,
-            };
-            instance
-                .metrics
-                .configure(id, &metrics)
-                .map_err(unavailable)?;
+            });
+            instance.apply(metrics).map_err(Failure::unavailable)?;
         }
         if let Some(path) = &self.metadata {
-            let stored = read(path)
-                .and_then(|bytes| instance.metadata.put(json::parse(&json::decode(&bytes)?)?));
-            stored.map_err(|fault| Error::file("metadata", path, fault))?;
+            load_metadata(&mut instance, path)
+                .map_err(|fault| FileError::new("metadata", path, fault))?;
         }
         Ok(instance)
     }
 
-    fn report_start_up(&self, metrics: &mut Metrics) {
-        let since = |now: Duration, start| now.saturating_sub(Duration::from_micros(start));
-        if let Some(start) = self.start_time_us {
-            let now = rustix::time::clock_gettime(rustix::time::ClockId::Monotonic)
-                .try_into()
-                .unwrap_or_default();
-            metrics.set_duration("api_server", "process_startup_time_us", since(now, start));
-        }
-        if let Some(start) = self.start_time_cpu_us {
-            let parents = Duration::from_micros(self.parent_cpu_time_us.unwrap_or(0));
-            metrics.set_duration(
-                "api_server",
-                "process_startup_time_cpu_us",
-                since(cpu_time(), start) + parents,
-            );
-        }
-    }
-
-    fn bind(&self, payload_limit: usize) -> Result<Server, Error> {
+    fn bind(&self) -> Result<Server, FileError> {
         let path = self.api_sock.as_deref().unwrap_or(DEFAULT_SOCKET.as_ref());
-        Server::bind(path, payload_limit).map_err(|error| match error.kind() {
-            ErrorKind::AddrInUse => Error::file(
-                "API socket",
-                path,
-                "it exists already; remove it, or choose another",
-            ),
-            _ => Error::file(
-                "API socket",
-                path,
-                format!("{error}; choose another with --api-sock"),
-            ),
+        Server::bind(path, self.payload_limit()).map_err(|error| {
+            let problem = match error.kind() {
+                ErrorKind::AddrInUse => SocketProblem::Exists,
+                _ => SocketProblem::Other(error),
+            };
+            FileError::new("API socket", path, problem)
         })
     }
 
-    /// Serves requests until the machine ends. `base` has what the other flags chose.
-    pub fn serve(&self, base: VmConfig) -> Result<ExitCode, Error> {
-        let termination = Termination::new().map_err(Error::host("watch for signals"))?;
-        let payload_limit = self
-            .http_api_max_payload_size
-            .unwrap_or(DEFAULT_PAYLOAD_LIMIT);
-        let mut instance = self.instance(base, payload_limit)?;
-        let mut server = (!self.no_api)
-            .then(|| self.bind(payload_limit))
-            .transpose()?;
-        self.report_start_up(&mut instance.metrics);
-        if let Some(path) = &self.config_file {
-            start_from_file(&mut instance, path)
-                .map_err(|fault| Error::file("config file", path, fault))?;
+    fn report_start_up(&self, metrics: &mut Metrics) {
+        if let Some(start) = self.start_time_us {
+            let elapsed = monotonic_time().saturating_sub(Duration::from_micros(start));
+            metrics.set_duration("api_server", "process_startup_time_us", elapsed);
         }
+        if let Some(start) = self.start_time_cpu_us {
+            let own = cpu_time().saturating_sub(Duration::from_micros(start));
+            let parents = Duration::from_micros(self.parent_cpu_time_us.unwrap_or(0));
+            metrics.set_duration("api_server", "process_startup_time_cpu_us", own + parents);
+        }
+    }
+}
 
-        let sources: [RawFd; 2] = [
-            termination.as_raw_fd(),
-            server.as_ref().map_or(-1, Server::as_raw_fd),
-        ];
-        let mut metrics_due = None;
-        let ending = loop {
-            let timeout = server
-                .as_ref()
-                .and_then(Server::timeout)
-                .unwrap_or(Duration::MAX);
-            if let Some(machine) = &mut instance.machine {
-                let due = metrics_due.get_or_insert_with(|| {
-                    sources
-                        .iter()
-                        .filter(|&&source| source >= 0)
-                        .for_each(|source| machine.wake_on(source));
-                    if self.no_api {
-                        machine.confine_this_thread()
-                    } else {
-                        crate::confinement().enter(&vmm_confine::Role::api())
-                    }
-                    Instant::now()
-                });
-                if let Some(outcome) = machine.poll(Some(
-                    due.saturating_duration_since(Instant::now()).min(timeout),
-                )) {
-                    break Ok(outcome);
-                }
-                if *due <= Instant::now() {
-                    *due = Instant::now() + Metrics::PERIOD;
-                    _ = instance.write_metrics();
-                }
-            } else {
-                crate::console::poll(
-                    sources.map(|source| (source, libc::POLLIN)),
-                    timeout.as_millis().try_into().unwrap_or(-1),
-                );
+/// Reads a file, which may be a pipe.
+fn read(path: &Path) -> Result<Vec<u8>, Fault> {
+    let mut bytes = Vec::new();
+    let file = File::open(path).map_err(Fault::new)?;
+    file.take(MAX_FILE + 1)
+        .read_to_end(&mut bytes)
+        .map_err(Fault::new)?;
+    if bytes.len() as u64 > MAX_FILE {
+        return Err(Fault::new("it is larger than 64 MiB"));
+    }
+    Ok(bytes)
+}
+
+fn load_metadata(instance: &mut Instance, path: &Path) -> Result<(), Fault> {
+    let bytes = read(path)?;
+    let document = json::parse(&json::decode(&bytes)?)?;
+    instance.apply(Request::PutMmds(document))?;
+    Ok(())
+}
+
+fn start_from_file(instance: &mut Instance, path: &Path) -> Result<(), Fault> {
+    let bytes = read(path)?;
+    let text = json::decode(&bytes)?;
+    let read_other = |path: &str| {
+        read(path.as_ref()).map_err(|fault| Fault::new(format!("cannot read {path}: {fault}")))
+    };
+    for step in config_file::read(&text, read_other)? {
+        let applied = instance.apply(step.request);
+        applied.map_err(|fault| step.origin.explain(fault))?;
+    }
+    instance.start()
+}
+
+/// The process's main thread, which serves requests and drives the machine.
+struct Process {
+    instance: Instance,
+    server: Option<Server>,
+    signals: Signals,
+    confinement: Confinement,
+}
+
+impl Process {
+    fn run(mut self) -> ExitCode {
+        let ending = match self.serve_until_start() {
+            Some(ending) => ending,
+            None => {
+                self.watch_machine();
+                self.confine();
+                self.serve_until_end()
             }
-            if let Some(signal) = termination.take() {
-                break Err(signal);
-            }
-            server
-                .iter_mut()
-                .for_each(|server| server.serve(|call| instance.answer(call)));
         };
+        drop(self.server);
+        _ = self.instance.write_metrics();
+        log_ending(&ending);
+        match self.instance.into_machine() {
+            Some(machine) => finish(machine, None, ending, &self.signals),
+            None => ending.exit(),
+        }
+    }
 
-        drop(server);
-        _ = instance.write_metrics();
-        match &ending {
-            // Standard error gets the reason in any case.
-            Ok(Outcome::Failed(reason)) if logger::has_file() => log::error!("{reason}"),
-            Ok(Outcome::Failed(_)) | Err(_) => {}
-            Ok(outcome) => log::info!("the machine has ended: {outcome:?}"),
+    /// Returns when the machine has started, or with the signal that has come first.
+    fn serve_until_start(&mut self) -> Option<Ending> {
+        let server = self.server.as_ref().map_or(stream::NONE, Server::as_raw_fd);
+        while self.instance.machine().is_none() {
+            wait_readable([self.signals.as_raw_fd(), server], self.server_timeout());
+            if let Some(signal) = self.signals.take() {
+                return Some(Ending::Signal(signal));
+            }
+            self.serve_requests();
         }
-        match (instance.machine, ending) {
-            (Some(machine), ending) => Ok(finish(machine, ending, &termination)),
-            (None, ending) => Ok(ending.unwrap_or_else(|signal| signal.die()).status().into()),
+        None
+    }
+
+    /// From now on, the machine's event loop does the waiting.
+    fn watch_machine(&mut self) {
+        let Some(machine) = self.instance.machine() else {
+            return;
+        };
+        machine.wake_on(&self.signals);
+        if let Some(server) = &self.server {
+            machine.wake_on(server);
         }
+    }
+
+    /// Requests can name any file, so only a process without the API can do without opening them.
+    fn confine(&mut self) {
+        match self.instance.machine() {
+            Some(machine) if self.server.is_none() => machine.confine_this_thread(),
+            _ => self.confinement.enter(&Role::api()),
+        }
+    }
+
+    fn serve_until_end(&mut self) -> Ending {
+        let mut metrics_due = Instant::now();
+        loop {
+            let until_metrics = metrics_due.saturating_duration_since(Instant::now());
+            let timeout = until_metrics.min(self.server_timeout().unwrap_or(Duration::MAX));
+            if let Some(machine) = self.instance.machine()
+                && let Some(outcome) = machine.poll(Some(timeout))
+            {
+                return Ending::Machine(outcome);
+            }
+            if metrics_due <= Instant::now() {
+                metrics_due = Instant::now() + Metrics::PERIOD;
+                _ = self.instance.write_metrics();
+            }
+            if let Some(signal) = self.signals.take() {
+                return Ending::Signal(signal);
+            }
+            self.serve_requests();
+        }
+    }
+
+    fn server_timeout(&self) -> Option<Duration> {
+        self.server.as_ref()?.timeout()
+    }
+
+    fn serve_requests(&mut self) {
+        if let Some(server) = &mut self.server {
+            server.serve(|call| self.instance.answer(call));
+        }
+    }
+}
+
+fn log_ending(ending: &Ending) {
+    match ending {
+        // Standard error gets the report in any case.
+        Ending::Machine(Outcome::Failed(report)) if logger::has_file() => log::error!("{report}"),
+        Ending::Machine(Outcome::Failed(_)) | Ending::Signal(_) => {}
+        Ending::Machine(outcome) => log::info!("the machine has ended: {outcome:?}"),
     }
 }

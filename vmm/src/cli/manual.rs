@@ -1,5 +1,5 @@
-//! Generates the man pages and the shell completions in `dist/` from the flags, and checks that the committed ones are
-//! current. Only tests compile this, so it adds nothing to the program.
+//! Generates the man pages and the shell completions in `dist/` from the flags, and checks that
+//! the committed ones are current. Only tests compile this, so it adds nothing to the program.
 
 use std::io::Write;
 use std::path::Path;
@@ -9,21 +9,27 @@ use clap_complete::{Generator, Shell};
 
 use super::Arguments;
 
-fn man_page(command: clap::Command) -> (String, Vec<u8>) {
-    let (page, mut text) = (clap_mangen::Man::new(command).source("vmm"), Vec::new());
-    page.render(&mut text).unwrap();
-    writeln!(
-        text,
-        ".SH \"SEE ALSO\"\nThe whole manual is in /usr/share/doc/vmm."
-    )
-    .unwrap();
-    (format!("man/{}", page.get_filename()), text)
+/// A file below `dist/`.
+struct Generated {
+    name: String,
+    contents: Vec<u8>,
 }
 
-fn completions(shell: Shell) -> (String, Vec<u8>) {
-    let mut text = Vec::new();
-    clap_complete::generate(shell, &mut Arguments::command(), "vmm", &mut text);
-    (format!("completions/{}", shell.file_name("vmm")), text)
+fn man_page(command: clap::Command) -> Generated {
+    const SEE_ALSO: &str = ".SH \"SEE ALSO\"\nThe whole manual is in /usr/share/doc/vmm.";
+    let page = clap_mangen::Man::new(command).source("vmm");
+    let mut contents = Vec::new();
+    page.render(&mut contents).unwrap();
+    writeln!(contents, "{SEE_ALSO}").unwrap();
+    let name = format!("man/{}", page.get_filename());
+    Generated { name, contents }
+}
+
+fn completions(shell: Shell) -> Generated {
+    let mut contents = Vec::new();
+    clap_complete::generate(shell, &mut Arguments::command(), "vmm", &mut contents);
+    let name = format!("completions/{}", shell.file_name("vmm"));
+    Generated { name, contents }
 }
 
 #[test]
@@ -35,14 +41,16 @@ fn the_committed_pages_and_completions_are_current() {
         .chain([&command])
         .cloned()
         .map(man_page);
-    for (name, text) in pages.chain([Shell::Bash, Shell::Fish, Shell::Zsh].map(completions)) {
+    for Generated { name, contents } in
+        pages.chain([Shell::Bash, Shell::Fish, Shell::Zsh].map(completions))
+    {
         let path = Path::new(env!("CARGO_MANIFEST_DIR"))
             .join("../dist")
             .join(&name);
         if std::env::var_os("UPDATE_MANUAL").is_some() {
-            std::fs::write(&path, &text).unwrap();
+            std::fs::write(&path, &contents).unwrap();
         }
-        let is_current = std::fs::read(path).is_ok_and(|committed| committed == text);
+        let is_current = std::fs::read(path).is_ok_and(|committed| committed == contents);
         assert!(
             is_current,
             "dist/{name} is stale; run `UPDATE_MANUAL=1 cargo test -p vmm --lib manual`"

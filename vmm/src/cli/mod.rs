@@ -1,28 +1,37 @@
 //! The command line.
 
+mod boot;
 mod confinement;
 mod devices;
 mod doctor;
+mod ending;
 mod firecracker;
+mod id;
+mod jail;
 #[cfg(test)]
 mod manual;
 mod run;
-pub mod signals;
+mod signals;
 
-use std::io::Write;
+use std::env;
+use std::io::{self, Write};
 use std::path::PathBuf;
 use std::process::ExitCode;
-use std::time::Duration;
 
 use clap::{Args, CommandFactory, FromArgMatches, Parser, Subcommand};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
-use vmm_guest::wire;
+use vmm_host::{Failure, HostError, say};
 
-use self::signals::{Signal, Termination};
-use crate::config::{Accel, Boot, CpuModel, HugePages, KernelConfig, VmConfig};
-use crate::engine::STATISTICS;
-use crate::jail::JailArguments;
-use crate::{Error, Machine, Outcome, gdb, say, size, snapshot};
+use self::boot::MachineArguments;
+use self::confinement::ConfinementArguments;
+#[cfg(test)]
+pub use self::devices::parse_share;
+use self::firecracker::ApiArguments;
+use self::jail::JailArguments;
+use self::run::RunArguments;
+
+/// The exit status for a mistake in the flags, which is clap's too.
+const BAD_REQUEST: u8 = 2;
 
 const EXAMPLE: &str =
     "Boot a distribution's kernel to a shell:\n  vmm --kernel /boot/vmlinuz --mem 512M";
@@ -43,15 +52,15 @@ struct Arguments {
     #[arg(long, value_name = "FILE")]
     describe_snapshot: Option<PathBuf>,
     #[command(flatten)]
-    api: Option<firecracker::ApiArguments>,
+    api: Option<ApiArguments>,
     #[command(flatten)]
-    confinement: confinement::ConfinementArguments,
+    confinement: ConfinementArguments,
 }
 
 #[derive(Subcommand)]
 enum Command {
     /// Runs a command in a machine of its own, with its streams and its exit status
-    Run(Box<run::RunArguments>),
+    Run(Box<RunArguments>),
     /// Starts a monitor in a jail, with the flags of Firecracker's jailer
     Jail(JailArguments),
     /// Says what this host supports, and how to mend what it lacks
@@ -66,176 +75,125 @@ enum Command {
     },
 }
 
-#[derive(Args)]
-struct MachineArguments {
-    /// A bzImage, an ELF vmlinux or a Multiboot image
-    #[arg(long, value_name = "FILE", group = "source")]
-    kernel: Option<PathBuf>,
-    /// An initrd in place of the built-in one, or a Multiboot module; may be repeated
-    #[arg(long, value_name = "FILE", requires = "kernel")]
-    initrd: Vec<PathBuf>,
-    /// Added to the kernel's default command line
-    #[arg(
-        long,
-        value_name = "TEXT",
-        requires = "kernel",
-        allow_hyphen_values = true
-    )]
-    cmdline: Option<String>,
-    /// The guest's memory, such as 512M or 1.5G
-    #[arg(long, value_name = "SIZE", default_value = "512M", value_parser = size::parse, allow_hyphen_values = true)]
-    mem: u64,
-    /// The number of vCPUs, from 1 to 32
-    #[arg(long, value_name = "N", default_value_t = 1, value_parser = clap::value_parser!(u8).range(1..=32), allow_negative_numbers = true)]
-    cpus: u8,
-    /// The engine: auto, kvm or soft
-    #[arg(long, value_name = "ENGINE", env = "VMM_ACCEL", default_value = "auto")]
-    accel: Accel,
-    /// The processor that the guest sees: host, x86-64-v2 or x86-64-v3
-    #[arg(long, value_name = "MODEL", default_value = "host")]
-    cpu: CpuModel,
-    /// The kernel's modules, if they are not in a lib/modules beside it or on the host
-    #[arg(long, value_name = "DIR", conflicts_with = "firmware")]
-    modules: Option<PathBuf>,
-    /// A ROM image to start from the reset vector, in place of a kernel
-    #[arg(long, value_name = "FILE", group = "source")]
-    firmware: Option<PathBuf>,
-    /// Adds QEMU's isa-debug-exit at port 0xf4, and its pc-testdev
-    #[arg(long)]
-    test_devices: bool,
-    /// Waits for gdb at a PORT on the loopback address, at HOST:PORT or at a Unix socket's ./PATH
-    #[arg(long, value_name = "ADDRESS")]
-    gdb: Option<String>,
-    #[command(flatten)]
-    devices: devices::DeviceArguments,
+/// The name that the program was started under, by which it stands in for Firecracker's programs.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Name {
+    Vmm,
+    Firecracker,
+    Jailer,
 }
 
-impl MachineArguments {
-    fn into_config(self) -> Result<VmConfig, Error> {
-        let Self {
-            initrd: initrds,
-            modules,
-            ..
-        } = self;
-        let cmdline = self.cmdline.unwrap_or_default();
-        let kernel = self.kernel.map(|path| {
-            Boot::Kernel(KernelConfig {
-                path,
-                initrds,
-                cmdline,
-                modules,
-                ..Default::default()
-            })
-        });
-        let boot = kernel.or(self.firmware.map(Boot::Firmware));
-        Ok(VmConfig {
-            memory: self.mem,
-            huge_pages: HugePages::Transparent,
-            cpus: self.cpus,
-            cpu: self.cpu,
-            accel: self.accel,
-            devices: self.devices.into_config()?,
-            test_devices: self.test_devices,
-            ..VmConfig::new(boot.ok_or(Error::Config(
-                "there is nothing to run; give --kernel FILE, or see --help".into(),
-            ))?)
-        })
+impl Name {
+    fn of_this_process() -> Self {
+        let path = PathBuf::from(env::args_os().next().unwrap_or_default());
+        let name = path.file_name().unwrap_or_default().as_encoded_bytes();
+        if name.starts_with(b"jailer") {
+            Self::Jailer
+        } else if name.starts_with(b"firecracker") {
+            Self::Firecracker
+        } else {
+            Self::Vmm
+        }
     }
 }
 
 /// The `vmm` program.
 pub fn main() -> ExitCode {
-    let name = std::env::args_os()
-        .next()
-        .map(PathBuf::from)
-        .unwrap_or_default();
-    let is_named = |prefix: &str| {
-        name.file_name()
-            .is_some_and(|name| name.as_encoded_bytes().starts_with(prefix.as_bytes()))
-    };
-    if is_named("jailer") {
-        let jailer = clap::Command::new("Jailer").version(api_version());
-        let arguments =
-            JailArguments::from_arg_matches(&JailArguments::augment_args(jailer).get_matches());
-        return arguments
-            .unwrap_or_else(|error| error.exit())
-            .run()
-            .unwrap_or_else(fail);
+    let name = Name::of_this_process();
+    if name == Name::Jailer {
+        return parse_as_jailer().run().unwrap_or_else(fail);
     }
+    let arguments = match parse(name) {
+        Ok(arguments) => arguments,
+        Err(error) => return refuse_flags(&error),
+    };
+    allow_many_descriptors();
+    let result = match arguments.command {
+        Some(command) => command.run(),
+        None => arguments.run_without_command(name),
+    };
+    result.unwrap_or_else(fail)
+}
+
+fn parse_as_jailer() -> JailArguments {
+    let jailer = clap::Command::new("Jailer").version(api_version());
+    let matches = JailArguments::augment_args(jailer).get_matches();
+    JailArguments::from_arg_matches(&matches).unwrap_or_else(|error| error.exit())
+}
+
+fn parse(name: Name) -> Result<Arguments, clap::Error> {
     let mut command = Arguments::command();
-    if is_named("firecracker") {
+    if name == Name::Firecracker {
         command = command
             .name("Firecracker")
             .version(api_version())
             .arg_required_else_help(false);
     }
-    let arguments = match command
-        .try_get_matches()
-        .and_then(|matches| Arguments::from_arg_matches(&matches))
-    {
-        Ok(arguments) => arguments,
-        // Every other status is the command's own.
-        Err(error)
-            if error.use_stderr()
-                && std::env::args_os().nth(1).is_some_and(|word| word == "run") =>
-        {
-            _ = error.print();
-            return wire::FAILED.into();
-        }
-        Err(error) => error.exit(),
-    };
-    allow_many_descriptors();
-    let has_guest = arguments.machine.kernel.is_some() || arguments.machine.firmware.is_some();
-    let api = arguments
-        .api
-        .or_else(|| (is_named("firecracker") && !has_guest).then(Default::default));
-    let result = match arguments.command {
-        Some(Command::Run(arguments)) => arguments.run().or_else(|error| {
-            say(error);
-            Ok(wire::FAILED.into())
-        }),
-        Some(Command::Jail(arguments)) => arguments.run(),
-        None if let Err(error) = arguments.confinement.apply() => Err(error),
-        Some(Command::Doctor) => print(&doctor::report()),
-        Some(Command::MergeSnapshots { base, diffs }) => {
-            snapshot::merge(&base, &diffs).map(|()| ExitCode::SUCCESS)
-        }
-        None if arguments.snapshot_version => print_version(snapshot::VERSION),
-        None if let Some(path) = &arguments.describe_snapshot => {
-            snapshot::version_of(path).and_then(print_version)
-        }
-        None if let Some(api) = api => {
-            let machine = MachineArguments {
-                kernel: Some(PathBuf::new()),
-                ..arguments.machine
-            };
-            machine.into_config().and_then(|base| api.serve(base))
-        }
-        None => boot(arguments.machine),
-    };
-    result.unwrap_or_else(fail)
+    Arguments::from_arg_matches(&command.try_get_matches()?)
 }
 
-/// The usual soft limit of 1,024 is for programs that call `select`. A guest that stays within its devices' limits can
-/// hold more than that, and would leave none for the API.
+/// Prints a mistake in the flags, or the help that they ask for.
+fn refuse_flags(error: &clap::Error) -> ExitCode {
+    let is_run = env::args_os().nth(1).is_some_and(|word| word == "run");
+    if is_run && error.use_stderr() {
+        // Every other status is the command's own.
+        _ = error.print();
+        return vmm_sandbox::FAILED.into();
+    }
+    error.exit()
+}
+
+impl Command {
+    fn run(self) -> Result<ExitCode, Failure> {
+        match self {
+            Self::Run(arguments) => Ok(arguments.run()),
+            Self::Jail(arguments) => arguments.run(),
+            Self::Doctor => print(&doctor::report()),
+            Self::MergeSnapshots { base, diffs } => {
+                vmm_snapshot::merge(&base, &diffs)?;
+                Ok(ExitCode::SUCCESS)
+            }
+        }
+    }
+}
+
+impl Arguments {
+    fn run_without_command(self, name: Name) -> Result<ExitCode, Failure> {
+        let confinement = self.confinement.load()?;
+        if self.snapshot_version {
+            return print_version(vmm_machine::FORMAT_VERSION);
+        }
+        if let Some(path) = &self.describe_snapshot {
+            return print_version(vmm_snapshot::version_of(path)?);
+        }
+        let api = match self.api {
+            Some(api) => api,
+            None if name == Name::Firecracker && !self.machine.has_guest() => {
+                ApiArguments::default()
+            }
+            None => return self.machine.boot(confinement),
+        };
+        api.serve(self.machine.into_spec()?, confinement)
+    }
+}
+
+/// The usual soft limit of 1,024 is for programs that call `select`. A guest that stays within its
+/// devices' limits can hold more than that, and would leave none for the API.
 fn allow_many_descriptors() {
     let maximum = getrlimit(Resource::Nofile).maximum;
-    _ = setrlimit(
-        Resource::Nofile,
-        Rlimit {
-            current: maximum,
-            maximum,
-        },
-    );
+    let limit = Rlimit {
+        current: maximum,
+        maximum,
+    };
+    _ = setrlimit(Resource::Nofile, limit);
 }
 
-fn fail(error: Error) -> ExitCode {
-    say(&error);
-    ExitCode::from(if matches!(error, Error::Config(_)) {
-        2
-    } else {
-        1
-    })
+fn fail(failure: Failure) -> ExitCode {
+    say(&failure);
+    match failure {
+        Failure::Request(_) => BAD_REQUEST.into(),
+        _ => ExitCode::FAILURE,
+    }
 }
 
 /// What launchers read from `--version`, under the names of Firecracker's programs.
@@ -243,79 +201,14 @@ fn api_version() -> &'static str {
     format!("v{}", vmm_firecracker::FIRECRACKER_VERSION).leak()
 }
 
-fn print(text: &str) -> Result<ExitCode, Error> {
-    std::io::stdout()
+fn print(text: &str) -> Result<ExitCode, Failure> {
+    io::stdout()
         .write_all(text.as_bytes())
-        .map(|()| ExitCode::SUCCESS)
-        .map_err(Error::host("write to standard output"))
+        .map_err(HostError::of("write to standard output"))?;
+    Ok(ExitCode::SUCCESS)
 }
 
 /// In the form that Firecracker's launchers parse.
-fn print_version(version: u32) -> Result<ExitCode, Error> {
+fn print_version(version: u32) -> Result<ExitCode, Failure> {
     print(&format!("v{version}.0.0\n"))
-}
-
-fn boot(arguments: MachineArguments) -> Result<ExitCode, Error> {
-    let debugger = arguments
-        .gdb
-        .as_deref()
-        .map(gdb::Listener::bind)
-        .transpose()?;
-    let termination = Termination::new().map_err(Error::host("watch for signals"))?;
-    let mut machine = Machine::new(&arguments.into_config()?)?;
-    machine.wake_on(&termination);
-    match debugger {
-        Some(listener) => {
-            say(format_args!(
-                "waiting for gdb: target remote {}",
-                listener.address()
-            ));
-            machine.serve_gdb(listener)?;
-        }
-        None => machine.resume()?,
-    }
-    machine.confine_this_thread();
-    loop {
-        if let Some(ending) = machine
-            .poll(None)
-            .map(Ok)
-            .or_else(|| termination.take().map(Err))
-        {
-            return Ok(finish(machine, ending, &termination));
-        }
-    }
-}
-
-/// Writes out the console, restores the terminal and reports how the machine ended. A signal ends the process.
-pub(crate) fn finish(
-    mut machine: Machine,
-    mut ending: Result<Outcome, Signal>,
-    termination: &Termination,
-) -> ExitCode {
-    const PATIENCE: Duration = Duration::from_millis(100);
-    _ = machine.pause();
-    while !machine.drain_console(PATIENCE)
-        && ending
-            .as_ref()
-            .is_ok_and(|outcome| *outcome != Outcome::Quit)
-    {
-        ending = termination.take().map_or(ending, Err);
-    }
-    drop(machine);
-    let rescues = STATISTICS.rescues();
-    if !rescues.is_empty() {
-        let counts: Vec<_> = rescues
-            .iter()
-            .map(|(mnemonic, count)| format!("{mnemonic} {count}"))
-            .collect();
-        say(format_args!(
-            "emulated what KVM gave up on: {}",
-            counts.join(", ")
-        ));
-    }
-    let outcome = ending.unwrap_or_else(|signal| signal.die());
-    if let Outcome::Failed(reason) = &outcome {
-        say(reason);
-    }
-    outcome.status().into()
 }

@@ -1,4 +1,4 @@
-//! The signals that ask the process to end, as a descriptor for the event loop.
+//! Signals, as a descriptor for an event loop.
 #![allow(unsafe_code, reason = "std has no interface to signals")]
 
 use std::fs::File;
@@ -8,48 +8,54 @@ use std::os::fd::{AsRawFd, FromRawFd, RawFd};
 use libc::{SIGHUP, SIGINT, SIGTERM};
 use vmm_sys_util::signal::{block_signal, create_sigset, unblock_signal};
 
-pub struct Termination(File);
+/// Signals that are held back, and can be read.
+pub struct Signals(File);
 
-impl Termination {
-    /// Holds the signals back in this thread and in those that it starts from now on.
-    pub fn new() -> io::Result<Self> {
-        Self::of(&[SIGTERM, SIGINT, SIGHUP])
+/// Under `nohup`, or in the background of a script, some signals are to be ignored.
+fn is_ignored(signal: i32) -> bool {
+    // SAFETY: zeros are a valid `sigaction`.
+    let mut action: libc::sigaction = unsafe { std::mem::zeroed() };
+    // SAFETY: the call only fills it.
+    let result = unsafe { libc::sigaction(signal, std::ptr::null(), &raw mut action) };
+    result == 0 && action.sa_sigaction == libc::SIG_IGN
+}
+
+impl Signals {
+    /// Holds back those that ask the process to end.
+    pub fn for_termination() -> io::Result<Self> {
+        Self::hold(&[SIGTERM, SIGINT, SIGHUP])
     }
 
-    /// The same for these signals.
-    pub fn of(signals: &[i32]) -> io::Result<Self> {
-        let heeded = |&signal: &i32| {
-            // SAFETY: zeros are a valid `sigaction`, and the call only fills it.
-            unsafe {
-                let mut action: libc::sigaction = std::mem::zeroed();
-                libc::sigaction(signal, std::ptr::null(), &raw mut action) != 0
-                    || action.sa_sigaction != libc::SIG_IGN
-            }
-        };
-        // Under `nohup`, or in the background of a script, some are to be ignored.
-        let signals: Vec<_> = signals.iter().copied().filter(heeded).collect();
-        signals.iter().for_each(|&signal| _ = block_signal(signal));
-        let set = create_sigset(&signals)?;
-        // SAFETY: the set is initialized, and outlives the call.
-        match unsafe { libc::signalfd(-1, &raw const set, libc::SFD_CLOEXEC | libc::SFD_NONBLOCK) }
-        {
-            -1 => Err(io::Error::last_os_error()),
-            // SAFETY: the descriptor is new, and nothing else owns it.
-            fd => Ok(Self(unsafe { File::from_raw_fd(fd) })),
+    /// Holds the signals back in this thread and in those that it starts from now on.
+    pub fn hold(signals: &[i32]) -> io::Result<Self> {
+        let mut heeded = signals.to_vec();
+        heeded.retain(|&signal| !is_ignored(signal));
+        for &signal in &heeded {
+            // It fails only for one that is held back already.
+            _ = block_signal(signal);
         }
+        let set = create_sigset(&heeded)?;
+        let flags = libc::SFD_CLOEXEC | libc::SFD_NONBLOCK;
+        // SAFETY: the set is initialized, and outlives the call.
+        let fd = unsafe { libc::signalfd(-1, &raw const set, flags) };
+        if fd < 0 {
+            return Err(io::Error::last_os_error());
+        }
+        // SAFETY: the descriptor is new, and nothing else owns it.
+        Ok(Self(unsafe { File::from_raw_fd(fd) }))
     }
 
     /// A signal that has come.
     pub fn take(&self) -> Option<Signal> {
         let mut information = [0; size_of::<libc::signalfd_siginfo>()];
-        (&self.0)
-            .read_exact(&mut information)
-            .ok()
-            .map(|()| Signal(information[0].into()))
+        (&self.0).read_exact(&mut information).ok()?;
+        // The structure starts with `ssi_signo`.
+        let number = i32::from_ne_bytes(*information.first_chunk()?);
+        Some(Signal(number))
     }
 }
 
-impl AsRawFd for Termination {
+impl AsRawFd for Signals {
     fn as_raw_fd(&self) -> RawFd {
         self.0.as_raw_fd()
     }

@@ -13,6 +13,7 @@ use smoltcp::wire::{
     ArpOperation, ArpPacket, ArpRepr, ETHERNET_HEADER_LEN, EthernetAddress, EthernetFrame,
     EthernetProtocol, HardwareAddress, IpCidr, IpProtocol, Ipv4Packet, TcpPacket,
 };
+use vmm_machine::spec::Interceptor;
 
 use super::Service;
 use super::service::count;
@@ -241,6 +242,24 @@ impl Endpoint {
             }
             !is_over
         });
+    }
+}
+
+impl Interceptor for Endpoint {
+    fn wants(&self, frame: &[u8]) -> bool {
+        self.wants(frame)
+    }
+
+    fn receive(&mut self, frame: &[u8]) {
+        self.receive(frame);
+    }
+
+    fn transmit(&mut self) -> Option<Vec<u8>> {
+        self.transmit()
+    }
+
+    fn next_timeout(&mut self) -> Option<Duration> {
+        self.next_timeout()
     }
 }
 

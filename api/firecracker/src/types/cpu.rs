@@ -119,15 +119,10 @@ impl fmt::Display for Number {
 /// New values for some bits of a register.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Bitmap<const BITS: u32> {
-    mask: u64,
-    value: u64,
-}
-
-impl<const BITS: u32> Bitmap<BITS> {
-    /// `old` with the bits changed.
-    pub fn apply(self, old: u64) -> u64 {
-        old & !self.mask | self.value
-    }
+    /// The bits that change.
+    pub mask: u64,
+    /// Their values.
+    pub value: u64,
 }
 
 impl<const BITS: u32> FromStr for Bitmap<BITS> {

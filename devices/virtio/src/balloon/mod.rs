@@ -3,6 +3,7 @@
 
 mod model;
 mod saved;
+pub mod spec;
 mod wire;
 
 pub use model::{Balloon, BalloonOptions, BalloonStatus};

@@ -3,6 +3,7 @@
 mod disk;
 mod model;
 mod saved;
+pub mod spec;
 mod wire;
 
 pub use model::{Block, BlockOptions};

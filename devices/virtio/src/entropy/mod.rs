@@ -2,5 +2,6 @@
 
 mod model;
 mod saved;
+pub mod spec;
 
 pub use model::Entropy;

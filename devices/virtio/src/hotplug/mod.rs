@@ -2,6 +2,7 @@
 
 mod model;
 mod saved;
+pub mod spec;
 mod wire;
 
 pub use model::{Hotplug, HotplugSizes};

@@ -4,6 +4,7 @@
 mod model;
 mod room;
 mod saved;
+pub mod spec;
 mod tap;
 mod wire;
 

@@ -3,6 +3,7 @@
 mod file;
 mod model;
 mod saved;
+pub mod spec;
 
 pub use file::{FileError, PmemFile};
 pub use model::Pmem;

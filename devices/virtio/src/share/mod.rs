@@ -11,6 +11,7 @@ mod protocol;
 mod role;
 mod saved;
 mod server;
+pub mod spec;
 mod tree;
 
 pub use directory::Directory;

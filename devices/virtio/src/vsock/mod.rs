@@ -9,6 +9,7 @@ mod listener;
 mod model;
 mod packet;
 mod saved;
+pub mod spec;
 mod switch;
 
 pub use listener::Listener;

@@ -1,0 +1,92 @@
+//! The user-mode network and the shared directories, set up for whichever root is current.
+
+use core::ffi::CStr;
+
+use crate::settings::{Key, Settings};
+use crate::sys::{self, EINVAL, InterfaceRequest, MS_BIND, MS_RDONLY, Route, SocketAddress, say};
+
+const RESOLVER_FILE: &CStr = c"/etc/resolv.conf";
+/// On a filesystem that can always be written.
+const OWN_RESOLVER_FILE: &CStr = c"/dev/.resolv.conf";
+const IFF_UP: u16 = 1;
+const PATH_MAX: usize = 4096;
+
+/// Something could not be set up, and standard error has been told what.
+pub struct Incomplete;
+
+/// Sets up all that it can. `/dev` must be mounted.
+pub fn start(settings: Settings) -> Result<(), Incomplete> {
+    let mut outcome = Ok(());
+    if settings.has(Key::Address) && configure_network(settings).is_err() {
+        outcome = Err(Incomplete);
+        say(&[
+            c"cannot set the network up; ",
+            c"if the kernel's driver is a module, name it with --modules DIR",
+        ]);
+    }
+    let mount_points = settings.all(Key::ShareMountPoint);
+    for (tag, mount_point) in settings.all(Key::ShareTag).zip(mount_points) {
+        let is_read_only = settings.all(Key::ShareReadOnly).any(|other| other == tag);
+        let flags = if is_read_only { MS_RDONLY } else { 0 };
+        make_directories(mount_point);
+        if sys::mount(tag, mount_point, c"virtiofs", flags, c"").is_err() {
+            outcome = Err(Incomplete);
+            say(&[
+                c"cannot mount a share on ",
+                mount_point,
+                c"; it needs the virtiofs driver and a directory there",
+            ]);
+        }
+    }
+    outcome
+}
+
+/// Makes a directory and its parents, as far as it can.
+pub fn make_directories(path: &CStr) {
+    let mut prefix = [0; PATH_MAX];
+    let bytes = path.to_bytes_with_nul().iter().take(PATH_MAX - 1);
+    for (length, &byte) in bytes.enumerate() {
+        if matches!(byte, b'/' | 0)
+            && let Ok(directory) = CStr::from_bytes_until_nul(&prefix)
+        {
+            _ = sys::mkdir(directory);
+        }
+        prefix[length] = byte;
+    }
+}
+
+/// Brings an interface up.
+pub(crate) fn raise(name: &[u8]) -> sys::Result {
+    let socket = sys::udp_socket()?;
+    let raised = sys::set_interface_flags(socket, &InterfaceRequest::new(name, IFF_UP));
+    _ = sys::close(socket);
+    raised.map(drop)
+}
+
+fn configure_network(settings: Settings) -> sys::Result {
+    let address = |key: Key| settings.parse(key).map(SocketAddress::new).ok_or(EINVAL);
+    let name = settings.get(Key::Interface).ok_or(EINVAL)?.to_bytes();
+    let socket = sys::udp_socket()?;
+    sys::set_interface_address(socket, &InterfaceRequest::new(name, address(Key::Address)?))?;
+    sys::set_interface_netmask(socket, &InterfaceRequest::new(name, address(Key::Netmask)?))?;
+    raise(name)?;
+    sys::add_route(socket, &Route::default_via(address(Key::Gateway)?))?;
+    sys::close(socket)?;
+
+    // A root disk keeps its own file: ours is laid over it, unless it has none to cover.
+    let resolver = settings.get(Key::Resolver).unwrap_or(c"");
+    if cover_resolver_file(resolver).is_err() {
+        _ = write_resolver_file(RESOLVER_FILE, resolver);
+    }
+    Ok(())
+}
+
+fn cover_resolver_file(resolver: &CStr) -> sys::Result {
+    write_resolver_file(OWN_RESOLVER_FILE, resolver)?;
+    sys::mount(OWN_RESOLVER_FILE, RESOLVER_FILE, c"", MS_BIND, c"")?;
+    Ok(())
+}
+
+fn write_resolver_file(path: &CStr, resolver: &CStr) -> sys::Result {
+    sys::write_new_file(path, &[b"nameserver ", resolver.to_bytes(), b"\n"])
+}

@@ -1,0 +1,76 @@
+//! The end of a process that has driven a machine.
+
+use std::process::ExitCode;
+use std::time::Duration;
+
+use vmm_debugger::Debugger;
+use vmm_host::say;
+use vmm_machine::{Machine, Outcome, Statistics};
+
+use super::signals::{Signal, Signals};
+
+/// How long the console may take before we look for a signal again.
+const PATIENCE: Duration = Duration::from_millis(100);
+
+/// Why the process ends.
+pub enum Ending {
+    Machine(Outcome),
+    Signal(Signal),
+}
+
+impl Ending {
+    /// Whether the user has asked for the end, and so does not want to wait.
+    fn is_urgent(&self) -> bool {
+        matches!(self, Self::Signal(_) | Self::Machine(Outcome::Quit))
+    }
+
+    /// Reports the ending, and returns the exit status. A signal ends the process instead.
+    pub fn exit(self) -> ExitCode {
+        let outcome = match self {
+            Self::Machine(outcome) => outcome,
+            Self::Signal(signal) => signal.die(),
+        };
+        if let Outcome::Failed(report) = &outcome {
+            say(report);
+        }
+        crate::machine::Outcome::of(outcome).status().into()
+    }
+}
+
+/// Writes out the console, restores the terminal and reports how the machine ended.
+pub fn finish(
+    mut machine: Machine,
+    debugger: Option<Debugger>,
+    mut ending: Ending,
+    signals: &Signals,
+) -> ExitCode {
+    _ = machine.pause();
+    loop {
+        let is_drained = machine.drain_console(PATIENCE);
+        if is_drained || ending.is_urgent() {
+            break;
+        }
+        if let Some(signal) = signals.take() {
+            ending = Ending::Signal(signal);
+        }
+    }
+    let statistics = machine.statistics().clone();
+    drop(machine);
+    if let Some(debugger) = debugger {
+        debugger.join();
+    }
+    report_rescues(&statistics);
+    ending.exit()
+}
+
+fn report_rescues(statistics: &Statistics) {
+    let counts: Vec<String> = statistics
+        .rescues()
+        .iter()
+        .map(|(mnemonic, count)| format!("{mnemonic} {count}"))
+        .collect();
+    if !counts.is_empty() {
+        let counts = counts.join(", ");
+        say(format_args!("emulated what KVM gave up on: {counts}"));
+    }
+}
