@@ -1,5 +1,5 @@
-//! OCI layouts with hostile layers and documents. Each becomes a filesystem within the limit, or is refused, and
-//! nothing of it is unpacked on the host.
+//! OCI layouts with hostile layers and documents. Each becomes a filesystem within the limit, or is
+//! refused, and nothing of it is unpacked on the host.
 
 use std::fs;
 use std::os::unix::fs::FileExt;
@@ -7,14 +7,16 @@ use std::path::Path;
 
 use serde_json::{Value, json};
 use sha2::{Digest, Sha256};
+use tar::{EntryType, Header};
 use vmm_image::{Cache, Image, Options};
 
 use crate::compress;
-use crate::input::Input;
+use crate::input::{Input, overwrite};
 use crate::jail::Jail;
 use crate::json::change;
 
 const LIMIT: u64 = 1 << 20;
+const TAR_BLOCK: usize = 512;
 const NAMES: [&str; 12] = [
     "a",
     "b",
@@ -31,10 +33,11 @@ const NAMES: [&str; 12] = [
 ];
 
 fn path(input: &mut Input) -> String {
-    let path = (0..=input.below(3))
-        .map(|_| input.pick(&NAMES))
-        .collect::<Vec<_>>()
-        .join("/");
+    let mut names = Vec::new();
+    for _ in 0..=input.below(3) {
+        names.push(input.pick(&NAMES));
+    }
+    let path = names.join("/");
     if input.one_in(16) {
         path.repeat(input.pick(&[30, 255, 2000]))
     } else {
@@ -43,7 +46,7 @@ fn path(input: &mut Input) -> String {
 }
 
 fn pax_record(input: &mut Input) -> String {
-    let text = match input.pick(&[
+    const KEYS: [&str; 7] = [
         "path",
         "linkpath",
         "size",
@@ -51,61 +54,81 @@ fn pax_record(input: &mut Input) -> String {
         "mtime",
         "GNU.sparse.size",
         "SCHILY.xattr.user.a",
-    ]) {
-        key @ ("path" | "linkpath") => format!(" {key}={}\n", path(input)),
-        key => format!(" {key}={}\n", input.value()),
+    ];
+    let key = input.pick(&KEYS);
+    let value = match key {
+        "path" | "linkpath" => path(input),
+        _ => input.value().to_string(),
     };
+    let text = format!(" {key}={value}\n");
+    // A record's length counts its own digits.
     let length = (1..).find(|length: &usize| *length == text.len() + length.to_string().len());
     format!("{}{text}", length.unwrap_or_default())
 }
 
-fn member(input: &mut Input) -> Vec<u8> {
-    let kind = input.pick(b"005512234567LKxxgS");
-    let mut contents = match kind {
-        b'L' | b'K' => path(input).into(),
-        b'x' | b'g' => (0..=input.below(3))
-            .flat_map(|_| pax_record(input).into_bytes())
-            .collect(),
-        b'0' | b'S' => vec![7; input.pick(&[3, 0, 512, 4097])],
+/// What follows the header of a member with this type flag.
+fn contents(input: &mut Input, kind: EntryType) -> Vec<u8> {
+    match kind {
+        EntryType::GNULongName | EntryType::GNULongLink => path(input).into(),
+        EntryType::XHeader | EntryType::XGlobalHeader => {
+            let mut records = String::new();
+            for _ in 0..=input.below(3) {
+                records += &pax_record(input);
+            }
+            records.into()
+        }
+        EntryType::Regular | EntryType::GNUSparse => vec![7; input.pick(&[3, 0, 512, 4097])],
         _ => Vec::new(),
-    };
-    let (size, real_size) = (input.mostly(contents.len() as u64), input.value());
-    let mut header = if input.one_in(4) {
-        tar::Header::new_ustar()
-    } else {
-        tar::Header::new_gnu()
-    };
-    let old = header.as_old_mut();
-    old.linkflag = [kind];
-    for field in [&mut old.name, &mut old.linkname] {
-        field
-            .iter_mut()
-            .zip(path(input).bytes())
-            .for_each(|(slot, byte)| *slot = byte);
     }
+}
+
+fn header(input: &mut Input, kind: EntryType, true_size: usize) -> Header {
+    let size = input.mostly(true_size as u64);
+    let sparse_size = input.value();
+    let mut header = if input.one_in(4) {
+        Header::new_ustar()
+    } else {
+        Header::new_gnu()
+    };
+    header.set_entry_type(kind);
+    // The setters would refuse the hostile names.
+    overwrite(&mut header.as_old_mut().name, path(input).as_bytes());
+    overwrite(&mut header.as_old_mut().linkname, path(input).as_bytes());
     header.set_size(size);
     header.set_mode(input.mostly(0o755) as u32);
     header.set_uid(input.mostly(0));
-    _ = (
-        header.set_device_major(input.mostly(1) as u32),
-        header.set_device_minor(input.mostly(3) as u32),
-    );
-    if let Some(gnu) = header.as_gnu_mut().filter(|_| kind == b'S') {
-        gnu.set_real_size(real_size);
-        gnu.sparse[0].set_offset(real_size.wrapping_sub(size));
+    header.set_device_major(input.mostly(1) as u32).unwrap();
+    header.set_device_minor(input.mostly(3) as u32).unwrap();
+    if kind == EntryType::GNUSparse
+        && let Some(gnu) = header.as_gnu_mut()
+    {
+        gnu.set_real_size(sparse_size);
+        gnu.sparse[0].set_offset(sparse_size.wrapping_sub(size));
         gnu.sparse[0].set_length(size);
     }
+
     let mut bytes = header.as_bytes().to_vec();
     input.damage(&mut bytes);
-    bytes.resize(512, 0);
+    bytes.resize(TAR_BLOCK, 0);
     header.as_mut_bytes().copy_from_slice(&bytes);
     header.set_cksum();
-    contents.resize(contents.len().next_multiple_of(512), 0);
+    header
+}
+
+fn member(input: &mut Input) -> Vec<u8> {
+    // Tar's type flags, with the usual ones more than once.
+    let kind = EntryType::new(input.pick(b"005512234567LKxxgS"));
+    let mut contents = contents(input, kind);
+    let header = header(input, kind, contents.len());
+    contents.resize(contents.len().next_multiple_of(TAR_BLOCK), 0);
     [header.as_bytes(), &contents[..]].concat()
 }
 
 fn layer(input: &mut Input) -> Vec<u8> {
-    let archive: Vec<u8> = (0..input.below(8)).flat_map(|_| member(input)).collect();
+    let mut archive = Vec::new();
+    for _ in 0..input.below(8) {
+        archive.extend(member(input));
+    }
     let format = input.pick(&[
         compress::none,
         compress::none,
@@ -135,11 +158,20 @@ fn document(input: &mut Input, mut value: Value) -> Vec<u8> {
     value.to_string().into()
 }
 
-fn body(input: &mut Input) -> bool {
+fn write_layout(input: &mut Input) {
     fs::create_dir_all("/layout/blobs/sha256").unwrap();
-    let layers: Vec<_> = (0..=input.below(3)).map(|_| store(&layer(input))).collect();
-    let config = json!({"os": "linux", "architecture": "amd64", "config": {"Cmd": ["sh"], "Env": ["A=b"], "User": "a"}});
+    let mut layers = Vec::new();
+    for _ in 0..=input.below(3) {
+        layers.push(store(&layer(input)));
+    }
+    let config = json!({
+        "os": "linux",
+        "architecture": "amd64",
+        "config": {"Cmd": ["sh"], "Env": ["A=b"], "User": "a"},
+    });
     let config = store(&document(input, config));
+
+    // The manifest, below one index or several.
     let mut bytes = document(input, json!({"config": config, "layers": layers}));
     for _ in 0..input.pick(&[1, 1, 1, 2, 6]) {
         let mut descriptor = store(&bytes);
@@ -148,39 +180,49 @@ fn body(input: &mut Input) -> bool {
         bytes = document(input, json!({"manifests": [descriptor]}));
     }
     fs::write("/layout/index.json", bytes).unwrap();
+}
+
+fn write_archive_of_layout(input: &mut Input) {
     let mut archive = tar::Builder::new(Vec::new());
+    archive.append_dir_all(".", "/layout").unwrap();
+    let mut bytes = archive.into_inner().unwrap();
+    input.damage(&mut bytes);
+    fs::write("/layout.tar", bytes).unwrap();
+}
+
+fn check_size(filesystem: &fs::File) {
+    // The field `blocks` of EROFS's superblock.
+    const BLOCK_COUNT: u64 = 1024 + 36;
+    const BLOCK_SIZE: u64 = 4096;
+    let mut field = [0; 4];
+    filesystem.read_exact_at(&mut field, BLOCK_COUNT).unwrap();
+    let blocks = u64::from(u32::from_le_bytes(field));
+    let size = filesystem.metadata().unwrap().len();
+    assert!(size <= LIMIT, "the image has {size} bytes");
+    assert_eq!(size, blocks * BLOCK_SIZE);
+}
+
+fn body(input: &mut Input) -> bool {
+    write_layout(input);
     let reference = input.pick(&["/layout", "/layout", "/layout:a", "/layout.tar"]);
     if reference == "/layout.tar" {
-        let mut bytes = archive
-            .append_dir_all(".", "/layout")
-            .and_then(|()| archive.into_inner())
-            .unwrap();
-        input.damage(&mut bytes);
-        fs::write(reference, bytes).unwrap();
+        write_archive_of_layout(input);
     }
 
     let cache = Cache::open(Path::new("/cache"), 1 << 30).unwrap();
     let names = || fs::read_dir("/").unwrap().count();
-    let (before, options) = (
-        names(),
-        &mut Options {
-            max_size: LIMIT,
-            refresh: false,
-            progress: &mut |_, _, _| {},
-        },
-    );
+    let before = names();
+    let options = &mut Options {
+        max_size: LIMIT,
+        refresh: false,
+        progress: &mut |_, _, _| {},
+    };
     let image = Image::open(reference, &cache, options);
     assert_eq!(names(), before, "a layer has reached the host");
     let Ok(Image { filesystem, .. }) = image else {
         return false;
     };
-    let (mut superblock, size) = ([0; 40], filesystem.metadata().unwrap().len());
-    filesystem.read_exact_at(&mut superblock, 1024).unwrap();
-    let blocks = vmm_chipset::bus::value_of(&superblock[36..]);
-    assert!(
-        size <= LIMIT && size == blocks * 4096,
-        "the image has {size} bytes, and counts {blocks} blocks"
-    );
+    check_size(&filesystem);
     true
 }
 

@@ -1,4 +1,5 @@
-//! A fuzzer's bytes, read as choices. Past their end every choice is the first, which is always the well-formed one.
+//! A fuzzer's bytes, read as choices. Past their end every choice is the first, which is always the
+//! well-formed one.
 
 use vmm_chipset::bus::value_of;
 
@@ -11,9 +12,9 @@ impl<'a> Input<'a> {
 
     /// The next bytes, as far as there are so many.
     pub fn take(&mut self, count: usize) -> &'a [u8] {
-        self.0
-            .split_off(..count.min(self.0.len()))
-            .unwrap_or_default()
+        let (taken, rest) = self.0.split_at(count.min(self.0.len()));
+        self.0 = rest;
+        taken
     }
 
     /// Up to `most` bytes.
@@ -28,7 +29,8 @@ impl<'a> Input<'a> {
     }
 
     pub fn below(&mut self, limit: u64) -> u64 {
-        self.number((64 - (limit - 1).leading_zeros()).div_ceil(8) as usize) % limit
+        let bits = u64::BITS - (limit - 1).leading_zeros();
+        self.number(bits.div_ceil(8) as usize) % limit
     }
 
     pub fn index(&mut self, count: usize) -> usize {
@@ -56,7 +58,10 @@ impl<'a> Input<'a> {
             3 => self.number(4),
             4 => !self.number(1),
             5 => 1 << self.below(64),
-            6 => (1u64 << self.pick(&[8, 12, 16, 31, 32, 63])) - self.below(32),
+            6 => {
+                let boundary = 1u64 << self.pick(&[8, 12, 16, 31, 32, 63]);
+                boundary - self.below(32)
+            }
             _ => self.number(8),
         }
     }
@@ -68,24 +73,35 @@ impl<'a> Input<'a> {
 
     /// Numbers of these sizes, one after another, each [mostly](Self::mostly) as given.
     pub fn fields(&mut self, fields: &[(usize, u64)]) -> Vec<u8> {
-        fields
-            .iter()
-            .flat_map(|&(size, usual)| self.mostly(usual).to_le_bytes().into_iter().take(size))
-            .collect()
+        let mut bytes = Vec::new();
+        for &(size, usual) in fields {
+            let value = self.mostly(usual);
+            bytes.extend(value.to_le_bytes().into_iter().take(size));
+        }
+        bytes
     }
 
     /// One time in eight, changes, inserts or cuts off some bytes.
     pub fn damage(&mut self, bytes: &mut Vec<u8>) {
-        for _ in 0..if self.one_in(8) { 1 + self.below(4) } else { 0 } {
+        if !self.one_in(8) {
+            return;
+        }
+        for _ in 0..=self.below(4) {
             let at = self.index(bytes.len() + 1);
             match self.below(8) {
                 0 => bytes.truncate(at),
-                1 | 2 => drop(bytes.splice(at..at, self.bytes(32).iter().copied())),
-                _ => bytes[at..]
-                    .iter_mut()
-                    .zip(self.bytes(8))
-                    .for_each(|(byte, new)| *byte = *new),
+                1 | 2 => {
+                    let inserted = self.bytes(32);
+                    bytes.splice(at..at, inserted.iter().copied());
+                }
+                _ => overwrite(&mut bytes[at..], self.bytes(8)),
             }
         }
     }
+}
+
+/// Copies as much as both have room for.
+pub fn overwrite(old: &mut [u8], new: &[u8]) {
+    let size = old.len().min(new.len());
+    old[..size].copy_from_slice(&new[..size]);
 }

@@ -1,8 +1,9 @@
 //! The fuzz targets. `docs/fuzzing.md` says how to run them.
 //!
-//! Each is a function of bytes that panics on a finding. It reads the bytes as a series of choices, builds something
-//! valid from them, and damages that, so it needs neither seeds nor a dictionary. It returns whether the input got
-//! past the outer checks, which lets the tests see a target that has stopped reaching anything.
+//! Each is a function of bytes that panics on a finding. It reads the bytes as a series of choices,
+//! builds something valid from them, and damages that, so it needs neither seeds nor a dictionary.
+//! It returns whether the input got past the outer checks, which lets the tests see a target that
+//! has stopped reaching anything.
 #![allow(
     clippy::cast_possible_truncation,
     reason = "any value is welcome, cut to any size"
@@ -28,7 +29,8 @@ mod json;
 #[cfg(test)]
 mod tests;
 
-/// The program for a target: libFuzzer's under `cargo fuzz`, and else one that runs the files it is given.
+/// The program for a target: libFuzzer's under `cargo fuzz`, and else one that runs the files it is
+/// given.
 #[macro_export]
 macro_rules! program {
     ($target:ident) => {
@@ -39,9 +41,10 @@ macro_rules! program {
 
         #[cfg(not(fuzzing))]
         fn main() -> std::io::Result<()> {
-            std::env::args_os()
-                .skip(1)
-                .try_for_each(|path| std::fs::read(path).map(|it| _ = $crate::$target::run(&it)))
+            for path in std::env::args_os().skip(1) {
+                $crate::$target::run(&std::fs::read(path)?);
+            }
+            Ok(())
         }
     };
 }
