@@ -1,4 +1,5 @@
-; The least guest, as an ELF file that Firecracker loads too: it prints a line, and then echoes its console.
+; The least guest, as an ELF file that Firecracker loads too: it prints a line, and then echoes its
+; console.
 bits 64
 org 0x100000
 COM1 equ 0x3f8

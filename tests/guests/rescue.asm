@@ -72,7 +72,8 @@ main:
     mov rax, cr4
     bts eax, 18                         ; OSXSAVE
     mov cr4, rax
-    ; The nested rig's KVM hears of XSETBV only after its forced-emulation prefix, which is #UD everywhere else.
+    ; The nested rig's KVM hears of XSETBV only after its forced-emulation prefix, which is #UD
+    ; everywhere else.
     mov ecx, 6
     mov eax, .plain
     call set_gate

@@ -1,4 +1,5 @@
-; Firmware that runs MMX, BCD and x87 instructions in real mode, prints their results as text, and exits with 21.
+; Firmware that runs MMX, BCD and x87 instructions in real mode, prints their results as text, and
+; exits with 21.
 bits 16
 org 0xff00
 

@@ -171,7 +171,8 @@ power_off:
 
 align 8
 gdt:         dq 0, 0x00af9b000000ffff, 0x00cf93000000ffff, 0x00affb000000ffff, 0x00cff3000000ffff
-             dq 0x00008908e0000fff, 0   ; a TSS of zeros at 0x8e000, whose bitmap allows the low ports
+             ; A TSS of zeros at 0x8e000, whose bitmap allows the low ports.
+             dq 0x00008908e0000fff, 0
 gdt_pointer: dw 55
              dq gdt
 idt_pointer: dw 0xfff

@@ -1,4 +1,5 @@
-; Writes to devices in several ways, for a debugger to step through. EBX counts the instructions in between.
+; Writes to devices in several ways, for a debugger to step through. EBX counts the instructions in
+; between.
 
 NOTHING equ 0xd0000000
 

@@ -1,6 +1,7 @@
-; Counts for ever, a line to each timer interrupt. It keeps the count in registers, memory and a device, and stops if
-; they ever differ or if time goes back. With HIGH, it also writes to pages on both sides of the hole below 4 GiB.
-; The timer is the TSC deadline or, with COUNTDOWN, the local APIC's count or, with PIT, the PIT through the PIC.
+; Counts for ever, a line to each timer interrupt. It keeps the count in registers, memory and a
+; device, and stops if they ever differ or if time goes back. With HIGH, it also writes to pages on
+; both sides of the hole below 4 GiB. The timer is the TSC deadline or, with COUNTDOWN, the local
+; APIC's count or, with PIT, the PIT through the PIC.
 %include "runtime.inc"
 
 TIMER_VECTOR equ 32
@@ -74,7 +75,8 @@ next:
     mov eax, [rbx + 0x10]
     cmp r12b, al
     jne broken
-    ; Its low half goes to RAM and its high half to no device, so under KVM only the rescue path writes this page.
+    ; Its low half goes to RAM and its high half to no device, so under KVM only the rescue path
+    ; writes this page.
     fld st0
     fistp qword [rbp + 0xffc]
     cmp r12d, [rbp + 0xffc]

@@ -191,7 +191,10 @@ fn cpu_template() -> Value {
     const MTRR_PHYSMASK0: u32 = 0x201;
     let no_popcnt = json!({"register": "ecx", "bitmap": format!("0b0{}", "x".repeat(POPCNT_BIT))});
     let leaf = json!({"leaf": "0x1", "subleaf": "0x0", "flags": 0, "modifiers": [no_popcnt]});
-    let msr = |number: u32, value: u64| json!({"addr": format!("{number:#x}"), "bitmap": format!("{value:#b}")});
+    let msr = |number: u32, value: u64| {
+        let bitmap = format!("{value:#b}");
+        json!({"addr": format!("{number:#x}"), "bitmap": bitmap})
+    };
     let base = msr(MTRR_PHYSBASE0, 0x8000_0004);
     let mask = msr(MTRR_PHYSMASK0, 0xf_c000_0800);
     json!({"cpuid_modifiers": [leaf], "msr_modifiers": [base, mask]})

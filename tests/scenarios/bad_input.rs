@@ -5,7 +5,7 @@ use std::ops::Range;
 use std::os::unix::fs::FileExt;
 use std::process::Command;
 
-use vmm_testkit::{Engine, Process, assets, output, shell, skip, tempdir};
+use vmm_testkit::{Engine, Process, assets, namespace, output, shell, tempdir};
 
 use crate::{program, vmm};
 
@@ -211,7 +211,7 @@ fn no_damaged_header_panics_a_loader() {
     const SETUP_HEADER: Range<usize> = 0x1f0..0x268;
     const ELF_AND_PROGRAM_HEADERS: Range<usize> = 4..0x158;
     const MULTIBOOT_ADDRESSES: Range<usize> = 12..32;
-    if skips_namespaces() {
+    if namespace::are_refused() {
         return;
     }
     let cloud = assets::cloud_kernel();
@@ -244,16 +244,6 @@ fn no_damaged_header_panics_a_loader() {
     }
 }
 
-/// Whether a test that needs [`without_kvm`] is to be skipped, which this then notes.
-fn skips_namespaces() -> bool {
-    let trial = Process::run(&mut shell("unshare --map-root-user --mount true"), "");
-    let is_refused = trial.code != Some(0);
-    if is_refused {
-        skip::missing(format!("user namespaces ({})", trial.stderr.trim()));
-    }
-    is_refused
-}
-
 /// The program without privileges, with a `/dev` of its own that `preparation` may add to.
 fn without_kvm(preparation: &str) -> Command {
     let script = format!(
@@ -270,7 +260,7 @@ fn without_kvm(preparation: &str) -> Command {
 
 #[test]
 fn kvm_never_falls_back_and_auto_says_why_it_does() {
-    if skips_namespaces() {
+    if namespace::are_refused() {
         return;
     }
     let guest = assets::guest("multiboot", &["END=power_off"]);

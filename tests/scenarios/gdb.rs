@@ -3,7 +3,7 @@
 use std::path::Path;
 use std::process::Command;
 
-use vmm_testkit::engine::has_hardware_kvm;
+use vmm_testkit::engine::{has_hardware_kvm, skips_host_kvm};
 use vmm_testkit::{Engine, Finished, Process, assets, on_both_engines, on_engines, skip, tempdir};
 
 use crate::vmm;
@@ -84,6 +84,9 @@ fn a_step_ends_after_a_write_to_a_device(engine: Engine) {
 }
 
 fn stops_a_running_kernel_and_changes_it(engine: Engine) {
+    if engine == Engine::Kvm && skips_host_kvm() {
+        return;
+    }
     if engine == Engine::Kvm && !has_hardware_kvm() {
         return skip::processor_lacks("no VT-x or AMD-V, and the rig misses KVM's breakpoints");
     }

@@ -418,7 +418,7 @@ fn runs_python_from_a_registry(engine: Engine) {
     let script = r#"
         serve 127.0.0.1:5000
         push "$1:3" 127.0.0.1:5000/python:3
-        cp "$vmm" .; cp "$VMM_KERNEL" bzImage
+        cp "$vmm" vmm; cp "$VMM_KERNEL" bzImage
         modules=$(dirname "$VMM_KERNEL")/lib; [ ! -d "$modules" ] || cp -r "$modules" .
         unset DOCKER_CONFIG REGISTRY_AUTH_FILE XDG_RUNTIME_DIR
         export HOME=$PWD

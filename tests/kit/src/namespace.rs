@@ -29,6 +29,17 @@ pub fn raise_loopback() {
     output(&mut shell("ip link set lo up"));
 }
 
+/// Whether the host refuses the namespaces, for which this then notes a skip.
+pub fn are_refused() -> bool {
+    let trial = Process::run(&mut unshared("true"), "");
+    let has_failed = trial.code != Some(0);
+    if has_failed {
+        let reason = trial.stderr.trim();
+        skip::missing(format!("the permission to make namespaces ({reason})"));
+    }
+    has_failed
+}
+
 /// Runs `body` in [`unshared`] namespaces, with the loopback up. That means running the whole test
 /// again there, so the test must have asked for its [`assets`](crate::assets) before this call.
 pub fn isolated(body: impl FnOnce()) {
@@ -36,10 +47,8 @@ pub fn isolated(body: impl FnOnce()) {
         raise_loopback();
         return body();
     }
-    let trial = Process::run(&mut unshared("true"), "");
-    if trial.code != Some(0) {
-        let reason = trial.stderr.trim();
-        return skip::missing(format!("the permission to make namespaces ({reason})"));
+    if are_refused() {
+        return;
     }
     let test = again::this_test();
     let mut command = unshared(test.get_program());

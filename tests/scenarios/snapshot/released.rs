@@ -1,7 +1,7 @@
 //! Snapshots that the first release has written, which every later one must load and run on.
 //!
-//! `cargo xtask fixtures` made the two archives with every device. They are of the host's vendor
-//! that made them, which KVM on another cannot be, so they run on the software engine.
+//! `cargo xtask fixtures` made the two archives with every device. Their processor has the vendor of
+//! the host that made them, which KVM on another cannot offer. So they run on the software engine.
 
 use std::fs;
 use std::path::Path;
@@ -149,7 +149,10 @@ const METADATA: &str = "169.254.77.1";
 fn boot_linux(monitor: &mut Monitor, kernel: &Path, directory: &Path) {
     let make_files = "truncate -s 2M root disk pmem; mke2fs -qF -t ext4 root";
     run_in(directory, make_files);
-    let drive = |name: &str| json!({"drive_id": name, "path_on_host": name, "is_root_device": name == "root"});
+    let drive = |name: &str| {
+        let is_root = name == "root";
+        json!({"drive_id": name, "path_on_host": name, "is_root_device": is_root})
+    };
     let interface = json!({"iface_id": "n", "host_dev_name": net::TAP});
     let metadata = json!({"network_interfaces": ["n"], "ipv4_address": METADATA});
     let balloon = json!({"amount_mib": 0, "deflate_on_oom": true, "stats_polling_interval_s": 1});
