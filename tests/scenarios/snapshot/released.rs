@@ -1,7 +1,8 @@
 //! Snapshots that the first release has written, which every later one must load and run on.
 //!
-//! `cargo xtask fixtures` made the two archives with every device. Their processor has the vendor of
-//! the host that made them, which KVM on another cannot offer. So they run on the software engine.
+//! `cargo xtask fixtures` made the two archives with every device. Their processor has the vendor
+//! of the host that made them, which KVM on another cannot offer. So they run on the software
+//! engine.
 
 use std::fs;
 use std::path::Path;
