@@ -45,7 +45,8 @@ pub struct RegionSpec {
     /// Where its contents come from.
     pub backing: Backing,
     /// Whether vCPUs' writes are dropped. The monitor can still write, which is how a ROM is
-    /// filled, so it asks [`touches_read_only`](crate::touches_read_only) before it writes where the guest says.
+    /// filled, so it asks [`touches_read_only`](crate::touches_read_only) before it writes where
+    /// the guest says.
     pub read_only: bool,
 }
 

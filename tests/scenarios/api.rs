@@ -1,8 +1,11 @@
 //! Firecracker's API, flags and config file.
 
-use std::fs;
+use std::fs::{self, File};
+use std::os::fd::AsRawFd;
+use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
+use std::time::Duration;
 
 use vmm_testkit::api::{Client, Value, json};
 use vmm_testkit::{Engine, Process, assets, on_both_engines, run_in, skip, tempdir};
@@ -138,6 +141,30 @@ fn a_refusal_names_its_field_and_changes_nothing() {
     process.terminate();
     assert_eq!(process.finish().signal, Some(libc::SIGTERM));
     assert_eq!(run_in(&directory, "ls"), "disk\n");
+}
+
+#[test]
+fn a_refused_start_is_logged_under_its_module_and_leaves_the_consoles_fifo_alone() {
+    let directory = tempdir().unwrap();
+    run_in(&directory, "mkfifo console; echo text >no-kernel");
+    let console = File::options()
+        .read(true)
+        .custom_flags(libc::O_NONBLOCK)
+        .open(directory.path().join("console"))
+        .unwrap();
+    let flags = "--api-sock api --log-path log --module vmm::api";
+    let _process = Process::start(&mut monitor(Engine::Soft, directory.path(), flags));
+    let mut api = Client::connect(&directory.path().join("api"));
+    api.put("/serial", &json!({"serial_out_path": "console"}));
+    api.put("/boot-source", &json!({"kernel_image_path": "no-kernel"}));
+    api.refusal("PUT", "/actions", &json!({"action_type": "InstanceStart"}));
+
+    // A FIFO hangs up once a writer has come and gone.
+    let [has_hung_up] = vmm_host::wait_readable([console.as_raw_fd()], Some(Duration::ZERO));
+    assert!(!has_hung_up);
+
+    let log = fs::read_to_string(directory.path().join("log")).unwrap();
+    assert!(log.contains("refused PUT /actions"), "{log}");
 }
 
 fn boots_with_templates_log_and_metrics(engine: Engine) {

@@ -134,7 +134,10 @@ impl<M: Model + ?Sized> Virtio<M> {
             } else {
                 ""
             };
-            log::warn!("the virtio {name} device needs a reset: {fault}{remark}");
+            log::warn!(
+                target: "vmm_devices::virtio::device",
+                "the virtio {name} device needs a reset: {fault}{remark}"
+            );
         }
         self.common.registers.lock().status |= NEEDS_RESET;
         self.common.config_changed();

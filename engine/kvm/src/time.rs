@@ -7,13 +7,12 @@
 use kvm_bindings::{
     KVM_VCPU_TSC_CTRL, KVM_VCPU_TSC_OFFSET, KVMIO, kvm_clock_data, kvm_device_attr,
 };
-use kvm_ioctls::VcpuFd;
+use kvm_ioctls::{VcpuFd, VmFd};
 use vmm_engine::Error;
 use vmm_sys_util::ioctl::ioctl_with_ref;
 use vmm_sys_util::ioctl_iow_nr;
 use vmm_x86::msr;
 
-use crate::vm::Vm;
 use crate::{msrs, refused};
 
 ioctl_iow_nr!(KVM_SET_DEVICE_ATTR, KVMIO, 0xe1, kvm_device_attr);
@@ -68,11 +67,10 @@ impl Reading {
 }
 
 impl Frozen {
-    pub fn freeze(vm: &Vm, fd: &VcpuFd, first: bool) -> Result<Self, Error> {
-        let mut shared = vm.time.lock();
+    pub fn freeze(shared: &mut Shared, vm: &VmFd, fd: &VcpuFd, first: bool) -> Result<Self, Error> {
         let reading = Reading::take(fd);
         if first {
-            shared.kvmclock = vm.fd.get_clock().map_err(refused("read kvmclock"))?.clock;
+            shared.kvmclock = vm.get_clock().map_err(refused("read kvmclock"))?.clock;
             shared.base = reading.without_offset();
         }
         // A deadline that has passed still reads as set until its interrupt is in the local APIC.
@@ -85,8 +83,13 @@ impl Frozen {
         Ok(Self { tsc, deadline })
     }
 
-    pub fn thaw(self, vm: &Vm, fd: &VcpuFd, first: bool) -> Result<(), Error> {
-        let mut shared = vm.time.lock();
+    pub fn thaw(
+        self,
+        shared: &mut Shared,
+        vm: &VmFd,
+        fd: &VcpuFd,
+        first: bool,
+    ) -> Result<(), Error> {
         if first {
             shared.base = Reading::take(fd).without_offset();
         }
@@ -100,7 +103,7 @@ impl Frozen {
                 clock: shared.kvmclock,
                 ..Default::default()
             };
-            vm.fd.set_clock(&clock).map_err(refused("set kvmclock"))?;
+            vm.set_clock(&clock).map_err(refused("set kvmclock"))?;
         }
         _ = msrs::write(fd, msr::TSC_DEADLINE, self.deadline);
         Ok(())

@@ -232,16 +232,19 @@ impl Vcpu for KvmVcpu {
 
     fn pause(&mut self) -> Result<(), Error> {
         if self.frozen.is_none() {
-            self.frozen = Some(Frozen::freeze(&self.vm, &self.fd, self.first)?);
+            let mut shared = self.vm.time.lock();
+            let frozen = Frozen::freeze(&mut shared, &self.vm.fd, &self.fd, self.first)?;
+            self.frozen = Some(frozen);
         }
         Ok(())
     }
 
     fn resume(&mut self) -> Result<(), Error> {
-        match self.frozen.take() {
-            Some(frozen) => frozen.thaw(&self.vm, &self.fd, self.first),
-            None => Ok(()),
-        }
+        let Some(frozen) = self.frozen.take() else {
+            return Ok(());
+        };
+        let mut shared = self.vm.time.lock();
+        frozen.thaw(&mut shared, &self.vm.fd, &self.fd, self.first)
     }
 
     fn state(&mut self) -> Result<CpuState, Error> {

@@ -10,6 +10,7 @@ use vmm_x86::layout::MMIO_HOLE;
 
 const BOOTED: u8 = 123;
 
+/// Measures from its start to the guest's signal.
 pub struct BootTimer {
     start: Instant,
     cpu_start: Duration,
@@ -18,7 +19,7 @@ pub struct BootTimer {
 }
 
 impl BootTimer {
-    pub fn start() -> Self {
+    pub(crate) fn start() -> Self {
         Self {
             start: Instant::now(),
             cpu_start: cpu_time(),
@@ -26,7 +27,7 @@ impl BootTimer {
         }
     }
 
-    pub fn attach(self, mmio: &Bus) -> Result<(), Overlap> {
+    pub(crate) fn attach(self, mmio: &Bus) -> Result<(), Overlap> {
         mmio.insert(MMIO_HOLE.start..MMIO_HOLE.start + 1, Arc::new(self))
     }
 }
@@ -45,6 +46,7 @@ impl BusDevice for BootTimer {
         let real = self.start.elapsed();
         let cpu = cpu_time().saturating_sub(self.cpu_start);
         log::info!(
+            target: "vmm::api::boot_timer",
             "Guest-boot-time = {:>6} us {} ms, {:>6} CPU us {} CPU ms",
             real.as_micros(),
             real.as_millis(),

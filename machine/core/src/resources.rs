@@ -2,12 +2,14 @@
 
 use std::fs::File;
 use std::os::unix::fs::OpenOptionsExt;
+use std::path::{Path, PathBuf};
 
 use vmm_boot::{Firmware, Kernel};
 use vmm_confine::Confinement;
 use vmm_host::FileError;
 use vmm_virtio::DeviceResources;
 
+use crate::boot_timer::BootTimer;
 use crate::error::Error;
 use crate::spec::{Boot, MachineSpec, Serial};
 
@@ -19,18 +21,22 @@ pub struct Resources {
     pub console: ConsoleEnd,
     /// How the machine's threads restrict themselves.
     pub confinement: Confinement,
+    /// The timer of a boot, which runs from before anything is opened.
+    pub boot_timer: Option<BootTimer>,
 }
 
 impl Resources {
     /// Checks `spec`, and opens all that it names.
     pub fn open(spec: &MachineSpec, confinement: Confinement) -> Result<Self, Error> {
         spec.check()?;
+        let boot_timer = spec.boot_timer.then(BootTimer::start);
         let mut devices = DeviceResources::default();
         devices.open_missing(&spec.devices)?;
         Ok(Self {
             devices,
-            console: ConsoleEnd::open(&spec.console.serial)?,
+            console: ConsoleEnd::of(&spec.console.serial),
             confinement,
+            boot_timer,
         })
     }
 }
@@ -41,27 +47,33 @@ pub enum ConsoleEnd {
     Stdio,
     /// A file or a FIFO for the output.
     File(File),
+    /// The same, to be opened once nothing is left to refuse. A FIFO that is opened and closed
+    /// again tells its reader that the output has ended, and a corrected start would have none.
+    Path(PathBuf),
     /// Nothing.
     Discard,
 }
 
 impl ConsoleEnd {
-    /// Opens or creates the file that `serial` may name.
-    pub fn open(serial: &Serial) -> Result<Self, FileError> {
-        let path = match serial {
-            Serial::Stdio => return Ok(Self::Stdio),
-            Serial::Discard => return Ok(Self::Discard),
-            Serial::File(path) => path,
-        };
+    /// The end that `serial` describes.
+    pub fn of(serial: &Serial) -> Self {
+        match serial {
+            Serial::Stdio => Self::Stdio,
+            Serial::File(path) => Self::Path(path.clone()),
+            Serial::Discard => Self::Discard,
+        }
+    }
+
+    /// Opens or creates a file for the output.
+    pub fn open_file(path: &Path) -> Result<File, FileError> {
         // A FIFO that is open for reading too needs no other reader yet.
-        let file = File::options()
+        File::options()
             .read(true)
             .append(true)
             .create(true)
             .custom_flags(libc::O_NONBLOCK)
             .open(path)
-            .map_err(|error| FileError::new("serial output", path, error))?;
-        Ok(Self::File(file))
+            .map_err(|error| FileError::new("serial output", path, error))
     }
 }
 

@@ -93,6 +93,7 @@ impl PageServer {
                 watch.start(confinement.clone())?;
             }
             Err(error) => log::warn!(
+                target: "vmm::snapshot::page_server",
                 "cannot watch the page server, so its death would stall the guest: {error}"
             ),
         }

@@ -147,6 +147,7 @@ fn resources(
         devices,
         console: console.end()?,
         confinement,
+        boot_timer: None,
     })
 }
 

@@ -68,13 +68,16 @@ pub fn parse_share(text: &str) -> Result<ShareSpec, InvalidFlag> {
 /// The flags that a plain boot and a sandboxed command have in common.
 #[derive(Args)]
 pub struct AccessArguments {
-    /// A network: "user" needs no privileges, and "tap=NAME" is one of the host's TAP devices; may be repeated
+    /// A network: "user" needs no privileges, and "tap=NAME" is one of the host's TAP devices;
+    /// may be repeated
     #[arg(long, value_name = "user|tap=NAME", value_parser = parse_net)]
     net: Vec<Network>,
-    /// Makes a port of the host lead to one of the guest, under --net user; may be repeated
+    /// Makes a port of the host lead to one of the guest, under --net user; may be
+    /// repeated
     #[arg(long, value_name = "[ADDRESS:]HOST_PORT:GUEST_PORT[/udp]")]
     publish: Vec<Publish>,
-    /// Opens an address of the host or a private one to the guest, under --net user; may be repeated
+    /// Opens an address of the host or a private one to the guest, under --net user; may be
+    /// repeated
     #[arg(long, value_name = "ADDRESS[/PREFIX][:PORT]")]
     allow: Vec<Allow>,
     /// A directory of the host to mount in the guest, read-only without ":rw"; may be repeated
@@ -106,7 +109,8 @@ impl AccessArguments {
 
 #[derive(Args)]
 pub struct DeviceArguments {
-    /// A disk image, with ",ro" if the guest may not write to it; may be repeated, and the first is the root
+    /// A disk image, with ",ro" if the guest may not write to it; may be repeated, and the first is
+    /// the root
     #[arg(long, value_name = "FILE[,ro]", value_parser = parse_disk)]
     disk: Vec<Disk>,
     #[command(flatten)]

@@ -125,4 +125,21 @@ mod tests {
         assert!(error.to_string().starts_with("cannot publish \"80\""));
         assert_eq!(devices, before);
     }
+
+    #[test]
+    fn the_serialized_form_has_its_defaults_and_refuses_a_misspelt_field() {
+        let parse = serde_json::from_str::<DeviceConfig>;
+        let short = r#"{"hotplug": {"total_size_mib": 256}}"#;
+        let long =
+            r#"{"hotplug": {"total_size_mib": 256, "block_size_mib": 2, "slot_size_mib": 128}}"#;
+        assert_eq!(parse(short).unwrap(), parse(long).unwrap());
+
+        let named = r#"{"vsock": {"vsock_id": "a", "guest_cid": 3, "uds_path": "socket"}}"#;
+        assert!(parse(named).unwrap().spec.vsock.is_some());
+
+        let misspelt =
+            r#"{"drives": [{"drive_id": "a", "is_root_device": true, "is_readonly": true}]}"#;
+        let error = parse(misspelt).unwrap_err();
+        assert!(error.to_string().contains("is_readonly"), "{error}");
+    }
 }

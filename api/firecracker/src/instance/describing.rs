@@ -119,9 +119,10 @@ fn put_serial(spec: &mut MachineSpec, serial: SerialDevice) -> Result<(), Fault>
     };
     check(spec)?;
     // Opening a FIFO and closing it again would tell its reader that the output has ended.
-    if !is_fifo {
-        ConsoleEnd::open(&spec.console.serial)
-            .map_err(|error| Fault::field("serial_out_path", error))?;
+    if let Serial::File(path) = &spec.console.serial
+        && !is_fifo
+    {
+        ConsoleEnd::open_file(path).map_err(|error| Fault::field("serial_out_path", error))?;
     }
     Ok(())
 }

@@ -21,6 +21,9 @@ use crate::{
     Call, FIRECRACKER_VERSION, Fault, Operation, Phase, Reply, Request, logger, translate,
 };
 
+/// Users filter the log by this name.
+const LOG_MODULE: &str = "vmm::api";
+
 /// What the command line chooses for an [`Instance`].
 pub struct InstanceOptions {
     /// The instance's name.
@@ -113,8 +116,11 @@ impl Instance {
             None => "a request".into(),
         };
         match &result {
-            Ok(_) => log::debug!("served {name}"),
-            Err(fault) => log::warn!("refused {name}: {}", fault.to_string().escape_debug()),
+            Ok(_) => log::debug!(target: LOG_MODULE, "served {name}"),
+            Err(fault) => {
+                let reason = fault.to_string();
+                log::warn!(target: LOG_MODULE, "refused {name}: {}", reason.escape_debug());
+            }
         }
         if let Some(operation) = operation {
             self.metrics.count_request(operation, result.is_err());
@@ -249,7 +255,7 @@ impl Instance {
         machine.resume()?;
         self.stage = Stage::Started(Box::new(machine));
         self.metadata_service = opened.metadata_service;
-        log::info!("the machine has started");
+        log::info!(target: LOG_MODULE, "the machine has started");
         Ok(())
     }
 

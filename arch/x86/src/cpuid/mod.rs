@@ -14,7 +14,7 @@ use std::sync::LazyLock;
 
 pub use feature::Feature;
 use feature::WORDS;
-pub use model::{CpuModel, MissingFeatures};
+pub use model::{CpuModel, MissingFeatures, UnknownModel};
 use numbers::*;
 
 use crate::registers::{cr4, xcr0};

@@ -89,14 +89,17 @@ impl fmt::Display for CpuModel {
     }
 }
 
-impl FromStr for CpuModel {
-    type Err = String;
+/// No [`CpuModel`] has this name.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("there is no CPU model {0:?}; choose host, x86-64-v2 or x86-64-v3")]
+pub struct UnknownModel(String);
 
-    fn from_str(name: &str) -> Result<Self, String> {
+impl FromStr for CpuModel {
+    type Err = UnknownModel;
+
+    fn from_str(name: &str) -> Result<Self, UnknownModel> {
         let model = Self::ALL.into_iter().find(|model| model.name() == name);
-        model.ok_or_else(|| {
-            format!("there is no CPU model {name:?}; choose host, x86-64-v2 or x86-64-v3")
-        })
+        model.ok_or_else(|| UnknownModel(name.into()))
     }
 }
 

@@ -174,6 +174,7 @@ mod frozen {
     use serde::{Deserialize, Serialize};
 
     #[derive(Clone, Serialize, Deserialize)]
+    #[serde(deny_unknown_fields)]
     pub struct Balloon {
         pub amount_mib: u32,
         pub deflate_on_oom: bool,

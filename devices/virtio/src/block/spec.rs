@@ -218,6 +218,7 @@ mod frozen {
     use crate::spec::SavedLimits;
 
     #[derive(Clone, Serialize, Deserialize)]
+    #[serde(deny_unknown_fields)]
     pub struct Drive {
         drive_id: String,
         partuuid: Option<String>,
@@ -229,6 +230,8 @@ mod frozen {
         #[serde(default)]
         rate_limiter: SavedLimits,
         io_engine: Option<IoEngine>,
+        /// Always null.
+        socket: Option<PathBuf>,
     }
 
     #[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
@@ -250,10 +253,6 @@ mod frozen {
                 true => CacheType::Writeback,
                 false => CacheType::Unsafe,
             };
-            let io_engine = match spec.prefers_async {
-                true => IoEngine::Async,
-                false => IoEngine::Sync,
-            };
             Self {
                 drive_id: spec.id.clone(),
                 partuuid: spec.partuuid.clone(),
@@ -262,7 +261,8 @@ mod frozen {
                 is_read_only: Some(spec.read_only),
                 path_on_host: Some(spec.path.clone()),
                 rate_limiter: spec.limits.into(),
-                io_engine: Some(io_engine),
+                io_engine: spec.prefers_async.then_some(IoEngine::Async),
+                socket: None,
             }
         }
     }

@@ -52,6 +52,7 @@ mod frozen {
     use crate::spec::SavedLimits;
 
     #[derive(Clone, Serialize, Deserialize)]
+    #[serde(deny_unknown_fields)]
     pub struct Entropy {
         #[serde(default)]
         pub rate_limiter: SavedLimits,

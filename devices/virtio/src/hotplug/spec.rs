@@ -148,9 +148,20 @@ mod frozen {
     use serde::{Deserialize, Serialize};
 
     #[derive(Clone, Serialize, Deserialize)]
+    #[serde(deny_unknown_fields)]
     pub struct Hotplug {
         pub total_size_mib: u32,
+        #[serde(default = "default_block_size_mib")]
         pub block_size_mib: u32,
+        #[serde(default = "default_slot_size_mib")]
         pub slot_size_mib: u32,
+    }
+
+    fn default_block_size_mib() -> u32 {
+        2
+    }
+
+    fn default_slot_size_mib() -> u32 {
+        128
     }
 }

@@ -203,6 +203,7 @@ mod frozen {
     use crate::spec::SavedLimits;
 
     #[derive(Clone, Serialize, Deserialize)]
+    #[serde(deny_unknown_fields)]
     pub struct Interface {
         iface_id: String,
         host_dev_name: String,

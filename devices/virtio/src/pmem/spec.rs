@@ -133,6 +133,7 @@ mod frozen {
     use crate::spec::SavedLimits;
 
     #[derive(Clone, Serialize, Deserialize)]
+    #[serde(deny_unknown_fields)]
     pub struct Pmem {
         pub id: String,
         pub path_on_host: PathBuf,

@@ -60,12 +60,14 @@ impl Limits {
 pub struct SavedLimits(Option<SavedBuckets>);
 
 #[derive(Clone, Default, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
 struct SavedBuckets {
     bandwidth: Option<SavedRate>,
     ops: Option<SavedRate>,
 }
 
 #[derive(Clone, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
 struct SavedRate {
     size: u64,
     one_time_burst: Option<u64>,

@@ -81,6 +81,7 @@ impl Kind for VsockSpec {
 
     fn to_saved(&self) -> frozen::Vsock {
         frozen::Vsock {
+            _name: None,
             guest_cid: self.guest_cid,
             uds_path: self.socket.clone().unwrap_or_default(),
         }
@@ -103,7 +104,11 @@ mod frozen {
     use serde::{Deserialize, Serialize};
 
     #[derive(Clone, Serialize, Deserialize)]
+    #[serde(deny_unknown_fields)]
     pub struct Vsock {
+        /// It is accepted, and means nothing.
+        #[serde(default, skip_serializing, rename = "vsock_id")]
+        pub _name: Option<String>,
         pub guest_cid: u32,
         /// Empty if there is no socket.
         pub uds_path: PathBuf,

@@ -116,7 +116,8 @@ struct Pump {
 }
 
 impl Pump {
-    /// Feeds the UART for a while, and returns the new input, which may be empty. `None` is the end.
+    /// Feeds the UART for a while, and returns the new input, which may be empty. `None` is the
+    /// end.
     fn next(&mut self, reading: Reading) -> Option<Vec<u8>> {
         let reads = reading == Reading::Always || self.pending.is_empty();
         let taken = self.uart.offer_input(&self.pending);

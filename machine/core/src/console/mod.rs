@@ -12,12 +12,13 @@ use std::time::Duration;
 
 use vmm_chipset::legacy::{SerialOutput, Uart};
 use vmm_confine::Confinement;
-use vmm_host::say;
 use vmm_host::terminal::{self, RawMode};
+use vmm_host::{HostError, say};
 
 use self::input::Reader;
 pub use self::limited::limit;
 use self::output::Buffer;
+use crate::error::Error;
 use crate::resources::ConsoleEnd;
 
 /// Who reads the console in the guest.
@@ -40,15 +41,21 @@ pub struct Console {
 
 impl Console {
     /// A console whose input has not started.
-    pub fn new(end: ConsoleEnd, confinement: Confinement) -> io::Result<Self> {
+    pub fn new(end: ConsoleEnd, confinement: Confinement) -> Result<Self, Error> {
+        let failed = || HostError::of("set up the console");
         let takes_stdin = matches!(end, ConsoleEnd::Stdio);
-        let buffer = match end {
+        let output = match end {
             ConsoleEnd::Stdio => {
-                let stdout = io::stdout().as_fd().try_clone_to_owned()?;
-                Buffer::start(stdout.into(), confinement.clone())?
+                let stdout = io::stdout().as_fd().try_clone_to_owned();
+                Some(stdout.map_err(failed())?.into())
             }
-            ConsoleEnd::File(file) => Buffer::start(file, confinement.clone())?,
-            ConsoleEnd::Discard => Buffer::closed(),
+            ConsoleEnd::File(file) => Some(file),
+            ConsoleEnd::Path(path) => Some(ConsoleEnd::open_file(&path)?),
+            ConsoleEnd::Discard => None,
+        };
+        let buffer = match output {
+            Some(file) => Buffer::start(file, confinement.clone()).map_err(failed())?,
+            None => Buffer::closed(),
         };
         Ok(Self {
             buffer,

@@ -53,8 +53,7 @@ impl Machine {
         })?;
 
         let control = Control::new().map_err(HostError::of("create an event"))?;
-        let console = Console::new(parts.console, confinement.clone())
-            .map_err(HostError::of("set up the console"))?;
+        let console = Console::new(parts.console, confinement.clone())?;
         let power_switch = control.clone();
         let chipset = Chipset::new(ChipsetConfig {
             memory: parts.memory,

@@ -7,7 +7,6 @@ use vmm_x86::{acpi, layout, msr};
 
 use super::Machine;
 use super::assemble::Parts;
-use crate::boot_timer::BootTimer;
 use crate::console::Listener;
 use crate::error::Error;
 use crate::memory::{self, Extras};
@@ -27,11 +26,11 @@ impl Machine {
     /// It loads the kernel before it touches an engine, so that bad input fails at once.
     pub fn boot(spec: MachineSpec, files: &BootFiles, resources: Resources) -> Result<Self, Error> {
         spec.check()?;
-        let boot_timer = spec.boot_timer.then(BootTimer::start);
         let Resources {
             devices,
             console,
             confinement,
+            boot_timer,
         } = resources;
         let needs = devices.guest_needs(&spec.devices, spec.has_pci());
         let devices = devices.build(&spec.devices, spec.memory.size, &confinement)?;

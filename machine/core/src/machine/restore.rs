@@ -81,6 +81,7 @@ impl Restoring {
             devices,
             console,
             confinement,
+            boot_timer: _,
         } = resources;
         let devices = devices.build(&spec.devices, spec.memory.size, &confinement)?;
         let mut extras = Extras {

@@ -49,7 +49,8 @@ pub struct JailArguments {
     /// A network namespace to join
     #[arg(long, value_name = "PATH")]
     netns: Option<PathBuf>,
-    /// Returns at once, and leaves the monitor in a session of its own, with /dev/null as its streams
+    /// Returns at once, and leaves the monitor in a session of its own, with /dev/null as its
+    /// streams
     #[arg(long)]
     daemonize: bool,
     /// Returns at once, and leaves the monitor as the first process of a new PID namespace
