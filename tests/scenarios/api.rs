@@ -7,6 +7,7 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::time::Duration;
 
+use vmm_host::stream::wait_readable;
 use vmm_testkit::api::{Client, Value, json};
 use vmm_testkit::{Engine, Process, assets, on_both_engines, run_in, skip, tempdir};
 
@@ -160,7 +161,7 @@ fn a_refused_start_is_logged_under_its_module_and_leaves_the_consoles_fifo_alone
     api.refusal("PUT", "/actions", &json!({"action_type": "InstanceStart"}));
 
     // A FIFO hangs up once a writer has come and gone.
-    let [has_hung_up] = vmm_host::wait_readable([console.as_raw_fd()], Some(Duration::ZERO));
+    let [has_hung_up] = wait_readable([console.as_raw_fd()], Some(Duration::ZERO));
     assert!(!has_hung_up);
 
     let log = fs::read_to_string(directory.path().join("log")).unwrap();

@@ -55,7 +55,7 @@ impl Cpu {
             return Err(stop);
         }
         match fault {
-            Some(fault) => Ok(Some(self.announce(fault))),
+            Some(fault) => Ok(Some(self.record_fault(fault))),
             None => Ok(None),
         }
     }

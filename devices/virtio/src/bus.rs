@@ -161,7 +161,7 @@ impl VirtioBus {
         };
         for (device, slot) in self.devices.iter().zip(&self.mmio_slots) {
             let address = slot.address + VIRTIO_MMIO_QUEUE_NOTIFY;
-            doorbells.register(address.into(), None, &device.common.doorbell)?;
+            doorbells.register(address.into(), None, &device.common.wakeup)?;
         }
         Ok(())
     }
@@ -206,7 +206,8 @@ impl VirtioBus {
             .zip(&state.devices)
             .all(|(device, saved)| {
                 let queue_count = usize::from(device.model.queue_count());
-                device.model.kind() == saved.kind && queue_count == saved.registers.queues.len()
+                device.model.device_id() == saved.kind
+                    && queue_count == saved.registers.queues.len()
             });
         same_transport && same_count && same_kinds
     }

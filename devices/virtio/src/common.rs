@@ -94,9 +94,9 @@ pub struct Common {
     /// How many others want that lock, which the thread then gives up after the request at hand.
     waiters: AtomicU32,
     paused: AtomicBool,
-    /// One event serves all queues. It is edge-triggered and never read.
-    pub doorbell: Arc<EventFd>,
-    /// Rings the doorbell.
+    /// Wakes the thread, for any queue. It is edge-triggered and never read.
+    pub wakeup: Arc<EventFd>,
+    /// Signals `wakeup`.
     pub timer: Timer,
     pub wire: OnceLock<Wire>,
     pub mirror: OnceLock<Box<dyn Mirror>>,
@@ -107,14 +107,14 @@ pub struct Common {
 impl Common {
     /// It is paused.
     pub fn new(queue_count: u8, chipset: &Chipset) -> io::Result<Self> {
-        let doorbell = Arc::new(EventFd::new(EFD_CLOEXEC | EFD_NONBLOCK)?);
-        let alarm = doorbell.clone();
+        let wakeup = Arc::new(EventFd::new(EFD_CLOEXEC | EFD_NONBLOCK)?);
+        let alarm = wakeup.clone();
         Ok(Self {
             registers: Mutex::new(VirtioRegisters::reset(queue_count)),
             queues: Mutex::new(None),
             waiters: AtomicU32::new(0),
             paused: AtomicBool::new(true),
-            doorbell,
+            wakeup,
             timer: chipset.clock.timer(move || _ = alarm.write(1)),
             wire: OnceLock::new(),
             mirror: OnceLock::new(),
@@ -124,7 +124,7 @@ impl Common {
     }
 
     pub fn wake(&self) {
-        _ = self.doorbell.write(1);
+        _ = self.wakeup.write(1);
     }
 
     pub fn set_paused(&self, paused: bool) {

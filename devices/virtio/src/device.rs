@@ -21,7 +21,7 @@ use crate::saved::{self, MalformedState};
 use crate::session::Session;
 
 // What wakes the thread.
-const DOORBELL: u64 = 0;
+const WAKEUP: u64 = 0;
 const SOURCE: u64 = 1;
 /// A driver can break the specification as fast as it can reset the device, and must not fill the
 /// log that way.
@@ -53,7 +53,7 @@ impl<M: Model> Virtio<M> {
     ) -> io::Result<Arc<Self>> {
         let common = Common::new(model.queue_count(), chipset)?;
         let epoll = Epoll::new()?;
-        watch(&epoll, common.doorbell.as_raw_fd(), EventSet::IN, DOORBELL)?;
+        watch(&epoll, common.wakeup.as_raw_fd(), EventSet::IN, WAKEUP)?;
         if let Some(source) = model.source() {
             watch(&epoll, source, EventSet::IN | EventSet::OUT, SOURCE)?;
         }
@@ -214,7 +214,7 @@ impl<M: Model + ?Sized> Virtio<M> {
                 }
             }
             saved::Virtio {
-                kind: self.model.kind(),
+                kind: self.model.device_id(),
                 registers,
                 model: self.model.save(),
             }

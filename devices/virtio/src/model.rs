@@ -18,7 +18,7 @@ use crate::session::Session;
 /// never run at once.
 pub trait Model: Any + Send + Sync {
     /// The device ID (5).
-    fn kind(&self) -> u32;
+    fn device_id(&self) -> u32;
 
     /// The name of its thread, and for messages.
     fn name(&self) -> &'static str;

@@ -141,11 +141,13 @@ impl Rescuer {
             wrote_apic: false,
         };
         let attention = Attention::new().map_err(failed)?;
-        let cpu = Cpu::new(executable(cpuid), Box::new(platform), attention).map_err(failed)?;
+        let cpu =
+            Cpu::new(with_host_features(cpuid), Box::new(platform), attention).map_err(failed)?;
         Ok(Self(cpu))
     }
 
-    /// Executes the instruction at RIP, and leaves KVM with its result or its exception.
+    /// Executes the instruction at RIP, and leaves KVM with its result or its exception. `None`
+    /// means that the guest can be entered again.
     pub fn rescue(&mut self, fd: &VcpuFd, statistics: &Statistics) -> Result<Option<Exit>, Error> {
         let cpu = &mut self.0;
         let mut registers = Registers::read(fd)?;
@@ -159,12 +161,16 @@ impl Rescuer {
                 error_code: exception.error_code,
             }),
             Err(Stop::NoCode { address }) => return Err(Error::NoCodeToRescue { address }),
-            Err(_) => return Ok(Some(Exit::TripleFault)),
+            // Only the first can happen. The others end a run of instructions, never a single one.
+            Err(Stop::TripleFault { .. } | Stop::Attention | Stop::Halted | Stop::Breakpoint) => {
+                return Ok(Some(Exit::TripleFault));
+            }
         };
         let platform = cpu.platform_mut::<KvmPlatform>();
         if std::mem::take(&mut platform.wrote_apic) {
             return Err(Error::RescuedApicWrite);
         }
+        // `set_cr8` has told KVM already, and writing the registers back must not undo that.
         registers.sregs.cr8 = platform.sregs.cr8;
         if matches!(mnemonic, Mnemonic::Invlpg | Mnemonic::Invpcid) {
             flush_tlb(fd, &registers.sregs).map_err(refused("flush the TLB"))?;
@@ -191,7 +197,7 @@ fn flush_tlb(fd: &VcpuFd, sregs: &kvm_sregs) -> Result<(), kvm_ioctls::Error> {
 
 /// The guest's table with the host's features added, since hardware executes an instruction
 /// whatever CPUID hides.
-fn executable(guest: &Cpuid) -> Cpuid {
+fn with_host_features(guest: &Cpuid) -> Cpuid {
     let host = Cpuid::host();
     let mut table = guest.clone();
     for &feature in Feature::ALL {

@@ -157,6 +157,7 @@ impl KvmVcpu {
         Ok(())
     }
 
+    /// `None` means that the guest can be entered again.
     fn internal_error(&mut self) -> Result<Option<Exit>, Error> {
         // SAFETY: the exit's reason says which member of the union this is.
         let suberror = unsafe { self.fd.get_kvm_run().__bindgen_anon_1.internal.suberror };

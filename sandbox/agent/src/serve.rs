@@ -47,10 +47,10 @@ impl Failure {
 pub fn main(mut invocation: Invocation) -> ! {
     let name = invocation.arguments.next().unwrap_or(c"");
     let mut buffer = [0; _];
-    let settings = system::start(name, &mut buffer);
+    let boot_settings = system::start(name, &mut buffer);
     system::furnish();
     match wait_for_host() {
-        Ok(connections) => _ = serve(settings, &connections),
+        Ok(connections) => _ = serve(boot_settings, &connections),
         Err(failure) => complain(&[failure.message()]),
     }
     sys::exit(1)
@@ -90,11 +90,11 @@ fn announce() -> sys::Result {
 }
 
 /// Returns only when the host cannot be reached.
-fn serve(settings: Settings, connections: &Connections) -> sys::Result<Infallible> {
+fn serve(boot_settings: Settings, connections: &Connections) -> sys::Result<Infallible> {
     let request = read_request(connections.control)?;
     // From here on, what goes wrong is for the user to read.
     sys::dup2(connections.stderr, STDERR)?;
-    let status = run(settings, request, connections)?;
+    let status = run(boot_settings, request, connections)?;
 
     _ = sys::shut_down_writing(connections.stdout);
     _ = sys::shut_down_writing(connections.stderr);
@@ -112,8 +112,10 @@ fn read_request(control: Fd) -> sys::Result<Settings<'static>> {
     Ok(Settings(request))
 }
 
+/// `boot_settings` are from the initramfs, and the same for all copies of a saved machine. `request`
+/// is from the host, for this copy.
 fn run(
-    settings: Settings,
+    boot_settings: Settings,
     request: Settings,
     connections: &Connections,
 ) -> sys::Result<WaitStatus> {
@@ -122,7 +124,7 @@ fn run(
         complain(&[failure.message()]);
         return Ok(FAILED);
     }
-    if services::start(settings).is_err() {
+    if services::start(boot_settings).is_err() {
         return Ok(FAILED);
     }
     supervise(request, connections)

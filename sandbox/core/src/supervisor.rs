@@ -70,7 +70,7 @@ impl Connections {
 /// Dropping it ends the machine, and waits for that.
 pub struct Supervisor {
     /// Shutting this down ends the machine.
-    lifeline: UnixStream,
+    stop_sender: UnixStream,
     thread: Option<JoinHandle<Result<Ending, Error>>>,
 }
 
@@ -81,17 +81,18 @@ impl Supervisor {
         root: File,
         deadline: Option<Instant>,
     ) -> Result<(Self, Connections), Error> {
-        let (lifeline, tether) = UnixStream::pair().map_err(HostError::of("create a socket"))?;
+        let (stop_sender, stop_receiver) =
+            UnixStream::pair().map_err(HostError::of("create a socket"))?;
         let (sender, connected) = mpsc::channel();
         let thread = thread::Builder::new()
             .name("sandbox".into())
             .spawn(move || {
                 let instance = template.instantiate(root)?;
-                supervise(instance, &tether, deadline, &sender)
+                supervise(instance, &stop_receiver, deadline, &sender)
             })
             .map_err(HostError::of("start a thread"))?;
         let mut supervisor = Self {
-            lifeline,
+            stop_sender,
             thread: Some(thread),
         };
         let Ok(connections) = connected.recv() else {
@@ -104,7 +105,7 @@ impl Supervisor {
 
     /// Ends the machine.
     pub fn stop(&mut self) -> Result<Ending, Error> {
-        _ = self.lifeline.shutdown(Shutdown::Both);
+        _ = self.stop_sender.shutdown(Shutdown::Both);
         self.join()
     }
 
@@ -123,31 +124,31 @@ impl Drop for Supervisor {
     }
 }
 
-/// Runs the machine until the tether is cut or the time is up.
+/// Runs the machine until its owner stops it or the time is up.
 fn supervise(
     mut instance: Instance,
-    tether: &UnixStream,
+    stop_receiver: &UnixStream,
     deadline: Option<Instant>,
     connected: &Sender<Connections>,
 ) -> Result<Ending, Error> {
     let failed = || HostError::of("connect to the guest");
     let connections = Connections::open(&instance.machine).map_err(failed())?;
     let own_copies = connections.try_clone().map_err(failed())?;
-    tether.set_nonblocking(true).map_err(failed())?;
+    stop_receiver.set_nonblocking(true).map_err(failed())?;
 
-    instance.machine.wake_on(tether);
+    instance.machine.wake_on(stop_receiver);
     instance.machine.confine_this_thread();
     instance.machine.resume()?;
     _ = connected.send(connections);
 
-    let ending = wait(&mut instance, tether, deadline);
+    let ending = wait(&mut instance, stop_receiver, deadline);
     own_copies.shut_down();
     ending
 }
 
 fn wait(
     instance: &mut Instance,
-    mut tether: &UnixStream,
+    mut stop_receiver: &UnixStream,
     deadline: Option<Instant>,
 ) -> Result<Ending, Error> {
     loop {
@@ -159,8 +160,8 @@ fn wait(
             return Ok(Ending::TimedOut);
         }
         // Nothing is ever sent on it, so a read that does not fail has met its end.
-        let is_cut = tether.read(&mut [0]).is_ok();
-        if is_cut {
+        let is_stopped = stop_receiver.read(&mut [0]).is_ok();
+        if is_stopped {
             return Ok(Ending::Stopped);
         }
     }

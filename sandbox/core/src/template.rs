@@ -13,7 +13,9 @@ use vmm_agent::wire;
 use vmm_confine::Confinement;
 use vmm_host::{Filesystem, HostError, Input, say};
 use vmm_image::{Cache, Key};
-use vmm_machine::spec::{Accel, BlockSpec, Boot, BootStyle, InitProgram, MachineSpec, VsockSpec};
+use vmm_machine::spec::{
+    Accel, BlockSpec, Boot, BootStyle, Devices, InitProgram, MachineSpec, VsockSpec,
+};
 use vmm_machine::{
     BootFiles, EngineChoice, GuestTime, Machine, Pages, Resources, Restoring, SavedMachine,
     choose_engine,
@@ -162,15 +164,29 @@ fn name(spec: &MachineSpec) -> Result<String, Error> {
     let image = Input::open("kernel", &kernel.path)?.file().metadata();
     key.add_file(&image.map_err(HostError::of("read the kernel"))?);
 
-    let devices = &spec.devices;
+    // Every field is named, so that a new kind of device cannot be forgotten here.
+    let Devices {
+        pci,
+        nets,
+        user_net,
+        pmem,
+        entropy,
+        balloon,
+        hotplug,
+        shares,
+        // All sandboxes have the same.
+        drives: _,
+        vsock: _,
+    } = &spec.devices;
     key.add(&kernel.cmdline);
     key.add(format!("{:?} {:?}", kernel.modules, kernel.style));
     key.add(format!(
         "{:?} {:?} {:?}",
         spec.memory, spec.cpus, spec.accel
     ));
-    key.add(format!("{:?} {}", devices.nets, devices.user_net.is_some()));
-    for share in &devices.shares {
+    key.add(format!("{pci} {nets:?} {}", user_net.is_some()));
+    key.add(format!("{pmem:?} {entropy:?} {balloon:?} {hotplug:?}"));
+    for share in shares {
         key.add(format!("{:?} {}", share.mount_point, share.writable));
     }
     Ok(key.name())

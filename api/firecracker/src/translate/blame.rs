@@ -63,8 +63,8 @@ fn device_field(error: &InvalidDevice) -> Option<String> {
         InvalidDevice::HotplugSpec(InvalidHotplug::Block) => "block_size_mib",
         InvalidDevice::HotplugSpec(InvalidHotplug::Slot { .. }) => "slot_size_mib",
         InvalidDevice::HotplugSpec(InvalidHotplug::Total { .. }) => "total_size_mib",
-        // The API offers no such device.
-        _ => return None,
+        // The API offers no such devices.
+        InvalidDevice::UserNetSpec(_) | InvalidDevice::ShareSpec(_) => return None,
     };
     Some(name.into())
 }

@@ -65,7 +65,7 @@ impl Event {
 
 impl Cpu {
     /// Records a fault in CR2 and RFLAGS, as its delivery does.
-    pub(crate) fn announce(&mut self, fault: Fault) -> Exception {
+    pub(crate) fn record_fault(&mut self, fault: Fault) -> Exception {
         let vector = fault.vector();
         if vector == PF {
             self.state.cr2 = self.fault_address;
@@ -83,7 +83,7 @@ impl Cpu {
     }
 
     fn event_of(&mut self, fault: Fault) -> Event {
-        let Exception { vector, error_code } = self.announce(fault);
+        let Exception { vector, error_code } = self.record_fault(fault);
         Event {
             vector,
             error_code,

@@ -241,7 +241,7 @@ impl Virtio<Balloon> {
 }
 
 impl Model for Balloon {
-    fn kind(&self) -> u32 {
+    fn device_id(&self) -> u32 {
         VIRTIO_ID_BALLOON
     }
 

@@ -203,7 +203,7 @@ impl Virtio<Block> {
 }
 
 impl Model for Block {
-    fn kind(&self) -> u32 {
+    fn device_id(&self) -> u32 {
         VIRTIO_ID_BLOCK
     }
 

@@ -29,7 +29,7 @@ impl Entropy {
 }
 
 impl Model for Entropy {
-    fn kind(&self) -> u32 {
+    fn device_id(&self) -> u32 {
         VIRTIO_ID_RNG
     }
 

@@ -134,7 +134,7 @@ impl Virtio<Hotplug> {
 }
 
 impl Model for Hotplug {
-    fn kind(&self) -> u32 {
+    fn device_id(&self) -> u32 {
         VIRTIO_ID_MEM
     }
 

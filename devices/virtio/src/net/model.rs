@@ -246,7 +246,7 @@ impl Net {
 }
 
 impl Model for Net {
-    fn kind(&self) -> u32 {
+    fn device_id(&self) -> u32 {
         VIRTIO_ID_NET
     }
 

@@ -70,7 +70,7 @@ impl Pmem {
 }
 
 impl Model for Pmem {
-    fn kind(&self) -> u32 {
+    fn device_id(&self) -> u32 {
         VIRTIO_ID_PMEM
     }
 

@@ -50,7 +50,7 @@ impl Share {
 }
 
 impl Model for Share {
-    fn kind(&self) -> u32 {
+    fn device_id(&self) -> u32 {
         VIRTIO_ID_FS
     }
 

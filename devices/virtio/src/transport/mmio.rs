@@ -43,7 +43,7 @@ pub fn read_register(device: &Virtio<dyn Model>, offset: u32) -> u32 {
     match offset {
         VIRTIO_MMIO_MAGIC_VALUE => MAGIC_VALUE,
         VIRTIO_MMIO_VERSION => VERSION,
-        VIRTIO_MMIO_DEVICE_ID => device.model.kind(),
+        VIRTIO_MMIO_DEVICE_ID => device.model.device_id(),
         VIRTIO_MMIO_INTERRUPT_STATUS => device.common.registers.lock().interrupt_status.into(),
         // All ones say that there is no such region of shared memory.
         VIRTIO_MMIO_SHM_LEN_LOW..=VIRTIO_MMIO_SHM_BASE_HIGH => u32::MAX,

@@ -155,7 +155,7 @@ impl PciTransport {
         interrupts: &Arc<Interrupts>,
         doorbells: Option<Arc<dyn Doorbells>>,
     ) -> Self {
-        let identity = identity(device.model.kind());
+        let identity = identity(device.model.device_id());
         let address = PCI_WINDOW.start + u64::from(slot) * BAR_SIZE;
         let vectors = device.model.queue_count() + 1;
         let function = Function::with_bar(&identity, address, interrupts, irq::pci(slot), vectors);
@@ -186,7 +186,7 @@ impl PciTransport {
         if *registered == wanted {
             return;
         }
-        let event = &self.device.common.doorbell;
+        let event = &self.device.common.wakeup;
         if let Some(address) = registered.take() {
             _ = doorbells.unregister(address, None, event);
         }

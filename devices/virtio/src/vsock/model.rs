@@ -167,7 +167,7 @@ impl Virtio<Vsock> {
 }
 
 impl Model for Vsock {
-    fn kind(&self) -> u32 {
+    fn device_id(&self) -> u32 {
         VIRTIO_ID_VSOCK
     }
 

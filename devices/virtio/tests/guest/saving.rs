@@ -81,8 +81,8 @@ struct SlowDisk {
 }
 
 impl Model for SlowDisk {
-    fn kind(&self) -> u32 {
-        self.disk.kind()
+    fn device_id(&self) -> u32 {
+        self.disk.device_id()
     }
 
     fn name(&self) -> &'static str {
