@@ -1,8 +1,9 @@
 //! A directory of files that can always be made again.
 //!
-//! An entry is written without a name and linked in when it is whole, so a crash leaves nothing and readers need no
-//! lock. Its modification time is set from its size, which lets a reader see any later change at no cost. Its access
-//! time orders eviction, which harms no process that has the entry open.
+//! An entry is written without a name and linked in when it is whole, so a crash leaves nothing and
+//! readers need no lock. Its modification time is set from its size, which lets a reader see any
+//! later change at no cost. Its access time orders eviction, which harms no process that has the
+//! entry open.
 
 use std::fs::{self, DirBuilder, File, FileTimes, Metadata};
 use std::io;
@@ -13,7 +14,11 @@ use std::time::{Duration, SystemTime};
 
 use rustix::fs::{AtFlags, CWD, linkat};
 
-use crate::about;
+use crate::error::CacheError;
+
+const PRIVATE_DIRECTORY: u32 = 0o700;
+const PRIVATE_FILE: u32 = 0o600;
+const GROUP_AND_OTHERS: u32 = 0o077;
 
 /// A cache that is private to the user, bounded in size and safe for several processes at once.
 pub struct Cache {
@@ -21,8 +26,17 @@ pub struct Cache {
     limit: u64,
 }
 
+/// The bytes that a file takes on its disk.
+pub(crate) fn allocated_size(metadata: &Metadata) -> u64 {
+    const STAT_BLOCK: u64 = 512;
+    STAT_BLOCK * metadata.blocks()
+}
+
+/// The modification time of an entry of this size.
 fn seal(size: u64) -> SystemTime {
-    SystemTime::UNIX_EPOCH + Duration::from_secs(size % 1_000_000_007)
+    // A prime that keeps the time in the past.
+    const MODULUS: u64 = 1_000_000_007;
+    SystemTime::UNIX_EPOCH + Duration::from_secs(size % MODULUS)
 }
 
 fn is_sealed(metadata: &Metadata) -> bool {
@@ -33,22 +47,26 @@ fn is_sealed(metadata: &Metadata) -> bool {
 }
 
 impl Cache {
-    /// Opens or creates the cache. The entries used longest ago go when all together take more than `limit` bytes.
+    /// Opens or creates the cache. The entries used longest ago go when all together take more than
+    /// `limit` bytes.
     pub fn open(directory: &Path, limit: u64) -> io::Result<Self> {
-        let subject = || about(format!("the cache {}", directory.display()));
+        let failed = |source| CacheError::Open {
+            directory: directory.into(),
+            source,
+        };
         DirBuilder::new()
             .recursive(true)
-            .mode(0o700)
+            .mode(PRIVATE_DIRECTORY)
             .create(directory)
-            .map_err(subject())?;
-        let metadata = fs::metadata(directory).map_err(subject())?;
+            .map_err(failed)?;
+        let metadata = fs::metadata(directory).map_err(failed)?;
         if metadata.uid() != rustix::process::geteuid().as_raw() {
-            return Err(subject()(io::Error::other(
-                "it belongs to another user; set XDG_CACHE_HOME",
-            )));
+            let directory = directory.into();
+            return Err(CacheError::Foreign { directory }.into());
         }
-        if metadata.mode() & 0o077 != 0 {
-            fs::set_permissions(directory, fs::Permissions::from_mode(0o700)).map_err(subject())?;
+        if metadata.mode() & GROUP_AND_OTHERS != 0 {
+            fs::set_permissions(directory, fs::Permissions::from_mode(PRIVATE_DIRECTORY))
+                .map_err(failed)?;
         }
         Ok(Self {
             directory: directory.into(),
@@ -65,41 +83,49 @@ impl Cache {
             .open(self.directory.join(name))
             .ok()?;
         _ = file.set_times(FileTimes::new().set_accessed(SystemTime::now()));
-        file.metadata()
-            .is_ok_and(|metadata| is_sealed(&metadata))
-            .then_some(file)
+        let metadata = file.metadata().ok()?;
+        is_sealed(&metadata).then_some(file)
     }
 
-    /// An entry, which `make` writes if need be. Of several processes that miss it, one makes it and the rest wait.
-    pub fn get_or_make(
+    /// An entry, which `make` writes if need be. Of several processes that miss it, one makes it
+    /// and the rest wait.
+    pub fn get_or_make<E: From<io::Error>>(
         &self,
         name: &str,
-        make: impl FnOnce(&File) -> io::Result<()>,
-    ) -> io::Result<File> {
+        make: impl FnOnce(&File) -> Result<(), E>,
+    ) -> Result<File, E> {
         if let Some(file) = self.get(name) {
             return Ok(file);
         }
         let _lock = self.lock(name)?;
-        self.get(name).map_or_else(|| self.put(name, make), Ok)
+        match self.get(name) {
+            Some(file) => Ok(file),
+            None => self.put(name, make),
+        }
     }
 
-    /// Keeps others from making the entry until the result is dropped. Each kind of entry has one lock, so making an
-    /// entry must not need another of its kind.
+    /// Keeps others from making the entry until the result is dropped. Each kind of entry has one
+    /// lock, so making an entry must not need another of its kind.
     pub fn lock(&self, name: &str) -> io::Result<File> {
         let kind = name.split('-').next().unwrap_or(name);
         let lock = File::options()
             .create(true)
             .append(true)
-            .mode(0o600)
+            .mode(PRIVATE_FILE)
             .open(self.directory.join(format!(".{kind}")))?;
-        lock.lock().map(|()| lock)
+        lock.lock()?;
+        Ok(lock)
     }
 
     /// Makes or replaces an entry, and returns it open for reading.
-    pub fn put(&self, name: &str, make: impl FnOnce(&File) -> io::Result<()>) -> io::Result<File> {
+    pub fn put<E: From<io::Error>>(
+        &self,
+        name: &str,
+        make: impl FnOnce(&File) -> Result<(), E>,
+    ) -> Result<File, E> {
         let file = self.scratch()?;
         make(&file)?;
-        self.adopt(name, &file)
+        Ok(self.adopt(name, &file)?)
     }
 
     /// An empty file without a name, which vanishes unless it is [adopted](Self::adopt).
@@ -108,12 +134,12 @@ impl Cache {
             .read(true)
             .write(true)
             .custom_flags(libc::O_TMPFILE)
-            .mode(0o600)
+            .mode(PRIVATE_FILE)
             .open(&self.directory);
-        file.map_err(about(format!(
-            "cannot write in the cache {}",
-            self.directory.display()
-        )))
+        file.map_err(|source| {
+            let directory = self.directory.clone();
+            CacheError::Write { directory, source }.into()
+        })
     }
 
     /// Makes an entry of a [scratch](Self::scratch) file, and returns it open for reading.
@@ -126,15 +152,10 @@ impl Cache {
                 .set_accessed(SystemTime::now()),
         )?;
         self.remove(name);
-        self.evict(512 * metadata.blocks());
+        self.evict(allocated_size(&metadata));
         let unnamed = format!("/proc/self/fd/{}", file.as_raw_fd());
-        match linkat(
-            CWD,
-            &unnamed,
-            CWD,
-            self.directory.join(name),
-            AtFlags::SYMLINK_FOLLOW,
-        ) {
+        let path = self.directory.join(name);
+        match linkat(CWD, &unnamed, CWD, path, AtFlags::SYMLINK_FOLLOW) {
             Ok(()) | Err(rustix::io::Errno::EXIST) => File::open(unnamed),
             Err(error) => Err(error.into()),
         }
@@ -148,32 +169,35 @@ impl Cache {
     /// The contents of a small entry.
     pub(crate) fn read(&self, name: &str) -> Option<Vec<u8>> {
         let file = self.get(name)?;
-        let mut contents = vec![0; file.metadata().ok()?.len().try_into().ok()?];
-        file.read_exact_at(&mut contents, 0).ok().map(|()| contents)
+        let size = file.metadata().ok()?.len();
+        let mut contents = vec![0; size.try_into().ok()?];
+        file.read_exact_at(&mut contents, 0).ok()?;
+        Some(contents)
     }
 
     pub(crate) fn write(&self, name: &str, contents: &[u8]) -> io::Result<()> {
-        self.put(name, |file| file.write_all_at(contents, 0))
-            .map(drop)
+        self.put(name, |file| file.write_all_at(contents, 0))?;
+        Ok(())
     }
 
     /// Makes room for this many bytes.
     fn evict(&self, incoming: u64) {
-        let entries = fs::read_dir(&self.directory)
-            .into_iter()
-            .flatten()
-            .flatten();
-        let entries =
-            entries.filter(|entry| !entry.file_name().as_encoded_bytes().starts_with(b"."));
-        let mut entries: Vec<_> = entries
-            .filter_map(|entry| Some((entry.metadata().ok()?, entry.path())))
-            .collect();
+        let Ok(listing) = fs::read_dir(&self.directory) else {
+            return;
+        };
+        let mut entries = Vec::new();
+        for entry in listing.flatten() {
+            let is_lock = entry.file_name().as_encoded_bytes().starts_with(b".");
+            if !is_lock && let Ok(metadata) = entry.metadata() {
+                entries.push((metadata, entry.path()));
+            }
+        }
         entries.sort_by_key(|(metadata, _)| {
             std::cmp::Reverse((metadata.atime(), metadata.atime_nsec()))
         });
         let mut total = incoming;
         for (metadata, path) in entries {
-            total = total.saturating_add(512 * metadata.blocks());
+            total = total.saturating_add(allocated_size(&metadata));
             if total > self.limit {
                 _ = fs::remove_file(path);
             }

@@ -2,10 +2,13 @@
 
 use std::fmt;
 use std::io::{self, Read};
+use std::os::unix::fs::MetadataExt;
 
 use sha2::{Digest as _, Sha256};
 
-use crate::invalid;
+use crate::error::{DigestError, Result};
+
+const HEX_DIGITS: usize = 64;
 
 fn hex(hash: Sha256) -> String {
     format!("{:x}", hash.finalize())
@@ -13,38 +16,37 @@ fn hex(hash: Sha256) -> String {
 
 /// The name of a cache entry, made from all that its contents depend on.
 #[derive(Clone)]
-pub struct Key(&'static str, Sha256);
+pub struct Key {
+    kind: &'static str,
+    hash: Sha256,
+}
 
 impl Key {
     /// A key for an entry of this kind.
     pub fn new(kind: &'static str) -> Self {
-        Self(kind, Sha256::new())
+        Self {
+            kind,
+            hash: Sha256::new(),
+        }
     }
 
     /// Makes the key depend on `part`.
     pub fn add(&mut self, part: impl AsRef<[u8]>) {
-        self.1.update(part.as_ref().len().to_le_bytes());
-        self.1.update(part);
+        self.hash.update(part.as_ref().len().to_le_bytes());
+        self.hash.update(part);
     }
 
     /// Makes the key depend on which file this is, and on when it last changed.
     pub fn add_file(&mut self, file: &std::fs::Metadata) {
-        use std::os::unix::fs::MetadataExt;
-        self.add(
-            [file.dev(), file.ino(), file.size()]
-                .map(u64::to_le_bytes)
-                .as_flattened(),
-        );
-        self.add(
-            [file.ctime(), file.ctime_nsec()]
-                .map(i64::to_le_bytes)
-                .as_flattened(),
-        );
+        let identity = [file.dev(), file.ino(), file.size()];
+        self.add(identity.map(u64::to_le_bytes).as_flattened());
+        let changed = [file.ctime(), file.ctime_nsec()];
+        self.add(changed.map(i64::to_le_bytes).as_flattened());
     }
 
     /// The entry's name.
     pub fn name(self) -> String {
-        format!("{}-{}", self.0, hex(self.1))
+        format!("{}-{}", self.kind, hex(self.hash))
     }
 }
 
@@ -62,31 +64,28 @@ impl Digest {
         &self.0
     }
 
-    pub fn check(&self, actual: &Self) -> io::Result<()> {
-        if self == actual {
-            Ok(())
-        } else {
-            Err(invalid(format!(
-                "it is damaged: its digest is {actual}, not {self}"
-            )))
+    pub fn check(&self, actual: &Self) -> Result<(), DigestError> {
+        if self != actual {
+            return Err(DigestError::Mismatch {
+                actual: actual.to_string(),
+                expected: self.to_string(),
+            });
         }
+        Ok(())
     }
 }
 
 impl TryFrom<String> for Digest {
-    type Error = io::Error;
+    type Error = DigestError;
 
-    fn try_from(text: String) -> io::Result<Self> {
-        let is_hex = |digits: &&str| {
-            digits.len() == 64
-                && digits
-                    .bytes()
-                    .all(|it| matches!(it, b'0'..=b'9' | b'a'..=b'f'))
-        };
-        let digits = text.strip_prefix("sha256:").filter(is_hex);
-        digits
-            .map(|digits| Self(digits.into()))
-            .ok_or_else(|| invalid(format!("{text:?} is no SHA-256 digest")))
+    fn try_from(text: String) -> Result<Self, DigestError> {
+        let is_digit = |byte| matches!(byte, b'0'..=b'9' | b'a'..=b'f');
+        match text.strip_prefix("sha256:") {
+            Some(digits) if digits.len() == HEX_DIGITS && digits.bytes().all(is_digit) => {
+                Ok(Self(digits.into()))
+            }
+            _ => Err(DigestError::Malformed(text)),
+        }
     }
 }
 
@@ -117,15 +116,14 @@ impl<R: Read, P: FnMut(u64)> Verifier<R, P> {
     }
 
     /// Reads the rest, and checks the whole.
-    pub fn finish(mut self) -> io::Result<()> {
+    pub fn finish(mut self) -> Result<()> {
         io::copy(&mut self, &mut io::sink())?;
-        match self.inner.limit() {
-            0 => self.expected.check(&Digest(hex(self.hash))),
-            missing => Err(invalid(format!(
-                "it is damaged: {missing} of its {} bytes are missing",
-                self.size
-            ))),
+        let missing = self.inner.limit();
+        if missing != 0 {
+            let size = self.size;
+            return Err(DigestError::Truncated { missing, size }.into());
         }
+        Ok(self.expected.check(&Digest(hex(self.hash)))?)
     }
 }
 

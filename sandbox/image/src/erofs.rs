@@ -1,162 +1,228 @@
 //! Completes an EROFS image (Linux's `Documentation/filesystems/erofs.rst`), without compression.
 //!
-//! The first block holds the superblock. Files' contents follow, then directories and links, then the inodes.
+//! The first block holds the superblock. Files' contents follow, then directories and links, then
+//! the inodes.
 
-use std::io::{self, Write};
+use std::io::Write;
 use std::os::unix::fs::FileExt;
 
+use zerocopy::IntoBytes;
+use zerocopy::little_endian::U16;
+
+use crate::error::Result;
+use crate::format::{self, BLOCK, Dirent, Inode, Superblock, XattrHeader};
 use crate::tree::{Content, Id, Node, ROOT, Tree};
 
 /// Changes whenever the same layers give another image, so that a cache's old ones are not used.
 pub(crate) const REVISION: u8 = 2;
-pub(crate) const BLOCK: usize = 4096;
-const BLOCK_BITS: u8 = 12;
-const MAGIC: u32 = 0xe0f5_e1e2;
-const SUPERBLOCK_OFFSET: u64 = 1024;
-const INODE_SIZE: usize = 64;
-/// The header of the extended attributes that follow an inode. All zeros say that none is shared with another.
-const EXTENDED_HEADER: [u8; 12] = [0; 12];
-const DIRENT_SIZE: usize = 12;
-/// An extended inode whose data is one run of blocks.
-const FORMAT: u16 = 1;
+const INODE_SIZE: usize = size_of::<Inode>();
+/// Where the root's inode is. The place before it stays free, since the nid 0 means "no file".
+const FIRST_INODE: usize = INODE_SIZE;
 
-/// The address of each node's inode, in units of 32 bytes. The first place stays free, since 0 means "no file".
-fn addresses(nodes: &[Node], order: &[Id]) -> Vec<u64> {
-    let (mut addresses, mut offset) = (vec![0; nodes.len()], INODE_SIZE);
-    for &id in order {
-        addresses[id] = offset as u64 / 32;
-        let extended = Some(nodes[id].extended.len()).filter(|&size| size != 0);
-        offset += INODE_SIZE
-            + extended.map_or(0, |size| {
-                (EXTENDED_HEADER.len() + size).next_multiple_of(INODE_SIZE)
-            });
-    }
-    addresses
+/// What a node's inode says that only the whole tree can tell.
+#[derive(Clone, Copy, Default)]
+struct Identity {
+    /// From 1. A node that cannot be reached has 0.
+    number: u32,
+    links: u32,
+    nid: u64,
 }
 
-fn file_type(mode: u32) -> u8 {
-    use libc::{S_IFBLK, S_IFCHR, S_IFDIR, S_IFIFO, S_IFLNK, S_IFMT, S_IFREG, S_IFSOCK};
-    let kinds = [
-        S_IFREG, S_IFDIR, S_IFCHR, S_IFBLK, S_IFIFO, S_IFSOCK, S_IFLNK,
-    ];
-    (1..)
-        .zip(kinds)
-        .find(|&(_, kind)| kind == mode & S_IFMT)
-        .map_or(0, |(number, _)| number)
+/// The nodes that can be reached from the root.
+struct Survey {
+    /// In the order of their inodes.
+    order: Vec<Id>,
+    /// By [`Id`].
+    identities: Vec<Identity>,
+}
+
+impl Survey {
+    fn of(nodes: &[Node]) -> Self {
+        let mut order = vec![ROOT];
+        let mut identities = vec![Identity::default(); nodes.len()];
+        let mut last_number = 1;
+        identities[ROOT].number = last_number;
+        // The root's `..` is the root.
+        identities[ROOT].links = 1;
+
+        let mut offset = FIRST_INODE;
+        let mut next = 0;
+        while let Some(&id) = order.get(next) {
+            next += 1;
+            identities[id].nid = (offset / format::NID_UNIT) as u64;
+            offset += size_in_table(&nodes[id]);
+            let Content::Directory { entries, parent } = &nodes[id].content else {
+                continue;
+            };
+            // Its `.` and its `..` are links too.
+            identities[id].links += 1;
+            if id != ROOT {
+                identities[*parent].links += 1;
+            }
+            for entry in entries.values() {
+                let identity = &mut identities[entry.node];
+                identity.links += 1;
+                if identity.number == 0 {
+                    last_number += 1;
+                    identity.number = last_number;
+                    order.push(entry.node);
+                }
+            }
+        }
+        Self { order, identities }
+    }
+}
+
+/// The bytes that a node's inode takes together with its extended attributes.
+fn size_in_table(node: &Node) -> usize {
+    if node.extended.is_empty() {
+        return INODE_SIZE;
+    }
+    let attributes = size_of::<XattrHeader>() + node.extended.len();
+    INODE_SIZE + attributes.next_multiple_of(INODE_SIZE)
+}
+
+#[expect(
+    clippy::cast_possible_truncation,
+    reason = "the field has no more bits"
+)]
+fn low_16_bits(value: u64) -> U16 {
+    U16::new(value as u16)
+}
+
+/// A name in a directory.
+struct Name<'a> {
+    text: &'a [u8],
+    nid: u64,
+    file_type: u8,
+}
+
+/// How many of the first names fit in one block.
+fn count_fitting(names: &[Name<'_>]) -> usize {
+    let mut used = 0;
+    for (count, name) in names.iter().enumerate() {
+        used += size_of::<Dirent>() + name.text.len();
+        if used > BLOCK {
+            return count;
+        }
+    }
+    names.len()
 }
 
 /// A directory's contents: in each block, as many sorted entries as fit, and then their names.
-fn directory(mut entries: Vec<(&[u8], u64, u8)>) -> Vec<u8> {
-    entries.sort_unstable();
-    let (mut bytes, mut rest) = (Vec::new(), &entries[..]);
+fn directory(mut names: Vec<Name<'_>>) -> Vec<u8> {
+    names.sort_unstable_by_key(|name| name.text);
+    let mut bytes = Vec::new();
+    let mut rest = &names[..];
     while !rest.is_empty() {
+        let (block, later) = rest.split_at(count_fitting(rest));
         bytes.resize(bytes.len().next_multiple_of(BLOCK), 0);
-        let mut used = 0;
-        let fitting = rest.iter().take_while(|(name, ..)| {
-            used += DIRENT_SIZE + name.len();
-            used <= BLOCK
-        });
-        let (block, later) = rest.split_at(fitting.count());
-        let mut name_offset = DIRENT_SIZE * block.len();
-        for (name, nid, kind) in block {
-            bytes.extend(nid.to_le_bytes());
-            bytes.extend(&name_offset.to_le_bytes()[..2]);
-            bytes.extend([*kind, 0]);
-            name_offset += name.len();
+        let mut name_offset = size_of::<Dirent>() * block.len();
+        for name in block {
+            let dirent = Dirent {
+                nid: name.nid.into(),
+                nameoff: low_16_bits(name_offset as u64),
+                file_type: name.file_type,
+                reserved: 0,
+            };
+            bytes.extend_from_slice(dirent.as_bytes());
+            name_offset += name.text.len();
         }
-        block.iter().for_each(|(name, ..)| bytes.extend(*name));
+        for name in block {
+            bytes.extend_from_slice(name.text);
+        }
         rest = later;
     }
     bytes
 }
 
-/// The nodes that can be reached, in order, and for each node its inode number and its count of links.
-fn survey(tree: &Tree<'_>) -> (Vec<Id>, Vec<(u32, u32)>) {
-    let (mut order, mut inodes) = (vec![ROOT], vec![(0, 0); tree.nodes.len()]);
-    inodes[ROOT] = (1, 1);
-    let (mut next, mut count) = (0, 1);
-    while let Some(&node) = order.get(next) {
-        next += 1;
-        let Content::Directory { entries, parent } = &tree.nodes[node].content else {
-            continue;
-        };
-        inodes[node].1 += 1;
-        inodes[*parent].1 += u32::from(node != ROOT);
-        for entry in entries.values() {
-            if inodes[entry.node].0 == 0 {
-                count += 1;
-                inodes[entry.node].0 = count;
-                order.push(entry.node);
-            }
-            inodes[entry.node].1 += 1;
-        }
-    }
-    (order, inodes)
+/// Where an inode's data is.
+struct Data {
+    /// The first block. A device has its number here.
+    place: u32,
+    size: u64,
 }
 
-pub(crate) fn finish(mut tree: Tree<'_>) -> io::Result<()> {
-    let (order, inodes) = survey(&tree);
-    let nodes = std::mem::take(&mut tree.nodes);
-    let (nids, mut table) = (addresses(&nodes, &order), vec![0; INODE_SIZE]);
-    for &id in &order {
-        let mut append = |bytes: &[u8]| {
-            io::Result::Ok((tree.append(bytes, bytes.len() as u64)?, bytes.len() as u64))
-        };
-        let (place, size) = match &nodes[id].content {
-            Content::Data { block, size } => (*block, *size),
-            Content::Link(target) => append(target)?,
-            Content::Special { major, minor } => (
-                minor & 0xff | (major & 0xfff) << 8 | (minor & !0xff) << 12,
-                0,
-            ),
-            Content::Directory { parent, entries } => {
-                let names = entries
-                    .iter()
-                    .map(|(name, entry)| (&name[..], entry.node))
-                    .chain([(&b"."[..], id), (b"..", *parent)]);
-                let entry = |(name, node): (_, Id)| {
-                    (name, nids[node], file_type(nodes[node].attributes.mode))
-                };
-                append(&directory(names.map(entry).collect()))?
-            }
-        };
-        let (attributes, (number, links)) = (nodes[id].attributes, inodes[id]);
-        let extended = &nodes[id].extended;
-        // They are counted in words, of which the header is one.
-        let words = if extended.is_empty() {
-            0
-        } else {
-            1 + extended.len() / 4
-        };
-        table.extend(FORMAT.to_le_bytes().iter().chain(&words.to_le_bytes()[..2]));
-        table.extend((attributes.mode & 0xffff).to_le_bytes());
-        table.extend(size.to_le_bytes());
-        table.extend(
-            [place, number, attributes.uid, attributes.gid]
-                .map(u32::to_le_bytes)
-                .as_flattened(),
-        );
-        table.extend(attributes.mtime.to_le_bytes());
-        table.extend([0, links, 0, 0, 0, 0].map(u32::to_le_bytes).as_flattened());
-        if !extended.is_empty() {
-            table.extend(EXTENDED_HEADER.iter().chain(extended));
-            table.resize(table.len().next_multiple_of(INODE_SIZE), 0);
+fn append(tree: &mut Tree<'_>, bytes: &[u8]) -> Result<Data> {
+    let size = bytes.len() as u64;
+    let place = tree.append(bytes, size)?;
+    Ok(Data { place, size })
+}
+
+/// Writes the data of a directory or a link. That of a file is in the image already.
+fn write_data(tree: &mut Tree<'_>, nodes: &[Node], survey: &Survey, id: Id) -> Result<Data> {
+    match &nodes[id].content {
+        &Content::Data { block, size } => Ok(Data { place: block, size }),
+        &Content::Special { major, minor } => Ok(Data {
+            place: format::device_number(major, minor),
+            size: 0,
+        }),
+        Content::Link(target) => append(tree, target),
+        Content::Directory { parent, entries } => {
+            let name = |text, node: Id| Name {
+                text,
+                nid: survey.identities[node].nid,
+                file_type: format::file_type(nodes[node].attributes.mode),
+            };
+            let own = entries
+                .iter()
+                .map(|(text, entry)| name(&text[..], entry.node));
+            let dots = [name(b".", id), name(b"..", *parent)];
+            append(tree, &directory(own.chain(dots).collect()))
         }
     }
-    let inode_block = tree.append(&table[..], table.len() as u64)?;
+}
+
+/// Adds a node's inode, and its extended attributes, to the table of inodes.
+fn push_inode(table: &mut Vec<u8>, node: &Node, identity: Identity, data: &Data) {
+    let attribute_units = match node.extended.len() {
+        0 => 0,
+        size => 1 + size / format::XATTR_UNIT,
+    };
+    let inode = Inode {
+        i_format: format::EXTENDED_FLAT_PLAIN.into(),
+        i_xattr_icount: low_16_bits(attribute_units as u64),
+        i_mode: low_16_bits(node.attributes.mode.into()),
+        i_size: data.size.into(),
+        i_u: data.place.into(),
+        i_ino: identity.number.into(),
+        i_uid: node.attributes.uid.into(),
+        i_gid: node.attributes.gid.into(),
+        i_mtime: node.attributes.mtime.into(),
+        i_nlink: identity.links.into(),
+        ..Inode::default()
+    };
+    let end = table.len() + size_in_table(node);
+    table.extend_from_slice(inode.as_bytes());
+    if !node.extended.is_empty() {
+        table.extend_from_slice(XattrHeader::default().as_bytes());
+        table.extend_from_slice(&node.extended);
+    }
+    table.resize(end, 0);
+}
+
+/// Writes all that the image still lacks: directories, links, inodes and the superblock.
+pub(crate) fn finish(mut tree: Tree<'_>) -> Result<()> {
+    let nodes = std::mem::take(&mut tree.nodes);
+    let survey = Survey::of(&nodes);
+    let mut table = vec![0; FIRST_INODE];
+    for &id in &survey.order {
+        let data = write_data(&mut tree, &nodes, &survey, id)?;
+        push_inode(&mut table, &nodes[id], survey.identities[id], &data);
+    }
+    let inodes = append(&mut tree, &table)?;
     tree.output.flush()?;
 
-    let mut superblock = [0; 128];
-    superblock[..4].copy_from_slice(&MAGIC.to_le_bytes());
-    superblock[12] = BLOCK_BITS;
-    superblock[14..16].copy_from_slice(&nids[ROOT].to_le_bytes()[..2]);
-    superblock[16..24].copy_from_slice(&order.len().to_le_bytes());
-    superblock[36..44].copy_from_slice(
-        [tree.blocks, inode_block]
-            .map(u32::to_le_bytes)
-            .as_flattened(),
-    );
-    tree.output
-        .get_ref()
-        .write_all_at(&superblock, SUPERBLOCK_OFFSET)
+    let superblock = Superblock {
+        magic: format::MAGIC.into(),
+        blkszbits: format::BLOCK_BITS,
+        root_nid: low_16_bits(survey.identities[ROOT].nid),
+        inos: (survey.order.len() as u64).into(),
+        blocks: tree.blocks.into(),
+        meta_blkaddr: inodes.place.into(),
+        ..Superblock::default()
+    };
+    let image = tree.output.get_ref();
+    image.write_all_at(superblock.as_bytes(), format::SUPERBLOCK_OFFSET)?;
+    Ok(())
 }

@@ -1,13 +1,15 @@
-//! Indexes, manifests and configurations (OCI Image Format Specification 1.1), and Docker's older twins of them.
+//! Indexes, manifests and configurations (OCI Image Format Specification 1.1), and Docker's older
+//! twins of them.
 
 use std::collections::HashMap;
-use std::io::{self, Read};
+use std::io::Read;
 
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Deserializer};
 
 use crate::digest::{Digest, Verifier};
-use crate::{Options, Source, about, invalid};
+use crate::error::{DocumentError, Part, Result};
+use crate::options::Options;
 
 /// The largest JSON document.
 const MAX_DOCUMENT: u64 = 4 << 20;
@@ -23,6 +25,18 @@ const CONFIGURATION_TYPES: [&str; 2] = [
     "application/vnd.oci.image.config.v1+json",
     "application/vnd.docker.container.image.v1+json",
 ];
+
+/// Where manifests and blobs come from.
+pub(crate) trait Source {
+    /// The digest of the manifest or index that the reference names.
+    fn root(&mut self) -> Result<Digest>;
+
+    /// The contents of a manifest or an index, unverified.
+    fn manifest(&mut self, digest: &Digest) -> Result<Vec<u8>>;
+
+    /// The contents of a blob, unverified.
+    fn blob(&mut self, blob: &Descriptor, options: &mut Options<'_>) -> Result<Box<dyn Read + '_>>;
+}
 
 /// Go, in which most builders are written, saves an empty list or map as null.
 fn nullable<'de, D: Deserializer<'de>, T: Default + Deserialize<'de>>(
@@ -98,6 +112,19 @@ pub(crate) struct Manifest {
     pub layers: Vec<Descriptor>,
 }
 
+#[derive(Deserialize)]
+struct Configuration {
+    #[serde(flatten)]
+    platform: Platform,
+    config: Option<Settings>,
+    rootfs: Option<Filesystem>,
+}
+
+#[derive(Deserialize)]
+struct Filesystem {
+    r#type: String,
+}
+
 /// How an image's author wants it run.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Deserialize)]
 #[serde(default, rename_all = "PascalCase")]
@@ -114,102 +141,88 @@ pub struct Settings {
     pub working_dir: Option<String>,
 }
 
-pub(crate) fn read_document(source: impl Read) -> io::Result<Vec<u8>> {
+pub(crate) fn read_document(source: impl Read) -> Result<Vec<u8>> {
     let mut bytes = Vec::new();
     source.take(MAX_DOCUMENT + 1).read_to_end(&mut bytes)?;
     if bytes.len() as u64 > MAX_DOCUMENT {
-        Err(invalid("it is larger than 4 MiB"))
+        Err(DocumentError::TooLarge.into())
     } else {
         Ok(bytes)
     }
 }
 
-pub(crate) fn parse<T: DeserializeOwned>(bytes: &[u8]) -> io::Result<T> {
-    serde_json::from_slice(bytes.strip_prefix("\u{feff}".as_bytes()).unwrap_or(bytes))
-        .map_err(invalid)
+pub(crate) fn parse<T: DeserializeOwned>(bytes: &[u8]) -> Result<T> {
+    const BYTE_ORDER_MARK: &[u8] = "\u{feff}".as_bytes();
+    let text = bytes.strip_prefix(BYTE_ORDER_MARK).unwrap_or(bytes);
+    Ok(serde_json::from_slice(text).map_err(DocumentError::Json)?)
+}
+
+/// Parses a document that must have this digest.
+fn parse_verified<T: DeserializeOwned>(bytes: &[u8], digest: &Digest) -> Result<T> {
+    digest.check(&Digest::of(bytes))?;
+    parse(bytes)
 }
 
 impl Manifest {
     /// The manifest for x86-64 Linux.
-    pub fn resolve(source: &mut dyn Source) -> io::Result<Self> {
+    pub fn resolve(source: &mut dyn Source) -> Result<Self> {
         let mut digest = source.root()?;
         for _ in 0..MAX_INDEX_DEPTH {
-            let read = source
+            let manifest: Self = source
                 .manifest(&digest)
-                .and_then(|bytes| digest.check(&Digest::of(&bytes)).and(parse(&bytes)));
-            let manifest: Self = read.map_err(about(format_args!("manifest {digest}")))?;
+                .and_then(|bytes| parse_verified(&bytes, &digest))
+                .map_err(|error| error.within(Part::Manifest(digest.to_string())))?;
             let Some(choices) = manifest.manifests else {
                 return Ok(manifest);
             };
             digest = for_our_platform(choices)?;
         }
-        Err(invalid("its indexes are nested too deeply"))
+        Err(DocumentError::TooDeep.into())
     }
 
-    pub fn settings(
-        &self,
-        source: &mut dyn Source,
-        options: &mut Options<'_>,
-    ) -> io::Result<Settings> {
-        #[derive(Deserialize)]
-        struct Configuration {
-            #[serde(flatten)]
-            platform: Platform,
-            config: Option<Settings>,
-            rootfs: Option<Filesystem>,
-        }
-        #[derive(Deserialize)]
-        struct Filesystem {
-            r#type: String,
-        }
-        let blob = self
-            .config
-            .as_ref()
-            .filter(|blob| blob.size <= MAX_DOCUMENT);
-        let blob =
-            blob.ok_or_else(|| invalid("its manifest names no configuration of at most 4 MiB"))?;
+    pub fn settings(&self, source: &mut dyn Source, options: &mut Options<'_>) -> Result<Settings> {
+        let blob = match &self.config {
+            Some(blob) if blob.size <= MAX_DOCUMENT => blob,
+            _ => return Err(DocumentError::NoConfiguration.into()),
+        };
         if !blob.is_one_of(&CONFIGURATION_TYPES) {
-            return Err(invalid(format!(
-                "it is no container image, but {:?}",
-                blob.media_type.as_deref().unwrap_or("")
-            )));
+            let media_type = blob.media_type.clone().unwrap_or_default();
+            return Err(DocumentError::NoImage { media_type }.into());
         }
-        let bytes = source.blob(blob, options).and_then(read_document);
-        let read =
-            bytes.and_then(|bytes| blob.digest.check(&Digest::of(&bytes)).and(parse(&bytes)));
         let Configuration {
             platform,
             config,
             rootfs,
-        } = read.map_err(about(format_args!("configuration {}", blob.digest)))?;
+        } = source
+            .blob(blob, options)
+            .and_then(read_document)
+            .and_then(|bytes| parse_verified(&bytes, &blob.digest))
+            .map_err(|error| error.within(Part::Configuration(blob.digest.to_string())))?;
         if !platform.is_ours() {
-            return Err(invalid(format!(
-                "it is for {:?} on {:?}, not linux on amd64",
-                platform.os, platform.architecture
-            )));
+            let Platform {
+                os, architecture, ..
+            } = platform;
+            return Err(DocumentError::OtherPlatform { os, architecture }.into());
         }
-        if let Some(Filesystem { r#type }) = rootfs.filter(|rootfs| rootfs.r#type != "layers") {
-            return Err(invalid(format!(
-                "its root filesystem has the unknown type {type:?}"
-            )));
+        if let Some(rootfs) = rootfs
+            && rootfs.r#type != "layers"
+        {
+            return Err(DocumentError::UnknownRootType(rootfs.r#type).into());
         }
         Ok(config.unwrap_or_default())
     }
 }
 
 /// The first choice of the lowest level of x86-64, which every guest's processor can run.
-pub(crate) fn for_our_platform(choices: Vec<Descriptor>) -> io::Result<Digest> {
+pub(crate) fn for_our_platform(choices: Vec<Descriptor>) -> Result<Digest> {
     let ours = choices
         .into_iter()
         .filter(|choice| choice.platform.as_ref().is_none_or(Platform::is_ours));
+    // No variant and the first level are the same, and sort first.
     let level = |choice: &Descriptor| {
-        choice
-            .platform
-            .as_ref()?
-            .variant
-            .clone()
-            .filter(|it| it.as_str() > "v1")
+        let variant = choice.platform.as_ref()?.variant.clone();
+        variant.filter(|variant| variant.as_str() > "v1")
     };
-    let choice = ours.min_by_key(level).map(|choice| choice.digest);
-    choice.ok_or_else(|| invalid("it has no variant for linux/amd64 with a SHA-256 digest"))
+    let choice = ours.min_by_key(level).ok_or(DocumentError::NoVariant)?;
+    Ok(choice.digest)
 }

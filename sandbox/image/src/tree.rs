@@ -1,11 +1,12 @@
-//! A filesystem under construction: its names in memory, and its files' contents already in the image.
+//! A filesystem under construction: its names in memory, and its files' contents already in the
+//! image.
 
 use std::collections::BTreeMap;
 use std::fs::File;
 use std::io::{self, BufWriter, Read, Write};
 
-use crate::erofs::BLOCK;
-use crate::invalid;
+use crate::error::{Error, MemberError, Result};
+use crate::format::BLOCK;
 
 /// The most that names and nodes may take, which bounds the memory that an image can make us use.
 const MAX_MEMORY: usize = 512 << 20;
@@ -16,6 +17,7 @@ pub(crate) const MAX_FILES: usize = MAX_MEMORY / OVERHEAD;
 const MAX_NAME: usize = 255;
 const MAX_PATH: usize = 4095;
 const MAX_LINKS_FOLLOWED: u32 = 40;
+const OUTPUT_BUFFER: usize = 256 << 10;
 
 /// A node's place in [`Tree::nodes`].
 pub(crate) type Id = usize;
@@ -61,6 +63,10 @@ impl Content {
             entries: BTreeMap::new(),
         }
     }
+
+    pub fn is_directory(&self) -> bool {
+        matches!(self, Self::Directory { .. })
+    }
 }
 
 pub(crate) struct Node {
@@ -82,17 +88,7 @@ pub(crate) struct Tree<'a> {
     layer: u32,
 }
 
-pub(crate) fn too_large(limit: u64) -> io::Error {
-    invalid(format!(
-        "it is larger than the limit of {} MiB; raise --max-image-size",
-        limit >> 20
-    ))
-}
-
-pub(crate) fn too_many_files() -> io::Error {
-    invalid("there are too many files; the limit is 4 million, and less if their names are long")
-}
-
+/// Those of a directory that no layer describes.
 const IMPLIED: Attributes = Attributes {
     mode: libc::S_IFDIR | 0o755,
     uid: 0,
@@ -107,30 +103,24 @@ fn components(path: &[u8]) -> impl DoubleEndedIterator<Item = &[u8]> {
 
 /// A path's directory and last name.
 pub(crate) fn split(path: &[u8]) -> (&[u8], &[u8]) {
-    let path = &path[..path
-        .iter()
-        .rposition(|&byte| byte != b'/')
-        .map_or(0, |last| last + 1)];
-    path.split_at(
-        path.iter()
-            .rposition(|&byte| byte == b'/')
-            .map_or(0, |slash| slash + 1),
-    )
+    let last_letter = path.iter().rposition(|&byte| byte != b'/');
+    let path = &path[..last_letter.map_or(0, |last| last + 1)];
+    let last_slash = path.iter().rposition(|&byte| byte == b'/');
+    path.split_at(last_slash.map_or(0, |slash| slash + 1))
 }
 
 impl<'a> Tree<'a> {
-    pub fn new(image: &'a File, max_size: u64) -> io::Result<Self> {
-        let (nodes, mut output) = (
-            vec![Node {
-                attributes: IMPLIED,
-                content: Content::directory(),
-                extended: Box::default(),
-            }],
-            BufWriter::with_capacity(1 << 18, image),
-        );
+    pub fn new(image: &'a File, max_size: u64) -> Result<Self> {
+        let root = Node {
+            attributes: IMPLIED,
+            content: Content::directory(),
+            extended: Box::default(),
+        };
+        let mut output = BufWriter::with_capacity(OUTPUT_BUFFER, image);
+        // The superblock's place.
         output.write_all(&[0; BLOCK])?;
         Ok(Self {
-            nodes,
+            nodes: vec![root],
             output,
             blocks: 1,
             max_size,
@@ -146,49 +136,66 @@ impl<'a> Tree<'a> {
     }
 
     /// Appends `size` bytes to the image, in whole blocks. Returns the first block.
-    pub fn append(&mut self, contents: impl Read, size: u64) -> io::Result<u32> {
+    pub fn append(&mut self, contents: impl Read, size: u64) -> Result<u32> {
         let end = u64::from(self.blocks) + size.div_ceil(BLOCK as u64);
-        let end = u32::try_from(end)
-            .ok()
-            .filter(|&end| u64::from(end) <= self.max_size / BLOCK as u64);
-        let end = end.ok_or_else(|| too_large(self.max_size))?;
-        if io::copy(&mut contents.take(size), &mut self.output)? != size {
-            return Err(invalid("it ends early"));
-        }
-        io::copy(
-            &mut io::repeat(0).take(size.wrapping_neg() % BLOCK as u64),
-            &mut self.output,
-        )?;
-        Ok(std::mem::replace(&mut self.blocks, end))
-    }
-
-    fn charge(&mut self, text: &[u8], longest: usize) -> io::Result<()> {
-        self.memory += OVERHEAD + text.len();
-        match text.len() {
-            _ if self.memory > MAX_MEMORY => Err(too_many_files()),
-            length if length > longest || text.contains(&0) => {
-                Err(invalid("a name is too long, or has a NUL"))
+        let most_blocks = self.max_size / BLOCK as u64;
+        let end = match u32::try_from(end) {
+            Ok(end) if u64::from(end) <= most_blocks => end,
+            _ => {
+                return Err(Error::TooLarge {
+                    limit: self.max_size,
+                });
             }
-            _ => Ok(()),
+        };
+        let copied = io::copy(&mut contents.take(size), &mut self.output)?;
+        if copied != size {
+            return Err(MemberError::EndsEarly.into());
         }
+        let padding = size.next_multiple_of(BLOCK as u64) - size;
+        io::copy(&mut io::repeat(0).take(padding), &mut self.output)?;
+        let first = self.blocks;
+        self.blocks = end;
+        Ok(first)
     }
 
-    fn entries(&mut self, directory: Id) -> io::Result<&mut BTreeMap<Vec<u8>, Entry>> {
+    /// Counts this many bytes against [`MAX_MEMORY`].
+    fn charge(&mut self, size: usize) -> Result<()> {
+        self.memory += size;
+        if self.memory > MAX_MEMORY {
+            return Err(Error::TooManyFiles);
+        }
+        Ok(())
+    }
+
+    /// Charges for a name or a link's target, and checks it.
+    fn admit(&mut self, text: &[u8], longest: usize) -> Result<()> {
+        self.charge(OVERHEAD + text.len())?;
+        if text.len() > longest || text.contains(&0) {
+            return Err(MemberError::BadName.into());
+        }
+        Ok(())
+    }
+
+    fn entries(&mut self, directory: Id) -> Result<&mut BTreeMap<Vec<u8>, Entry>> {
         match &mut self.nodes[directory].content {
             Content::Directory { entries, .. } => Ok(entries),
-            _ => Err(invalid("a part of its path is not a directory")),
+            _ => Err(MemberError::NotBelowDirectory.into()),
         }
     }
 
-    /// The directory at `path`, made if need be. As after `chroot`, `..` and symbolic links stay within the tree.
-    pub fn directory(&mut self, path: &[u8]) -> io::Result<Id> {
+    /// The directory at `path`, made if need be. As after `chroot`, `..` and symbolic links stay
+    /// within the tree.
+    pub fn directory(&mut self, path: &[u8]) -> Result<Id> {
         if path.len() > MAX_PATH {
-            return Err(invalid("its path is too long"));
+            return Err(MemberError::PathTooLong.into());
         }
         let mut rest: Vec<Vec<u8>> = components(path).rev().map(Vec::from).collect();
-        let (mut at, mut followed, layer) = (ROOT, 0, self.layer);
+        let layer = self.layer;
+        let mut at = ROOT;
+        let mut followed = 0;
         while let Some(name) = rest.pop() {
-            if let (b"..", Content::Directory { parent, .. }) = (&name[..], &self.nodes[at].content)
+            if name == b".."
+                && let Content::Directory { parent, .. } = &self.nodes[at].content
             {
                 at = *parent;
                 continue;
@@ -201,21 +208,26 @@ impl<'a> Tree<'a> {
             let next = entry.node;
             match &self.nodes[next].content {
                 Content::Link(_) if followed == MAX_LINKS_FOLLOWED => {
-                    return Err(invalid("its path has a loop of links"));
+                    return Err(MemberError::LinkLoop.into());
                 }
                 Content::Link(target) => {
                     followed += 1;
                     rest.extend(components(target).rev().map(Vec::from));
-                    at = if target.starts_with(b"/") { ROOT } else { at };
+                    if target.starts_with(b"/") {
+                        at = ROOT;
+                    }
                 }
                 _ => at = next,
             }
         }
-        self.entries(at).map(|_| at)
+        if !self.nodes[at].content.is_directory() {
+            return Err(MemberError::NotBelowDirectory.into());
+        }
+        Ok(at)
     }
 
     /// The node with this name, if there is one.
-    pub fn find(&mut self, directory: Id, name: &[u8]) -> io::Result<Option<Id>> {
+    pub fn find(&mut self, directory: Id, name: &[u8]) -> Result<Option<Id>> {
         Ok(self.entries(directory)?.get(name).map(|entry| entry.node))
     }
 
@@ -226,63 +238,69 @@ impl<'a> Tree<'a> {
         name: &[u8],
         attributes: Attributes,
         mut content: Content,
-    ) -> io::Result<Id> {
-        let is_directory = |content: &Content| matches!(content, Content::Directory { .. });
-        let existing = self
-            .find(directory, name)?
-            .filter(|&node| is_directory(&self.nodes[node].content) && is_directory(&content));
+    ) -> Result<Id> {
+        let existing = self.find(directory, name)?;
+        let kept = existing
+            .filter(|&node| self.nodes[node].content.is_directory() && content.is_directory());
         match &mut content {
             Content::Directory { parent, .. } => *parent = directory,
-            Content::Link(target) => self.charge(target, MAX_PATH)?,
+            Content::Link(target) => self.admit(target, MAX_PATH)?,
             _ => {}
         }
-        let node = existing.unwrap_or_else(|| {
-            self.nodes.push(Node {
+        let node = kept.unwrap_or(self.nodes.len());
+        match kept {
+            Some(node) => self.nodes[node].attributes = attributes,
+            None => self.nodes.push(Node {
                 attributes,
                 content,
                 extended: Box::default(),
-            });
-            self.nodes.len() - 1
-        });
-        self.nodes[node].attributes = attributes;
-        self.link(directory, name, node).map(|()| node)
+            }),
+        }
+        self.link(directory, name, node)?;
+        Ok(node)
     }
 
     /// Replaces a node's extended attributes.
-    pub fn set_extended(&mut self, node: Id, extended: Box<[u8]>) -> io::Result<()> {
-        self.memory += extended.len();
+    pub fn set_extended(&mut self, node: Id, extended: Box<[u8]>) -> Result<()> {
+        self.charge(extended.len())?;
         self.nodes[node].extended = extended;
-        if self.memory > MAX_MEMORY {
-            Err(too_many_files())
-        } else {
-            Ok(())
-        }
+        Ok(())
     }
 
     /// Gives a node a name. A directory must get only one.
-    pub fn link(&mut self, directory: Id, name: &[u8], node: Id) -> io::Result<()> {
+    pub fn link(&mut self, directory: Id, name: &[u8], node: Id) -> Result<()> {
         if matches!(name, b"" | b"." | b"..") {
-            return Err(invalid("only a directory can have this name"));
+            return Err(MemberError::NameOfDirectory.into());
         }
-        self.charge(name, MAX_NAME)?;
+        self.admit(name, MAX_NAME)?;
         let layer = self.layer;
-        self.entries(directory)
-            .map(|entries| _ = entries.insert(name.into(), Entry { node, layer }))
+        self.entries(directory)?
+            .insert(name.into(), Entry { node, layer });
+        Ok(())
     }
 
-    /// Removes what earlier layers put at `name`, or with no name, in the whole directory.
-    pub fn white_out(&mut self, directory: Id, name: Option<&[u8]>) -> io::Result<()> {
-        let (layer, mut pending) = (self.layer, Vec::new());
+    /// Removes what earlier layers put at `name`.
+    pub fn white_out(&mut self, directory: Id, name: &[u8]) -> Result<()> {
+        let layer = self.layer;
         let entries = self.entries(directory)?;
-        match name.map(|name| (name, entries.get(name).copied())) {
-            None => pending.push(directory),
-            Some((_, Some(entry))) if entry.layer == layer => pending.push(entry.node),
-            Some((name, _)) => _ = entries.remove(name),
+        match entries.get(name).copied() {
+            Some(entry) if entry.layer == layer => self.white_out_below(entry.node),
+            _ => {
+                entries.remove(name);
+                Ok(())
+            }
         }
+    }
+
+    /// Removes all that earlier layers put below a node.
+    pub fn white_out_below(&mut self, top: Id) -> Result<()> {
+        let layer = self.layer;
+        let mut pending = vec![top];
         while let Some(node) = pending.pop() {
-            // Visits are charged too, or a layer could make the same large directory be walked without end.
-            self.memory += self.entries(node).map_or(0, |entries| entries.len());
-            self.charge(b"", 0)?;
+            // Visits are charged too, or a layer could make the same large directory be walked
+            // without end.
+            let count = self.entries(node).map_or(0, |entries| entries.len());
+            self.charge(OVERHEAD + count)?;
             if let Ok(entries) = self.entries(node) {
                 entries.retain(|_, entry| entry.layer == layer);
                 pending.extend(entries.values().map(|entry| entry.node));

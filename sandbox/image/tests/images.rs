@@ -11,11 +11,12 @@ use serde_json::{Value, json};
 use sha2::{Digest, Sha256};
 use tar::EntryType::{self, Directory, GNULongName, Link, Regular, Symlink, XHeader};
 use tempfile::TempDir;
-use vmm_image::{Cache, Image, Options};
+use vmm_image::{Cache, Error, Image, Options};
 
 const LIMIT: u64 = 8 << 20;
 
-/// An archive of members with exactly these names. The text is a file's contents or a link's target.
+/// An archive of members with exactly these names. The text is a file's contents or a link's
+/// target.
 fn layer(members: &[(EntryType, &str, &str)]) -> Vec<u8> {
     let mut archive = tar::Builder::new(Vec::new());
     for &(kind, name, text) in members {
@@ -59,7 +60,7 @@ impl Folder {
     }
 
     /// Opens the layout with these entries in its index.
-    fn open_index(&self, entries: &[Value]) -> io::Result<Image> {
+    fn open_index(&self, entries: &[Value]) -> Result<Image, Error> {
         fs::write(
             self.path("layout/index.json"),
             json!({"manifests": entries}).to_string(),
@@ -83,8 +84,8 @@ impl Folder {
 
     fn get(
         &self,
-        get: impl FnOnce(&Cache, &mut Options<'_>) -> io::Result<Image>,
-    ) -> io::Result<Image> {
+        get: impl FnOnce(&Cache, &mut Options<'_>) -> Result<Image, Error>,
+    ) -> Result<Image, Error> {
         let mut options = Options {
             max_size: LIMIT,
             refresh: false,
@@ -93,13 +94,14 @@ impl Folder {
         get(&Cache::open(&self.path("cache"), 1 << 30)?, &mut options)
     }
 
-    fn open(&self, name: &str) -> io::Result<Image> {
+    fn open(&self, name: &str) -> Result<Image, Error> {
         self.get(|cache, options| Image::open(self.path(name).to_str().unwrap(), cache, options))
     }
 
     /// The image's files and links, as `fsck.erofs` extracts them.
     fn contents(&self, mut image: Image) -> Vec<String> {
-        let (file, root) = (self.path("image"), self.path("extracted"));
+        let file = self.path("image");
+        let root = self.path("extracted");
         _ = fs::remove_dir_all(&root);
         io::copy(&mut image.filesystem, &mut fs::File::create(&file).unwrap()).unwrap();
         let fsck = Command::new("fsck.erofs")
@@ -223,7 +225,8 @@ fn no_name_or_link_leads_outside_the_image() {
 
     let secret = format!("{place}/secret");
     let attribute = format!("65563 SCHILY.xattr.user.a={}\n", "a".repeat(65_536));
-    let (zeros, long_name) = ("\0".repeat(9 << 20), "a".repeat(2 << 20));
+    let zeros = "\0".repeat(9 << 20);
+    let long_name = "a".repeat(2 << 20);
     for (members, message) in [
         (&[(Link, "stolen", &*secret)][..], "hard link to no file"),
         (
@@ -270,14 +273,9 @@ fn no_name_or_link_leads_outside_the_image() {
         let folder = Folder::with_layout(&[gzip(&layer(members))]);
         let error = folder.open("layout").err().unwrap().to_string();
         assert!(error.contains(message), "{error}");
-        assert!(
-            fs::read_dir(folder.path("cache")).unwrap().all(|it| it
-                .unwrap()
-                .metadata()
-                .unwrap()
-                .len()
-                == 0)
-        );
+        for entry in fs::read_dir(folder.path("cache")).unwrap() {
+            assert_eq!(entry.unwrap().metadata().unwrap().len(), 0);
+        }
     }
 }
 
@@ -326,10 +324,8 @@ fn an_index_may_hold_what_we_cannot_use() {
             .open_index(entries)
             .map(|image| image.settings.user.unwrap())
     };
-    assert_eq!(
-        [user(&entries).unwrap(), user(&entries[..4]).unwrap()],
-        ["v1", "v3"]
-    );
+    assert_eq!(user(&entries).unwrap(), "v1");
+    assert_eq!(user(&entries[..4]).unwrap(), "v3");
     assert!(
         user(&entries[..3])
             .unwrap_err()
@@ -401,9 +397,10 @@ fn a_directory_is_packed_again_when_it_or_its_cached_image_changes() {
     let mut expected: Vec<_> = (0..500)
         .map(|number| format!("many/+{number:03}: {number}"))
         .collect();
-    (0..500).for_each(|it| {
-        fs::write(folder.path(&format!("root/many/+{it:03}")), it.to_string()).unwrap()
-    });
+    for number in 0..500 {
+        let path = folder.path(&format!("root/many/+{number:03}"));
+        fs::write(path, number.to_string()).unwrap();
+    }
     let pack = || {
         folder
             .get(|cache, options| Image::of_directory(&folder.path("root"), cache, options))
@@ -436,7 +433,10 @@ fn the_cache_is_private_and_drops_what_was_used_longest_ago() {
             .put(name, |mut file| file.write_all(&[1; 1 << 20]))
             .unwrap()
     };
-    _ = (put("a"), put("b"), cache.get("a"), put("c"));
+    put("a");
+    put("b");
+    cache.get("a");
+    put("c");
     assert_eq!(
         ["a", "b", "c"].map(|name| cache.get(name).is_some()),
         [true, false, true]
@@ -447,64 +447,85 @@ fn the_cache_is_private_and_drops_what_was_used_longest_ago() {
     );
 }
 
-/// A registry on the loopback that wants a token, redirects requests for blobs, and is busy for every other request.
-/// Returns its address.
+struct Answer {
+    /// With the headers that follow it, if any.
+    status: String,
+    body: Vec<u8>,
+}
+
+impl Answer {
+    fn ok(body: impl Into<Vec<u8>>) -> Self {
+        Self {
+            status: "200 OK".into(),
+            body: body.into(),
+        }
+    }
+
+    fn empty(status: &str) -> Self {
+        Self {
+            status: status.into(),
+            body: Vec::new(),
+        }
+    }
+}
+
+/// What a registry at `address` with this layout answers when it is not busy.
+fn answer(layout: &Path, address: &str, path: &str, has_token: bool) -> Answer {
+    let blob = |digest: &str| {
+        let path = layout.join("blobs").join(digest.replace(':', "/"));
+        Answer::ok(fs::read(path).unwrap())
+    };
+    match path.rsplit_once('/').unwrap() {
+        ("", "token?scope=repository%3Aa%2Fb%3Apull&service=test") => {
+            Answer::ok(r#"{"token": "", "access_token": "t"}"#)
+        }
+        ("/v2/busy/manifests", _) => Answer::empty("503 Busy\r\nRetry-After: 0"),
+        ("/v2/rationed/manifests", _) => Answer::empty("429 Later\r\nRetry-After: 86400"),
+        ("/storage", digest) if !has_token => blob(digest),
+        ("/v2/a/b/manifests", "latest") if has_token => {
+            let index = fs::read(layout.join("index.json")).unwrap();
+            let index: Value = serde_json::from_slice(&index).unwrap();
+            blob(index["manifests"][0]["digest"].as_str().unwrap())
+        }
+        ("/v2/a/b/blobs", digest) if has_token => {
+            Answer::empty(&format!("307 Moved\r\nLocation: /storage/{digest}"))
+        }
+        _ => {
+            let basic = "WWW-Authenticate: Basic realm=a";
+            let realm = format!("http://{address}/token");
+            let bearer = format!(r#"WWW-Authenticate: Bearer realm="{realm}", Service=test"#);
+            Answer::empty(&format!("401 Unauthorized\r\n{basic}\r\n{bearer}"))
+        }
+    }
+}
+
+/// A registry on the loopback that wants a token, redirects requests for blobs, and is busy for
+/// every other request. Returns its address.
 fn serve_with_tokens(layout: PathBuf) -> String {
     let listener = TcpListener::bind("127.0.0.1:0").unwrap();
-    let address = listener.local_addr().unwrap();
-    let index: Value =
-        serde_json::from_slice(&fs::read(layout.join("index.json")).unwrap()).unwrap();
-    let blob =
-        move |digest: &str| fs::read(layout.join("blobs").join(digest.replace(':', "/"))).unwrap();
-    let answer = move |path: &str, has_token: bool| match path.rsplit_once('/').unwrap() {
-        ("", "token?scope=repository%3Aa%2Fb%3Apull&service=test") => (
-            "200 OK".into(),
-            br#"{"token": "", "access_token": "t"}"#.into(),
-        ),
-        ("/v2/busy/manifests", _) => ("503 Busy\r\nRetry-After: 0".into(), Vec::new()),
-        ("/v2/rationed/manifests", _) => ("429 Later\r\nRetry-After: 86400".into(), Vec::new()),
-        ("/storage", digest) if !has_token => ("200 OK".into(), blob(digest)),
-        ("/v2/a/b/manifests", "latest") if has_token => (
-            "200 OK".into(),
-            blob(index["manifests"][0]["digest"].as_str().unwrap()),
-        ),
-        ("/v2/a/b/blobs", digest) if has_token => (
-            format!("307 Moved\r\nLocation: /storage/{digest}"),
-            Vec::new(),
-        ),
-        _ => {
-            let challenge = format!(r#"Bearer realm="http://{address}/token", Service=test"#);
-            (
-                format!(
-                    "401 Unauthorized\r\nWWW-Authenticate: Basic realm=a\r\nWWW-Authenticate: {challenge}"
-                ),
-                Vec::new(),
-            )
-        }
-    };
+    let address = listener.local_addr().unwrap().to_string();
+    let own_address = address.clone();
     std::thread::spawn(move || {
         let mut busy = true;
         for mut stream in listener.incoming().map(Result::unwrap) {
             let lines = io::BufReader::new(&stream).lines().map(Result::unwrap);
             let head: Vec<_> = lines.take_while(|line| !line.is_empty()).collect();
+            let path = head[0].split(' ').nth(1).unwrap();
             let has_token = head
                 .iter()
                 .any(|line| line.eq_ignore_ascii_case("authorization: Bearer t"));
-            let (status, body): (String, Vec<u8>) = match busy {
-                true => ("429 Later\r\nRetry-After: 0".into(), Vec::new()),
-                false => answer(head[0].split(' ').nth(1).unwrap(), has_token),
+            let Answer { status, body } = if busy {
+                Answer::empty("429 Later\r\nRetry-After: 0")
+            } else {
+                answer(&layout, &own_address, path, has_token)
             };
             busy = !busy && !status.starts_with("307");
-            write!(
-                stream,
-                "HTTP/1.1 {status}\r\nConnection: close\r\nContent-Length: {}\r\n\r\n",
-                body.len()
-            )
-            .unwrap();
+            let headers = format!("Connection: close\r\nContent-Length: {}", body.len());
+            write!(stream, "HTTP/1.1 {status}\r\n{headers}\r\n\r\n").unwrap();
             stream.write_all(&body).unwrap();
         }
     });
-    address.to_string()
+    address
 }
 
 #[test]
