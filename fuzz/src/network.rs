@@ -9,6 +9,7 @@ use std::sync::Arc;
 use serde_json::json;
 use smoltcp::wire::{IpProtocol, Ipv4Packet, TcpPacket};
 use vmm_firecracker::metadata::{Endpoint, Service, Store};
+use vmm_machine::spec::Interceptor;
 use vmm_rigs::devices::eventually;
 use vmm_rigs::frames::{
     ACK, FIN, IP_START, Numbers, Ports, RST, SYN, VIRTIO_HEADER_SIZE, arp, datagram, ping, seal,

@@ -2,10 +2,9 @@
 
 use std::collections::HashMap;
 
-use serde::de::DeserializeOwned;
 use serde_json::value::RawValue;
 
-use crate::types::{CpuConfig, VmConfiguration};
+use crate::types::{CpuConfig, CpuTemplate, VmConfiguration};
 use crate::{Fault, Request, json};
 
 /// One request of a file.
@@ -23,29 +22,71 @@ pub struct Origin<'a> {
     key: String,
 }
 
-impl Origin<'_> {
+impl<'a> Origin<'a> {
+    /// The section with this key, or the whole file if it has none.
+    fn of_key(file: &'a str, key: &str) -> Self {
+        Self {
+            file,
+            section: member(file, key).unwrap_or(file),
+            key: key.into(),
+        }
+    }
+
     /// Adds the section's key and the line to a refusal of its request.
     pub fn explain(&self, fault: Fault) -> Fault {
-        let names = fault.field.iter().flat_map(|field| field.split('.'));
-        let value = names.fold(self.section, |object, name| {
-            member(object, name).unwrap_or(object)
-        });
+        let mut key = self.key.clone();
+        let mut value = self.section;
+        if let Some(field) = &fault.field {
+            key = format!("{key}.{field}");
+            for name in field.split('.') {
+                value = member(value, name).unwrap_or(value);
+            }
+        }
         // Every value is a slice of the file.
-        let line = self.file[..value.as_ptr().addr() - self.file.as_ptr().addr()]
-            .split('\n')
-            .count();
-        let key = fault
-            .field
-            .map_or_else(|| self.key.clone(), |field| format!("{}.{field}", self.key));
+        let offset = value.as_ptr().addr() - self.file.as_ptr().addr();
+        let line = self.file[..offset].split('\n').count();
         Fault::field(&key, format!("{} (line {line})", fault.reason))
     }
 }
 
+/// The text of an object's member.
 fn member<'a>(object: &'a str, name: &str) -> Option<&'a str> {
-    serde_json::from_str::<HashMap<String, &RawValue>>(object)
-        .ok()?
-        .get(name)
-        .map(|value| value.get())
+    let members: HashMap<String, &RawValue> = serde_json::from_str(object).ok()?;
+    Some(members.get(name)?.get())
+}
+
+/// The steps of a file so far.
+struct Plan<'a> {
+    file: &'a str,
+    steps: Vec<Step<'a>>,
+}
+
+impl Plan<'_> {
+    /// Adds a request for each value of the section `key`, which is one value or a list of them.
+    fn add<T>(
+        &mut self,
+        key: &str,
+        values: impl IntoIterator<Item = T>,
+        request: fn(T) -> Request,
+    ) {
+        self.add_requests(key, values.into_iter().map(request).collect());
+    }
+
+    fn add_requests(&mut self, key: &str, requests: Vec<Request>) {
+        let section = Origin::of_key(self.file, key).section;
+        let items: Vec<&RawValue> = serde_json::from_str(section).unwrap_or_default();
+        for (index, request) in requests.into_iter().enumerate() {
+            let origin = match items.get(index) {
+                Some(item) => Origin {
+                    file: self.file,
+                    section: item.get(),
+                    key: format!("{key}[{index}]"),
+                },
+                None => Origin::of_key(self.file, key),
+            };
+            self.steps.push(Step { request, origin });
+        }
+    }
 }
 
 /// The requests that `text` stands for, in an order in which each finds what it depends on.
@@ -56,75 +97,55 @@ pub fn read(
     load: impl Fn(&str) -> Result<Vec<u8>, Fault>,
 ) -> Result<Vec<Step<'_>>, Fault> {
     let config: VmConfiguration = json::parse(text)?;
-    let origin = |key: &str| Origin {
-        file: text,
-        section: member(text, key).unwrap_or(text),
-        key: key.into(),
-    };
     let template = match config.cpu_config {
         Some(CpuConfig::Path(path)) => {
-            Some(parse_file(&path, load).map_err(|fault| origin("cpu-config").explain(fault))?)
+            let template = read_template(&path, load);
+            Some(template.map_err(|fault| Origin::of_key(text, "cpu-config").explain(fault))?)
         }
         Some(CpuConfig::Template(template)) => Some(template),
         None => None,
     };
 
-    let mut steps = Vec::new();
-    let mut add = |key: &str, requests: Vec<Request>| {
-        let items: Vec<&RawValue> = serde_json::from_str(origin(key).section).unwrap_or_default();
-        for (index, request) in requests.into_iter().enumerate() {
-            let item = items.get(index).map(|item| Origin {
-                file: text,
-                section: item.get(),
-                key: format!("{key}[{index}]"),
-            });
-            steps.push(Step {
-                request,
-                origin: item.unwrap_or_else(|| origin(key)),
-            });
-        }
+    let mut plan = Plan {
+        file: text,
+        steps: Vec::new(),
     };
-    fn each<T>(values: impl IntoIterator<Item = T>, request: fn(T) -> Request) -> Vec<Request> {
-        values.into_iter().map(request).collect()
-    }
-    add("logger", each(config.logger, Request::PutLogger));
-    add("metrics", each(config.metrics, Request::PutMetrics));
-    add(
+    plan.add("logger", config.logger, Request::PutLogger);
+    plan.add("metrics", config.metrics, Request::PutMetrics);
+    plan.add(
         "machine-config",
-        each([config.machine_config], Request::PutMachineConfiguration),
+        [config.machine_config],
+        Request::PutMachineConfiguration,
     );
-    add("cpu-config", each(template, Request::PutCpuConfiguration));
-    add(
+    plan.add("cpu-config", template, Request::PutCpuConfiguration);
+    plan.add(
         "boot-source",
-        each([config.boot_source], Request::PutGuestBootSource),
+        [config.boot_source],
+        Request::PutGuestBootSource,
     );
-    add("drives", each(config.drives, Request::PutGuestDriveByID));
-    add("pmem", each(config.pmem, Request::PutGuestPmemByID));
-    add(
+    plan.add("drives", config.drives, Request::PutGuestDriveByID);
+    plan.add("pmem", config.pmem, Request::PutGuestPmemByID);
+    plan.add(
         "network-interfaces",
-        each(
-            config.network_interfaces,
-            Request::PutGuestNetworkInterfaceByID,
-        ),
+        config.network_interfaces,
+        Request::PutGuestNetworkInterfaceByID,
     );
-    add(
-        "mmds-config",
-        each(config.mmds_config, Request::PutMmdsConfig),
-    );
-    add("vsock", each(config.vsock, Request::PutGuestVsock));
-    add("balloon", each(config.balloon, Request::PutBalloon));
-    add("entropy", each(config.entropy, Request::PutEntropyDevice));
-    add(
+    plan.add("mmds-config", config.mmds_config, Request::PutMmdsConfig);
+    plan.add("vsock", config.vsock, Request::PutGuestVsock);
+    plan.add("balloon", config.balloon, Request::PutBalloon);
+    plan.add("entropy", config.entropy, Request::PutEntropyDevice);
+    plan.add(
         "memory-hotplug",
-        each(config.memory_hotplug, Request::PutMemoryHotplug),
+        config.memory_hotplug,
+        Request::PutMemoryHotplug,
     );
-    Ok(steps)
+    Ok(plan.steps)
 }
 
-fn parse_file<T: DeserializeOwned>(
+fn read_template(
     path: &str,
     load: impl Fn(&str) -> Result<Vec<u8>, Fault>,
-) -> Result<T, Fault> {
+) -> Result<CpuTemplate, Fault> {
     let bytes = load(path)?;
     json::decode(&bytes)
         .and_then(|text| json::parse(&text))

@@ -2,10 +2,12 @@
 
 use std::fmt::{self, Display};
 
+use crate::status::Status;
+
 /// Why a request is refused.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Fault {
-    pub(crate) status: u16,
+    pub(crate) status: Status,
     /// The field at fault, as a path from the request's body.
     pub(crate) field: Option<String>,
     pub(crate) reason: String,
@@ -15,7 +17,7 @@ impl Fault {
     /// A refusal that no single field is to blame for.
     pub fn new(reason: impl Display) -> Self {
         Self {
-            status: 400,
+            status: Status::BadRequest,
             field: None,
             reason: reason.to_string(),
         }

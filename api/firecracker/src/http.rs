@@ -1,12 +1,15 @@
-//! One side of an HTTP/1.1 connection, apart from any transport. The API and the metadata service share it.
+//! One side of an HTTP/1.1 connection, apart from any transport. The API and the metadata service
+//! share it.
 
 use std::io::Write;
 
 use crate::Fault;
+use crate::status::Status;
 
 /// The most that a request line and its headers may take.
 const MAX_HEAD: usize = 8192;
 const MAX_HEADERS: usize = 64;
+const CONTINUE: &[u8] = b"HTTP/1.1 100 Continue\r\n\r\n";
 
 /// A whole request.
 pub(crate) struct Message<'a> {
@@ -24,10 +27,8 @@ impl Message<'_> {
             .headers
             .iter()
             .find(|header| header.name.eq_ignore_ascii_case(name))?;
-        Some((
-            header.name,
-            str::from_utf8(header.value).unwrap_or("?").trim(),
-        ))
+        let value = str::from_utf8(header.value).unwrap_or("?");
+        Some((header.name, value.trim()))
     }
 
     fn header_is(&self, name: &str, value: &str) -> bool {
@@ -67,14 +68,14 @@ impl Message<'_> {
 
 /// An answer.
 pub(crate) struct Response {
-    pub status: u16,
+    pub status: Status,
     pub content_type: &'static str,
     pub header: Option<(String, String)>,
     pub body: String,
 }
 
 impl Response {
-    pub fn new(status: u16, content_type: &'static str, body: impl Into<String>) -> Self {
+    pub fn new(status: Status, content_type: &'static str, body: impl Into<String>) -> Self {
         Self {
             status,
             content_type,
@@ -84,36 +85,37 @@ impl Response {
     }
 
     fn write(&self, output: &mut Vec<u8>, keep_alive: bool) -> std::io::Result<()> {
-        let phrase = match self.status {
-            200 => "OK",
-            204 => "No Content",
-            401 => "Unauthorized",
-            404 => "Not Found",
-            405 => "Method Not Allowed",
-            413 => "Payload Too Large",
-            500 => "Internal Server Error",
-            501 => "Not Implemented",
-            _ => "Bad Request",
-        };
         let connection = if keep_alive { "keep-alive" } else { "close" };
         write!(
             output,
-            "HTTP/1.1 {} {phrase}\r\nServer: vmm\r\nConnection: {connection}\r\n",
-            self.status
+            "HTTP/1.1 {} {}\r\n",
+            self.status.code(),
+            self.status.phrase()
         )?;
+        write!(output, "Server: vmm\r\nConnection: {connection}\r\n")?;
         if let Some((name, value)) = &self.header {
             write!(output, "{name}: {value}\r\n")?;
         }
-        if self.status != 204 {
-            write!(
-                output,
-                "Content-Type: {}\r\nContent-Length: {}\r\n",
-                self.content_type,
-                self.body.len()
-            )?;
+        if self.status != Status::NoContent {
+            write!(output, "Content-Type: {}\r\n", self.content_type)?;
+            write!(output, "Content-Length: {}\r\n", self.body.len())?;
         }
         write!(output, "\r\n{}", self.body)
     }
+}
+
+/// A request's target without its scheme and host.
+fn path_of(target: &str) -> &str {
+    match target.strip_prefix("http://") {
+        Some(rest) => rest.find('/').map_or("", |slash| &rest[slash..]),
+        None => target,
+    }
+}
+
+/// The bytes that a request's two parts take.
+struct Sizes {
+    head: usize,
+    body: usize,
 }
 
 /// The bytes of a connection in both directions.
@@ -138,74 +140,87 @@ impl Exchange {
     pub fn receive(&mut self, bytes: &[u8]) {
         let skipped = self.discard.min(bytes.len());
         self.discard -= skipped;
-        self.closing |= self.ends_after_discard && self.discard == 0;
+        if self.ends_after_discard && self.discard == 0 {
+            self.closing = true;
+        }
         self.input.extend_from_slice(&bytes[skipped..]);
     }
 
-    /// Answers the next request, or refuses it, if enough of it has arrived. Returns whether there is output.
+    pub fn has_output(&self) -> bool {
+        !self.output.is_empty()
+    }
+
+    /// Answers the next request, or refuses it, if enough of it has arrived and the last answer is
+    /// sent.
     pub fn advance(
         &mut self,
         max_body: usize,
         answer: impl FnOnce(Result<Message<'_>, Fault>) -> Response,
-    ) -> bool {
-        if !self.output.is_empty() || self.closing {
-            return !self.output.is_empty();
+    ) {
+        if self.has_output() || self.closing {
+            return;
         }
         let mut headers = [httparse::EMPTY_HEADER; MAX_HEADERS];
         let mut request = httparse::Request::new(&mut headers);
-        let head = match request.parse(&self.input[..self.input.len().min(MAX_HEAD)]) {
+        let start = &self.input[..self.input.len().min(MAX_HEAD)];
+        let head_size = match request.parse(start) {
             Ok(httparse::Status::Complete(size)) => Ok(size),
-            Ok(httparse::Status::Partial) if self.input.len() < MAX_HEAD => return false,
+            Ok(httparse::Status::Partial) if self.input.len() < MAX_HEAD => return,
             Ok(httparse::Status::Partial) => Err(Fault::new(format!(
                 "the headers are over {MAX_HEAD} bytes long"
             ))),
             Err(error) => Err(Fault::new(format!("this is no HTTP/1.1 request: {error}"))),
         };
-        let target = request.path.unwrap_or_default();
-        let path = target
-            .strip_prefix("http://")
-            .map_or(target, |rest| &rest[rest.find('/').unwrap_or(rest.len())..]);
         let message = Message {
             method: request.method.unwrap_or_default(),
-            path,
+            path: path_of(request.path.unwrap_or_default()),
             headers: request.headers,
             body: &[],
         };
-        let expects = message.header_is("Expect", "100-continue");
+        let expects_continue = message.header_is("Expect", "100-continue");
         let mut keep_alive = match request.version {
+            // HTTP/1.0
             Some(0) => message.header_is("Connection", "keep-alive"),
             _ => !message.header_is("Connection", "close"),
         };
 
-        let (response, end) = match head.and_then(|head| Ok((head, message.body_size()?))) {
+        let sizes = head_size.and_then(|head| {
+            let body = message.body_size()?;
+            Ok(Sizes { head, body })
+        });
+        // `end` is where the next request starts.
+        let (received, end) = match sizes {
             Err(fault) => {
                 keep_alive = false;
-                (answer(Err(fault)), self.input.len())
+                (Err(fault), self.input.len())
             }
-            Ok((head, size)) if size > max_body => {
-                // A client that is still sending would miss the answer if we hung up, so its body is skipped.
-                keep_alive &= !expects;
-                let reason = format!("the body has {size} bytes, and the limit is {max_body}");
-                (
-                    answer(Err(Fault::field("Content-Length", reason))),
-                    head.saturating_add(size),
-                )
+            Ok(Sizes { head, body }) if body > max_body => {
+                // A client that is still sending would miss the answer if we hung up, so its body
+                // is skipped.
+                keep_alive &= !expects_continue;
+                let reason = format!("the body has {body} bytes, and the limit is {max_body}");
+                let fault = Fault::field("Content-Length", reason);
+                (Err(fault), head.saturating_add(body))
             }
-            Ok((head, size)) => match self.input[head..].get(..size) {
-                Some(body) => (answer(Ok(Message { body, ..message })), head + size),
-                None if expects && !self.continued => {
-                    self.continued = true;
-                    self.output
-                        .extend_from_slice(b"HTTP/1.1 100 Continue\r\n\r\n");
-                    return true;
-                }
-                None => return false,
-            },
+            Ok(sizes) => {
+                let Some(body) = self.input[sizes.head..].get(..sizes.body) else {
+                    if expects_continue && !self.continued {
+                        self.continued = true;
+                        self.output.extend_from_slice(CONTINUE);
+                    }
+                    return;
+                };
+                (Ok(Message { body, ..message }), sizes.head + sizes.body)
+            }
         };
+        let response = answer(received);
+
         self.discard = end.saturating_sub(self.input.len());
         self.input.drain(..end - self.discard);
-        self.ends_after_discard = !keep_alive && !expects && self.discard != 0;
-        (self.continued, self.closing) = (false, !keep_alive && !self.ends_after_discard);
-        response.write(&mut self.output, keep_alive).is_ok()
+        self.ends_after_discard = !keep_alive && !expects_continue && self.discard != 0;
+        self.closing = !keep_alive && !self.ends_after_discard;
+        self.continued = false;
+        // Writing to memory cannot fail.
+        _ = response.write(&mut self.output, keep_alive);
     }
 }

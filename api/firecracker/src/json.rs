@@ -6,63 +6,53 @@ use serde::Deserialize;
 
 use crate::Fault;
 
+const BYTE_ORDER_MARK: char = '\u{feff}';
+
 /// Decodes UTF-8, UTF-16 or UTF-32, with or without a byte-order mark, and ends every line with LF.
 ///
-/// JSON starts with an ASCII character, so the zeros among the first four bytes tell the encoding (RFC 4627, 3).
+/// JSON starts with an ASCII character, so the zeros among the first four bytes tell the encoding
+/// (RFC 4627, 3).
 pub fn decode(bytes: &[u8]) -> Result<Cow<'_, str>, Fault> {
-    let (width, big_endian) = match bytes {
-        [0, 0, _, _, ..] => (4, true),
-        [_, _, 0, 0, ..] => (4, false),
-        [0xfe, 0xff, ..] | [0, _, ..] => (2, true),
-        [0xff, 0xfe, ..] | [_, 0, ..] => (2, false),
-        _ => (1, false),
+    let text: Cow<'_, str> = match bytes {
+        [0, 0, _, _, ..] => utf_32(bytes, u32::from_be_bytes)?.into(),
+        [_, _, 0, 0, ..] => utf_32(bytes, u32::from_le_bytes)?.into(),
+        [0xfe, 0xff, ..] | [0, _, ..] => utf_16(bytes, u16::from_be_bytes)?.into(),
+        [0xff, 0xfe, ..] | [_, 0, ..] => utf_16(bytes, u16::from_le_bytes)?.into(),
+        _ => utf_8(bytes)?.into(),
     };
-    let units = bytes.chunks(width).map(|unit| {
-        let push = |value: u32, &byte: &u8| value << 8 | u32::from(byte);
-        if big_endian {
-            unit.iter().fold(0, push)
-        } else {
-            unit.iter().rfold(0, push)
-        }
-    });
-    let text = match width {
-        1 => Cow::Borrowed(str::from_utf8(bytes).map_err(|error| {
-            let line = bytes[..error.valid_up_to()]
-                .split(|&byte| byte == b'\n')
-                .count();
-            Fault::new(format!(
-                "line {line} is not Unicode text; save the file as UTF-8"
-            ))
-        })?),
-        _ => {
-            let text = match width {
-                2 => String::from_utf16(
-                    &units
-                        .filter_map(|unit| u16::try_from(unit).ok())
-                        .collect::<Vec<_>>(),
-                )
-                .ok(),
-                _ => units.map(char::from_u32).collect(),
-            };
-            let whole = text.filter(|_| bytes.len().is_multiple_of(width));
-            whole
-                .ok_or_else(|| {
-                    Fault::new(format!(
-                        "the text is not valid UTF-{}; save it as UTF-8",
-                        8 * width
-                    ))
-                })?
-                .into()
-        }
-    };
-    if !text.starts_with('\u{feff}') && !text.contains('\r') {
+    if !text.starts_with(BYTE_ORDER_MARK) && !text.contains('\r') {
         return Ok(text);
     }
-    Ok(text
-        .trim_start_matches('\u{feff}')
-        .replace("\r\n", "\n")
-        .replace('\r', "\n")
-        .into())
+    let unmarked = text.trim_start_matches(BYTE_ORDER_MARK);
+    Ok(unmarked.replace("\r\n", "\n").replace('\r', "\n").into())
+}
+
+fn utf_8(bytes: &[u8]) -> Result<&str, Fault> {
+    str::from_utf8(bytes).map_err(|error| {
+        let valid = &bytes[..error.valid_up_to()];
+        let line = valid.split(|&byte| byte == b'\n').count();
+        Fault::new(format!(
+            "line {line} is not Unicode text; save the file as UTF-8"
+        ))
+    })
+}
+
+fn utf_16(bytes: &[u8], read_unit: fn([u8; 2]) -> u16) -> Result<String, Fault> {
+    let invalid = || Fault::new("the text is not valid UTF-16; save it as UTF-8");
+    let (units, []) = bytes.as_chunks() else {
+        return Err(invalid());
+    };
+    let units: Vec<_> = units.iter().copied().map(read_unit).collect();
+    String::from_utf16(&units).map_err(|_| invalid())
+}
+
+fn utf_32(bytes: &[u8], read_unit: fn([u8; 4]) -> u32) -> Result<String, Fault> {
+    let invalid = || Fault::new("the text is not valid UTF-32; save it as UTF-8");
+    let (units, []) = bytes.as_chunks() else {
+        return Err(invalid());
+    };
+    let letters = units.iter().map(|&unit| char::from_u32(read_unit(unit)));
+    letters.collect::<Option<String>>().ok_or_else(invalid)
 }
 
 /// Reads one JSON value.

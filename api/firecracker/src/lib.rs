@@ -17,6 +17,7 @@ mod openapi;
 mod request;
 mod server;
 mod sink;
+mod status;
 mod translate;
 pub mod types;
 

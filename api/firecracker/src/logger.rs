@@ -1,4 +1,7 @@
 //! The process's log, in Firecracker's format. It takes the records of the `log` crate.
+//!
+//! That crate has one logger for a whole process. So this state is global, and does not belong to
+//! an instance.
 
 use std::fmt::Write as _;
 use std::io::Write as _;
@@ -21,6 +24,28 @@ struct Settings {
     module: String,
 }
 
+impl Settings {
+    fn line(&self, record: &Record<'_>) -> String {
+        let time = humantime::format_rfc3339_nanos(SystemTime::now()).to_string();
+        let thread = std::thread::current();
+        let mut line = format!(
+            "{} [{}:{}",
+            time.trim_end_matches('Z'),
+            self.id,
+            thread.name().unwrap_or("-")
+        );
+        if self.show_level {
+            _ = write!(line, ":{}", record.level());
+        }
+        if self.show_origin {
+            let file = record.file().unwrap_or("?");
+            _ = write!(line, ":{file}:{}", record.line().unwrap_or(0));
+        }
+        _ = write!(line, "] {}", record.args());
+        line
+    }
+}
+
 struct Global(Mutex<Settings>);
 
 static GLOBAL: Global = Global(Mutex::new(Settings {
@@ -40,14 +65,15 @@ fn settings() -> MutexGuard<'static, Settings> {
 
 /// Starts the log of the instance `id`, or changes it.
 pub fn configure(id: &str, config: &Logger) -> Result<(), Fault> {
-    let sink = config
-        .log_path
-        .as_deref()
-        .map(|path| Sink::open("log_path", path))
-        .transpose()?;
+    let sink = match &config.log_path {
+        Some(path) => Some(Sink::open("log_path", path)?),
+        None => None,
+    };
     let mut settings = settings();
     settings.id = id.into();
-    settings.sink = sink.or(settings.sink.take());
+    if sink.is_some() {
+        settings.sink = sink;
+    }
     settings.show_level = config.show_level.unwrap_or(settings.show_level);
     settings.show_origin = config.show_log_origin.unwrap_or(settings.show_origin);
     if let Some(module) = &config.module {
@@ -82,33 +108,16 @@ impl Log for Global {
         if !self.enabled(record.metadata()) || !record.target().starts_with(&settings.module) {
             return;
         }
-        let time = humantime::format_rfc3339_nanos(SystemTime::now()).to_string();
-        let thread = std::thread::current();
-        let mut line = format!(
-            "{} [{}:{}",
-            time.trim_end_matches('Z'),
-            settings.id,
-            thread.name().unwrap_or("-")
-        );
-        if settings.show_level {
-            _ = write!(line, ":{}", record.level());
-        }
-        if settings.show_origin {
-            _ = write!(
-                line,
-                ":{}:{}",
-                record.file().unwrap_or("?"),
-                record.line().unwrap_or(0)
-            );
-        }
-        _ = write!(line, "] {}", record.args());
-        let written = match &mut settings.sink {
-            Some(sink) => sink.write_line(line),
+        let line = settings.line(record);
+        let is_written = match &mut settings.sink {
+            Some(sink) => sink.write_line(line).is_ok(),
             None => std::io::stderr()
                 .write_all((line + "\n").as_bytes())
                 .is_ok(),
         };
-        MISSED.fetch_add((!written).into(), Ordering::Relaxed);
+        if !is_written {
+            MISSED.fetch_add(1, Ordering::Relaxed);
+        }
     }
 
     fn flush(&self) {}

@@ -17,6 +17,24 @@ pub enum Phase {
     Always,
 }
 
+/// The last part of a path, where that is a parameter.
+pub(crate) struct Parameter {
+    pub name: &'static str,
+    /// What comes before it.
+    prefix: &'static str,
+}
+
+/// What the OpenAPI document says of an operation beyond its [`Operation`].
+#[cfg(test)]
+pub(crate) struct Description {
+    pub name: &'static str,
+    pub summary: &'static str,
+    /// The schema of the request's body.
+    pub body: Option<Value>,
+    /// The schema of the answer's body.
+    pub answer: Option<Value>,
+}
+
 /// A method on a path.
 #[derive(Debug)]
 pub struct Operation {
@@ -39,7 +57,8 @@ fn body<T: DeserializeOwned>(text: &str) -> Result<T, Fault> {
 macro_rules! operations {
     ($(
         #[doc = $summary:literal]
-        $method:ident $path:literal $phase:ident $metric:ident: $name:ident $(($body:ty))? $(-> $answer:ty)?;
+        $method:ident $path:literal $phase:ident $metric:ident:
+            $name:ident $(($body:ty))? $(-> $answer:ty)?;
     )*) => {
         /// A request, named by its `operationId` in Firecracker's document.
         #[derive(Clone, Debug, PartialEq)]
@@ -55,15 +74,15 @@ macro_rules! operations {
             parse: |_text| Ok(Request::$name $((body::<$body>(_text)?))?),
         },)*];
 
-        /// Describes each operation to the OpenAPI generator.
+        /// The description of each of [`OPERATIONS`].
         #[cfg(test)]
-        pub(crate) fn describe(document: &mut crate::openapi::Document) {
-            let mut operations = OPERATIONS.iter();
-            $(
-                let body = None $(.or(Some(document.schema::<$body>())))?;
-                let answer = None $(.or(Some(document.schema::<$answer>())))?;
-                document.add(operations.next().unwrap(), stringify!($name), $summary, body, answer);
-            )*
+        pub(crate) fn describe(generator: &mut schemars::SchemaGenerator) -> Vec<Description> {
+            vec![$(Description {
+                name: stringify!($name),
+                summary: $summary,
+                body: None $(.or(Some(generator.subschema_for::<$body>().into())))?,
+                answer: None $(.or(Some(generator.subschema_for::<$answer>().into())))?,
+            },)*]
         }
     };
 }
@@ -86,7 +105,8 @@ operations! {
     /// Replaces the machine configuration.
     PUT "/machine-config" BeforeBoot machine_cfg: PutMachineConfiguration(MachineConfiguration);
     /// Changes part of the machine configuration.
-    PATCH "/machine-config" BeforeBoot machine_cfg: PatchMachineConfiguration(PartialMachineConfiguration);
+    PATCH "/machine-config" BeforeBoot machine_cfg:
+        PatchMachineConfiguration(PartialMachineConfiguration);
     /// Sets a custom CPU template.
     PUT "/cpu-config" BeforeBoot cpu_cfg: PutCpuConfiguration(CpuTemplate);
     /// Adds or replaces a drive.
@@ -98,9 +118,11 @@ operations! {
     /// Changes a pmem device's limits.
     PATCH "/pmem/{id}" AfterBoot pmem: PatchGuestPmemByID(PartialPmem);
     /// Adds or replaces a network device.
-    PUT "/network-interfaces/{iface_id}" BeforeBoot network: PutGuestNetworkInterfaceByID(NetworkInterface);
+    PUT "/network-interfaces/{iface_id}" BeforeBoot network:
+        PutGuestNetworkInterfaceByID(NetworkInterface);
     /// Changes a network device's limits.
-    PATCH "/network-interfaces/{iface_id}" AfterBoot network: PatchGuestNetworkInterfaceByID(PartialNetworkInterface);
+    PATCH "/network-interfaces/{iface_id}" AfterBoot network:
+        PatchGuestNetworkInterfaceByID(PartialNetworkInterface);
     /// Sets the socket device.
     PUT "/vsock" BeforeBoot vsock: PutGuestVsock(Vsock);
     /// Sets the entropy device.
@@ -151,34 +173,41 @@ impl Operation {
     /// Every operation.
     pub const ALL: &[Self] = OPERATIONS;
 
-    /// The path's parameter, and what comes before it.
-    pub(crate) fn parameter(&self) -> Option<(&'static str, &'static str)> {
-        self.path
-            .split_once('{')
-            .map(|(prefix, name)| (name.trim_end_matches('}'), prefix))
+    pub(crate) fn parameter(&self) -> Option<Parameter> {
+        let (prefix, rest) = self.path.split_once('{')?;
+        let name = rest.trim_end_matches('}');
+        Some(Parameter { name, prefix })
+    }
+
+    /// If `path`, without its outer slashes, is this operation's: the value of its parameter, which
+    /// is empty if it has none.
+    fn match_path<'a>(&self, path: &'a str) -> Option<&'a str> {
+        match self.parameter() {
+            Some(parameter) => path.strip_prefix(&parameter.prefix[1..]),
+            None => (self.path[1..] == *path).then_some(""),
+        }
     }
 
     /// The operation for a method and a path, and the value of its parameter.
     pub(crate) fn find<'a>(method: &str, path: &'a str) -> Result<(&'static Self, &'a str), Fault> {
         let path = path.trim_matches('/');
-        let on_path = OPERATIONS
-            .iter()
-            .filter_map(|operation| match operation.parameter() {
-                Some((_, prefix)) => Some((operation, path.strip_prefix(&prefix[1..])?)),
-                None => (operation.path[1..] == *path).then_some((operation, "")),
-            });
-        on_path
-            .clone()
-            .find(|(operation, _)| operation.method == method)
-            .ok_or_else(|| {
-                let methods: Vec<_> = on_path.map(|(operation, _)| operation.method).collect();
-                match methods.join(", ") {
-                    none if none.is_empty() => Fault::new(format!("there is no path /{path}")),
-                    methods => Fault::new(format!(
-                        "{method} is not offered on /{path}, only {methods}"
-                    )),
-                }
-            })
+        let mut other_methods = Vec::new();
+        for operation in OPERATIONS {
+            let Some(id) = operation.match_path(path) else {
+                continue;
+            };
+            if operation.method == method {
+                return Ok((operation, id));
+            }
+            other_methods.push(operation.method);
+        }
+        if other_methods.is_empty() {
+            return Err(Fault::new(format!("there is no path /{path}")));
+        }
+        let offered = other_methods.join(", ");
+        Err(Fault::new(format!(
+            "{method} is not offered on /{path}, only {offered}"
+        )))
     }
 
     /// Reads a request's body.
@@ -191,7 +220,9 @@ impl Operation {
             _ => {}
         }
         let request = (self.parse)(&json::decode(body)?)?;
-        if let (Some((name, _)), Some(own)) = (self.parameter(), request.id()) {
+        if let Some(Parameter { name, .. }) = self.parameter()
+            && let Some(own) = request.id()
+        {
             Fault::unless(
                 own == id,
                 name,

@@ -1,5 +1,5 @@
-//! The API's socket. It needs no thread: its owner calls [`Server::serve`] whenever its descriptor is readable, or its
-//! [timeout](Server::timeout) has passed.
+//! The API's socket. It needs no thread: its owner calls [`Server::serve`] whenever its descriptor
+//! is readable, or its [timeout](Server::timeout) has passed.
 
 use std::collections::BTreeMap;
 use std::io::{self, ErrorKind, Read, Write};
@@ -11,11 +11,14 @@ use std::time::{Duration, Instant};
 use vmm_sys_util::epoll::{ControlOperation, Epoll, EpollEvent, EventSet};
 
 use crate::http::{Exchange, Message, Response};
+use crate::status::Status;
 use crate::{Fault, Operation, Request, types};
 
 /// A client beyond this many displaces the one that has been silent for longest.
 const MAX_CLIENTS: usize = 64;
 const ACCEPT_RETRY: Duration = Duration::from_millis(50);
+const READ_SIZE: usize = 16 << 10;
+/// The token of the listener. Those of clients count up from it.
 const LISTENER: u64 = 0;
 const JSON: &str = "application/json";
 
@@ -63,7 +66,8 @@ pub struct Server {
 impl Server {
     /// Creates the socket. Bodies of more than `max_body` bytes will be refused.
     pub fn bind(path: &Path, max_body: usize) -> io::Result<Self> {
-        let (epoll, listener) = (Epoll::new()?, UnixListener::bind(path)?);
+        let epoll = Epoll::new()?;
+        let listener = UnixListener::bind(path)?;
         let server = Self {
             path: path.into(),
             listener,
@@ -74,12 +78,15 @@ impl Server {
             starved: false,
         };
         server.listener.set_nonblocking(true)?;
-        // By edge, so that a client who cannot be accepted for lack of descriptors does not make us spin.
-        let event = EpollEvent::new(EventSet::IN | EventSet::EDGE_TRIGGERED, LISTENER);
-        server
-            .epoll
-            .ctl(ControlOperation::Add, server.listener.as_raw_fd(), event)?;
+        server.watch_listener(ControlOperation::Add)?;
         Ok(server)
+    }
+
+    fn watch_listener(&self, operation: ControlOperation) -> io::Result<()> {
+        // By edge, so that a client who cannot be accepted for lack of descriptors does not make us
+        // spin.
+        let event = EpollEvent::new(EventSet::IN | EventSet::EDGE_TRIGGERED, LISTENER);
+        self.epoll.ctl(operation, self.listener.as_raw_fd(), event)
     }
 
     /// Serves the clients that are ready, a bounded amount each, and never waits.
@@ -90,17 +97,15 @@ impl Server {
             let Some(client) = self.clients.get_mut(&token) else {
                 continue;
             };
-            let watch = |interest| EpollEvent::new(interest, token);
-            let served = client
-                .serve(self.max_body, &mut handle)
-                .and_then(|interest| {
-                    self.epoll.ctl(
-                        ControlOperation::Modify,
-                        client.stream.as_raw_fd(),
-                        watch(interest),
-                    )
-                });
-            if served.is_err() {
+            let Ok(interest) = client.serve(self.max_body, &mut handle) else {
+                self.clients.remove(&token);
+                continue;
+            };
+            let event = EpollEvent::new(interest, token);
+            let watched =
+                self.epoll
+                    .ctl(ControlOperation::Modify, client.stream.as_raw_fd(), event);
+            if watched.is_err() {
                 self.clients.remove(&token);
             }
         }
@@ -120,49 +125,53 @@ impl Server {
                 .is_err_and(|error| error.kind() != ErrorKind::WouldBlock);
             let Ok((stream, _)) = accepted else { return };
             if self.clients.len() == MAX_CLIENTS {
-                let idlest = self
-                    .clients
-                    .iter()
-                    .min_by_key(|(_, client)| client.last_active)
-                    .map(|(token, _)| *token);
-                self.clients.retain(|token, _| Some(*token) != idlest);
+                self.drop_idlest();
             }
-            self.last_token += 1;
-            let event = EpollEvent::new(EventSet::IN, self.last_token);
-            if stream
-                .set_nonblocking(true)
-                .and(
-                    self.epoll
-                        .ctl(ControlOperation::Add, stream.as_raw_fd(), event),
-                )
-                .is_ok()
-            {
-                let client = Client {
-                    stream,
-                    exchange: Exchange::default(),
-                    last_active: Instant::now(),
-                };
-                self.clients.insert(self.last_token, client);
-            }
+            // A client that cannot be watched is hung up on.
+            _ = self.admit(stream);
         }
-        // More may be waiting. Arming the listener again brings us back once these have had their turn.
-        let event = EpollEvent::new(EventSet::IN | EventSet::EDGE_TRIGGERED, LISTENER);
-        _ = self
-            .epoll
-            .ctl(ControlOperation::Modify, self.listener.as_raw_fd(), event);
+        // More may be waiting. Arming the listener again brings us back once these have had their
+        // turn.
+        _ = self.watch_listener(ControlOperation::Modify);
+    }
+
+    fn drop_idlest(&mut self) {
+        let idlest = self
+            .clients
+            .iter()
+            .min_by_key(|(_, client)| client.last_active);
+        if let Some((&token, _)) = idlest {
+            self.clients.remove(&token);
+        }
+    }
+
+    fn admit(&mut self, stream: UnixStream) -> io::Result<()> {
+        self.last_token += 1;
+        stream.set_nonblocking(true)?;
+        let event = EpollEvent::new(EventSet::IN, self.last_token);
+        self.epoll
+            .ctl(ControlOperation::Add, stream.as_raw_fd(), event)?;
+        let client = Client {
+            stream,
+            exchange: Exchange::default(),
+            last_active: Instant::now(),
+        };
+        self.clients.insert(self.last_token, client);
+        Ok(())
     }
 }
 
 impl Client {
-    /// Reads once, and answers what has arrived. Returns what to wait for, or an error once the connection is over.
+    /// Reads once, and answers what has arrived. Returns what to wait for, or an error once the
+    /// connection is over.
     fn serve(
         &mut self,
         max_body: usize,
         handle: &mut impl FnMut(Call) -> Result<Reply, Fault>,
     ) -> io::Result<EventSet> {
         self.last_active = Instant::now();
-        if self.exchange.output.is_empty() {
-            let mut buffer = [0; 16 * 1024];
+        if !self.exchange.has_output() {
+            let mut buffer = [0; READ_SIZE];
             match self.stream.read(&mut buffer) {
                 Ok(0) => return Err(ErrorKind::UnexpectedEof.into()),
                 Ok(size) => self.exchange.receive(&buffer[..size]),
@@ -170,12 +179,16 @@ impl Client {
                 Err(error) => return Err(error),
             }
         }
-        while self
-            .exchange
-            .advance(max_body, |message| respond(handle(read_call(message))))
-        {
+        loop {
+            self.exchange
+                .advance(max_body, |message| respond(handle(read_call(message))));
+            if !self.exchange.has_output() {
+                break;
+            }
             match self.stream.write(&self.exchange.output) {
-                Ok(size) => drop(self.exchange.output.drain(..size)),
+                Ok(size) => {
+                    self.exchange.output.drain(..size);
+                }
                 Err(error) if is_transient(&error) => return Ok(EventSet::OUT),
                 Err(error) => return Err(error),
             }
@@ -193,24 +206,24 @@ fn is_transient(error: &io::Error) -> bool {
 }
 
 fn read_call(message: Result<Message<'_>, Fault>) -> Call {
-    match message
-        .and_then(|message| Ok((Operation::find(message.method, message.path)?, message.body)))
-    {
-        Ok(((operation, id), body)) => Call {
-            operation: Some(operation),
-            request: operation.request(id, body),
-        },
-        Err(fault) => Call {
-            operation: None,
-            request: Err(fault),
-        },
-    }
+    message.and_then(route).unwrap_or_else(|fault| Call {
+        operation: None,
+        request: Err(fault),
+    })
+}
+
+fn route(message: Message<'_>) -> Result<Call, Fault> {
+    let (operation, id) = Operation::find(message.method, message.path)?;
+    Ok(Call {
+        operation: Some(operation),
+        request: operation.request(id, message.body),
+    })
 }
 
 fn respond(outcome: Result<Reply, Fault>) -> Response {
     match outcome {
-        Ok(Reply(None)) => Response::new(204, JSON, ""),
-        Ok(Reply(Some(body))) => Response::new(200, JSON, body),
+        Ok(Reply(None)) => Response::new(Status::NoContent, JSON, ""),
+        Ok(Reply(Some(body))) => Response::new(Status::Ok, JSON, body),
         Err(fault) => {
             let body = serde_json::to_string(&types::Error {
                 fault_message: fault.to_string(),

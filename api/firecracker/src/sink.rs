@@ -7,6 +7,9 @@ use std::path::Path;
 
 use crate::Fault;
 
+/// The file takes no more for now.
+pub(crate) struct Full;
+
 /// Takes whole lines, and never waits for a reader.
 pub(crate) struct Sink {
     file: File,
@@ -33,28 +36,27 @@ impl Sink {
         })
     }
 
-    /// Returns false if the line was dropped because the file is full.
-    pub(crate) fn write_line(&mut self, line: String) -> bool {
-        if !self.send() {
-            return false;
-        }
-        let length = line.len();
+    /// Writes a line, or drops all of it. Of one that is begun, the rest goes before the next.
+    pub(crate) fn write_line(&mut self, line: String) -> Result<(), Full> {
+        self.send()?;
         self.unsent = (line + "\n").into();
-        if !self.send() && self.unsent.len() > length {
-            self.unsent.clear();
-            return false;
+        let length = self.unsent.len();
+        let sent = self.send();
+        let is_begun = self.unsent.len() < length;
+        if is_begun {
+            return Ok(());
         }
-        true
+        self.unsent.clear();
+        sent
     }
 
-    /// Returns whether all is sent.
-    fn send(&mut self) -> bool {
+    fn send(&mut self) -> Result<(), Full> {
         while !self.unsent.is_empty() {
-            match self.file.write(&self.unsent) {
-                Ok(size @ 1..) => drop(self.unsent.drain(..size)),
-                _ => return false,
-            }
+            let Ok(size @ 1..) = self.file.write(&self.unsent) else {
+                return Err(Full);
+            };
+            self.unsent.drain(..size);
         }
-        true
+        Ok(())
     }
 }

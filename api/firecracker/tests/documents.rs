@@ -15,10 +15,8 @@ const FILE: &str = r#"{
 
 fn requests(bytes: &[u8]) -> Result<Vec<Request>, Fault> {
     let text = vmm_firecracker::json::decode(bytes)?;
-    Ok(config_file::read(&text, |_| unreachable!())?
-        .into_iter()
-        .map(|step| step.request)
-        .collect())
+    let steps = config_file::read(&text, |_| unreachable!())?;
+    Ok(steps.into_iter().map(|step| step.request).collect())
 }
 
 #[test]
@@ -37,9 +35,9 @@ fn a_config_file_reads_the_same_however_it_was_saved() {
                 .flat_map(|letter| u32::from(letter).to_le_bytes())
                 .collect(),
         ];
-        encodings
-            .iter()
-            .for_each(|bytes| assert_eq!(requests(bytes).as_ref(), Ok(&clean)));
+        for bytes in encodings {
+            assert_eq!(requests(&bytes).as_ref(), Ok(&clean));
+        }
     }
     let latin_1: Vec<_> = FILE
         .chars()
@@ -53,12 +51,8 @@ fn a_config_file_reads_the_same_however_it_was_saved() {
 
 #[test]
 fn a_mistake_is_reported_with_its_line_and_key() {
-    let message = requests(
-        FILE.replace("\"path_on_host\": \"b\"", "\"path\": 1")
-            .as_bytes(),
-    )
-    .unwrap_err()
-    .to_string();
+    let file = FILE.replace(r#""path_on_host": "b""#, r#""path": 1"#);
+    let message = requests(file.as_bytes()).unwrap_err().to_string();
     assert!(
         message.starts_with("drives[1].path: unknown field") && message.contains("at line 6"),
         "{message}"
@@ -105,15 +99,10 @@ fn metadata_is_patched_as_in_rfc_7396() {
     ];
     for [original, patch, result] in cases {
         let store = Store::new(30);
-        store
-            .put(original)
-            .and_then(|()| store.patch(patch))
-            .unwrap();
-        assert!(
-            store
-                .patch(json!({"past the limit": "of thirty bytes"}))
-                .is_err()
-        );
+        store.put(original).unwrap();
+        store.patch(patch).unwrap();
+        let too_large = json!({"past the limit": "of thirty bytes"});
+        assert!(store.patch(too_large).is_err());
         assert_eq!(store.get(), result);
     }
 }

@@ -12,32 +12,28 @@ use vmm_firecracker::types;
 fn a_fifo_that_is_not_read_blocks_nothing_tears_no_line_and_loses_no_count() {
     let folder = tempfile::tempdir().unwrap();
     let path = folder.path().join("fifo");
-    assert!(
-        Command::new("mkfifo")
-            .arg(&path)
-            .status()
-            .unwrap()
-            .success()
-    );
+    let mkfifo = Command::new("mkfifo").arg(&path).status().unwrap();
+    assert!(mkfifo.success());
+    let config = types::Metrics {
+        metrics_path: path.clone(),
+        emit_id: true,
+        properties: None,
+    };
     let mut metrics = Metrics::default();
-    metrics
-        .configure(
-            "vm7",
-            &types::Metrics {
-                metrics_path: path.clone(),
-                emit_id: true,
-                properties: None,
-            },
-        )
-        .unwrap();
+    metrics.configure("vm7", &config).unwrap();
     let mut exits = 0;
     let mut write = || {
         exits += 3;
         let mut totals = Totals::default();
         totals.add("vcpu", "exit_io_in", exits);
-        metrics.write(|| totals).is_ok()
+        metrics.write(|| totals)
     };
-    let dropped = (0..100).filter(|_| !write()).count();
+    let mut dropped = 0;
+    for _ in 0..100 {
+        if write().is_err() {
+            dropped += 1;
+        }
+    }
     assert!((1..100).contains(&dropped), "{dropped}");
 
     let mut reader = std::fs::File::options()
@@ -47,7 +43,7 @@ fn a_fifo_that_is_not_read_blocks_nothing_tears_no_line_and_loses_no_count() {
         .unwrap();
     let mut bytes = Vec::new();
     reader.read_to_end(&mut bytes).unwrap_err();
-    assert!(write());
+    write().unwrap();
     reader.read_to_end(&mut bytes).unwrap_err();
     let lines: Vec<Value> = str::from_utf8(&bytes)
         .unwrap()
@@ -60,12 +56,7 @@ fn a_fifo_that_is_not_read_blocks_nothing_tears_no_line_and_loses_no_count() {
             .map(|line| line[group][name].as_u64().unwrap())
             .sum::<u64>()
     };
-    assert_eq!(
-        (
-            sum("vcpu", "exit_io_in"),
-            sum("logger", "missed_metrics_count")
-        ),
-        (303, dropped as u64)
-    );
+    assert_eq!(sum("vcpu", "exit_io_in"), 303);
+    assert_eq!(sum("logger", "missed_metrics_count"), dropped);
     assert!(lines.iter().all(|line| line["id"] == "vm7"));
 }

@@ -53,13 +53,9 @@ impl Rig {
 
     fn request(&mut self, line: &str, body: &str) -> String {
         let client = self.connect();
-        self.send(
-            &client,
-            &format!(
-                "{line} HTTP/1.1\r\nContent-Length: {}\r\n\r\n{body}",
-                body.len()
-            ),
-        )
+        let size = body.len();
+        let request = format!("{line} HTTP/1.1\r\nContent-Length: {size}\r\n\r\n{body}");
+        self.send(&client, &request)
     }
 }
 
@@ -73,10 +69,10 @@ fn a_connection_carries_many_requests_however_they_are_cut() {
     );
     let request =
         "PATCH http://localhost/vm HTTP/1.1\r\ncontent-length: 18\r\n\r\n{\"state\":\"Paused\"}";
-    let answer: String = request
-        .chars()
-        .map(|letter| rig.send(&client, &letter.to_string()))
-        .collect();
+    let mut answer = String::new();
+    for letter in request.chars() {
+        answer += &rig.send(&client, &letter.to_string());
+    }
     assert!(
         answer.ends_with("\"PatchVm(Vm { state: Paused })\""),
         "{answer}"
@@ -154,7 +150,10 @@ fn what_is_not_http_is_refused_and_hung_up_on() {
 #[test]
 fn stalled_clients_block_no_other() {
     let mut rig = Rig::new();
-    let silent: Vec<_> = (0..100).map(|_| rig.connect()).collect();
+    let mut silent = Vec::new();
+    for _ in 0..100 {
+        silent.push(rig.connect());
+    }
     assert_eq!(
         rig.send(
             &silent[99],
@@ -164,13 +163,14 @@ fn stalled_clients_block_no_other() {
     );
     // This one never reads, so in the end the server stops reading from it.
     let mut deaf = rig.connect();
-    let taken = (0..10_000)
-        .take_while(|_| {
-            (rig.serve(), deaf.write_all(GET.repeat(100).as_bytes()))
-                .1
-                .is_ok()
-        })
-        .count();
+    let mut taken = 0;
+    while taken < 10_000 {
+        rig.serve();
+        if deaf.write_all(GET.repeat(100).as_bytes()).is_err() {
+            break;
+        }
+        taken += 1;
+    }
     assert!(taken < 10_000);
     assert!(rig.request("GET /version", "").starts_with("HTTP/1.1 200"));
 }

@@ -52,16 +52,19 @@ impl phy::RxToken for Received {
     }
 }
 
-struct Sender<'a>(&'a mut Link, EthernetProtocol);
+struct Sender<'a> {
+    link: &'a mut Link,
+    protocol: EthernetProtocol,
+}
 
 impl phy::TxToken for Sender<'_> {
     fn consume<R, F: FnOnce(&mut [u8]) -> R>(self, size: usize, write: F) -> R {
         let mut frame = EthernetFrame::new_unchecked(vec![0; ETHERNET_HEADER_LEN + size]);
-        frame.set_dst_addr(self.0.peer);
+        frame.set_dst_addr(self.link.peer);
         frame.set_src_addr(OWN_MAC);
-        frame.set_ethertype(self.1);
+        frame.set_ethertype(self.protocol);
         let result = write(frame.payload_mut());
-        self.0.outgoing.push_back(frame.into_inner());
+        self.link.outgoing.push_back(frame.into_inner());
         result
     }
 }
@@ -71,12 +74,16 @@ impl phy::Device for Link {
     type TxToken<'a> = Sender<'a>;
 
     fn receive(&mut self, now: Instant) -> Option<(Received, Sender<'_>)> {
-        Some((Received(self.incoming.take()?), self.transmit(now)?))
+        let packet = self.incoming.take()?;
+        let sender = self.transmit(now)?;
+        Some((Received(packet), sender))
     }
 
     fn transmit(&mut self, _: Instant) -> Option<Sender<'_>> {
-        self.has_room()
-            .then_some(Sender(self, EthernetProtocol::Ipv4))
+        self.has_room().then_some(Sender {
+            link: self,
+            protocol: EthernetProtocol::Ipv4,
+        })
     }
 
     fn capabilities(&self) -> DeviceCapabilities {
@@ -89,6 +96,11 @@ impl phy::Device for Link {
     }
 }
 
+struct Connection {
+    socket: SocketHandle,
+    exchange: Exchange,
+}
+
 /// The service's presence on one link.
 pub struct Endpoint {
     service: Arc<Service>,
@@ -97,7 +109,7 @@ pub struct Endpoint {
     interface: Interface,
     sockets: SocketSet<'static>,
     /// Oldest first.
-    connections: Vec<(SocketHandle, Exchange)>,
+    connections: Vec<Connection>,
 }
 
 impl Endpoint {
@@ -112,7 +124,8 @@ impl Endpoint {
         let mut config = Config::new(HardwareAddress::Ip);
         config.random_seed = getrandom::u64().unwrap_or_default();
         let mut interface = Interface::new(config, &mut link, Instant::ZERO);
-        interface.update_ip_addrs(|addresses| _ = addresses.push(IpCidr::new(address.into(), 32)));
+        let this_host = IpCidr::new(address.into(), 32);
+        interface.update_ip_addrs(|addresses| _ = addresses.push(this_host));
         Self {
             service,
             address,
@@ -121,60 +134,6 @@ impl Endpoint {
             sockets: SocketSet::new(Vec::new()),
             connections: Vec::new(),
         }
-    }
-
-    /// Whether a frame is for the service. Its first 64 bytes are enough to tell.
-    pub fn wants(&self, frame: &[u8]) -> bool {
-        const IPV4_DESTINATION: usize = ETHERNET_HEADER_LEN + 16;
-        const ARP_TARGET: usize = ETHERNET_HEADER_LEN + 24;
-        let offset = match EthernetFrame::new_checked(frame).map(|frame| frame.ethertype()) {
-            Ok(EthernetProtocol::Ipv4) => IPV4_DESTINATION,
-            Ok(EthernetProtocol::Arp) => ARP_TARGET,
-            _ => return false,
-        };
-        frame.get(offset..offset + 4) == Some(&self.address.octets())
-    }
-
-    /// Takes a whole frame that it [wants](Self::wants).
-    pub fn receive(&mut self, frame: &[u8]) {
-        let Ok(frame) = EthernetFrame::new_checked(frame) else {
-            return;
-        };
-        count(&self.service.counters.rx_accepted, 1);
-        self.link.peer = frame.src_addr();
-        if frame.ethertype() == EthernetProtocol::Arp {
-            return self.answer_arp(frame.payload());
-        }
-        let Ok(packet) = Ipv4Packet::new_checked(frame.payload()) else {
-            return;
-        };
-        let segment = TcpPacket::new_checked(packet.payload())
-            .ok()
-            .filter(|_| packet.next_header() == IpProtocol::Tcp);
-        let Some(segment) = segment else { return };
-        if segment.syn() && segment.dst_port() == PORT {
-            self.listen();
-        }
-        self.link.incoming = Some(frame.payload().into());
-        self.poll();
-    }
-
-    /// The next frame for the guest.
-    pub fn transmit(&mut self) -> Option<Vec<u8>> {
-        if self.link.outgoing.is_empty() && !self.connections.is_empty() {
-            self.poll();
-        }
-        let frame = self.link.outgoing.pop_front()?;
-        count(&self.service.counters.tx_frames, 1);
-        count(&self.service.counters.tx_bytes, frame.len());
-        Some(frame)
-    }
-
-    /// How long until [`transmit`](Self::transmit) may have a frame to send again, if any is unacknowledged.
-    pub fn next_timeout(&mut self) -> Option<Duration> {
-        self.interface
-            .poll_delay(self.now(), &self.sockets)
-            .map(Duration::from)
     }
 
     fn now(&self) -> Instant {
@@ -198,7 +157,10 @@ impl Endpoint {
                 target_hardware_addr: source_hardware_addr,
                 target_protocol_addr: source_protocol_addr,
             };
-            let sender = Sender(&mut self.link, EthernetProtocol::Arp);
+            let sender = Sender {
+                link: &mut self.link,
+                protocol: EthernetProtocol::Arp,
+            };
             phy::TxToken::consume(sender, reply.buffer_len(), |bytes| {
                 reply.emit(&mut ArpPacket::new_unchecked(bytes))
             });
@@ -208,8 +170,7 @@ impl Endpoint {
     /// Makes a socket ready for the connection that is about to open.
     fn listen(&mut self) {
         if self.connections.len() == MAX_CONNECTIONS {
-            self.sockets.remove(self.connections.remove(0).0);
-            count(&self.service.counters.connections_destroyed, 1);
+            self.remove(0);
         }
         let buffer = || SocketBuffer::new(vec![0; SOCKET_BUFFER]);
         let mut socket = Socket::new(buffer(), buffer());
@@ -218,8 +179,9 @@ impl Endpoint {
         socket.set_ack_delay(None);
         socket.set_nagle_enabled(false);
         if socket.listen(PORT).is_ok() {
-            self.connections
-                .push((self.sockets.add(socket), Exchange::default()));
+            let socket = self.sockets.add(socket);
+            let exchange = Exchange::default();
+            self.connections.push(Connection { socket, exchange });
             count(&self.service.counters.connections_created, 1);
         }
     }
@@ -227,52 +189,101 @@ impl Endpoint {
     fn poll(&mut self) {
         let now = self.now();
         self.interface.poll(now, &mut self.link, &mut self.sockets);
-        for (handle, exchange) in &mut self.connections {
-            converse(self.sockets.get_mut(*handle), exchange, &self.service);
+        for Connection { socket, exchange } in &mut self.connections {
+            converse(self.sockets.get_mut(*socket), exchange, &self.service);
         }
         self.interface.poll(now, &mut self.link, &mut self.sockets);
-        self.connections.retain(|&(handle, _)| {
-            let is_over = matches!(
-                self.sockets.get::<Socket>(handle).state(),
-                State::Closed | State::Listen | State::TimeWait
-            );
-            if is_over {
-                self.sockets.remove(handle);
-                count(&self.service.counters.connections_destroyed, 1);
+        self.remove_ended();
+    }
+
+    fn remove_ended(&mut self) {
+        let mut index = 0;
+        while let Some(connection) = self.connections.get(index) {
+            let state = self.sockets.get::<Socket>(connection.socket).state();
+            if matches!(state, State::Closed | State::Listen | State::TimeWait) {
+                self.remove(index);
+            } else {
+                index += 1;
             }
-            !is_over
-        });
+        }
+    }
+
+    fn remove(&mut self, index: usize) {
+        let connection = self.connections.remove(index);
+        self.sockets.remove(connection.socket);
+        count(&self.service.counters.connections_destroyed, 1);
     }
 }
 
 impl Interceptor for Endpoint {
     fn wants(&self, frame: &[u8]) -> bool {
-        self.wants(frame)
+        const IPV4_DESTINATION: usize = ETHERNET_HEADER_LEN + 16;
+        const ARP_TARGET: usize = ETHERNET_HEADER_LEN + 24;
+        let offset = match EthernetFrame::new_checked(frame).map(|frame| frame.ethertype()) {
+            Ok(EthernetProtocol::Ipv4) => IPV4_DESTINATION,
+            Ok(EthernetProtocol::Arp) => ARP_TARGET,
+            _ => return false,
+        };
+        frame.get(offset..offset + 4) == Some(&self.address.octets())
     }
 
     fn receive(&mut self, frame: &[u8]) {
-        self.receive(frame);
+        let Ok(frame) = EthernetFrame::new_checked(frame) else {
+            return;
+        };
+        count(&self.service.counters.rx_accepted, 1);
+        self.link.peer = frame.src_addr();
+        if frame.ethertype() == EthernetProtocol::Arp {
+            return self.answer_arp(frame.payload());
+        }
+        let Ok(packet) = Ipv4Packet::new_checked(frame.payload()) else {
+            return;
+        };
+        if packet.next_header() != IpProtocol::Tcp {
+            return;
+        }
+        let Ok(segment) = TcpPacket::new_checked(packet.payload()) else {
+            return;
+        };
+        if segment.syn() && segment.dst_port() == PORT {
+            self.listen();
+        }
+        self.link.incoming = Some(frame.payload().into());
+        self.poll();
     }
 
     fn transmit(&mut self) -> Option<Vec<u8>> {
-        self.transmit()
+        if self.link.outgoing.is_empty() && !self.connections.is_empty() {
+            self.poll();
+        }
+        let frame = self.link.outgoing.pop_front()?;
+        count(&self.service.counters.tx_frames, 1);
+        count(&self.service.counters.tx_bytes, frame.len());
+        Some(frame)
     }
 
+    /// There is one while a frame is unacknowledged, which may have to be sent again.
     fn next_timeout(&mut self) -> Option<Duration> {
-        self.next_timeout()
+        self.interface
+            .poll_delay(self.now(), &self.sockets)
+            .map(Duration::from)
     }
 }
 
 /// Moves bytes between a socket and its HTTP exchange, as far as they go.
 fn converse(socket: &mut Socket<'_>, exchange: &mut Exchange, service: &Service) {
     loop {
-        if exchange.advance(MAX_BODY, |message| service.answer(message, service.now())) {
-            match socket.send_slice(&exchange.output) {
-                Ok(size @ 1..) => drop(exchange.output.drain(..size)),
-                _ => return,
-            }
+        exchange.advance(MAX_BODY, |message| service.answer(message, service.now()));
+        if exchange.has_output() {
+            let Ok(size @ 1..) = socket.send_slice(&exchange.output) else {
+                return;
+            };
+            exchange.output.drain(..size);
         } else if !exchange.closing && socket.can_recv() {
-            _ = socket.recv(|bytes| (bytes.len(), exchange.receive(bytes)));
+            _ = socket.recv(|bytes| {
+                exchange.receive(bytes);
+                (bytes.len(), ())
+            });
         } else {
             if exchange.closing || socket.state() == State::CloseWait {
                 socket.close();

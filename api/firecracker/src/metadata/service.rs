@@ -5,12 +5,14 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::{Duration, Instant};
 
-use serde_json::Value;
+use serde_json::{Map, Value};
 use siphasher::sip128::SipHasher24;
 
 use super::Store;
 use crate::Fault;
 use crate::http::{Message, Response};
+use crate::metrics::Totals;
+use crate::status::Status;
 use crate::types::{MmdsConfig, MmdsVersion};
 
 const TEXT: &str = "text/plain";
@@ -22,6 +24,8 @@ const LIFETIME_HEADERS: [&str; 2] = [
     "X-aws-ec2-metadata-token-ttl-seconds",
 ];
 const LONGEST_LIFETIME_S: u64 = 6 * 60 * 60;
+/// A token starts with its expiry, in this many hexadecimal digits.
+const EXPIRY_DIGITS: usize = 16;
 
 /// What the service has done so far.
 #[derive(Default, serde::Serialize)]
@@ -38,7 +42,7 @@ pub struct Counters {
 
 impl Counters {
     /// Adds them to the metrics' group `mmds`.
-    pub fn add_to(&self, totals: &mut crate::metrics::Totals) {
+    pub fn add_to(&self, totals: &mut Totals) {
         for (name, value) in serde_json::json!(self).as_object().into_iter().flatten() {
             totals.add("mmds", name, value.as_u64().unwrap_or(0));
         }
@@ -64,7 +68,7 @@ impl Service {
     /// A service with a new key for its tokens.
     pub fn new(store: Arc<Store>, config: MmdsConfig) -> io::Result<Self> {
         let mut key = [0; 16];
-        getrandom::fill(&mut key).map_err(|error| io::Error::other(error.to_string()))?;
+        getrandom::fill(&mut key).map_err(io::Error::other)?;
         Ok(Self {
             store,
             config,
@@ -88,7 +92,7 @@ impl Service {
         count(&self.counters.rx_count, 1);
         let message = match message {
             Ok(message) => message,
-            Err(fault) => return Response::new(400, TEXT, fault.to_string()),
+            Err(fault) => return Response::new(Status::BadRequest, TEXT, fault.to_string()),
         };
         let pointer: String = message
             .path
@@ -97,112 +101,94 @@ impl Service {
             .flat_map(|part| ["/", part])
             .collect();
         match message.method {
-            "GET" => self
-                .check_token(&message, now)
-                .unwrap_or_else(|| self.read(&message, &pointer)),
+            "GET" => match self.check_token(&message, now) {
+                Ok(()) => self.read(&message, &pointer),
+                Err(refusal) => refusal,
+            },
             "PUT" if pointer == TOKEN_PATH => self.issue_token(&message, now),
             "PUT" => not_found(&pointer),
             _ => Response {
                 header: Some(("Allow".into(), "GET, PUT".into())),
-                ..Response::new(405, TEXT, "Only GET and PUT are offered.")
+                ..Response::new(
+                    Status::MethodNotAllowed,
+                    TEXT,
+                    "Only GET and PUT are offered.",
+                )
             },
         }
     }
 
     /// The token that expires at this millisecond: the time, and its signature.
     fn token(&self, expiry: u128) -> String {
-        format!(
-            "{expiry:016x}{:032x}",
-            self.signer.hash(&expiry.to_le_bytes()).as_u128()
-        )
+        let signature = self.signer.hash(&expiry.to_le_bytes()).as_u128();
+        format!("{expiry:0EXPIRY_DIGITS$x}{signature:032x}")
     }
 
     fn issue_token(&self, message: &Message<'_>, now: Duration) -> Response {
         if message.header("X-Forwarded-For").is_some() {
-            return Response::new(400, TEXT, "A request with X-Forwarded-For gets no token.");
-        }
-        let header = LIFETIME_HEADERS
-            .iter()
-            .find_map(|name| message.header(name));
-        match header.map(|(name, seconds)| (name, seconds.parse())) {
-            Some((name, Ok(seconds @ 1..=LONGEST_LIFETIME_S))) => Response {
-                header: Some((name.into(), seconds.to_string())),
-                ..Response::new(
-                    200,
-                    TEXT,
-                    self.token((now + Duration::from_secs(seconds)).as_millis()),
-                )
-            },
-            _ => Response::new(
-                400,
+            return Response::new(
+                Status::BadRequest,
                 TEXT,
-                format!(
-                    "Give {} a value from 1 to {LONGEST_LIFETIME_S}.",
-                    LIFETIME_HEADERS[0]
-                ),
-            ),
+                "A request with X-Forwarded-For gets no token.",
+            );
+        }
+        let Some((header, seconds)) = lifetime(message) else {
+            let header = LIFETIME_HEADERS[0];
+            let text = format!("Give {header} a value from 1 to {LONGEST_LIFETIME_S}.");
+            return Response::new(Status::BadRequest, TEXT, text);
+        };
+        let expiry = now + Duration::from_secs(seconds);
+        Response {
+            header: Some((header.into(), seconds.to_string())),
+            ..Response::new(Status::Ok, TEXT, self.token(expiry.as_millis()))
         }
     }
 
-    /// The refusal of a request that needs a valid token and has none.
-    fn check_token(&self, message: &Message<'_>, now: Duration) -> Option<Response> {
-        let is_valid = |token: &str| {
-            let expiry = token
-                .get(..16)
-                .and_then(|digits| u128::from_str_radix(digits, 16).ok());
-            // The comparison takes the same time wherever the difference is.
-            let difference = |own: &str| {
-                own.bytes()
-                    .zip(token.bytes())
-                    .fold(0, |bits, (a, b)| bits | a ^ b)
-            };
-            let own = expiry
-                .filter(|&expiry| expiry > now.as_millis())
-                .map(|expiry| self.token(expiry));
-            own.is_some_and(|own| own.len() == token.len() && difference(&own) == 0)
+    fn is_valid(&self, token: &str, now: Duration) -> bool {
+        let Some(digits) = token.get(..EXPIRY_DIGITS) else {
+            return false;
         };
-        let (counter, text) = match TOKEN_HEADERS.iter().find_map(|name| message.header(name)) {
-            Some((_, token)) if is_valid(token) => return None,
-            Some(_) => (
-                &self.counters.rx_invalid_token,
-                "The token is not valid, or has expired.",
-            ),
-            None => (
-                &self.counters.rx_no_token,
-                "Send X-metadata-token, with a token from PUT /latest/api/token.",
-            ),
+        let Ok(expiry) = u128::from_str_radix(digits, 16) else {
+            return false;
         };
-        count(counter, 1);
-        (self.config.version == MmdsVersion::V2).then(|| Response::new(401, TEXT, text))
+        expiry > now.as_millis() && equal_in_constant_time(&self.token(expiry), token)
+    }
+
+    /// Counts a request without a valid token, and refuses it if the version needs one.
+    fn check_token(&self, message: &Message<'_>, now: Duration) -> Result<(), Response> {
+        let text = match TOKEN_HEADERS.iter().find_map(|name| message.header(name)) {
+            Some((_, token)) if self.is_valid(token, now) => return Ok(()),
+            Some(_) => {
+                count(&self.counters.rx_invalid_token, 1);
+                "The token is not valid, or has expired."
+            }
+            None => {
+                count(&self.counters.rx_no_token, 1);
+                "Send X-metadata-token, with a token from PUT /latest/api/token."
+            }
+        };
+        match self.config.version {
+            MmdsVersion::V1 => Ok(()),
+            MmdsVersion::V2 => Err(Response::new(Status::Unauthorized, TEXT, text)),
+        }
     }
 
     fn read(&self, message: &Message<'_>, pointer: &str) -> Response {
         let wants_json = message
             .header("Accept")
             .is_some_and(|(_, accepted)| accepted.starts_with(JSON));
-        match self
-            .store
-            .lock()
-            .as_ref()
-            .and_then(|document| document.pointer(pointer))
-        {
-            None => not_found(pointer),
-            Some(value) if wants_json && !self.config.imds_compat => {
-                Response::new(200, JSON, value.to_string())
-            }
-            Some(Value::String(text)) => Response::new(200, TEXT, text),
-            Some(Value::Object(members)) => {
-                let entry = |(name, value): (&String, &Value)| {
-                    format!("{name}{}", if value.is_object() { "/" } else { "" })
-                };
-                Response::new(
-                    200,
-                    TEXT,
-                    members.iter().map(entry).collect::<Vec<_>>().join("\n"),
-                )
-            }
-            Some(_) => Response::new(
-                501,
+        let document = self.store.lock();
+        let Some(value) = document.as_ref().and_then(|root| root.pointer(pointer)) else {
+            return not_found(pointer);
+        };
+        if wants_json && !self.config.imds_compat {
+            return Response::new(Status::Ok, JSON, value.to_string());
+        }
+        match value {
+            Value::String(text) => Response::new(Status::Ok, TEXT, text),
+            Value::Object(members) => Response::new(Status::Ok, TEXT, listing(members)),
+            _ => Response::new(
+                Status::NotImplemented,
                 TEXT,
                 "Only strings and objects have a plain-text form.",
             ),
@@ -210,8 +196,40 @@ impl Service {
     }
 }
 
+/// The header that asks for a token's lifetime, as the client wrote its name, and the seconds.
+fn lifetime<'a>(message: &'a Message<'_>) -> Option<(&'a str, u64)> {
+    let (name, value) = LIFETIME_HEADERS
+        .iter()
+        .find_map(|name| message.header(name))?;
+    let seconds = value.parse().ok()?;
+    (1..=LONGEST_LIFETIME_S)
+        .contains(&seconds)
+        .then_some((name, seconds))
+}
+
+/// Takes the same time wherever the difference is.
+fn equal_in_constant_time(ours: &str, theirs: &str) -> bool {
+    let pairs = ours.bytes().zip(theirs.bytes());
+    let difference = pairs.fold(0, |bits, (a, b)| bits | (a ^ b));
+    ours.len() == theirs.len() && difference == 0
+}
+
+/// An object's names, one a line, with a slash after each that is an object itself.
+fn listing(members: &Map<String, Value>) -> String {
+    let mut lines = Vec::new();
+    for (name, value) in members {
+        let suffix = if value.is_object() { "/" } else { "" };
+        lines.push(format!("{name}{suffix}"));
+    }
+    lines.join("\n")
+}
+
 fn not_found(path: &str) -> Response {
-    Response::new(404, TEXT, format!("There is nothing at {path}."))
+    Response::new(
+        Status::NotFound,
+        TEXT,
+        format!("There is nothing at {path}."),
+    )
 }
 
 #[cfg(test)]
@@ -230,11 +248,12 @@ mod tests {
     }
 
     fn ask(service: &Service, second: u64, line: &str, header: &str) -> (u16, String) {
-        let (mut exchange, mut answer) = (Exchange::default(), None);
+        let mut exchange = Exchange::default();
+        let mut answer = None;
         exchange.receive(format!("{line} HTTP/1.1\r\n{header}\r\n\r\n").as_bytes());
         exchange.advance(0, |message| {
             let response = service.answer(message, Duration::from_secs(second));
-            answer = Some((response.status, response.body.clone()));
+            answer = Some((response.status.code(), response.body.clone()));
             response
         });
         answer.unwrap()
@@ -263,34 +282,20 @@ mod tests {
 
     #[test]
     fn version_2_needs_its_own_unexpired_token() {
-        let [own, other] =
-            [(); 2].map(|()| service(json!({ "network_interfaces": [], "version": "V2" })));
+        let config = json!({ "network_interfaces": [], "version": "V2" });
+        let own = service(config.clone());
+        let other = service(config);
         let issue = |header| ask(&own, 5, "PUT /latest/api/token", header);
         let token = issue("x-aws-ec2-metadata-token-ttl-seconds: 10").1;
         let read = |service, second, token: &str| {
-            ask(
-                service,
-                second,
-                "GET /latest/id",
-                &format!("X-metadata-token: {token}"),
-            )
-            .0
+            let header = format!("X-metadata-token: {token}");
+            ask(service, second, "GET /latest/id", &header).0
         };
-        assert_eq!(
-            [
-                read(&own, 14, &token),
-                read(&own, 15, &token),
-                read(&other, 6, &token)
-            ],
-            [200, 401, 401]
-        );
-        assert_eq!(
-            [
-                read(&own, 6, &token[..47]),
-                read(&own, 6, &token.replacen('0', "1", 1))
-            ],
-            [401, 401]
-        );
+        assert_eq!(read(&own, 14, &token), 200);
+        assert_eq!(read(&own, 15, &token), 401);
+        assert_eq!(read(&other, 6, &token), 401);
+        assert_eq!(read(&own, 6, &token[..47]), 401);
+        assert_eq!(read(&own, 6, &token.replacen('0', "1", 1)), 401);
         assert_eq!(ask(&own, 6, "GET /latest/id", "").0, 401);
         for header in [
             "",

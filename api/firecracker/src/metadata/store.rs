@@ -5,6 +5,7 @@ use std::sync::{Mutex, MutexGuard, PoisonError};
 use serde_json::{Map, Value};
 
 use crate::Fault;
+use crate::status::Status;
 
 /// The metadata, shared by the API and the network devices.
 pub struct Store {
@@ -27,20 +28,21 @@ impl Store {
 
     /// The document, or an empty object.
     pub fn get(&self) -> Value {
-        self.lock()
-            .clone()
-            .filter(|document| !document.is_null())
-            .unwrap_or_else(|| Map::new().into())
+        match &*self.lock() {
+            None | Some(Value::Null) => Map::new().into(),
+            Some(document) => document.clone(),
+        }
     }
 
     /// Replaces the document.
     pub fn put(&self, document: Value) -> Result<(), Fault> {
-        let (size, limit) = (document.to_string().len(), self.limit);
+        let size = document.to_string().len();
+        let limit = self.limit;
         if size > limit {
             let reason =
                 format!("the metadata would take {size} bytes, and --mmds-size-limit is {limit}");
             return Err(Fault {
-                status: 413,
+                status: Status::PayloadTooLarge,
                 ..Fault::new(reason)
             });
         }
@@ -62,10 +64,9 @@ fn merged(target: Value, patch: Value) -> Value {
     let Value::Object(changes) = patch else {
         return patch;
     };
-    let mut members = if let Value::Object(members) = target {
-        members
-    } else {
-        Map::new()
+    let mut members = match target {
+        Value::Object(members) => members,
+        _ => Map::new(),
     };
     for (name, change) in changes {
         let old = members.remove(&name).unwrap_or_default();

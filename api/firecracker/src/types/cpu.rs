@@ -6,6 +6,8 @@ use std::str::FromStr;
 use serde::de::value::MapAccessDeserializer;
 use serde::{Deserialize, Deserializer, de};
 
+use super::ParseError;
+
 objects! {
     /// Changes to the processor that the guest sees, made after those of `--cpu`.
     #[derive(Default)]
@@ -95,18 +97,19 @@ impl<'de> Deserialize<'de> for CpuConfig {
 pub struct Number(pub u32);
 
 impl FromStr for Number {
-    type Err = String;
+    type Err = ParseError;
 
-    fn from_str(text: &str) -> Result<Self, String> {
+    fn from_str(text: &str) -> Result<Self, ParseError> {
         let (digits, radix) = match text.split_at_checked(2) {
             Some(("0x", digits)) => (digits, 16),
             Some(("0b", digits)) => (digits, 2),
             _ => (text, 10),
         };
         let number = u32::from_str_radix(digits, radix);
-        number
-            .map(Self)
-            .map_err(|_| format!("{text:?} is no 32-bit number; write one like \"0x80000001\""))
+        number.map(Self).map_err(|source| ParseError::Number {
+            text: text.into(),
+            source,
+        })
     }
 }
 
@@ -126,9 +129,9 @@ pub struct Bitmap<const BITS: u32> {
 }
 
 impl<const BITS: u32> FromStr for Bitmap<BITS> {
-    type Err = String;
+    type Err = ParseError;
 
-    fn from_str(text: &str) -> Result<Self, String> {
+    fn from_str(text: &str) -> Result<Self, ParseError> {
         let mut bitmap = Self { mask: 0, value: 0 };
         let digits = text
             .strip_prefix("0b")
@@ -138,9 +141,10 @@ impl<const BITS: u32> FromStr for Bitmap<BITS> {
             .filter(|&digit| digit != '_');
         for (bit, digit) in (0..).zip(digits) {
             if bit >= BITS || !"01x".contains(digit) {
-                return Err(format!(
-                    "{text:?} is no bitmap; write 0b and up to {BITS} of 0, 1 and x"
-                ));
+                return Err(ParseError::Bitmap {
+                    text: text.into(),
+                    bits: BITS,
+                });
             }
             bitmap.mask |= u64::from(digit != 'x') << bit;
             bitmap.value |= u64::from(digit == '1') << bit;
@@ -152,12 +156,15 @@ impl<const BITS: u32> FromStr for Bitmap<BITS> {
 impl<const BITS: u32> fmt::Display for Bitmap<BITS> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str("0b")?;
-        (0..BITS)
-            .rev()
-            .try_for_each(|bit| match self.mask >> bit & 1 {
-                0 => f.write_str("x"),
-                _ => write!(f, "{}", self.value >> bit & 1),
-            })
+        for bit in (0..BITS).rev() {
+            let changes = (self.mask >> bit) & 1 != 0;
+            if changes {
+                write!(f, "{}", (self.value >> bit) & 1)?;
+            } else {
+                f.write_str("x")?;
+            }
+        }
+        Ok(())
     }
 }
 
@@ -171,12 +178,14 @@ pub struct KvmCapability {
 }
 
 impl FromStr for KvmCapability {
-    type Err = String;
+    type Err = ParseError;
 
-    fn from_str(text: &str) -> Result<Self, String> {
+    fn from_str(text: &str) -> Result<Self, ParseError> {
         let number = text.strip_prefix('!').unwrap_or(text).parse();
-        let number = number
-            .map_err(|_| format!("{text:?} is no capability; write one like \"56\" or \"!56\""))?;
+        let number = number.map_err(|source| ParseError::Capability {
+            text: text.into(),
+            source,
+        })?;
         Ok(Self {
             number,
             required: !text.starts_with('!'),

@@ -5,6 +5,8 @@ use std::net::Ipv4Addr;
 use std::path::PathBuf;
 use std::str::FromStr;
 
+use super::ParseError;
+
 objects! {
     /// A rate. A `size` or `refill_time` of zero means no limit.
     #[derive(Copy)]
@@ -132,7 +134,8 @@ objects! {
         /// The guest's address, at least 3.
         #[cfg_attr(test, schemars(range(min = 3)))]
         pub guest_cid: u32,
-        /// The Unix socket to create for connections to the guest. Those from the guest go to `uds_path_PORT`.
+        #[doc = " The Unix socket to create for connections to the guest. Those from the guest go \
+                  to `uds_path_PORT`."]
         pub uds_path: PathBuf,
     }
 
@@ -178,20 +181,23 @@ choices! {
 pub struct MacAddress(pub [u8; 6]);
 
 impl FromStr for MacAddress {
-    type Err = String;
+    type Err = ParseError;
 
-    fn from_str(text: &str) -> Result<Self, String> {
-        let is_byte =
-            |part: &str| part.len() == 2 && part.bytes().all(|digit| digit.is_ascii_hexdigit());
-        let bytes: Option<Vec<_>> = text
-            .split(':')
-            .map(|part| u8::from_str_radix(part, 16).ok().filter(|_| is_byte(part)))
-            .collect();
-        let address = bytes.and_then(|bytes| bytes.try_into().ok());
-        address
-            .map(Self)
-            .ok_or_else(|| format!("{text:?} is no MAC address; write one like 06:00:ac:10:00:02"))
+    fn from_str(text: &str) -> Result<Self, ParseError> {
+        let bytes: Option<Vec<_>> = text.split(':').map(hex_byte).collect();
+        match bytes.and_then(|bytes| bytes.try_into().ok()) {
+            Some(address) => Ok(Self(address)),
+            None => Err(ParseError::MacAddress { text: text.into() }),
+        }
     }
+}
+
+/// The value of exactly two hexadecimal digits.
+fn hex_byte(digits: &str) -> Option<u8> {
+    if digits.len() != 2 || !digits.bytes().all(|digit| digit.is_ascii_hexdigit()) {
+        return None;
+    }
+    u8::from_str_radix(digits, 16).ok()
 }
 
 impl fmt::Display for MacAddress {

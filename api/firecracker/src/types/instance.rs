@@ -5,6 +5,8 @@ use std::fmt;
 use std::path::PathBuf;
 use std::str::FromStr;
 
+use super::ParseError;
+
 objects! {
     /// This monitor and its machine's state.
     pub struct InstanceInfo {
@@ -98,9 +100,9 @@ pub enum LogLevel {
 }
 
 impl FromStr for LogLevel {
-    type Err = String;
+    type Err = ParseError;
 
-    fn from_str(text: &str) -> Result<Self, String> {
+    fn from_str(text: &str) -> Result<Self, ParseError> {
         Ok(match text.to_ascii_lowercase().as_str() {
             "off" => Self::Off,
             "error" => Self::Error,
@@ -108,11 +110,7 @@ impl FromStr for LogLevel {
             "info" => Self::Info,
             "debug" => Self::Debug,
             "trace" => Self::Trace,
-            _ => {
-                return Err(format!(
-                    "{text:?} is no level; choose Off, Error, Warning, Info, Debug or Trace"
-                ));
-            }
+            _ => return Err(ParseError::LogLevel { text: text.into() }),
         })
     }
 }

@@ -92,14 +92,13 @@ choices! {
 
 impl Default for MachineConfiguration {
     fn default() -> Self {
-        let huge_pages = HugePages::None;
         Self {
             vcpu_count: 1,
             mem_size_mib: 128,
             smt: false,
             cpu_template: None,
             track_dirty_pages: false,
-            huge_pages,
+            huge_pages: HugePages::None,
         }
     }
 }

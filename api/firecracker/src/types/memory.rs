@@ -40,9 +40,11 @@ objects! {
         pub target_mib: u32,
         /// The size reached, in MiB.
         pub actual_mib: u32,
-        /// Those of these that the guest reports: swap_in, swap_out, major_faults, minor_faults, free_memory,
-        /// total_memory, available_memory, disk_caches, hugetlb_allocations, hugetlb_failures, oom_kill,
-        /// alloc_stall, async_scan, direct_scan, async_reclaim and direct_reclaim.
+        #[doc = " Those of these that the guest reports: swap_in, swap_out, major_faults, \
+                  minor_faults, free_memory,"]
+        #[doc = " total_memory, available_memory, disk_caches, hugetlb_allocations, \
+                  hugetlb_failures, oom_kill,"]
+        #[doc = " alloc_stall, async_scan, direct_scan, async_reclaim and direct_reclaim."]
         #[serde(flatten)]
         pub reported: std::collections::BTreeMap<String, u64>,
     }

@@ -1,4 +1,7 @@
-//! The bodies of requests and answers. Their doc comments become the OpenAPI document's descriptions.
+//! The bodies of requests and answers.
+//!
+//! Their doc comments become the OpenAPI document's descriptions, line breaks included. A line that
+//! is too long for a comment is therefore a `#[doc]` attribute, whose string can be continued.
 
 /// Declares JSON objects. A field that a type does not have is refused.
 macro_rules! objects {
@@ -25,7 +28,8 @@ macro_rules! textual {
     ($($name:ty),*) => {$(
         impl<'de> serde::Deserialize<'de> for $name {
             fn deserialize<D: serde::Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-                String::deserialize(deserializer)?.parse().map_err(serde::de::Error::custom)
+                let text = String::deserialize(deserializer)?;
+                text.parse().map_err(serde::de::Error::custom)
             }
         }
 
@@ -58,6 +62,7 @@ mod instance;
 mod machine;
 mod memory;
 mod snapshot;
+mod text;
 
 pub use cpu::*;
 pub use devices::*;
@@ -65,3 +70,4 @@ pub use instance::*;
 pub use machine::*;
 pub use memory::*;
 pub use snapshot::*;
+pub use text::ParseError;
