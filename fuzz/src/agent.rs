@@ -1,5 +1,6 @@
-//! The agent's protocol. Whatever an image's settings hold, the agent must read the very command that the host meant.
-//! Whatever an agent sends, the host must come to an end with just that output.
+//! The agent's protocol. Whatever an image's settings hold, the agent must read the very command
+//! that the host meant. Whatever an agent sends, the host must come to an end with just that
+//! output.
 
 use std::io::Write;
 use std::net::Shutdown;
@@ -21,18 +22,27 @@ fn word(input: &mut Input) -> String {
 }
 
 fn words(input: &mut Input) -> Vec<String> {
-    (0..input.below(4)).map(|_| word(input)).collect()
+    let mut words = Vec::new();
+    for _ in 0..input.below(4) {
+        words.push(word(input));
+    }
+    words
 }
 
 fn request(input: &mut Input) -> bool {
-    let [entrypoint, cmd, env, own] = [(); 4].map(|()| words(input));
-    let [user, directory, value] = [(); 3].map(|()| word(input));
-    let arguments = [&entrypoint[..], if own.is_empty() { &cmd } else { &own }].concat();
-    let (entrypoint, cmd, env) = (Some(entrypoint), Some(cmd), Some(env));
+    let entrypoint = words(input);
+    let cmd = words(input);
+    let env = words(input);
+    let own = words(input);
+    let user = word(input);
+    let directory = word(input);
+    let value = word(input);
+    let after_entrypoint = if own.is_empty() { &cmd } else { &own };
+    let arguments = [&entrypoint[..], after_entrypoint].concat();
     let image = vmm_image::Settings {
-        entrypoint,
-        cmd,
-        env,
+        entrypoint: Some(entrypoint),
+        cmd: Some(cmd),
+        env: Some(env),
         user: Some(user.clone()),
         working_dir: Some(directory.clone()),
     };
@@ -55,21 +65,14 @@ fn request(input: &mut Input) -> bool {
             .collect::<Vec<_>>()
     };
     assert_eq!(read(Key::Argument), arguments);
-    assert_eq!(
-        [read(Key::User).concat(), read(Key::Directory).concat()],
-        [user, directory]
-    );
-    assert_eq!(
-        read(Key::Environment)
-            .iter()
-            .filter_map(|it| it.strip_prefix("A="))
-            .collect::<Vec<_>>(),
-        [value]
-    );
-    assert_eq!(
-        [Key::Seed, Key::Time, Key::RootType, Key::RootOptions].map(|key| read(key).len()),
-        [1; 4]
-    );
+    assert_eq!(read(Key::User).concat(), user);
+    assert_eq!(read(Key::Directory).concat(), directory);
+    let environment = read(Key::Environment);
+    let values_of_a = environment.iter().filter_map(|it| it.strip_prefix("A="));
+    assert_eq!(values_of_a.collect::<Vec<_>>(), [value]);
+    for key in [Key::Seed, Key::Time, Key::RootType, Key::RootOptions] {
+        assert_eq!(read(key).len(), 1);
+    }
 
     input.damage(&mut bytes);
     Settings(&bytes).parse::<u16>(input.pick(&[Key::Rows, Key::Argument]));
@@ -78,35 +81,45 @@ fn request(input: &mut Input) -> bool {
     true
 }
 
+/// Our end of a connection on which the agent has sent `bytes`. Its end is closed, or else goes to
+/// `held`, and is never read.
+fn connection(input: &mut Input, bytes: &[u8], held: &mut Vec<UnixStream>) -> UnixStream {
+    let (ours, mut agents) = UnixStream::pair().unwrap();
+    agents.write_all(bytes).unwrap();
+    agents.shutdown(Shutdown::Write).unwrap();
+    if input.flag() {
+        held.push(agents);
+    }
+    ours
+}
+
 fn answer(input: &mut Input) -> bool {
-    let (sent, mut held) = ([4, 40, 40, 40].map(|most| input.bytes(most)), Vec::new());
-    let [control, stdin, stdout, stderr] = sent.map(|bytes| {
-        let (ours, mut agents) = UnixStream::pair().unwrap();
-        agents
-            .write_all(bytes)
-            .and(agents.shutdown(Shutdown::Write))
-            .unwrap();
-        // One that is held never reads.
-        held.extend(input.flag().then_some(agents));
-        ours
-    });
-    let output = Child::new(Connections {
-        control,
-        stdin,
-        stdout,
-        stderr,
-    })
-    .communicate(&vec![7; input.pick(&[0, 1, 1 << 20])]);
-    assert_eq!(output.is_ok(), sent[0].len() >= 2);
-    output.is_ok_and(|output| {
-        assert_eq!([output.stdout, output.stderr], sent[2..]);
-        assert_ne!(
-            output.status,
-            ExitStatus::TimedOut,
-            "only the host knows the time"
-        );
-        true
-    })
+    const EVENT_SIZE: usize = 2;
+    let control = input.bytes(4);
+    let stdin = input.bytes(40);
+    let stdout = input.bytes(40);
+    let stderr = input.bytes(40);
+    let mut held = Vec::new();
+    let connections = Connections {
+        control: connection(input, control, &mut held),
+        stdin: connection(input, stdin, &mut held),
+        stdout: connection(input, stdout, &mut held),
+        stderr: connection(input, stderr, &mut held),
+    };
+    let to_send = vec![7; input.pick(&[0, 1, 1 << 20])];
+    let output = Child::new(connections).communicate(&to_send);
+    assert_eq!(output.is_ok(), control.len() >= EVENT_SIZE);
+    let Ok(output) = output else {
+        return false;
+    };
+    assert_eq!(output.stdout, stdout);
+    assert_eq!(output.stderr, stderr);
+    assert_ne!(
+        output.status,
+        ExitStatus::TimedOut,
+        "only the host knows the time"
+    );
+    true
 }
 
 /// Returns whether there was a request or a status.

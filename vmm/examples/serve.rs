@@ -1,4 +1,5 @@
-//! An HTTP server that answers each request from a fresh machine, with the body as the command's input.
+//! An HTTP server that answers each request from a fresh machine, with the body as the command's
+//! input.
 //!
 //!     cargo run --release --example serve -- 127.0.0.1:8080 python:3.12-slim python3 -
 //!     curl -d 'print(6 * 7)' http://127.0.0.1:8080
@@ -13,27 +14,33 @@ const WORKERS: usize = 4;
 const MAX_REQUEST: u64 = 1 << 20;
 const TIMEOUT: Duration = Duration::from_secs(60);
 
-fn answer(mut stream: &TcpStream, command: &Command) -> io::Result<()> {
-    stream
-        .set_read_timeout(Some(TIMEOUT))
-        .and(stream.set_write_timeout(Some(TIMEOUT)))?;
+/// Reads a request, and returns its body.
+fn read_body(stream: &TcpStream) -> io::Result<Vec<u8>> {
     let mut request = BufReader::new(stream.take(MAX_REQUEST));
-    let head: Vec<_> = (&mut request)
-        .lines()
-        .map_while(Result::ok)
-        .take_while(|line| !line.is_empty())
-        .collect();
-    let length = head.iter().find_map(|line| {
-        line.to_lowercase()
-            .strip_prefix("content-length:")?
-            .trim()
-            .parse()
-            .ok()
-    });
+    let mut length = None;
+    for line in request.by_ref().lines().map_while(Result::ok) {
+        if line.is_empty() {
+            break;
+        }
+        if length.is_none() {
+            length = content_length(&line);
+        }
+    }
     let mut body = Vec::new();
     request.take(length.unwrap_or(0)).read_to_end(&mut body)?;
+    Ok(body)
+}
 
-    let (status, body) = match command.output(&body) {
+fn content_length(header: &str) -> Option<u64> {
+    let header = header.to_lowercase();
+    header.strip_prefix("content-length:")?.trim().parse().ok()
+}
+
+fn answer(mut stream: &TcpStream, command: &Command) -> io::Result<()> {
+    stream.set_read_timeout(Some(TIMEOUT))?;
+    stream.set_write_timeout(Some(TIMEOUT))?;
+    let input = read_body(stream)?;
+    let (status, body) = match command.output(&input) {
         Ok(output) if output.status == ExitStatus::Code(0) => ("200 OK", output.stdout),
         Ok(output) => ("422 Unprocessable Content", output.stderr),
         Err(error) => ("500 Internal Server Error", error.to_string().into()),
@@ -44,6 +51,13 @@ fn answer(mut stream: &TcpStream, command: &Command) -> io::Result<()> {
         body.len()
     )?;
     stream.write_all(&body)
+}
+
+fn serve(listener: &TcpListener, command: &Command) {
+    for stream in listener.incoming().flatten() {
+        // One client's failure is no concern of the next.
+        _ = answer(&stream, command);
+    }
 }
 
 fn main() -> io::Result<()> {
@@ -57,12 +71,7 @@ fn main() -> io::Result<()> {
     println!("listening on {}", listener.local_addr()?);
     std::thread::scope(|scope| {
         for _ in 0..WORKERS {
-            scope.spawn(|| {
-                listener
-                    .incoming()
-                    .flatten()
-                    .for_each(|stream| _ = answer(&stream, &command))
-            });
+            scope.spawn(|| serve(&listener, &command));
         }
     });
     Ok(())
