@@ -4,6 +4,7 @@
 
 mod apic;
 mod debug;
+mod engine;
 mod kick;
 mod msrs;
 mod probe;
@@ -23,8 +24,8 @@ use kvm_bindings::{
 use vmm_engine::{Engine, Error, Provider, Setup};
 use vmm_x86::cpuid::{Cpuid, Leaf, Vendor};
 
+use crate::engine::KvmEngine;
 pub use crate::probe::hardware_virtualization;
-use crate::vm::KvmEngine;
 
 /// Why KVM cannot serve, with the way out.
 #[derive(Debug, thiserror::Error)]

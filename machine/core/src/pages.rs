@@ -27,7 +27,10 @@ impl PageSink for &File {
     }
 
     fn finish(&mut self, size: u64) -> io::Result<()> {
-        self.set_len(size)
+        if self.metadata()?.len() != size {
+            self.set_len(size)?;
+        }
+        Ok(())
     }
 }
 

@@ -114,6 +114,7 @@ fn content(Found { path, metadata, .. }: &Found, tree: &mut Tree<'_>) -> Result<
 pub(crate) fn pack(root: &Path, cache: &Cache, options: &mut Options<'_>) -> Result<File> {
     let found = list(root, options.max_size)?;
     let mut key = Key::new("root");
+    key.add([erofs::REVISION]);
     for Found { path, metadata, .. } in &found {
         let relative = path.strip_prefix(root).unwrap_or(path);
         key.add(relative.as_os_str().as_bytes());
