@@ -23,23 +23,31 @@ pub struct Order {
     vmm: Option<PathBuf>,
 }
 
-/// Code that a start runs only for its confinement, which Valgrind cannot work under.
-const CONFINEMENT: &str = "*(.text.*vmm_confine* .text.*seccompiler* .text.*landlock*)";
-/// The C library picks among the variants of these by the processor.
-const VARIANTS: &str =
-    "*libc.a:mem*-avx*(.text*) *libc.a:mem*-evex*(.text*) *libc.a:strlen-*(.text*)";
+/// Code that a start runs, and not under Valgrind.
+const UNSEEN: [&str; 5] = [
+    // Valgrind cannot work under confinement. These are the crates' sections, and then their files.
+    "*(.text.*vmm_confine* .text.*seccompiler* .text.*landlock*)",
+    "*vmm_confine*(.text*) *seccompiler*(.text*) *landlock*(.text*)",
+    // The C library picks among the variants of these by the processor.
+    "*libc.a:*mem*-avx*(.text*) *libc.a:*mem*-evex*(.text*) *libc.a:strlen-*(.text*)",
+    "*libc.a:str*cmp-evex*(.text*) *libc.a:str*chr*-evex*(.text*) *libc.a:strstr-*(.text*)",
+    // Valgrind hides the vDSO, which these set up.
+    "*libc.a:dl-object.o(.text*) *libc.a:dl-setup_hash.o(.text*)",
+];
 
 impl Order {
     pub fn run(self) -> Result {
         setup::install(&[setup::TESTS, setup::KERNEL, "binutils valgrind"])?;
         let vmm = release::given_or_built(self.vmm.as_deref())?;
         let members = members_of_libc();
+        let symbols = Symbols::of(&vmm);
         let mut script =
             String::from("/* Written by `cargo xtask order`. */\nSECTIONS {\n.text.start : {\n");
-        script += &format!("*crt*.o(.text)\n{VARIANTS}\n{CONFINEMENT}\n");
+        script += &format!("*crt*.o(.text)\n{}\n", UNSEEN.join("\n"));
         let mut placed = BTreeSet::new();
         for profile in profiles(&vmm) {
             let patterns: BTreeSet<_> = functions(&profile)
+                .flat_map(|name| symbols.aliases(name))
                 .filter_map(|name| pattern(name, &members))
                 .collect();
             for pattern in patterns.difference(&placed) {
@@ -75,9 +83,12 @@ fn profiles(vmm: &Path) -> [String; 3] {
     });
     fs::write(directory.path().join("config"), config.to_string()).unwrap();
     fs::write(directory.path().join("disk"), [0; 4096]).unwrap();
-    let with_devices = watch(&["--config-file", "config"], &|monitor| {
-        monitor.api.get("/");
-    });
+    let with_devices = watch(
+        &["--config-file", "config", "--level", "Info"],
+        &|monitor| {
+            monitor.api.get("/");
+        },
+    );
     let boot_and_save = watch(&[], &|monitor| {
         let source = json!({"kernel_image_path": assets::guest("echo", &[])});
         monitor.boot(&source, &json!({"vcpu_count": 1, "mem_size_mib": 128}));
@@ -99,13 +110,44 @@ fn functions(profile: &str) -> impl Iterator<Item = &str> {
         .filter_map(|line| line.strip_prefix("fn=")?.split('\'').next())
 }
 
+/// A program's symbols.
+#[derive(Default)]
+struct Symbols {
+    addresses: HashMap<String, String>,
+    names: HashMap<String, Vec<String>>,
+}
+
+impl Symbols {
+    fn of(program: &Path) -> Self {
+        let listing = output(Command::new("nm").arg("--defined-only").arg(program));
+        let mut symbols = Self::default();
+        for line in listing.lines() {
+            let [address, _kind, name] = line.split(' ').collect::<Vec<_>>()[..] else {
+                continue;
+            };
+            symbols.addresses.insert(name.into(), address.into());
+            let names = symbols.names.entry(address.into()).or_default();
+            names.push(name.into());
+        }
+        symbols
+    }
+
+    /// All names of a function. The compiler merges equal ones, and the section has any one's name.
+    fn aliases(&self, name: &str) -> &[String] {
+        match self.addresses.get(name) {
+            Some(address) => &self.names[address],
+            None => &[],
+        }
+    }
+}
+
 /// The object file that holds each function of the static C library.
 fn members_of_libc() -> HashMap<String, String> {
     let symbols = output(&mut shell(
         "nm -A --defined-only --quiet \"$(cc -print-file-name=libc.a)\"",
     ));
     let entry = |line: &str| {
-        let [place, "T" | "t" | "W", name] = line.split(' ').collect::<Vec<_>>()[..] else {
+        let [place, "T" | "t" | "W" | "i", name] = line.split(' ').collect::<Vec<_>>()[..] else {
             return None;
         };
         Some((name.to_owned(), place.split(':').nth(1)?.to_owned()))
@@ -124,8 +166,10 @@ fn pattern(name: &str, members_of_libc: &HashMap<String, String>) -> Option<Stri
     if name.starts_with("_R") {
         return Some(format!("*(.text*.{}*)", without_crate_hashes(name)));
     }
-    let member = members_of_libc.get(name)?;
-    Some(format!("*libc.a:{member}(.text*)"))
+    match members_of_libc.get(name) {
+        Some(member) => Some(format!("*libc.a:{member}(.text*)")),
+        None => Some(format!("*(.text.{name})")),
+    }
 }
 
 /// In Rust's mangling v0, a crate's hash stands between `Cs` and an underscore.

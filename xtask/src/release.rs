@@ -1,5 +1,6 @@
 //! The release build. It is static, which saves memory and suits a jail.
 
+use std::hash::{DefaultHasher, Hasher};
 use std::path::{Path, PathBuf};
 
 use vmm_testkit::assets;
@@ -22,8 +23,17 @@ pub fn build() -> Result<PathBuf> {
     build.args(["--target", TARGET, "--config", &link_statically]);
     build.args(["--", "-Clink-arg=-Wl,-z,pack-relative-relocs"]);
     build.arg(format!("-Clink-arg=-T{}", linker_script().display()));
+    // Cargo does not watch the script, but it links again when an argument changes.
+    let checksum = checksum(&host::read(&linker_script())?);
+    build.arg(format!("-Clink-arg=-Wl,--defsym=order_checksum={checksum}"));
     run(&mut build)?;
     Ok(host::target_directory()?.join(TARGET).join("release/vmm"))
+}
+
+fn checksum(text: &str) -> u64 {
+    let mut hasher = DefaultHasher::new();
+    hasher.write(text.as_bytes());
+    hasher.finish()
 }
 
 /// The absolute path of the monitor that `--vmm` names, or else of a fresh build.
