@@ -4,6 +4,7 @@ mod clock;
 mod error;
 mod file;
 mod filesystem;
+mod heap;
 pub mod size;
 mod sparse;
 pub mod stream;
@@ -16,6 +17,7 @@ pub use clock::{cpu_time, monotonic_time};
 pub use error::{Failure, FileError, HostError, Problem};
 pub use file::{Input, InputProblem};
 pub use filesystem::Filesystem;
+pub use heap::trim_heap;
 pub use sparse::{DataExtents, data_extents};
 
 /// Tells the user something, on standard error, which may be closed.

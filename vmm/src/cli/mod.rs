@@ -129,7 +129,10 @@ fn parse(name: Name) -> Result<Arguments, clap::Error> {
             .version(api_version())
             .arg_required_else_help(false);
     }
-    Arguments::from_arg_matches(&command.try_get_matches()?)
+    let arguments = Arguments::from_arg_matches(&command.try_get_matches()?)?;
+    // The parser has needed more of the heap than most machines do.
+    vmm_host::trim_heap();
+    Ok(arguments)
 }
 
 /// Prints a mistake in the flags, or the help that they ask for.
