@@ -112,8 +112,8 @@ fn read_request(control: Fd) -> sys::Result<Settings<'static>> {
     Ok(Settings(request))
 }
 
-/// `boot_settings` are from the initramfs, and the same for all copies of a saved machine. `request`
-/// is from the host, for this copy.
+/// `boot_settings` are from the initramfs, and the same for all copies of a saved machine.
+/// `request` is from the host, for this copy.
 fn run(
     boot_settings: Settings,
     request: Settings,

@@ -21,8 +21,10 @@ const NUDGE_PERIOD: Duration = Duration::from_millis(200);
 const STATUS: &str = "rig: exit status ";
 /// The variables that a program in the rig has from this process.
 const INHERITED: [&str; 5] = ["PATH", "CI", FULL_RUN, PROGRAM, RELEASED_PROGRAM];
-const CMDLINE: &str =
-    "console=ttyS0 quiet panic=-1 mitigations=off cryptomgr.notests no_timer_check tsc=reliable";
+/// Linux trusts a rate of the APIC's timer that it has measured against the PM timer, however a
+/// stall of QEMU has spoilt it. Without a PM timer it checks the rate, and drops a wrong one.
+const CMDLINE: &str = "console=ttyS0 quiet panic=-1 mitigations=off cryptomgr.notests \
+                       no_timer_check tsc=reliable pmtmr=0";
 
 /// Whether this process runs in the rig.
 pub fn is_inside() -> bool {

@@ -22,19 +22,25 @@ pub(super) fn handler(raw: &Instruction) -> Option<Handler> {
     })
 }
 
+/// The mask at which each element's offset wraps on its own. The manuals leave this open. It is the
+/// address size, except with EVEX and on Zen 5, where an element beyond that meets the limit.
+fn element_wrap(cpu: &Cpu, insn: &Insn) -> u64 {
+    const ZEN_5: u32 = 0x1a;
+    let is_evex = insn.raw.encoding() == EncodingKind::EVEX;
+    if is_evex || (cpu.is_amd() && cpu.cpuid.family() >= ZEN_5) {
+        u64::MAX
+    } else {
+        insn.address_mask()
+    }
+}
+
 /// The offset and the bytes of each run of neighbouring elements that `mask` selects.
 fn runs(
-    insn: &Insn,
+    wrap: u64,
     offset: u64,
     mut mask: u64,
     size: usize,
 ) -> impl Iterator<Item = (u64, Range<usize>)> {
-    // Without EVEX, each element's offset wraps at the address size on its own.
-    let wrap = if insn.raw.encoding() == EncodingKind::EVEX {
-        u64::MAX
-    } else {
-        insn.address_mask()
-    };
     let longest = if offset > wrap - 64 { 1 } else { 64 };
     std::iter::from_fn(move || {
         let start = mask.trailing_zeros();
@@ -53,8 +59,9 @@ pub(super) fn load(
     mask: u64,
     size: usize,
 ) -> Result<Value, Fault> {
+    let wrap = element_wrap(cpu, insn);
     let mut value = [0; 64];
-    for (at, bytes) in runs(insn, offset, mask, size) {
+    for (at, bytes) in runs(wrap, offset, mask, size) {
         cpu.read_bytes(insn.segment, at, &mut value[bytes])?;
     }
     Ok(value)
@@ -69,10 +76,11 @@ pub(super) fn store(
     size: usize,
     value: &Value,
 ) -> Result<(), Fault> {
-    for (at, bytes) in runs(insn, offset, mask, size) {
+    let wrap = element_wrap(cpu, insn);
+    for (at, bytes) in runs(wrap, offset, mask, size) {
         cpu.check_write(insn.segment, at, bytes.len())?;
     }
-    for (at, bytes) in runs(insn, offset, mask, size) {
+    for (at, bytes) in runs(wrap, offset, mask, size) {
         cpu.write_bytes(insn.segment, at, &value[bytes])?;
     }
     Ok(())

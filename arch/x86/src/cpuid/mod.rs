@@ -269,6 +269,19 @@ impl Cpuid {
         self.row(FEATURES, 0)[EAX]
     }
 
+    /// The family in the signature, with its extension added.
+    pub fn family(&self) -> u32 {
+        const EXTENDED: u32 = 0xf;
+        let signature = self.signature();
+        let base = signature >> 8 & 0xf;
+        let extension = signature >> 20 & 0xff;
+        if base == EXTENDED {
+            base + extension
+        } else {
+            base
+        }
+    }
+
     /// MAXPHYADDR, between 32 and 52 whatever the table says.
     #[inline]
     pub fn physical_address_bits(&self) -> u32 {

@@ -128,7 +128,9 @@ struct Bench {
 
 impl Bench {
     fn new(rng: &mut Rng) -> Self {
-        let cpuid = modes::widest_cpuid(Vendor::host());
+        // The emulator behaves as the processor that it shows, so here it shows the host's model.
+        let mut cpuid = modes::widest_cpuid(Vendor::host());
+        cpuid.edit(1, 0, |[eax, ..]| *eax = Cpuid::host().signature());
         let mut arena = vec![INT3; ARENA_SIZE];
         rng.fill(&mut arena[PAGE..]);
         let ldt = install_ldt().unwrap_or_default();
