@@ -13,6 +13,7 @@ pub mod puppet;
 pub mod rig;
 pub mod skip;
 pub mod state_file;
+mod tsc;
 pub mod usage;
 
 use std::path::Path;
@@ -22,7 +23,7 @@ use std::time::{Duration, Instant};
 pub use again::this_test;
 pub use engine::Engine;
 pub use process::{Finished, PATIENCE, Process};
-pub use tempfile::{TempDir, tempdir};
+pub use tempfile::{TempDir, tempdir, tempdir_in};
 
 /// The variable that gives tests their long form.
 pub const FULL_RUN: &str = "VMM_TEST_FULL";

@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::time::Duration;
 
-use crate::{FULL_RUN, Finished, PROGRAM, Process, RELEASED_PROGRAM, assets, tempdir};
+use crate::{FULL_RUN, Finished, PROGRAM, Process, RELEASED_PROGRAM, assets, tempdir, tsc};
 
 /// The variable that is set for a program in the rig.
 const MARKER: &str = "VMM_IN_RIG";
@@ -21,10 +21,8 @@ const NUDGE_PERIOD: Duration = Duration::from_millis(200);
 const STATUS: &str = "rig: exit status ";
 /// The variables that a program in the rig has from this process.
 const INHERITED: [&str; 5] = ["PATH", "CI", FULL_RUN, PROGRAM, RELEASED_PROGRAM];
-/// Linux trusts a rate of the APIC's timer that it has measured against the PM timer, however a
-/// stall of QEMU has spoilt it. Without a PM timer it checks the rate, and drops a wrong one.
-const CMDLINE: &str = "console=ttyS0 quiet panic=-1 mitigations=off cryptomgr.notests \
-                       no_timer_check tsc=reliable pmtmr=0";
+const CMDLINE: &str =
+    "console=ttyS0 quiet panic=-1 mitigations=off cryptomgr.notests no_timer_check tsc=reliable";
 
 /// Whether this process runs in the rig.
 pub fn is_inside() -> bool {
@@ -129,7 +127,9 @@ fn qemu(cpu: &str, share: &Path) -> Command {
     let mut qemu = Command::new("qemu-system-x86_64");
     qemu.args("-M q35 -accel tcg -m 4096 -nodefaults".split(' '));
     qemu.args("-serial stdio -display none -no-reboot".split(' '));
-    qemu.args(["-cpu", cpu, "-append", CMDLINE]);
+    // QEMU's TSC is the host's. On a busy host, Linux can misjudge its rate several times over.
+    let cmdline = format!("{CMDLINE} tsc_early_khz={}", tsc::rate_khz());
+    qemu.args(["-cpu", cpu, "-append", &cmdline]);
     let kernel = assets::vmlinux(&assets::generic_kernel());
     qemu.arg("-kernel").arg(kernel);
     qemu.arg("-initrd").arg(initramfs());
