@@ -45,6 +45,7 @@ fn request(input: &mut Input) -> bool {
         env: Some(env),
         user: Some(user.clone()),
         working_dir: Some(directory.clone()),
+        volumes: Vec::new(),
     };
     let command = CommandSpec {
         arguments: own.into_iter().map(Into::into).collect(),

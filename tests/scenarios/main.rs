@@ -8,6 +8,7 @@ mod bios;
 mod clients;
 mod confinement;
 mod console;
+mod container;
 mod debian;
 mod disk;
 mod faults;

@@ -6,6 +6,9 @@ use crate::services;
 use crate::settings::{self, Key, Settings};
 use crate::sys::{self, EEXIST, STDERR, say};
 
+/// The guest's name.
+pub const HOST_NAME: &str = "vmm";
+
 /// Room for the settings.
 pub type SettingsBuffer = [u8; settings::MAX_SIZE];
 
@@ -65,7 +68,7 @@ pub fn furnish() {
     _ = sys::symlink(c"fd/0", c"/dev/stdin");
     _ = sys::symlink(c"fd/1", c"/dev/stdout");
     _ = sys::symlink(c"fd/2", c"/dev/stderr");
-    _ = sys::set_hostname(b"vmm");
+    _ = sys::set_hostname(HOST_NAME.as_bytes());
     _ = services::raise(b"lo");
 }
 

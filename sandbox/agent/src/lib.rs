@@ -6,6 +6,8 @@
 #![cfg_attr(freestanding, no_main)]
 
 mod command;
+mod container;
+mod etc;
 mod relay;
 mod root;
 mod serve;

@@ -2,6 +2,7 @@
 
 use core::ffi::CStr;
 
+use vmm_init::services::make_directories;
 use vmm_init::system;
 
 use crate::sys::{self, MS_MOVE, MS_RDONLY};
@@ -9,7 +10,6 @@ use crate::wire::{Key, Settings};
 
 const ROOT: &CStr = c"/mnt";
 const LAYERS: &CStr = c"lowerdir=/lower,upperdir=/scratch/upper,workdir=/scratch/work";
-const HOSTS: &[u8] = b"127.0.0.1 localhost vmm\n::1 localhost\n";
 
 /// Why there is no root.
 #[derive(Clone, Copy)]
@@ -61,15 +61,19 @@ pub fn enter(request: Settings) -> Result<(), Failure> {
     move_mount(c"/sys", c"/mnt/sys");
     system::switch_root(ROOT).map_err(|_| Failure::Switch)?;
 
-    // The root keeps its own of these.
+    // A root that has one keeps its own.
     if sys::mkdir(c"/tmp").is_ok() {
         _ = sys::change_mode(c"/tmp", 0o1777);
     }
-    _ = sys::write_new_file(c"/etc/hosts", &[HOSTS]);
+    for volume in request.all(Key::Volume) {
+        make_directories(volume);
+    }
     Ok(())
 }
 
 fn move_mount(from: &CStr, to: &CStr) {
+    // The root may have a file or a link in that place.
+    _ = sys::unlink(to);
     _ = sys::mkdir(to);
     _ = sys::mount(from, to, c"", MS_MOVE, c"");
 }

@@ -6,10 +6,10 @@ use core::ffi::CStr;
 use vmm_init::runtime::Invocation;
 use vmm_init::{services, system};
 
-use crate::root;
 use crate::supervise::{Connections, supervise};
 use crate::sys::{self, Entropy, Fd, STDERR, TimeSpec, complain};
 use crate::wire::{self, Key, Settings, WaitStatus};
+use crate::{container, etc, root};
 
 const HOST_CID: u32 = 2;
 
@@ -49,6 +49,7 @@ pub fn main(mut invocation: Invocation) -> ! {
     let mut buffer = [0; _];
     let boot_settings = system::start(name, &mut buffer);
     system::furnish();
+    container::furnish();
     match wait_for_host() {
         Ok(connections) => _ = serve(boot_settings, &connections),
         Err(failure) => complain(&[failure.message()]),
@@ -124,6 +125,7 @@ fn run(
         complain(&[failure.message()]);
         return Ok(FAILED);
     }
+    etc::furnish(boot_settings);
     if services::start(boot_settings).is_err() {
         return Ok(FAILED);
     }

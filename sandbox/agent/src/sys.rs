@@ -26,6 +26,10 @@ const O_NOCTTY: usize = 0o400;
 const O_NONBLOCK: usize = 0o4000;
 const F_SETFL: usize = 4;
 const F_DUPFD_CLOEXEC: usize = 1030;
+const SEEK_END: usize = 2;
+pub const MS_REMOUNT: usize = 0x20;
+pub const RLIMIT_NPROC: usize = 6;
+pub const RLIMIT_NOFILE: usize = 7;
 const CLOCK_REALTIME: usize = 0;
 const TIOCSPTLCK: usize = 0x4004_5431;
 const TIOCGPTPEER: usize = 0x5441;
@@ -92,6 +96,24 @@ impl Entropy {
     }
 }
 
+/// `struct rlimit`.
+#[repr(C)]
+pub struct Limit {
+    soft: u64,
+    hard: u64,
+}
+
+impl Limit {
+    pub const NONE: Self = Self::both(u64::MAX);
+
+    pub const fn both(limit: u64) -> Self {
+        Self {
+            soft: limit,
+            hard: limit,
+        }
+    }
+}
+
 /// `struct timespec`.
 #[repr(C)]
 pub struct TimeSpec {
@@ -134,6 +156,10 @@ impl VsockAddress {
 // Files and terminals
 calls! {
     open_for_both(path: &CStr) = OPEN [at(path), O_RDWR | O_NOCTTY | O_CLOEXEC];
+    open_without_waiting(path: &CStr) = OPEN [at(path), O_NONBLOCK | O_NOCTTY | O_CLOEXEC];
+    seek_to_end(fd: Fd) = LSEEK [fd, 0, SEEK_END];
+    send_file(to: Fd, from: Fd, offset: &mut u64, size: usize)
+        = SENDFILE [to, from, at_mut(offset), size];
     duplicate(fd: Fd) = FCNTL [fd, F_DUPFD_CLOEXEC, STDERR + 1];
     set_nonblocking(fd: Fd) = FCNTL [fd, F_SETFL, O_NONBLOCK];
     set_owner(fd: Fd, uid: u32) = FCHOWN [fd, uid as usize, SAME_GROUP];
@@ -160,6 +186,7 @@ calls! {
     move_break(end: usize) = BRK [end];
     kill(pid: Pid, signal: usize) = KILL [pid, signal];
     signal_fd(set: &u64) = SIGNALFD4 [NONE, at(set), SIGSET_SIZE, O_CLOEXEC];
+    set_limit(resource: usize, limit: &Limit) = SETRLIMIT [resource, at(limit)];
     set_uid(uid: u32) = SETUID [uid as usize];
     set_gid(gid: u32) = SETGID [gid as usize];
     set_groups(groups: &[u32]) = SETGROUPS [groups.len(), at(groups)];

@@ -68,9 +68,6 @@ impl Table {
 
     /// The entry that has this name or number.
     fn find(self, key: &[u8]) -> Option<Entry> {
-        if key.is_empty() {
-            return None;
-        }
         let row = self.rows().find(|row| row.name() == key || row.id() == key);
         let id = match row {
             Some(row) => number(row.id())?,
@@ -84,35 +81,33 @@ pub struct User {
     uid: u32,
     gid: u32,
     /// The name to look for in the groups' lists of members. A group that was given stands in for
-    /// those, and root needs none.
+    /// those.
     member: Option<&'static [u8]>,
     pub home: &'static [u8],
 }
 
 impl User {
-    /// Reads `USER[:GROUP]`.
+    /// Reads `USER[:GROUP]`. Either part may be empty, as if it were not given.
     pub fn find(text: &[u8]) -> Option<Self> {
         let mut parts = text.splitn(2, |&byte| byte == b':');
-        let user = Table::read(c"/etc/passwd").find(parts.next()?)?;
-        let group = parts.next();
+        let user = parts.next().filter(|user| !user.is_empty());
+        let group = parts.next().filter(|group| !group.is_empty());
+        let user = Table::read(c"/etc/passwd").find(user.unwrap_or(b"0"))?;
         let gid = match group {
             Some(group) => Table::read(c"/etc/group").find(group)?.id,
             None => user.row.and_then(Row::primary_group).unwrap_or(0),
         };
-        let has_listed_groups = group.is_none() && user.id != 0;
         Some(Self {
             uid: user.id,
             gid,
-            member: user.row.map(Row::name).filter(|_| has_listed_groups),
+            member: user.row.map(Row::name).filter(|_| group.is_none()),
             home: user.row.map_or(b"/", Row::home),
         })
     }
 
     /// Becomes the user, who also gets the standard streams.
     pub fn assume(&self) -> sys::Result {
-        if let Some(name) = self.member {
-            join_listed_groups(name)?;
-        }
+        self.join_groups()?;
         for fd in sys::STDIN..=sys::STDERR {
             _ = sys::set_owner(fd, self.uid);
         }
@@ -120,18 +115,23 @@ impl User {
         sys::set_uid(self.uid)?;
         Ok(())
     }
-}
 
-fn join_listed_groups(user: &[u8]) -> sys::Result<usize> {
-    let listed = Table::read(c"/etc/group")
-        .rows()
-        .filter(|row| row.has_member(user))
-        .filter_map(|row| number(row.id()));
-    let mut groups = [0; MAX_GROUPS];
-    let mut count = 0;
-    for gid in listed.take(MAX_GROUPS) {
-        groups[count] = gid;
-        count += 1;
+    /// The primary group is among them, so that a set-group-ID program cannot be used to leave it.
+    fn join_groups(&self) -> sys::Result<usize> {
+        let mut groups = [self.gid; 1 + MAX_GROUPS];
+        let mut count = 1;
+        if let Some(name) = self.member {
+            let listed = Table::read(c"/etc/group")
+                .rows()
+                .filter(|row| row.has_member(name))
+                .filter_map(|row| number(row.id()));
+            for gid in listed.take(MAX_GROUPS) {
+                if !groups[..count].contains(&gid) {
+                    groups[count] = gid;
+                    count += 1;
+                }
+            }
+        }
+        sys::set_groups(&groups[..count])
     }
-    sys::set_groups(&groups[..count])
 }

@@ -9,6 +9,7 @@
 //! little-endian.
 
 pub use vmm_init::settings::Settings;
+pub use vmm_init::system::HOST_NAME;
 
 /// The host's port.
 pub const READY: u32 = 1;
@@ -40,6 +41,8 @@ pub enum Key {
     Directory = b'd',
     /// Its `USER[:GROUP]`.
     User = b'u',
+    /// A directory that the image declares as a volume, and so expects to find.
+    Volume = b'v',
     /// The height of its terminal, in decimal, if it is to have one.
     Rows = b'h',
     /// The width of that terminal.

@@ -6,7 +6,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::time::SystemTime;
 
 use rustix::rand::{GetRandomFlags, getrandom};
-use vmm_agent::wire::Key;
+use vmm_agent::wire::{HOST_NAME, Key};
 use vmm_host::{Filesystem, HostError};
 use vmm_image::Settings;
 use vmm_machine::spec::Owner;
@@ -40,6 +40,9 @@ impl Request {
         request.add_environment(command, image)?;
         request.add_directory(command, image)?;
         request.add_user(command, image)?;
+        for volume in &image.volumes {
+            request.add(Key::Volume, volume)?;
+        }
         if let Some(window) = command.terminal {
             request.add(Key::Rows, window.rows.to_string())?;
             request.add(Key::Columns, window.columns.to_string())?;
@@ -109,6 +112,7 @@ impl Request {
     fn add_environment(&mut self, command: &CommandSpec, image: &Settings) -> Result<(), Error> {
         let mut variables: BTreeMap<&OsStr, &OsStr> = BTreeMap::new();
         variables.insert("PATH".as_ref(), DEFAULT_PATH.as_ref());
+        variables.insert("HOSTNAME".as_ref(), HOST_NAME.as_ref());
         for entry in image.env.iter().flatten() {
             if let Some((name, value)) = entry.split_once('=') {
                 variables.insert(name.as_ref(), value.as_ref());

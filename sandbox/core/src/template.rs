@@ -119,7 +119,7 @@ fn equip(spec: &mut MachineSpec, root_name: &Path, filesystem: Filesystem) {
         kernel.cmdline = format!("{CMDLINE} {}", kernel.cmdline);
         kernel.style = BootStyle::Program(InitProgram {
             executable: vmm_agent::PROGRAM,
-            modules: vec![filesystem.name(), "overlay"],
+            modules: vec![filesystem.name(), "overlay", "fuse"],
         });
     }
     // The agent mounts it, so to the kernel it is no root.

@@ -1,10 +1,10 @@
 //! Indexes, manifests and configurations (OCI Image Format Specification 1.1), and Docker's older
 //! twins of them.
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 use std::io::Read;
 
-use serde::de::DeserializeOwned;
+use serde::de::{DeserializeOwned, IgnoredAny};
 use serde::{Deserialize, Deserializer};
 
 use crate::digest::{Digest, Verifier};
@@ -139,6 +139,15 @@ pub struct Settings {
     pub user: Option<String>,
     /// The working directory.
     pub working_dir: Option<String>,
+    /// Directories that the program expects, whether or not a layer has them.
+    #[serde(deserialize_with = "keys")]
+    pub volumes: Vec<String>,
+}
+
+/// Go writes a set as a map whose values are empty.
+fn keys<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<String>, D::Error> {
+    let set: BTreeMap<String, IgnoredAny> = nullable(deserializer)?;
+    Ok(set.into_keys().collect())
 }
 
 pub(crate) fn read_document(source: impl Read) -> Result<Vec<u8>> {
