@@ -37,7 +37,10 @@ fn the_machines_names_resolve_whatever_the_root_has_in_etc() {
                 ping -c1 localhost >/dev/null; readlink /etc/mtab'"#
         );
         let printed = on_own_root(&sandbox, &script);
-        assert_eq!(printed, "127.0.0.1\nvmm\nvmm\nvmm\n/proc/mounts\n", "{shape}");
+        assert_eq!(
+            printed, "127.0.0.1\nvmm\nvmm\nvmm\n/proc/mounts\n",
+            "{shape}"
+        );
     }
 }
 

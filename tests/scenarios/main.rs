@@ -13,6 +13,7 @@ mod debian;
 mod disk;
 mod faults;
 mod gdb;
+mod images;
 mod linux;
 mod machine;
 mod root_disk;

@@ -133,7 +133,8 @@ fn check_arguments_variables_and_streams(sandbox: &Sandbox) {
 
 fn check_identity(sandbox: &Sandbox) {
     let flags = "--user ann --workdir /new/place --cpus 2";
-    let expected = "uid=1000(ann) gid=100(users) groups=50(staff),100(users)\n/home/ann /new/place\n2\n";
+    let expected =
+        "uid=1000(ann) gid=100(users) groups=50(staff),100(users)\n/home/ann /new/place\n2\n";
     let finished = sandbox.script(flags, "id; echo $HOME $PWD; nproc");
     finished.expect_stdout(expected);
 }

@@ -57,7 +57,7 @@ pub struct RootSpec {
 pub enum Root {
     /// A directory, or a disk image that holds one filesystem.
     Path(PathBuf),
-    /// An OCI image: a layout or an archive of one, as `PATH[:TAG]`, or a name in a registry.
+    /// An image: a layout or an archive, as `PATH[:TAG]`, or a name in a registry.
     Image(String),
 }
 

@@ -95,43 +95,61 @@ impl fmt::Display for Digest {
     }
 }
 
-/// Reads no more than a blob's size, and hashes it on the way.
-pub(crate) struct Verifier<R, P> {
-    inner: io::Take<R>,
-    size: u64,
-    expected: Digest,
+/// Hashes what is read through it.
+pub(crate) struct Hashing<R> {
+    inner: R,
     hash: Sha256,
-    progress: P,
 }
 
-impl<R: Read, P: FnMut(u64)> Verifier<R, P> {
-    pub fn new(inner: R, expected: Digest, size: u64, progress: P) -> Self {
+impl<R> Hashing<R> {
+    pub fn new(inner: R) -> Self {
+        let hash = Sha256::new();
+        Self { inner, hash }
+    }
+
+    pub fn finish(self) -> Digest {
+        Digest(hex(self.hash))
+    }
+}
+
+impl<R: Read> Read for Hashing<R> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        let size = self.inner.read(buffer)?;
+        self.hash.update(&buffer[..size]);
+        Ok(size)
+    }
+}
+
+/// Reads no more than a blob's size, and hashes it on the way.
+pub(crate) struct Verifier<R> {
+    inner: io::Take<Hashing<R>>,
+    size: u64,
+    expected: Digest,
+}
+
+impl<R: Read> Verifier<R> {
+    pub fn new(inner: R, expected: Digest, size: u64) -> Self {
         Self {
-            inner: inner.take(size),
+            inner: Hashing::new(inner).take(size),
             size,
             expected,
-            hash: Sha256::new(),
-            progress,
         }
     }
 
     /// Reads the rest, and checks the whole.
     pub fn finish(mut self) -> Result<()> {
-        io::copy(&mut self, &mut io::sink())?;
+        io::copy(&mut self.inner, &mut io::sink())?;
         let missing = self.inner.limit();
         if missing != 0 {
             let size = self.size;
             return Err(DigestError::Truncated { missing, size }.into());
         }
-        Ok(self.expected.check(&Digest(hex(self.hash)))?)
+        Ok(self.expected.check(&self.inner.into_inner().finish())?)
     }
 }
 
-impl<R: Read, P: FnMut(u64)> Read for Verifier<R, P> {
+impl<R: Read> Read for Verifier<R> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        let size = self.inner.read(buffer)?;
-        self.hash.update(&buffer[..size]);
-        (self.progress)(self.size - self.inner.limit());
-        Ok(size)
+        self.inner.read(buffer)
     }
 }

@@ -6,6 +6,7 @@ use std::io;
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 use crate::cache::{Cache, allocated_size};
 use crate::digest::Key;
@@ -78,7 +79,8 @@ fn attributes(metadata: &Metadata) -> Attributes {
     let user = rustix::process::geteuid().as_raw();
     let group = rustix::process::getegid().as_raw();
     let guest = |id, own| if id == own { 0 } else { id };
-    let mtime = metadata.mtime().cast_unsigned();
+    let nanoseconds = metadata.mtime_nsec().try_into().unwrap_or(0);
+    let mtime = Duration::new(metadata.mtime().cast_unsigned(), nanoseconds);
     Attributes {
         mode: metadata.mode(),
         uid: guest(metadata.uid(), user),

@@ -14,7 +14,7 @@ use crate::format::{self, BLOCK, Dirent, Inode, Superblock, XattrHeader};
 use crate::tree::{Content, Id, Node, ROOT, Tree};
 
 /// Changes whenever the same layers give another image, so that a cache's old ones are not used.
-pub(crate) const REVISION: u8 = 2;
+pub(crate) const REVISION: u8 = 3;
 const INODE_SIZE: usize = size_of::<Inode>();
 /// Where the root's inode is. The place before it stays free, since the nid 0 means "no file".
 const FIRST_INODE: usize = INODE_SIZE;
@@ -59,13 +59,13 @@ impl Survey {
             if id != ROOT {
                 identities[*parent].links += 1;
             }
-            for entry in entries.values() {
-                let identity = &mut identities[entry.node];
+            for &node in entries.values() {
+                let identity = &mut identities[node];
                 identity.links += 1;
                 if identity.number == 0 {
                     last_number += 1;
                     identity.number = last_number;
-                    order.push(entry.node);
+                    order.push(node);
                 }
             }
         }
@@ -164,9 +164,7 @@ fn write_data(tree: &mut Tree<'_>, nodes: &[Node], survey: &Survey, id: Id) -> R
                 nid: survey.identities[node].nid,
                 file_type: format::file_type(nodes[node].attributes.mode),
             };
-            let own = entries
-                .iter()
-                .map(|(text, entry)| name(&text[..], entry.node));
+            let own = entries.iter().map(|(text, &node)| name(&text[..], node));
             let dots = [name(b".", id), name(b"..", *parent)];
             append(tree, &directory(own.chain(dots).collect()))
         }
@@ -188,7 +186,8 @@ fn push_inode(table: &mut Vec<u8>, node: &Node, identity: Identity, data: &Data)
         i_ino: identity.number.into(),
         i_uid: node.attributes.uid.into(),
         i_gid: node.attributes.gid.into(),
-        i_mtime: node.attributes.mtime.into(),
+        i_mtime: node.attributes.mtime.as_secs().into(),
+        i_mtime_nsec: node.attributes.mtime.subsec_nanos().into(),
         i_nlink: identity.links.into(),
         ..Inode::default()
     };

@@ -25,6 +25,8 @@ pub enum Error {
     #[error(transparent)]
     Registry(#[from] RegistryError),
     #[error(transparent)]
+    Tar(#[from] TarError),
+    #[error(transparent)]
     Member(#[from] MemberError),
     #[error("it is larger than the limit of {} MiB; raise --max-image-size", limit >> 20)]
     TooLarge { limit: u64 },
@@ -96,6 +98,8 @@ pub enum DocumentError {
     NoVariant,
     #[error("its manifest names no configuration of at most 4 MiB")]
     NoConfiguration,
+    #[error("its manifest has Docker's first schema; convert it with `skopeo copy --format oci`")]
+    FirstSchema,
     #[error("it is no container image, but {media_type:?}")]
     NoImage { media_type: String },
     #[error("it is for {os:?} on {architecture:?}, not linux on amd64")]
@@ -104,22 +108,28 @@ pub enum DocumentError {
     UnknownRootType(String),
 }
 
-/// A path leads to no OCI layout, or the layout lacks what is asked of it.
+/// A path leads to no image, or lacks what is asked of it.
 #[derive(Debug, thiserror::Error)]
 #[allow(missing_docs, reason = "each variant's message describes it")]
 pub enum LayoutError {
-    #[error("there is no archive, nor a directory with an index.json")]
+    #[error("there is no archive, nor a directory with an index.json; for a root, use --rootfs")]
     Missing,
-    #[error("it is not a tar archive; if it is compressed, unpack it once")]
-    NoArchive(#[source] io::Error),
+    #[error("the archive is empty")]
+    Empty,
+    #[error("the archive is from a Docker before 1.10; convert it with `docker load` and `save`")]
+    BeforeDocker1_10,
+    #[error("it is damaged: it lists {listed} layers, and its configuration {configured}")]
+    LayerCount { listed: usize, configured: usize },
     #[error("it is not a regular file")]
     NotRegular,
     #[error("the archive's first {searched} members have no {name}; unpack it")]
     NotAmongFirstMembers { name: String, searched: usize },
-    #[error("the archive has no {name}; save it in the OCI format, as Docker 25 does")]
+    #[error("the archive has no file {name:?} at its top; save the image again")]
     NoMember { name: String },
     #[error("it has no tag {wanted:?}; its tags are {tags:?}")]
     NoTag { wanted: String, tags: Vec<String> },
+    #[error("several of its images fit {wanted:?}; put one of {names:?} after the path's colon")]
+    AmbiguousTag { wanted: String, names: Vec<String> },
 }
 
 /// A registry does not give us the image.
@@ -134,12 +144,39 @@ pub enum RegistryError {
     NotFound { host: String },
     #[error("{host} refuses access; check the name, or log in with `docker login`")]
     Denied { host: String },
+    #[error(
+        "{host} refuses access, with the login from {} and without; check the name, or log in again",
+        file.display()
+    )]
+    LoginRefused { host: String, file: PathBuf },
+    #[error("{variable} is no URL of an HTTP or SOCKS proxy, such as socks5://HOST:PORT")]
+    BadProxy { variable: &'static str },
     #[error("{host} answers {status}")]
     Status { host: String, status: StatusCode },
     #[error("cannot get a token: {0}")]
     TokenUnreachable(#[source] io::Error),
     #[error("cannot get a token: its server answers {0}")]
     TokenStatus(StatusCode),
+}
+
+/// The headers of a tar archive cannot be read.
+#[derive(Debug, thiserror::Error)]
+#[allow(missing_docs, reason = "each variant's message describes it")]
+pub enum TarError {
+    #[error("it is no tar archive, neither plain nor compressed with gzip, zstd, xz or bzip2")]
+    NoArchive,
+    #[error("it ends within a member's headers")]
+    EndsInHeaders,
+    #[error("a member's header is damaged: its checksum is wrong")]
+    Checksum,
+    #[error("a member's headers are too large")]
+    HeadersTooLarge,
+    #[error("a number in a member's headers is malformed or out of range")]
+    BadNumber,
+    #[error("a member's PAX header is malformed")]
+    BadRecord,
+    #[error("the map of a sparse file is malformed")]
+    BadSparseMap,
 }
 
 /// A member of a layer, or a file of a directory, cannot go into the image.
@@ -164,8 +201,6 @@ pub enum MemberError {
     EmptyWhiteout,
     #[error("it is a hard link to no file of the image")]
     DanglingHardLink,
-    #[error("it is a sparse file in the PAX format; build the layer without --sparse")]
-    Sparse,
     #[error("its extended attributes exceed 64 KiB, or the name of one 255 bytes")]
     AttributesTooLarge,
 }
@@ -173,8 +208,6 @@ pub enum MemberError {
 /// A layer's stream is bad. This comes from a reader, and so inside an [`io::Error`].
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum StreamError {
-    #[error("a member's headers are too large")]
-    HeadersTooLarge,
     #[error(transparent)]
     Zstd(FrameDecoderError),
 }

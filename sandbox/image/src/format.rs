@@ -15,6 +15,12 @@ pub(crate) const EXTENDED_FLAT_PLAIN: u16 = 1;
 pub(crate) const XATTR_UNIT: usize = size_of::<XattrEntry>();
 /// The `e_name_index` of the prefix `user.`.
 pub(crate) const XATTR_INDEX_USER: u8 = 1;
+/// The `e_name_index` of `system.posix_acl_access`, which is a whole name.
+pub(crate) const XATTR_INDEX_POSIX_ACL_ACCESS: u8 = 2;
+/// The `e_name_index` of `system.posix_acl_default`.
+pub(crate) const XATTR_INDEX_POSIX_ACL_DEFAULT: u8 = 3;
+/// The `e_name_index` of the prefix `trusted.`.
+pub(crate) const XATTR_INDEX_TRUSTED: u8 = 4;
 /// The `e_name_index` of the prefix `security.`.
 pub(crate) const XATTR_INDEX_SECURITY: u8 = 6;
 

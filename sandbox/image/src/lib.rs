@@ -5,17 +5,23 @@
 //! means anything to the host, and owners, modes and device nodes survive without privileges.
 
 mod cache;
-mod credentials;
+mod compression;
+mod configuration;
 mod digest;
 mod directory;
+mod document;
 mod erofs;
 mod error;
 mod extended;
 mod format;
 mod layer;
-mod layout;
+mod local;
 mod manifest;
+mod members;
 mod options;
+mod overlay;
+mod path;
+mod recipe;
 mod reference;
 mod registry;
 mod tree;
@@ -24,14 +30,17 @@ use std::fs::File;
 use std::path::Path;
 
 pub use cache::Cache;
+pub use configuration::Settings;
 pub use digest::Key;
 use error::Result;
 pub use error::{
     CacheError, DigestError, DocumentError, Error, LayoutError, MemberError, Part, RegistryError,
+    TarError,
 };
-pub use manifest::Settings;
-use manifest::{Descriptor, Manifest, Source};
+use local::Local;
 pub use options::Options;
+use recipe::Recipe;
+use registry::Registry;
 
 /// A root filesystem.
 pub struct Image {
@@ -42,35 +51,14 @@ pub struct Image {
 }
 
 impl Image {
-    /// The image that `reference` names: an OCI layout or an archive of one, as `PATH[:TAG]`, or
-    /// else an image in a registry.
+    /// The image that `reference` names: a directory or an archive, as `PATH[:TAG]`, or else an
+    /// image in a registry.
     pub fn open(reference: &str, cache: &Cache, options: &mut Options<'_>) -> Result<Self> {
-        let mut source: Box<dyn Source> = match layout::Layout::open(reference)? {
-            Some(layout) => Box::new(layout),
-            None => Box::new(registry::Registry::new(reference, cache, options.refresh)?),
-        };
-        let manifest = Manifest::resolve(&mut *source)?;
-        let settings = manifest.settings(&mut *source, options)?;
-        let sizes = manifest.layers.iter().map(|layer| layer.size);
-        if sizes.fold(0, u64::saturating_add) > options.max_size {
-            return Err(Error::TooLarge {
-                limit: options.max_size,
-            });
+        if let Some(local) = Local::find(reference)? {
+            return local.open(cache, options);
         }
-
-        let mut key = Key::new("root");
-        key.add([erofs::REVISION]);
-        for layer in &manifest.layers {
-            key.add(layer.digest.to_string());
-        }
-        key.add(options.max_size.to_le_bytes());
-        let filesystem = cache.get_or_make(&key.name(), |file| {
-            merge(&manifest.layers, &mut *source, file, options)
-        })?;
-        Ok(Self {
-            filesystem,
-            settings,
-        })
+        let registry = Registry::new(reference, cache, options.refresh)?;
+        Recipe::of_source(registry, options)?.make(cache, options)
     }
 
     /// A copy of a directory as it is now, without the filesystems that are mounted below it. What
@@ -81,26 +69,4 @@ impl Image {
             settings: Settings::default(),
         })
     }
-}
-
-/// Writes to `file` the image that these layers make together.
-fn merge(
-    layers: &[Descriptor],
-    source: &mut dyn Source,
-    file: &File,
-    options: &mut Options<'_>,
-) -> Result<()> {
-    let mut tree = tree::Tree::new(file, options.max_size)?;
-    for (number, layer) in (1..).zip(layers) {
-        let action = format!("unpacking layer {number} of {}", layers.len());
-        let blob = source.blob(layer, options)?;
-        let mut blob = layer.verifier(blob, |done| (options.progress)(&action, done, layer.size));
-        let unpacked = layer::apply(&mut blob, &mut tree);
-        let verified = blob.finish();
-        // Damage explains any other error, so it is reported first.
-        if let Err(error) = verified.and(unpacked) {
-            return Err(error.within(Part::Layer(layer.digest.to_string())));
-        }
-    }
-    erofs::finish(tree)
 }

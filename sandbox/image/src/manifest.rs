@@ -1,18 +1,18 @@
-//! Indexes, manifests and configurations (OCI Image Format Specification 1.1), and Docker's older
-//! twins of them.
+//! Indexes and manifests (OCI Image Format Specification 1.1), and Docker's older twins of them.
 
-use std::collections::{BTreeMap, HashMap};
-use std::io::Read;
+use std::collections::HashMap;
+use std::fs::File;
+use std::io;
 
-use serde::de::{DeserializeOwned, IgnoredAny};
+use serde::de::IgnoredAny;
 use serde::{Deserialize, Deserializer};
 
-use crate::digest::{Digest, Verifier};
+use crate::configuration::{Configuration, Fit, Platform};
+use crate::digest::Digest;
+use crate::document::{self, nullable};
 use crate::error::{DocumentError, Part, Result};
 use crate::options::Options;
 
-/// The largest JSON document.
-const MAX_DOCUMENT: u64 = 4 << 20;
 const MAX_INDEX_DEPTH: usize = 4;
 /// The media types of the indexes and manifests that we read.
 pub(crate) const MANIFEST_TYPES: [&str; 4] = [
@@ -26,6 +26,9 @@ const CONFIGURATION_TYPES: [&str; 2] = [
     "application/vnd.docker.container.image.v1+json",
 ];
 
+/// The part of a file that holds a layer or a configuration.
+pub(crate) type Blob = io::Take<File>;
+
 /// Where manifests and blobs come from.
 pub(crate) trait Source {
     /// The digest of the manifest or index that the reference names.
@@ -35,14 +38,7 @@ pub(crate) trait Source {
     fn manifest(&mut self, digest: &Digest) -> Result<Vec<u8>>;
 
     /// The contents of a blob, unverified.
-    fn blob(&mut self, blob: &Descriptor, options: &mut Options<'_>) -> Result<Box<dyn Read + '_>>;
-}
-
-/// Go, in which most builders are written, saves an empty list or map as null.
-fn nullable<'de, D: Deserializer<'de>, T: Default + Deserialize<'de>>(
-    deserializer: D,
-) -> Result<T, D::Error> {
-    Option::deserialize(deserializer).map(Option::unwrap_or_default)
+    fn blob(&mut self, blob: &Descriptor, options: &mut Options<'_>) -> Result<Blob>;
 }
 
 /// The entries of an index that can lead to an image. One of an unknown kind or digest is no error.
@@ -83,22 +79,11 @@ impl Descriptor {
             .is_none_or(|own| own.is_empty() || CONFIGURATION_TYPES.contains(&own))
     }
 
-    pub fn verifier<R: Read, P: FnMut(u64)>(&self, blob: R, progress: P) -> Verifier<R, P> {
-        Verifier::new(blob, self.digest.clone(), self.size, progress)
-    }
-}
-
-#[derive(Clone, Default, Deserialize)]
-#[serde(default)]
-struct Platform {
-    os: String,
-    architecture: String,
-    variant: Option<String>,
-}
-
-impl Platform {
-    fn is_ours(&self) -> bool {
-        matches!(&*self.os, "" | "linux") && matches!(&*self.architecture, "" | "amd64")
+    /// `None` if it is for a platform that we cannot run.
+    fn fit(&self) -> Option<Fit> {
+        self.platform
+            .as_ref()
+            .map_or(Some(Fit::Baseline), Platform::fit)
     }
 }
 
@@ -110,66 +95,14 @@ pub(crate) struct Manifest {
     config: Option<Descriptor>,
     #[serde(default, deserialize_with = "nullable")]
     pub layers: Vec<Descriptor>,
+    /// Only Docker's first schema has this.
+    #[serde(rename = "fsLayers")]
+    fs_layers: Option<IgnoredAny>,
 }
 
-#[derive(Deserialize)]
-struct Configuration {
-    #[serde(flatten)]
-    platform: Platform,
-    config: Option<Settings>,
-    rootfs: Option<Filesystem>,
-}
-
-#[derive(Deserialize)]
-struct Filesystem {
-    r#type: String,
-}
-
-/// How an image's author wants it run.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Deserialize)]
-#[serde(default, rename_all = "PascalCase")]
-pub struct Settings {
-    /// What comes before the command.
-    pub entrypoint: Option<Vec<String>>,
-    /// The command, unless the user gives one.
-    pub cmd: Option<Vec<String>>,
-    /// Variables, as `NAME=value`.
-    pub env: Option<Vec<String>>,
-    /// A user and perhaps a group, by name or number, as `USER[:GROUP]`.
-    pub user: Option<String>,
-    /// The working directory.
-    pub working_dir: Option<String>,
-    /// Directories that the program expects, whether or not a layer has them.
-    #[serde(deserialize_with = "keys")]
-    pub volumes: Vec<String>,
-}
-
-/// Go writes a set as a map whose values are empty.
-fn keys<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<String>, D::Error> {
-    let set: BTreeMap<String, IgnoredAny> = nullable(deserializer)?;
-    Ok(set.into_keys().collect())
-}
-
-pub(crate) fn read_document(source: impl Read) -> Result<Vec<u8>> {
-    let mut bytes = Vec::new();
-    source.take(MAX_DOCUMENT + 1).read_to_end(&mut bytes)?;
-    if bytes.len() as u64 > MAX_DOCUMENT {
-        Err(DocumentError::TooLarge.into())
-    } else {
-        Ok(bytes)
-    }
-}
-
-pub(crate) fn parse<T: DeserializeOwned>(bytes: &[u8]) -> Result<T> {
-    const BYTE_ORDER_MARK: &[u8] = "\u{feff}".as_bytes();
-    let text = bytes.strip_prefix(BYTE_ORDER_MARK).unwrap_or(bytes);
-    Ok(serde_json::from_slice(text).map_err(DocumentError::Json)?)
-}
-
-/// Parses a document that must have this digest.
-fn parse_verified<T: DeserializeOwned>(bytes: &[u8], digest: &Digest) -> Result<T> {
-    digest.check(&Digest::of(bytes))?;
-    parse(bytes)
+fn verified(bytes: Vec<u8>, digest: &Digest) -> Result<Vec<u8>> {
+    digest.check(&Digest::of(&bytes))?;
+    Ok(bytes)
 }
 
 impl Manifest {
@@ -179,7 +112,7 @@ impl Manifest {
         for _ in 0..MAX_INDEX_DEPTH {
             let manifest: Self = source
                 .manifest(&digest)
-                .and_then(|bytes| parse_verified(&bytes, &digest))
+                .and_then(|bytes| document::parse(&verified(bytes, &digest)?))
                 .map_err(|error| error.within(Part::Manifest(digest.to_string())))?;
             let Some(choices) = manifest.manifests else {
                 return Ok(manifest);
@@ -189,49 +122,31 @@ impl Manifest {
         Err(DocumentError::TooDeep.into())
     }
 
-    pub fn settings(&self, source: &mut dyn Source, options: &mut Options<'_>) -> Result<Settings> {
+    pub fn configuration(
+        &self,
+        source: &mut dyn Source,
+        options: &mut Options<'_>,
+    ) -> Result<Configuration> {
         let blob = match &self.config {
-            Some(blob) if blob.size <= MAX_DOCUMENT => blob,
+            Some(blob) if blob.size <= document::MAX_SIZE => blob,
+            None if self.fs_layers.is_some() => return Err(DocumentError::FirstSchema.into()),
             _ => return Err(DocumentError::NoConfiguration.into()),
         };
         if !blob.is_one_of(&CONFIGURATION_TYPES) {
             let media_type = blob.media_type.clone().unwrap_or_default();
             return Err(DocumentError::NoImage { media_type }.into());
         }
-        let Configuration {
-            platform,
-            config,
-            rootfs,
-        } = source
+        source
             .blob(blob, options)
-            .and_then(read_document)
-            .and_then(|bytes| parse_verified(&bytes, &blob.digest))
-            .map_err(|error| error.within(Part::Configuration(blob.digest.to_string())))?;
-        if !platform.is_ours() {
-            let Platform {
-                os, architecture, ..
-            } = platform;
-            return Err(DocumentError::OtherPlatform { os, architecture }.into());
-        }
-        if let Some(rootfs) = rootfs
-            && rootfs.r#type != "layers"
-        {
-            return Err(DocumentError::UnknownRootType(rootfs.r#type).into());
-        }
-        Ok(config.unwrap_or_default())
+            .and_then(document::read)
+            .and_then(|bytes| Configuration::parse(verified(bytes, &blob.digest)?))
+            .map_err(|error| error.within(Part::Configuration(blob.digest.to_string())))
     }
 }
 
-/// The first choice of the lowest level of x86-64, which every guest's processor can run.
+/// The first of the choices that [fit](Fit) best.
 pub(crate) fn for_our_platform(choices: Vec<Descriptor>) -> Result<Digest> {
-    let ours = choices
-        .into_iter()
-        .filter(|choice| choice.platform.as_ref().is_none_or(Platform::is_ours));
-    // No variant and the first level are the same, and sort first.
-    let level = |choice: &Descriptor| {
-        let variant = choice.platform.as_ref()?.variant.clone();
-        variant.filter(|variant| variant.as_str() > "v1")
-    };
-    let choice = ours.min_by_key(level).ok_or(DocumentError::NoVariant)?;
-    Ok(choice.digest)
+    let ours = choices.into_iter().filter(|choice| choice.fit().is_some());
+    let choice = ours.min_by_key(Descriptor::fit);
+    Ok(choice.ok_or(DocumentError::NoVariant)?.digest)
 }

@@ -4,9 +4,11 @@
 use std::collections::BTreeMap;
 use std::fs::File;
 use std::io::{self, BufWriter, Read, Write};
+use std::time::Duration;
 
 use crate::error::{Error, MemberError, Result};
 use crate::format::BLOCK;
+use crate::path::components;
 
 /// The most that names and nodes may take, which bounds the memory that an image can make us use.
 const MAX_MEMORY: usize = 512 << 20;
@@ -29,20 +31,17 @@ pub(crate) struct Attributes {
     pub mode: u32,
     pub uid: u32,
     pub gid: u32,
-    pub mtime: u64,
+    /// Since 1970.
+    pub mtime: Duration,
 }
 
-#[derive(Clone, Copy)]
-pub(crate) struct Entry {
-    pub node: Id,
-    /// The last layer that named it or something below it.
-    layer: u32,
-}
+/// What is in a directory, by name.
+pub(crate) type Entries = BTreeMap<Vec<u8>, Id>;
 
 pub(crate) enum Content {
     Directory {
         parent: Id,
-        entries: BTreeMap<Vec<u8>, Entry>,
+        entries: Entries,
     },
     Data {
         block: u32,
@@ -83,9 +82,8 @@ pub(crate) struct Tree<'a> {
     pub blocks: u32,
     pub max_size: u64,
     /// The bytes that all layers so far have unpacked to, whether or not they went into the image.
-    pub unpacked: u64,
+    unpacked: u64,
     memory: usize,
-    layer: u32,
 }
 
 /// Those of a directory that no layer describes.
@@ -93,46 +91,57 @@ const IMPLIED: Attributes = Attributes {
     mode: libc::S_IFDIR | 0o755,
     uid: 0,
     gid: 0,
-    mtime: 0,
+    mtime: Duration::ZERO,
 };
 
-fn components(path: &[u8]) -> impl DoubleEndedIterator<Item = &[u8]> {
-    path.split(|&byte| byte == b'/')
-        .filter(|name| !matches!(*name, b"" | b"."))
+impl Node {
+    fn implied_directory() -> Self {
+        Self {
+            attributes: IMPLIED,
+            content: Content::directory(),
+            extended: Box::default(),
+        }
+    }
 }
 
-/// A path's directory and last name.
-pub(crate) fn split(path: &[u8]) -> (&[u8], &[u8]) {
-    let last_letter = path.iter().rposition(|&byte| byte != b'/');
-    let path = &path[..last_letter.map_or(0, |last| last + 1)];
-    let last_slash = path.iter().rposition(|&byte| byte == b'/');
-    path.split_at(last_slash.map_or(0, |slash| slash + 1))
+/// What a walk along a path does about a directory that is not there.
+#[derive(Clone, Copy)]
+enum Absent {
+    Make,
+    Stop,
 }
 
 impl<'a> Tree<'a> {
     pub fn new(image: &'a File, max_size: u64) -> Result<Self> {
-        let root = Node {
-            attributes: IMPLIED,
-            content: Content::directory(),
-            extended: Box::default(),
-        };
         let mut output = BufWriter::with_capacity(OUTPUT_BUFFER, image);
         // The superblock's place.
         output.write_all(&[0; BLOCK])?;
         Ok(Self {
-            nodes: vec![root],
+            nodes: vec![Node::implied_directory()],
             output,
             blocks: 1,
             max_size,
             unpacked: 0,
             memory: 0,
-            layer: 0,
         })
     }
 
-    /// Makes all that is there so far subject to whiteouts.
-    pub fn begin_layer(&mut self) {
-        self.layer += 1;
+    /// An empty directory that has no name, in which a layer can be unpacked.
+    pub fn new_root(&mut self) -> Result<Id> {
+        self.charge(OVERHEAD)?;
+        self.nodes.push(Node::implied_directory());
+        Ok(self.nodes.len() - 1)
+    }
+
+    /// Counts this many bytes of a layer against the limit on size.
+    pub fn count_unpacked(&mut self, size: u64) -> Result<()> {
+        self.unpacked = self.unpacked.saturating_add(size);
+        if self.unpacked > self.max_size {
+            return Err(Error::TooLarge {
+                limit: self.max_size,
+            });
+        }
+        Ok(())
     }
 
     /// Appends `size` bytes to the image, in whole blocks. Returns the first block.
@@ -176,37 +185,53 @@ impl<'a> Tree<'a> {
         Ok(())
     }
 
-    fn entries(&mut self, directory: Id) -> Result<&mut BTreeMap<Vec<u8>, Entry>> {
+    /// Charges for a name, and checks it.
+    pub fn admit_name(&mut self, name: &[u8]) -> Result<()> {
+        self.admit(name, MAX_NAME)
+    }
+
+    pub fn entries(&mut self, directory: Id) -> Result<&mut Entries> {
         match &mut self.nodes[directory].content {
             Content::Directory { entries, .. } => Ok(entries),
             _ => Err(MemberError::NotBelowDirectory.into()),
         }
     }
 
-    /// The directory at `path`, made if need be. As after `chroot`, `..` and symbolic links stay
-    /// within the tree.
-    pub fn directory(&mut self, path: &[u8]) -> Result<Id> {
+    /// The directory at `path` below `root`, made if need be.
+    pub fn make_directories(&mut self, root: Id, path: &[u8]) -> Result<Id> {
+        let directory = self.walk(root, path, Absent::Make)?;
+        Ok(directory.ok_or(MemberError::NotBelowDirectory)?)
+    }
+
+    /// The directory at `path` below `root`, if there is one.
+    pub fn find_directory(&mut self, root: Id, path: &[u8]) -> Result<Option<Id>> {
+        self.walk(root, path, Absent::Stop)
+    }
+
+    /// As after `chroot`, `..` and symbolic links stay below `root`.
+    fn walk(&mut self, root: Id, path: &[u8], absent: Absent) -> Result<Option<Id>> {
         if path.len() > MAX_PATH {
             return Err(MemberError::PathTooLong.into());
         }
         let mut rest: Vec<Vec<u8>> = components(path).rev().map(Vec::from).collect();
-        let layer = self.layer;
-        let mut at = ROOT;
+        let mut at = root;
         let mut followed = 0;
         while let Some(name) = rest.pop() {
-            if name == b".."
-                && let Content::Directory { parent, .. } = &self.nodes[at].content
-            {
-                at = *parent;
+            if name == b".." {
+                if let Content::Directory { parent, .. } = &self.nodes[at].content
+                    && at != root
+                {
+                    at = *parent;
+                }
                 continue;
             }
-            let Some(entry) = self.entries(at)?.get_mut(&name) else {
-                at = self.add(at, &name, IMPLIED, Content::directory())?;
-                continue;
+            let next = match (self.find(at, &name)?, absent) {
+                (Some(node), _) => node,
+                (None, Absent::Make) => self.add(at, &name, IMPLIED, Content::directory())?,
+                (None, Absent::Stop) => return Ok(None),
             };
-            entry.layer = layer;
-            let next = entry.node;
             match &self.nodes[next].content {
+                Content::Directory { .. } => at = next,
                 Content::Link(_) if followed == MAX_LINKS_FOLLOWED => {
                     return Err(MemberError::LinkLoop.into());
                 }
@@ -214,21 +239,21 @@ impl<'a> Tree<'a> {
                     followed += 1;
                     rest.extend(components(target).rev().map(Vec::from));
                     if target.starts_with(b"/") {
-                        at = ROOT;
+                        at = root;
                     }
                 }
-                _ => at = next,
+                _ => return Ok(None),
             }
         }
-        if !self.nodes[at].content.is_directory() {
-            return Err(MemberError::NotBelowDirectory.into());
-        }
-        Ok(at)
+        Ok(Some(at))
     }
 
     /// The node with this name, if there is one.
-    pub fn find(&mut self, directory: Id, name: &[u8]) -> Result<Option<Id>> {
-        Ok(self.entries(directory)?.get(name).map(|entry| entry.node))
+    pub fn find(&self, directory: Id, name: &[u8]) -> Result<Option<Id>> {
+        match &self.nodes[directory].content {
+            Content::Directory { entries, .. } => Ok(entries.get(name).copied()),
+            _ => Err(MemberError::NotBelowDirectory.into()),
+        }
     }
 
     /// Adds or replaces a name. A directory that replaces a directory keeps what is in it.
@@ -272,40 +297,8 @@ impl<'a> Tree<'a> {
         if matches!(name, b"" | b"." | b"..") {
             return Err(MemberError::NameOfDirectory.into());
         }
-        self.admit(name, MAX_NAME)?;
-        let layer = self.layer;
-        self.entries(directory)?
-            .insert(name.into(), Entry { node, layer });
-        Ok(())
-    }
-
-    /// Removes what earlier layers put at `name`.
-    pub fn white_out(&mut self, directory: Id, name: &[u8]) -> Result<()> {
-        let layer = self.layer;
-        let entries = self.entries(directory)?;
-        match entries.get(name).copied() {
-            Some(entry) if entry.layer == layer => self.white_out_below(entry.node),
-            _ => {
-                entries.remove(name);
-                Ok(())
-            }
-        }
-    }
-
-    /// Removes all that earlier layers put below a node.
-    pub fn white_out_below(&mut self, top: Id) -> Result<()> {
-        let layer = self.layer;
-        let mut pending = vec![top];
-        while let Some(node) = pending.pop() {
-            // Visits are charged too, or a layer could make the same large directory be walked
-            // without end.
-            let count = self.entries(node).map_or(0, |entries| entries.len());
-            self.charge(OVERHEAD + count)?;
-            if let Ok(entries) = self.entries(node) {
-                entries.retain(|_, entry| entry.layer == layer);
-                pending.extend(entries.values().map(|entry| entry.node));
-            }
-        }
+        self.admit_name(name)?;
+        self.entries(directory)?.insert(name.into(), node);
         Ok(())
     }
 }

@@ -1,5 +1,9 @@
 //! Pulls from a registry (OCI Distribution Specification 1.1), through the cache.
 
+mod credentials;
+mod proxy;
+mod token;
+
 use std::fs::File;
 use std::io::{self, Read};
 use std::sync::Arc;
@@ -9,11 +13,13 @@ use ureq::http::{Response, StatusCode};
 use ureq::tls::{Certificate, TlsConfig};
 use ureq::{Agent, Body};
 
+use self::credentials::Secret;
+use self::token::Challenge;
 use crate::cache::Cache;
-use crate::credentials;
-use crate::digest::{Digest, Key};
+use crate::digest::{Digest, Key, Verifier};
+use crate::document;
 use crate::error::{Part, RegistryError, Result};
-use crate::manifest::{self, Descriptor, MANIFEST_TYPES, Source};
+use crate::manifest::{Blob, Descriptor, MANIFEST_TYPES, Source};
 use crate::options::Options;
 use crate::reference::Reference;
 
@@ -75,54 +81,15 @@ fn with_retries(mut send: impl FnMut() -> Result<Response<Body>>) -> Result<Resp
     send()
 }
 
+fn is_refusal(response: &Response<Body>) -> bool {
+    matches!(
+        response.status(),
+        StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN
+    )
+}
+
 fn blob_entry(digest: &Digest) -> String {
     format!("blob-{}", digest.hex())
-}
-
-/// A parameter of a challenge such as `Bearer realm="…",service="…"`. Its quotes are optional (RFC
-/// 9110, 11.2).
-fn parameter<'a>(challenge: &'a str, name: &str) -> Option<&'a str> {
-    let words = words(challenge).into_iter();
-    let mut parameters = words.filter_map(|word| word.split_once('='));
-    let (_, value) = parameters.find(|(own, _)| own.eq_ignore_ascii_case(name))?;
-    Some(value.trim_matches('"'))
-}
-
-/// Splits a challenge at the commas and spaces that are outside quotes.
-fn words(challenge: &str) -> Vec<&str> {
-    let mut words = Vec::new();
-    let mut start = 0;
-    let mut quoted = false;
-    for (at, letter) in challenge.char_indices() {
-        match letter {
-            '"' => quoted = !quoted,
-            ',' | ' ' if !quoted => {
-                words.push(&challenge[start..at]);
-                start = at + 1;
-            }
-            _ => {}
-        }
-    }
-    words.push(&challenge[start..]);
-    words
-}
-
-/// The challenge with which a refusal asks for a token.
-fn bearer_challenge(refusal: &Response<Body>) -> Option<&str> {
-    const SCHEME: &str = "bearer";
-    let headers = refusal.headers().get_all("WWW-Authenticate");
-    let mut challenges = headers.iter().filter_map(|value| value.to_str().ok());
-    challenges.find(|challenge| {
-        let scheme = challenge.get(..SCHEME.len());
-        scheme.is_some_and(|scheme| scheme.eq_ignore_ascii_case(SCHEME))
-    })
-}
-
-/// What a token server answers.
-#[derive(serde::Deserialize)]
-struct Grant {
-    token: Option<String>,
-    access_token: Option<String>,
 }
 
 impl<'a> Registry<'a> {
@@ -138,12 +105,18 @@ impl<'a> Registry<'a> {
     }
 
     /// The HTTP client. It is made on first use, which an image in the cache never comes to.
-    fn agent(&mut self) -> Agent {
+    fn agent(&mut self) -> Result<Agent> {
         if let Some(agent) = &self.agent {
-            return agent.clone();
+            return Ok(agent.clone());
         }
         let is_local = self.reference.is_loopback();
-        let mut config = Agent::config_builder()
+        let proxy = if is_local {
+            None
+        } else {
+            proxy::for_registry(&self.reference.host)?
+        };
+        let config = Agent::config_builder()
+            .proxy(proxy)
             .http_status_as_error(false)
             .https_only(!is_local)
             .user_agent("vmm")
@@ -151,18 +124,15 @@ impl<'a> Registry<'a> {
             .timeout_per_read(Some(self.silence))
             .timeout_connect(Some(PATIENCE))
             .timeout_recv_body(Some(PATIENCE));
-        if is_local {
-            config = config.proxy(None);
-        }
         let agent = Agent::from(config.build());
         self.agent = Some(agent.clone());
-        agent
+        Ok(agent)
     }
 
     /// Sends one request to the registry, whose whole answer may take as long as `patience`.
     fn send(&mut self, url: &str, patience: Duration) -> Result<Response<Body>> {
         let mut request = self
-            .agent()
+            .agent()?
             .get(url)
             .header("Accept", MANIFEST_TYPES.join(", "));
         if let Some(authorization) = &self.authorization {
@@ -193,8 +163,8 @@ impl<'a> Registry<'a> {
         let patience = PATIENCE + Duration::from_secs(size / LEAST_RATE);
         let mut response = with_retries(|| self.send(&url, patience))?;
         if response.status() == StatusCode::UNAUTHORIZED {
-            self.authorization = self.log_in(&response)?;
-            response = with_retries(|| self.send(&url, patience))?;
+            let challenge = Challenge::of(&response);
+            response = self.log_in_and_send(challenge.as_ref(), &url, patience)?;
         }
         let error = match response.status() {
             StatusCode::OK => return Ok(response.into_body().into_reader()),
@@ -205,48 +175,53 @@ impl<'a> Registry<'a> {
         Err(error.into())
     }
 
-    /// The value of an `Authorization` header that may overcome a refusal.
-    fn log_in(&mut self, refusal: &Response<Body>) -> Result<Option<String>> {
-        let login = credentials::find(&self.reference.host)?;
-        let challenge = bearer_challenge(refusal).unwrap_or("");
-        let Some(realm) = parameter(challenge, "realm") else {
-            return Ok(login);
-        };
-        let service = parameter(challenge, "service");
-        let response = with_retries(|| self.ask_for_token(realm, service, login.as_deref()))?;
-        let status = response.status();
-        if status.is_server_error() || status == StatusCode::TOO_MANY_REQUESTS {
-            return Err(RegistryError::TokenStatus(status).into());
+    /// Repeats a request with the user's login. If there is none, or it is refused, it goes as
+    /// anyone's: the image may be public, and the login stale.
+    fn log_in_and_send(
+        &mut self,
+        challenge: Option<&Challenge>,
+        url: &str,
+        patience: Duration,
+    ) -> Result<Response<Body>> {
+        let login = credentials::find(&self.reference)?;
+        if let Some(login) = &login {
+            self.authorization = self.authorize(challenge, Some(&login.secret))?;
+            let response = with_retries(|| self.send(url, patience))?;
+            if !is_refusal(&response) {
+                return Ok(response);
+            }
         }
-        if !status.is_success() {
-            return Ok(None);
+        self.authorization = self.authorize(challenge, None)?;
+        let response = with_retries(|| self.send(url, patience))?;
+        match login {
+            Some(login) if is_refusal(&response) => {
+                let host = self.reference.host.clone();
+                let file = login.file;
+                Err(RegistryError::LoginRefused { host, file }.into())
+            }
+            _ => Ok(response),
         }
-        let bytes = manifest::read_document(response.into_body().into_reader())?;
-        let grant: Grant = manifest::parse(&bytes)?;
-        let token = grant.token.filter(|token| !token.is_empty());
-        let token = token.or(grant.access_token);
-        Ok(token.map(|token| format!("Bearer {token}")))
     }
 
-    fn ask_for_token(
+    /// The value of an `Authorization` header that may overcome a refusal.
+    fn authorize(
         &mut self,
-        realm: &str,
-        service: Option<&str>,
-        login: Option<&str>,
-    ) -> Result<Response<Body>> {
-        let scope = format!("repository:{}:pull", self.reference.name);
-        let mut request = self.agent().get(realm).query("scope", &scope);
-        if let Some(service) = service {
-            request = request.query("service", service);
-        }
-        if let Some(login) = login {
-            request = request.header("Authorization", login);
-        }
-        let request = request.config().timeout_global(Some(PATIENCE)).build();
-        let response = request
-            .call()
-            .map_err(|error| RegistryError::TokenUnreachable(error.into_io()))?;
-        Ok(response)
+        challenge: Option<&Challenge>,
+        secret: Option<&Secret>,
+    ) -> Result<Option<String>> {
+        let token = match (challenge, secret) {
+            (_, Some(Secret::RegistryToken(token))) => Some(token.clone()),
+            (Some(challenge), _) => {
+                let agent = self.agent()?;
+                let name = &self.reference.name;
+                token::granted(with_retries(|| {
+                    challenge.ask(&agent, name, secret, PATIENCE)
+                })?)?
+            }
+            (None, Some(Secret::Password(login))) => return Ok(Some(format!("Basic {login}"))),
+            (None, _) => None,
+        };
+        Ok(token.map(|token| format!("Bearer {token}")))
     }
 
     /// What a tag stood for when it was last asked about.
@@ -263,13 +238,14 @@ impl<'a> Registry<'a> {
     ) -> Result<()> {
         let action = format!("downloading {}", &blob.digest.hex()[..SHOWN_DIGITS]);
         let body = self.get(&format!("blobs/{}", blob.digest), blob.size)?;
-        let mut body = blob.verifier(body, |done| (options.progress)(&action, done, blob.size));
+        let body = options.watch(body, &action, blob.size);
+        let mut body = Verifier::new(body, blob.digest.clone(), blob.size);
         io::copy(&mut body, &mut file)?;
         body.finish()
     }
 
     fn fetch_manifest(&mut self, version: &str) -> Result<Vec<u8>> {
-        let bytes = manifest::read_document(self.get(&format!("manifests/{version}"), 0)?)?;
+        let bytes = document::read(self.get(&format!("manifests/{version}"), 0)?)?;
         self.cache.write(&blob_entry(&Digest::of(&bytes)), &bytes)?;
         Ok(bytes)
     }
@@ -304,14 +280,14 @@ impl Source for Registry<'_> {
         }
     }
 
-    fn blob(&mut self, blob: &Descriptor, options: &mut Options<'_>) -> Result<Box<dyn Read + '_>> {
+    fn blob(&mut self, blob: &Descriptor, options: &mut Options<'_>) -> Result<Blob> {
         let cache = self.cache;
         let file = cache
             .get_or_make(&blob_entry(&blob.digest), |file| {
                 self.download(blob, file, options)
             })
             .map_err(|error| error.within(Part::Blob(blob.digest.to_string())))?;
-        Ok(Box::new(file))
+        Ok(file.take(u64::MAX))
     }
 }
 
@@ -338,7 +314,7 @@ mod tests {
             });
             let error = registry
                 .get("blobs/a", 0)
-                .and_then(manifest::read_document)
+                .and_then(document::read)
                 .unwrap_err();
             assert!(error.to_string().contains("per read"), "{error}");
             server.join().unwrap();
