@@ -66,19 +66,34 @@ const EVERYONE: &[c_long] = &[
     SYS_exit_group,
     SYS_rseq,
     SYS_set_robust_list,
+    // Of two threads that end the process at once, `std` has the second wait here.
+    SYS_pause,
 ];
 
-/// What the C library or a destructor may try and can do without. Unless the role has them, they
-/// fail.
+/// What the C library, `std` or a destructor may try and can do without. Unless the role has them,
+/// they fail.
 const REFUSED: &[c_long] = &[
     SYS_clone3,
+    // Looking at files: for a time zone, a backtrace, or the allocator's settings.
     SYS_open,
     SYS_openat,
     SYS_statx,
     SYS_newfstatat,
+    SYS_access,
+    SYS_faccessat,
+    SYS_faccessat2,
     SYS_readlink,
+    SYS_readlinkat,
     SYS_getcwd,
+    SYS_getdents64,
     SYS_unlink,
+    // The faster ways to copy, which `std` tries before it reads and writes.
+    SYS_copy_file_range,
+    SYS_sendfile,
+    SYS_splice,
+    // Asking about the host.
+    SYS_sysinfo,
+    SYS_prlimit64,
 ];
 
 /// Any thread may have to restore the terminal.
@@ -95,7 +110,6 @@ const IOCTLS: [Ioctl; 8] = [
 
 /// The second byte of an ioctl's number names its driver.
 const IOCTL_TYPE: u64 = 0xff00;
-const KVM_IOCTLS: u64 = 0xae00;
 
 /// A test of the low 32 bits of one of a call's arguments.
 #[derive(Clone, Copy, Debug)]
@@ -161,8 +175,6 @@ fn common_calls() -> Vec<Call> {
         calls.push(Call::with(SYS_fcntl, 1, command));
     }
     calls.extend(IOCTLS.map(Call::ioctl));
-    // Interrupts are raised from every thread.
-    calls.push(Call::ioctls_of(KVM_IOCTLS));
     // Whichever thread first needs a timer starts the timers' thread, which restricts itself
     // further.
     let thread = CLONE_THREAD as u64;
@@ -238,8 +250,9 @@ fn refusals(rules: &Rules) -> BpfProgram {
 
 /// The filter of a thread that has these calls beyond the common ones.
 pub fn compile(own_calls: &[Call]) -> Result<BpfProgram, BackendError> {
-    let mut calls = common_calls();
-    calls.extend(own_calls);
+    // A call's rules are tried in order, and KVM_RUN is the one to find soon.
+    let mut calls = own_calls.to_vec();
+    calls.extend(common_calls());
     let rules = rules(&calls)?;
     let mut program = refusals(&rules);
     let filter = SeccompFilter::new(

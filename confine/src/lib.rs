@@ -8,6 +8,7 @@
 mod custom;
 mod files;
 mod filter;
+mod kvm;
 mod report;
 mod role;
 
@@ -77,9 +78,11 @@ impl Confinement {
     /// Restricts this thread. If the kernel refuses, the process ends rather than run a guest
     /// unconfined.
     pub fn enter(&self, role: &Role) {
-        // A guest can make a thread write to a peer that has gone, and a program that embeds us
-        // may not ignore the signal.
-        _ = vmm_sys_util::signal::block_signal(libc::SIGPIPE);
+        // A guest can make a thread write to a peer that has gone, or past the limit on a file's
+        // size, and a program that embeds us may not ignore the signals.
+        for signal in [libc::SIGPIPE, libc::SIGXFSZ] {
+            _ = vmm_sys_util::signal::block_signal(signal);
+        }
         if let Err(error) = self.try_enter(role) {
             let message = format!(
                 "vmm: cannot confine a thread: {error}; --no-seccomp runs without confinement\n"

@@ -8,6 +8,7 @@ use libc::*;
 use crate::custom::Category;
 use crate::files::Files;
 use crate::filter::Call;
+use crate::kvm;
 
 /// Serving a socket, and removing it at the end.
 const MONITOR: &[c_long] = &[
@@ -24,6 +25,9 @@ const API: &[c_long] = &[
     SYS_open,
     SYS_openat,
     SYS_readlink,
+    SYS_access,
+    SYS_faccessat,
+    SYS_faccessat2,
     SYS_getcwd,
     SYS_rename,
     SYS_ftruncate,
@@ -56,6 +60,10 @@ impl<'a> Role<'a> {
     /// Runs guest code, and the devices' registers.
     pub fn vcpu() -> Self {
         Self::new(Category::Vcpu)
+            .allow_ioctls(kvm::RUNNING)
+            .allow_ioctls(kvm::READING)
+            .allow_ioctls(kvm::WRITING)
+            .interrupting()
     }
 
     /// Works on descriptors that are open already: most devices, the console and the timers.
@@ -65,12 +73,20 @@ impl<'a> Role<'a> {
 
     /// Serves debuggers, and removes their socket at the end.
     pub fn debugger() -> Self {
-        Self::new(Category::Vmm).allow(MONITOR)
+        Self::new(Category::Vmm)
+            .allow(MONITOR)
+            .driving()
+            .allow_ioctls(kvm::WRITING)
+            .allow_ioctls(kvm::DEBUGGING)
     }
 
     /// Drives a machine for the API, whose requests can name any file.
     pub fn api() -> Self {
-        let mut role = Self::new(Category::Api).allow(MONITOR).allow(API);
+        let mut role = Self::new(Category::Api)
+            .allow(MONITOR)
+            .allow(API)
+            .driving()
+            .allow_ioctls(kvm::SAVING);
         role.calls.push(Call::ioctls_of(BLOCK_IOCTLS));
         role.calls.push(Call::ioctl(FICLONE));
         role
@@ -78,9 +94,33 @@ impl<'a> Role<'a> {
 
     /// Drives a machine that needs no more files, but may have a socket to remove at the end.
     pub fn monitor(socket_directory: Option<&'a Path>) -> Self {
-        let mut role = Self::new(Category::Api).allow(MONITOR);
+        let mut role = Self::new(Category::Api).allow(MONITOR).driving();
         role.files = Files::RemoveBeneath(socket_directory);
         role
+    }
+
+    /// Carries a command's streams and signals, beside the thread that drives its machine.
+    pub fn front() -> Self {
+        let mut role = Self::new(Category::Api).allow(MONITOR);
+        role.files = Files::RemoveBeneath(None);
+        role
+    }
+
+    /// Adds sending interrupts to the guest, which a thread that sets a timer needs too.
+    pub fn interrupting(self) -> Self {
+        self.allow_ioctls(kvm::INTERRUPTING)
+    }
+
+    /// Adds pausing and resuming the guest, and reading the registers for a report.
+    fn driving(self) -> Self {
+        self.allow_ioctls(kvm::PAUSING)
+            .allow_ioctls(kvm::READING)
+            .interrupting()
+    }
+
+    fn allow_ioctls(mut self, requests: &[Ioctl]) -> Self {
+        self.calls.extend(requests.iter().copied().map(Call::ioctl));
+        self
     }
 
     /// Adds system calls, with any arguments.

@@ -1,24 +1,25 @@
 //! HTTP requests and config files, from the first to a running machine and its snapshot. A refusal
-//! changes nothing.
+//! changes nothing, and no request leads to a forbidden system call.
 
 use std::fs;
 use std::io::{ErrorKind, Read, Write};
+use std::os::unix::fs::symlink;
 use std::os::unix::net::UnixStream;
-use std::path::Path;
 
+use rustix::mount::{self, UnmountFlags};
 use serde_json::{Value, json};
 use vmm_firecracker::types::{LogLevel, Logger};
-use vmm_firecracker::{Fault, Instance, Operation, Server, config_file, logger};
+use vmm_firecracker::{Fault, Instance, Operation, config_file, logger};
 
 use crate::input::Input;
 use crate::jail::Jail;
 use crate::json::change;
 use crate::kernel::{MULTIBOOT_HAS_ADDRESSES, multiboot};
-use crate::requests::{Example, examples};
+use crate::monitor::{Monitor, SOCKET};
+use crate::requests::{self, Example, examples};
 
 /// A snapshot takes time in proportion to memory, so larger machines get no more requests.
 const MAX_MEMORY: u64 = 256 << 20;
-const MAX_BODY: usize = 51_200;
 const WORDS: [&str; 24] = [
     "",
     "kernel",
@@ -46,16 +47,32 @@ const WORDS: [&str; 24] = [
     "0b11111111111111111111111111111111",
 ];
 
+/// Places for a snapshot's files, most of which lead the C library or `std` off its usual way.
+const ODD_PATHS: [&str; 12] = [
+    "state",
+    "memory",
+    "state/",
+    "folder",
+    "folder/",
+    "folder/..",
+    "folder/../state",
+    "folder/./new/",
+    "link",
+    "dangling",
+    "mounted",
+    "/dev/net/tun",
+];
+
 /// Sends bytes in two parts on a new connection, and returns all that comes back.
-fn exchange(server: &mut Server, api: &mut Instance, request: &[u8], split: usize) -> Vec<u8> {
-    let mut client = UnixStream::connect("api").unwrap();
+fn exchange(monitor: &Monitor, request: &[u8], split: usize) -> Vec<u8> {
+    let mut client = UnixStream::connect(SOCKET).unwrap();
     let mut answer = Vec::new();
     client.set_nonblocking(true).unwrap();
-    server.serve(|call| api.answer(call));
+    monitor.serve();
     let (first, second) = request.split_at(split);
     for part in first.chunks(16 << 10).chain(second.chunks(16 << 10)) {
         _ = client.write(part);
-        server.serve(|call| api.answer(call));
+        monitor.serve();
         match client.read_to_end(&mut answer) {
             Err(error) if error.kind() == ErrorKind::WouldBlock => {}
             _ => break,
@@ -64,8 +81,8 @@ fn exchange(server: &mut Server, api: &mut Instance, request: &[u8], split: usiz
     answer
 }
 
-fn configuration(server: &mut Server, api: &mut Instance) -> Vec<u8> {
-    exchange(server, api, b"GET /vm/config HTTP/1.1\r\n\r\n", 0)
+fn configuration(monitor: &Monitor) -> Vec<u8> {
+    exchange(monitor, b"GET /vm/config HTTP/1.1\r\n\r\n", 0)
 }
 
 fn text_of(input: &mut Input, mut document: Value) -> Vec<u8> {
@@ -81,7 +98,7 @@ fn text_of(input: &mut Input, mut document: Value) -> Vec<u8> {
     text
 }
 
-fn load_config_file(input: &mut Input, api: &mut Instance) -> Result<(), Fault> {
+fn config_file(input: &mut Input) -> Vec<u8> {
     let mut file = json!({});
     for Example {
         path, key, body, ..
@@ -101,8 +118,11 @@ fn load_config_file(input: &mut Input, api: &mut Instance) -> Result<(), Fault> 
             file[key] = if is_list { json!([body]) } else { body };
         }
     }
-    let bytes = text_of(input, file);
-    let text = vmm_firecracker::json::decode(&bytes)?;
+    text_of(input, file)
+}
+
+fn load_config_file(bytes: &[u8], api: &mut Instance) -> Result<(), Fault> {
+    let text = vmm_firecracker::json::decode(bytes)?;
     let steps = config_file::read(&text, |path| fs::read(path).map_err(Fault::new))?;
     for step in steps {
         api.apply(step.request)
@@ -111,13 +131,8 @@ fn load_config_file(input: &mut Input, api: &mut Instance) -> Result<(), Fault> 
     Ok(())
 }
 
-/// The bytes of all the machine's memory, or zero before its start.
-fn memory_size(api: &mut Instance) -> u64 {
-    api.machine().map_or(0, |machine| machine.memory_size())
-}
-
 /// Sends a request, perhaps changed or damaged, and checks what comes of it.
-fn send(input: &mut Input, server: &mut Server, api: &mut Instance, example: Example) {
+fn send(input: &mut Input, monitor: &Monitor, example: Example) {
     let Example { method, path, .. } = example;
     let text = text_of(input, example.body);
     let extra = input.pick(&[
@@ -134,18 +149,42 @@ fn send(input: &mut Input, server: &mut Server, api: &mut Instance, example: Exa
     let whole = [head.as_bytes(), &text].concat();
     let mut request = whole.clone();
     input.damage(&mut request);
-    let before = configuration(server, api);
+    let before = configuration(monitor);
     let split = input.index(request.len() + 1);
-    let answer = exchange(server, api, &request, split);
+    let answer = exchange(monitor, &request, split);
     assert!(
         answer.starts_with(b"HTTP/1.1 ") || answer.is_empty() && request != whole,
         "there is no answer"
     );
     if request == whole && answer.starts_with(b"HTTP/1.1 4") {
         assert!(
-            configuration(server, api) == before,
+            configuration(monitor) == before,
             "a refusal has changed the configuration"
         );
+    }
+}
+
+/// Pauses the machine, and saves it to links, mount points and other odd places.
+fn save_to_odd_paths(input: &mut Input, monitor: &Monitor) {
+    // The requests so far may have taken these names.
+    _ = fs::create_dir("folder");
+    _ = symlink("folder/../memory", "link");
+    _ = symlink("folder/missing", "dangling");
+    _ = fs::write("mounted", "");
+    let is_mounted = mount::mount_bind("memory", "mounted").is_ok();
+
+    let pause = requests::patch("/vm", json!({"state": "Paused"}));
+    send(input, monitor, pause);
+    for _ in 0..input.below(4) {
+        let body = json!({
+            "snapshot_path": input.pick(&ODD_PATHS),
+            "mem_file_path": input.pick(&ODD_PATHS),
+            "snapshot_type": input.pick(&["Full", "Diff"]),
+        });
+        send(input, monitor, requests::put("/snapshot/create", body));
+    }
+    if is_mounted {
+        mount::unmount("mounted", UnmountFlags::DETACH).unwrap();
     }
 }
 
@@ -161,15 +200,15 @@ fn body(input: &mut Input) -> bool {
         ..Logger::default()
     };
     logger::configure("fuzz", &quiet).unwrap();
-    let server = &mut Server::bind(Path::new("api"), MAX_BODY).unwrap();
-    let mut api = crate::instance::new(input.flag());
+    let mut monitor = Monitor::start(input.flag());
     if input.one_in(4) {
-        _ = load_config_file(input, &mut api);
+        let bytes = config_file(input);
+        monitor.call(move |_, api| _ = load_config_file(&bytes, api));
     }
     let mut started = false;
     for mut example in examples() {
         let choice = input.below(8);
-        if input.is_empty() || memory_size(&mut api) > MAX_MEMORY {
+        if input.is_empty() || monitor.memory_size() > MAX_MEMORY {
             break;
         }
         let is_essential = ["/boot-source", "/actions", "/vm"].contains(&example.path);
@@ -184,11 +223,17 @@ fn body(input: &mut Input) -> bool {
                     example.body = Value::Null;
                 }
             }
-            _ if example.path == "/snapshot/load" => api = crate::instance::new(false),
+            _ if example.path == "/snapshot/load" => {
+                drop(monitor);
+                monitor = Monitor::start(false);
+            }
             _ => {}
         }
-        send(input, server, &mut api, example);
-        started |= memory_size(&mut api) != 0;
+        send(input, &monitor, example);
+        started |= monitor.memory_size() != 0;
+    }
+    if (1..=MAX_MEMORY).contains(&monitor.memory_size()) {
+        save_to_odd_paths(input, &monitor);
     }
     started
 }

@@ -1,11 +1,11 @@
 //! What stands behind the API's socket, on the software engine.
 
 use vmm_confine::Confinement;
-use vmm_firecracker::{Instance, InstanceOptions};
+use vmm_firecracker::{Caller, Instance, InstanceOptions};
 use vmm_machine::spec::{Accel, Boot, KernelSpec, MachineSpec, Serial};
 
 /// An instance that has had no request.
-pub fn new(pci: bool) -> Instance {
+pub fn new(pci: bool, caller: Caller) -> Instance {
     let mut spec = MachineSpec::new(Boot::Kernel(KernelSpec::default()));
     spec.accel = Accel::Soft;
     spec.console.serial = Serial::Discard;
@@ -14,6 +14,7 @@ pub fn new(pci: bool) -> Instance {
         id: "fuzz".into(),
         spec,
         confinement: Confinement::built_in(),
+        caller,
         metadata_limit: 1000,
     };
     Instance::new(options).unwrap()

@@ -26,6 +26,7 @@ mod input;
 mod instance;
 mod jail;
 mod json;
+mod monitor;
 mod requests;
 #[cfg(test)]
 mod tests;

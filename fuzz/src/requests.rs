@@ -19,7 +19,7 @@ impl Example {
     }
 }
 
-fn put(path: &'static str, body: Value) -> Example {
+pub fn put(path: &'static str, body: Value) -> Example {
     Example {
         method: "PUT",
         path,
@@ -28,7 +28,7 @@ fn put(path: &'static str, body: Value) -> Example {
     }
 }
 
-fn patch(path: &'static str, body: Value) -> Example {
+pub fn patch(path: &'static str, body: Value) -> Example {
     Example {
         method: "PATCH",
         ..put(path, body)

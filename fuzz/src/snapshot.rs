@@ -7,7 +7,7 @@ use std::sync::OnceLock;
 use std::time::Duration;
 
 use serde_json::{Value, from_value, json};
-use vmm_firecracker::{Fault, Instance, Request, config_file};
+use vmm_firecracker::{Caller, Fault, Instance, Request, config_file};
 use vmm_x86::layout::MIB;
 
 use crate::chipset::PORTS;
@@ -111,7 +111,7 @@ impl Original {
             "balloon": {"amount_mib": 1, "deflate_on_oom": true},
             "vsock": {"guest_cid": 3, "uds_path": "vsock"},
         });
-        let mut api = crate::instance::new(pci);
+        let mut api = crate::instance::new(pci, Caller::Unconfined);
         for step in config_file::read(&config.to_string(), |_| unreachable!()).unwrap() {
             api.apply(step.request).unwrap();
         }
@@ -191,7 +191,7 @@ fn body(input: &mut Input) -> bool {
         "resume_vm": true,
         "clock_realtime": input.flag(),
     });
-    let mut api = crate::instance::new(false);
+    let mut api = crate::instance::new(false, Caller::Unconfined);
     let loaded = api.apply(Request::LoadSnapshot(from_value(load).unwrap()));
     if loaded.is_err() {
         return false;

@@ -42,6 +42,14 @@ pub fn is_transient(error: &io::Error) -> bool {
     )
 }
 
+/// Whether a write failed only because nobody reads any more, which is no fault.
+pub fn has_no_reader(error: &io::Error) -> bool {
+    matches!(
+        error.kind(),
+        io::ErrorKind::BrokenPipe | io::ErrorKind::ConnectionReset
+    )
+}
+
 /// Writes all of `bytes`, also to a shared terminal or pipe that another process has made
 /// non-blocking.
 pub fn write_all(file: &mut (impl Write + AsRawFd), mut bytes: &[u8]) -> io::Result<()> {

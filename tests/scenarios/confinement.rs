@@ -4,7 +4,8 @@ use std::collections::HashMap;
 use std::fs;
 use std::path::{Path, PathBuf};
 
-use vmm_testkit::{Engine, Process, assets, on_both_engines, tempdir};
+use vmm_testkit::api::json;
+use vmm_testkit::{Engine, Process, assets, launched_by, on_both_engines, tempdir};
 
 use crate::run::Sandbox;
 use crate::{program, vmm};
@@ -52,6 +53,32 @@ fn every_thread_has_a_filter_unless_that_is_switched_off(engine: Engine) {
             assert!(!directory.path().join("vsock").exists());
         }
     });
+}
+
+/// `strace` holds the main thread up just before its filter, and the guest must wait for it.
+#[test]
+fn the_main_thread_is_confined_before_the_guest_runs() {
+    const DELAY: &str = "strace -D -o trace -e trace=seccomp -e inject=seccomp:delay_enter=1s";
+    let inherited = filter_count("/proc/thread-self".as_ref());
+    let directory = tempdir().unwrap();
+    let kernel = assets::guest("ticker", &[]);
+    let config = json!({"boot-source": {"kernel_image_path": kernel}, "drives": []});
+    fs::write(directory.path().join("config"), config.to_string()).unwrap();
+    let configured = |flag| {
+        let mut command = program();
+        command.args(["--accel", "soft", "--config-file", "config", flag]);
+        command
+    };
+    for command in [
+        vmm(Engine::Soft, &kernel),
+        configured("--no-api"),
+        configured("--api-sock=api"),
+    ] {
+        let mut monitor = Process::start(launched_by(DELAY, &command).current_dir(&directory));
+        monitor.expect("tick");
+        let main_thread = PathBuf::from(format!("/proc/{}", monitor.id()));
+        assert!(filter_count(&main_thread) > inherited, "{command:?}");
+    }
 }
 
 /// An instruction of classic BPF, packed as `sock_filter` is.

@@ -1,12 +1,13 @@
 //! The console on a terminal, and with a reader that stalls or goes away.
 
+use std::fs;
 use std::io::{BufRead, BufReader, Write};
 use std::os::unix::process::ExitStatusExt;
 use std::process::{Child, Command, Stdio};
 use std::time::{Duration, Instant};
 
 use vmm_testkit::usage::await_rest;
-use vmm_testkit::{Engine, PATIENCE, TempDir, assets, output, shell, tempdir};
+use vmm_testkit::{Engine, PATIENCE, TempDir, assets, output, shell, tempdir, until};
 
 use crate::{program, vmm};
 
@@ -96,6 +97,41 @@ fn a_terminal_edits_lines_interrupts_and_is_restored() {
         output(kill_once_raw.args([device.trim(), signal]).arg(&pid_file));
         terminal.press(&[], &format!("restored with {status}"));
     }
+}
+
+#[test]
+fn a_console_that_goes_to_a_file_leaves_the_terminal_alone_and_takes_its_lines() {
+    let terminal = Terminal::new();
+    let log = terminal.0.path().join("log");
+    let start = format!(
+        "clear; {} --accel soft --kernel {} >{}",
+        program().get_program().display(),
+        assets::any_kernel().display(),
+        log.display(),
+    );
+    let device = terminal.tmux(&["display", "-p", "#{pane_tty}"]);
+    let mode = || output(shell(r#"stty -gF "$1""#).arg(device.trim()));
+    let is_logged = |text| fs::read_to_string(&log).is_ok_and(|log| log.contains(text));
+    terminal.press(&[], "host>");
+    let before = mode();
+    terminal.tmux(&["send-keys", &start, "Enter"]);
+    until("the guest's prompt", || is_logged("# "));
+    assert_eq!(mode(), before);
+    terminal.tmux(&["send-keys", "echo [$((6 * 7))]", "Enter"]);
+    until("the guest's answer", || is_logged("[42]"));
+    terminal.press(&["C-c"], "host>");
+    terminal.press(&["echo status $?", "Enter"], "status 130");
+}
+
+#[test]
+fn output_that_cannot_be_written_fails_a_boot() {
+    let mut command = vmm(Engine::Soft, &assets::guest("multiboot", &[]));
+    command.stdin(Stdio::null());
+    command.stdout(fs::File::create("/dev/full").unwrap());
+    let finished = command.output().unwrap();
+    let message = String::from_utf8_lossy(&finished.stderr);
+    assert!(message.contains("No space left"), "{message}");
+    assert_eq!(finished.status.code(), Some(1));
 }
 
 struct Guest(Child);

@@ -110,3 +110,37 @@ fn a_bad_device_is_named_with_the_way_out() {
         );
     });
 }
+
+#[test]
+fn a_disk_in_another_format_gets_a_warning_and_is_attached_as_it_is() {
+    let directory = tempdir().unwrap();
+    let kernel = assets::guest("multiboot", &[]);
+    let attach = |head: &[u8]| {
+        let mut disk = head.to_vec();
+        disk.resize(1 << 20, 0);
+        fs::write(directory.path().join("disk"), disk).unwrap();
+        let mut command = vmm(Engine::Soft, &kernel);
+        command.args(["--disk", "disk"]).current_dir(&directory);
+        Process::run(&mut command, "")
+    };
+    assert_eq!(attach(b"QFI").expect_status(0).stderr, "");
+    // The starts of the files that `qemu-img create` makes.
+    let mut vdi = b"<<< QEMU VM Virtual Disk Image >>>\n".to_vec();
+    vdi.resize(64, 0);
+    vdi.extend(0xbeda_107f_u32.to_le_bytes());
+    for (head, name) in [
+        (&b"KDMV\x01\0\0\0"[..], "VMDK"),
+        (b"conectix\0\0\0\x02", "VHD"),
+        (b"vhdxfileQ\0E\0", "VHDX"),
+        (&vdi, "VDI"),
+        (b"QFI\xfb\0\0\0\x03", "qcow2"),
+    ] {
+        let warning = format!("disk disk looks like a {name} file");
+        attach(head).expect_status(0).expect_stderr(&warning);
+    }
+
+    let mut linux = vmm(Engine::Soft, &assets::any_kernel());
+    linux.args(["--disk", "disk"]).current_dir(&directory);
+    let finished = Process::run(&mut linux, "echo [$(head -c 3 /dev/vda)]");
+    finished.expect_status(0).expect_stdout("[QFI]");
+}

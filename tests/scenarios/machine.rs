@@ -103,6 +103,8 @@ fn starts_paused_and_runs_to_its_end(engine: Engine) {
         // The outcome stays.
         let again = machine.poll(Some(Duration::ZERO));
         assert_eq!(again, Some(Outcome::PoweredOff));
+        let refusal = machine.resume().unwrap_err().to_string();
+        assert!(refusal.contains("has ended"), "{refusal}");
     });
 }
 

@@ -20,6 +20,8 @@ mod root_disk;
 mod run;
 mod share;
 mod snapshot;
+mod streams;
+mod template;
 mod usernet;
 mod virtio;
 

@@ -63,7 +63,8 @@ impl Machine {
         Ok(Self(machine))
     }
 
-    /// Lets the guest run, for the first time or after a pause.
+    /// Lets the guest run, for the first time or after a pause. It fails once the machine has
+    /// ended.
     pub fn resume(&mut self) -> Result<(), Error> {
         self.0.resume().map_err(Error::of)
     }

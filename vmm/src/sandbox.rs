@@ -147,7 +147,7 @@ impl Command {
 
     fn start(&self) -> Result<vmm_sandbox::Child, vmm_sandbox::Error> {
         let confinement = surroundings::library_confinement();
-        Launch::prepare(&self.spec, confinement)?.start()
+        Launch::prepare(&self.spec, confinement)?.start(|| {})
     }
 }
 

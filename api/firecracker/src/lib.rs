@@ -22,7 +22,7 @@ mod translate;
 pub mod types;
 
 pub use fault::Fault;
-pub use instance::{Instance, InstanceOptions};
+pub use instance::{Caller, Instance, InstanceOptions};
 pub use request::{Operation, Phase, Request};
 pub use server::{Call, Reply, Server};
 

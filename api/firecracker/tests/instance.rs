@@ -2,7 +2,7 @@
 
 use serde_json::{Value, from_value, json};
 use vmm_confine::Confinement;
-use vmm_firecracker::{Instance, InstanceOptions, Request};
+use vmm_firecracker::{Caller, Instance, InstanceOptions, Request};
 use vmm_machine::spec::{Boot, KernelSpec, MachineSpec};
 
 fn instance(pci: bool) -> Instance {
@@ -12,6 +12,7 @@ fn instance(pci: bool) -> Instance {
         id: "test".into(),
         spec,
         confinement: Confinement::off(),
+        caller: Caller::Unconfined,
         metadata_limit: 0,
     };
     Instance::new(options).unwrap()

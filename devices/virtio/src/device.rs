@@ -68,7 +68,7 @@ impl<M: Model> Virtio<M> {
         let worker = this.clone();
         let name = format!("virtio {}", this.model.name());
         let thread = std::thread::Builder::new().name(name).spawn(move || {
-            confinement.enter(&worker.model.role());
+            confinement.enter(&worker.model.role().interrupting());
             worker.work();
         })?;
         *this.thread.lock() = Some(thread);

@@ -2,7 +2,7 @@
 
 use std::fs::{File, TryLockError};
 use std::io::{self, Seek, SeekFrom};
-use std::os::unix::fs::{FileTypeExt, OpenOptionsExt};
+use std::os::unix::fs::{FileExt, FileTypeExt, OpenOptionsExt};
 use std::path::Path;
 
 /// Why a file cannot serve as an image.
@@ -18,6 +18,41 @@ pub enum OpenError {
     #[error("it is in use; give each guest a copy, or attach it read-only to all of them")]
     InUse,
 }
+
+/// A format of disk images that we do not read.
+struct ForeignFormat {
+    name: &'static str,
+    offset: usize,
+    magic: &'static [u8],
+}
+
+const FOREIGN_FORMATS: [ForeignFormat; 5] = [
+    ForeignFormat {
+        name: "qcow2",
+        offset: 0,
+        magic: b"QFI\xfb",
+    },
+    ForeignFormat {
+        name: "VMDK",
+        offset: 0,
+        magic: b"KDMV",
+    },
+    ForeignFormat {
+        name: "VHD",
+        offset: 0,
+        magic: b"conectix",
+    },
+    ForeignFormat {
+        name: "VHDX",
+        offset: 0,
+        magic: b"vhdxfile",
+    },
+    ForeignFormat {
+        name: "VDI",
+        offset: 64,
+        magic: &[0x7f, 0x10, 0xda, 0xbe],
+    },
+];
 
 /// An open image.
 #[derive(Debug)]
@@ -57,6 +92,21 @@ impl Image {
     /// Its size in bytes when it was opened.
     pub fn size(&self) -> u64 {
         self.size
+    }
+
+    /// Has a disk claim `size` bytes, whatever its file has. Reads past the file's end fail.
+    pub fn claiming(self, size: u64) -> Self {
+        Self { size, ..self }
+    }
+
+    /// The name of the format that it seems to have, if that is not raw. A guest may have written
+    /// these bytes, so this is for a warning only.
+    pub(crate) fn foreign_format(&self) -> Option<&'static str> {
+        let mut head = [0; 128];
+        self.file.read_exact_at(&mut head, 0).ok()?;
+        let mut formats = FOREIGN_FORMATS.iter();
+        let format = formats.find(|format| head[format.offset..].starts_with(format.magic))?;
+        Some(format.name)
     }
 
     pub(crate) fn into_file(self) -> File {

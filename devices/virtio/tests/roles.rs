@@ -31,6 +31,17 @@ const BY_SECCOMP: &[Case] = &[
     ("vcpu", "read outside", REFUSED),
     ("vcpu", "unix", VIOLATION_STATUS),
     ("vcpu", "exec", VIOLATION_STATUS),
+    ("vcpu", "ioctl KVM_RUN", REFUSED),
+    ("vcpu", "ioctl KVM_SET_USER_MEMORY_REGION", VIOLATION_STATUS),
+    ("vcpu", "ioctl KVM_GET_DIRTY_LOG", VIOLATION_STATUS),
+    ("device", "ioctl KVM_SIGNAL_MSI", REFUSED),
+    ("device", "ioctl KVM_SET_XSAVE", VIOLATION_STATUS),
+    ("device", "ioctl KVM_RUN", VIOLATION_STATUS),
+    ("network", "ioctl KVM_SIGNAL_MSI", VIOLATION_STATUS),
+    ("api", "ioctl KVM_GET_DIRTY_LOG", REFUSED),
+    ("api", "ioctl KVM_SET_XSAVE", VIOLATION_STATUS),
+    ("api", "ioctl KVM_SET_USER_MEMORY_REGION", VIOLATION_STATUS),
+    ("monitor", "ioctl KVM_GET_DIRTY_LOG", VIOLATION_STATUS),
     ("vsock", "unix", WORKS),
     ("vsock", "broken pipe", REFUSED),
     ("vsock", "inet", VIOLATION_STATUS),
@@ -60,6 +71,25 @@ fn start_thread() -> io::Result<()> {
     Ok(())
 }
 
+/// Makes one of KVM's ioctls on no descriptor, so one that passes the filter fails.
+#[allow(unsafe_code, reason = "no safe interface takes any ioctl")]
+fn try_ioctl(name: &str) -> io::Result<()> {
+    // From `linux/kvm.h`.
+    let request: libc::Ioctl = match name {
+        "KVM_RUN" => 0xae80,
+        "KVM_GET_DIRTY_LOG" => 0x4010_ae42,
+        "KVM_SET_USER_MEMORY_REGION" => 0x4020_ae46,
+        "KVM_SIGNAL_MSI" => 0x4020_aea5,
+        "KVM_SET_XSAVE" => 0x5000_aea5,
+        other => panic!("{other} is no ioctl"),
+    };
+    // SAFETY: there is no such descriptor, so the call touches no memory.
+    match unsafe { libc::ioctl(-1, request, 0) } {
+        0 => Ok(()),
+        _ => Err(io::Error::last_os_error()),
+    }
+}
+
 /// Makes one try in the working directory, and exits.
 fn attempt(role: &str, action: &str) -> ! {
     let options = ShareOptions {
@@ -76,6 +106,7 @@ fn attempt(role: &str, action: &str) -> ! {
 
     let role = match role {
         "vcpu" => Role::vcpu(),
+        "device" => Role::worker().interrupting(),
         "vsock" => vsock.role(),
         "network" => UserNet::role(),
         "api" => Role::api(),
@@ -93,6 +124,7 @@ fn attempt(role: &str, action: &str) -> ! {
         "unix" => UnixDatagram::unbound().map(drop),
         "inet" => UdpSocket::bind("127.0.0.1:0").map(drop),
         "broken" => broken.write_all(b"nobody reads this"),
+        "ioctl" => try_ioctl(path),
         "thread" => start_thread(),
         "exec" => Err(Command::new("/bin/true").exec()),
         other => panic!("{other} is no action"),

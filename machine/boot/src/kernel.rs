@@ -1,10 +1,15 @@
 //! A kernel's open files, and the choice of its loader.
 
+use std::path::PathBuf;
+
 use vmm_host::{FileError, Input};
 
+use crate::bzimage::BzImage;
 use crate::compression::Format;
+use crate::elf::Elf;
 use crate::error::{Error, ImageProblem};
-use crate::linux::Linux;
+use crate::initramfs::Modules;
+use crate::linux::{Linux, elf_release};
 use crate::spec::KernelSpec;
 use crate::target::{Loaded, Target};
 use crate::{bzimage, elf, multiboot};
@@ -29,6 +34,19 @@ impl Kernel {
             initrds.push(Input::open("initrd", path)?);
         }
         Ok(Self { image, initrds })
+    }
+
+    /// The paths that decide which modules a boot finds. Some of them may not exist.
+    pub fn module_sources(&self, spec: &KernelSpec) -> Result<Vec<PathBuf>, FileError> {
+        Ok(Modules::find(spec, self.release())?.into_sources())
+    }
+
+    fn release(&self) -> Option<String> {
+        let head = self.image.read_head(HEAD_SIZE).ok()?;
+        match bzimage::header(&head) {
+            Some(header) => BzImage::new(&self.image, header).ok()?.release(),
+            None => elf_release(&self.image, &Elf::of_kernel(&self.image).ok()?),
+        }
     }
 
     /// Loads the kernel, whose format its contents tell.

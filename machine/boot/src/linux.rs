@@ -300,7 +300,7 @@ impl Arguments {
 }
 
 /// Finds the release name in the kernel's banner.
-fn elf_release(kernel: &Input, elf: &Elf) -> Option<String> {
+pub fn elf_release(kernel: &Input, elf: &Elf) -> Option<String> {
     const BANNER: &[u8] = b"Linux version ";
     elf.loads().find_map(|segment| {
         let bytes = kernel.read(segment.p_offset, segment.p_filesz).ok()?;

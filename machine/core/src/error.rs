@@ -75,6 +75,8 @@ pub enum Error {
     HugePagesFromFile,
     #[error("a running machine cannot be saved; pause it first")]
     Running,
+    #[error("the machine has ended; start another")]
+    Ended,
     #[error("the guest does not read its keyboard")]
     KeyboardUnread,
 }
@@ -113,6 +115,7 @@ impl From<Error> for Failure {
             | Error::TemplateCapability(_)
             | Error::Shortfall(_)
             | Error::Running
+            | Error::Ended
             | Error::KeyboardUnread => Self::unavailable(error),
         }
     }

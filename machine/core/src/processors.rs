@@ -97,6 +97,10 @@ impl Control {
         self.halt(&mut state);
     }
 
+    pub(crate) fn has_ended(&self) -> bool {
+        self.state.lock().ended
+    }
+
     pub(crate) fn take_end(&self) -> Option<End> {
         self.state.lock().end.take()
     }

@@ -2,6 +2,7 @@
 
 use std::fs::File;
 use std::os::fd::AsRawFd;
+use std::sync::mpsc;
 use std::thread::{self, JoinHandle};
 use std::time::Duration;
 
@@ -24,13 +25,24 @@ pub struct Debugger(JoinHandle<()>);
 
 impl Debugger {
     /// Waits for gdb in the background. The first one that connects starts the guest.
-    pub fn start(listener: Listener, machine: &mut Machine) -> Result<Self, HostError> {
+    ///
+    /// `before_guest` runs on this thread, once the debugger's has split off from it and before
+    /// that serves anyone.
+    pub fn start(
+        listener: Listener,
+        machine: &mut Machine,
+        before_guest: impl FnOnce(&Machine),
+    ) -> Result<Self, HostError> {
         let debuggee = machine.hand_to_debugger();
+        let (holder, gate) = mpsc::channel::<()>();
         let thread = thread::Builder::new().name("gdb".into()).spawn(move || {
             debuggee.confinement.enter(&Role::debugger());
+            _ = gate.recv();
             serve(&listener, &debuggee);
         });
         let thread = thread.map_err(HostError::of("start the debugger's thread"))?;
+        before_guest(machine);
+        drop(holder);
         Ok(Self(thread))
     }
 

@@ -40,7 +40,12 @@ impl Snapshot {
     /// Opens the memory file, and reads the state that belongs to it.
     pub fn open(path: &Path, source: MemorySource) -> Result<Self, FileError> {
         let memory = match source {
-            MemorySource::File(path) => Memory::File(Input::open(MEMORY, path)?),
+            MemorySource::File(path) => {
+                let input = Input::open(MEMORY, path)?;
+                // The lock lasts as long as the mapping, and keeps a save from overwriting it.
+                _ = input.file().try_lock_shared();
+                Memory::File(input)
+            }
             MemorySource::PageServer(path) => Memory::PageServer(path.into()),
         };
         let memory_metadata = match &memory {

@@ -78,16 +78,18 @@ pub fn commit(mut state: Staged, record: &[u8], mut memory: Staged) -> Result<()
         .write_all(&[record, &tail].concat())
         .map_err(|error| state.error(error))?;
 
+    let is_memory_copied = memory.is_mounted();
     state.commit()?;
     memory.commit()?;
 
-    // The save has succeeded. With its tail, the state file would only be tied to this very memory
-    // file.
+    // With its tail, the state file is tied to the memory file that was staged. If that has been
+    // renamed, the save has succeeded already.
     let cut = state.file.set_len(record.len() as u64);
-    if cut.is_ok() {
-        _ = state.file.sync_all();
+    let cut = cut.and_then(|()| state.file.sync_all());
+    match cut {
+        Err(error) if is_memory_copied => Err(state.error(error)),
+        _ => Ok(()),
     }
-    Ok(())
 }
 
 pub fn read_header(file: &Input) -> Result<Header, FileError> {

@@ -1,10 +1,14 @@
 //! A new version of a file, written under another name.
+//!
+//! It is renamed into its place. A file that is a mount point cannot be replaced, so the new
+//! version is copied over that one.
 
 use std::fs::{self, File, TryLockError};
 use std::io::{self, Read, Seek, SeekFrom};
 use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 
+use rustix::fs::{AtFlags, CWD, StatxAttributes, StatxFlags, statx};
 use vmm_host::{FileError, data_extents};
 
 #[derive(Debug, thiserror::Error)]
@@ -13,6 +17,11 @@ enum Problem {
     Special,
     #[error("it is being saved to already; give each file a name of its own")]
     Busy,
+    #[error(
+        "it is a mount point, which can only be overwritten, and a machine runs from it; save \
+         under another name, or mount its directory"
+    )]
+    MountInUse,
     #[error(transparent)]
     Io(#[from] io::Error),
 }
@@ -26,6 +35,8 @@ pub struct Staged {
     pub target: PathBuf,
     /// Its name until then.
     partial: Option<PathBuf>,
+    /// The target, open and locked, if it is a mount point.
+    mounted: Option<File>,
 }
 
 /// `path` with no link in it. The file itself need not exist.
@@ -61,6 +72,32 @@ fn claim(partial: &Path) -> Result<File, Problem> {
     Ok(file)
 }
 
+fn is_mount_point(path: &Path) -> bool {
+    let status = statx(CWD, path, AtFlags::empty(), StatxFlags::empty());
+    status.is_ok_and(|status| status.stx_attributes.contains(StatxAttributes::MOUNT_ROOT))
+}
+
+/// Opens a file that is to be overwritten. A machine that maps it holds a shared lock.
+fn claim_mounted(target: &Path) -> Result<File, Problem> {
+    let file = File::options().write(true).open(target)?;
+    if let Err(TryLockError::WouldBlock) = file.try_lock() {
+        return Err(Problem::MountInUse);
+    }
+    Ok(file)
+}
+
+/// Copies all that is not a hole in `source` to the same place in `target`.
+fn overlay(mut source: &File, mut target: &File) -> io::Result<()> {
+    for extent in data_extents(source) {
+        let extent = extent?;
+        source.seek(SeekFrom::Start(extent.start))?;
+        target.seek(SeekFrom::Start(extent.start))?;
+        // Where the filesystem can, this shares blocks and copies nothing.
+        io::copy(&mut source.take(extent.end - extent.start), &mut target)?;
+    }
+    Ok(())
+}
+
 impl Staged {
     /// An empty file that is to replace `path`. Errors call it by its `role`.
     pub fn new(role: &'static str, path: &Path) -> Result<Self, FileError> {
@@ -74,17 +111,26 @@ impl Staged {
             return Err(Problem::Special);
         }
         let partial = target.with_added_extension("partial");
-        let staged = Self {
+        let mut staged = Self {
             role,
             file: claim(&partial)?,
             target,
             partial: Some(partial),
+            mounted: None,
         };
+        if is_mount_point(&staged.target) {
+            staged.mounted = Some(claim_mounted(&staged.target)?);
+        }
         staged.file.set_len(0)?;
         if let Some(old) = old {
             staged.file.set_permissions(old.permissions())?;
         }
         Ok(staged)
+    }
+
+    /// Whether [`commit`](Self::commit) will copy it, rather than rename it.
+    pub fn is_mounted(&self) -> bool {
+        self.mounted.is_some()
     }
 
     pub fn error(&self, error: io::Error) -> FileError {
@@ -102,21 +148,27 @@ impl Staged {
     }
 
     /// Copies all that is not a hole in `source` to the same place in this file.
-    pub fn overlay(&self, mut source: &File) -> io::Result<()> {
-        let mut target = &self.file;
-        for extent in data_extents(source) {
-            let extent = extent?;
-            source.seek(SeekFrom::Start(extent.start))?;
-            target.seek(SeekFrom::Start(extent.start))?;
-            // Where the filesystem can, this shares blocks and copies nothing.
-            io::copy(&mut source.take(extent.end - extent.start), &mut target)?;
-        }
-        Ok(())
+    pub fn overlay(&self, source: &File) -> io::Result<()> {
+        overlay(source, &self.file)
     }
 
     /// Puts the file in its place, durably.
     pub fn commit(&mut self) -> Result<(), FileError> {
-        self.rename().map_err(|error| self.error(error))
+        let committed = match self.mounted.take() {
+            Some(target) => self.overwrite(target),
+            None => self.rename(),
+        };
+        committed.map_err(|error| self.error(error))
+    }
+
+    fn overwrite(&mut self, target: File) -> io::Result<()> {
+        target.set_len(0)?;
+        overlay(&self.file, &target)?;
+        target.set_len(self.file.metadata()?.len())?;
+        target.sync_all()?;
+        self.remove_partial();
+        self.file = target;
+        Ok(())
     }
 
     fn rename(&mut self) -> io::Result<()> {
@@ -129,12 +181,16 @@ impl Staged {
         self.partial = None;
         directory.sync_all()
     }
+
+    fn remove_partial(&mut self) {
+        if let Some(partial) = self.partial.take() {
+            _ = fs::remove_file(partial);
+        }
+    }
 }
 
 impl Drop for Staged {
     fn drop(&mut self) {
-        if let Some(partial) = &self.partial {
-            _ = fs::remove_file(partial);
-        }
+        self.remove_partial();
     }
 }

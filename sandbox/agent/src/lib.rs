@@ -13,6 +13,7 @@ mod root;
 mod serve;
 mod supervise;
 mod sys;
+mod terminal;
 mod user;
 pub mod wire;
 

@@ -7,14 +7,14 @@ use core::ops::Range;
 use crate::sys::{self, EAGAIN, Fd, Poll};
 
 const BUFFER_SIZE: usize = 64 << 10;
-const CTRL_D: u8 = 4;
 
 /// What a relay writes to.
 #[derive(Clone, Copy)]
 pub enum Sink {
     /// A pipe or a socket.
     Stream,
-    /// It cannot be closed in one direction, so its input ends with a Ctrl-D.
+    /// It cannot be closed in one direction, so the end is for its [owner](crate::terminal) to pass
+    /// on.
     Terminal,
 }
 
@@ -26,6 +26,7 @@ pub struct Relay {
     buffer: &'static mut [u8],
     /// What is yet to be written of the buffer.
     pending: Range<usize>,
+    is_cut_off: bool,
 }
 
 impl Relay {
@@ -40,11 +41,26 @@ impl Relay {
             sink,
             buffer: sys::allocate(BUFFER_SIZE)?,
             pending: 0..0,
+            is_cut_off: false,
         })
     }
 
     pub fn is_done(&self) -> bool {
         self.from.is_none() && self.pending.is_empty()
+    }
+
+    /// Whether the stream has lost its reader.
+    pub fn is_cut_off(&self) -> bool {
+        self.is_cut_off
+    }
+
+    /// Gives the stream up, for want of a reader. Closing tells the writer, as a pipe would.
+    pub fn cut_off(&mut self) {
+        if let Some(from) = self.from.take() {
+            _ = sys::close(from);
+        }
+        self.pending = 0..0;
+        self.is_cut_off = true;
     }
 
     /// What to wait for before [`advance`](Self::advance).
@@ -77,10 +93,7 @@ impl Relay {
     fn pass_end_on(&mut self) {
         self.from = None;
         match self.sink {
-            Sink::Terminal => {
-                self.buffer[0] = CTRL_D;
-                self.pending = 0..1;
-            }
+            Sink::Terminal => {}
             Sink::Stream => {
                 let is_socket = sys::shut_down_writing(self.to).is_ok();
                 if !is_socket {
@@ -94,13 +107,7 @@ impl Relay {
         match sys::write(self.to, &self.buffer[self.pending.clone()]) {
             Ok(count) => self.pending.start += count,
             Err(EAGAIN) => {}
-            Err(_) => {
-                // The reader has gone. Closing tells the writer, as a pipe would.
-                if let Some(from) = self.from.take() {
-                    _ = sys::close(from);
-                }
-                self.pending = 0..0;
-            }
+            Err(_) => self.cut_off(),
         }
     }
 }

@@ -3,6 +3,7 @@
 use crate::command::{self, Child};
 use crate::relay::{Relay, Sink};
 use crate::sys::{self, Fd, Poll, SIGCHLD, SIGKILL, WindowSize};
+use crate::terminal::Terminal;
 use crate::wire::{Event, Settings, WaitStatus};
 
 /// SIGHUP, SIGINT and SIGQUIT come from a terminal, which sends them to a whole process group.
@@ -32,6 +33,7 @@ pub fn supervise(request: Settings, host: &Connections) -> sys::Result<WaitStatu
     let mut stdin = Relay::new(Some(host.stdin), child.streams.stdin, stdin_kind)?;
     let mut stdout = Relay::new(Some(child.streams.stdout), host.stdout, Sink::Stream)?;
     let mut stderr = Relay::new(child.streams.stderr, host.stderr, Sink::Stream)?;
+    let mut terminal = child.streams.terminal.map(Terminal::new);
     let mut control = Some(host.control);
     let mut status = None;
     loop {
@@ -45,11 +47,12 @@ pub fn supervise(request: Settings, host: &Connections) -> sys::Result<WaitStatu
             stdin.interest(),
             stdout.interest(),
             stderr.interest(),
+            terminal.as_ref().map_or(Poll::NOTHING, Terminal::interest),
             control.map_or(Poll::NOTHING, Poll::readable),
             Poll::readable(signals),
         ];
         _ = sys::poll(&mut polls);
-        let [.., control_poll, signals_poll] = polls;
+        let [.., terminal_poll, control_poll, signals_poll] = polls;
 
         for (relay, poll) in [&mut stdin, &mut stdout, &mut stderr]
             .into_iter()
@@ -59,9 +62,23 @@ pub fn supervise(request: Settings, host: &Connections) -> sys::Result<WaitStatu
                 relay.advance();
             }
         }
+        if stdout.is_cut_off()
+            && let Some(terminal) = terminal.take()
+        {
+            stdin.cut_off();
+            terminal.hang_up();
+        }
+        if let Some(terminal) = &mut terminal {
+            if stdin.is_done() {
+                terminal.end_input()?;
+            }
+            if terminal_poll.has_happened() {
+                terminal.advance();
+            }
+        }
         if control_poll.has_happened() {
             match read_event(host.control) {
-                Ok(event) => _ = deliver(event, &child),
+                Ok(event) => _ = deliver(event, &child, terminal.as_ref()),
                 Err(_) => control = None,
             }
         }
@@ -96,7 +113,7 @@ fn read_event(control: Fd) -> sys::Result<Event> {
     Ok(Event::from_bytes(bytes))
 }
 
-fn deliver(event: Event, child: &Child) -> sys::Result<usize> {
+fn deliver(event: Event, child: &Child, terminal: Option<&Terminal>) -> sys::Result<usize> {
     match event {
         Event::Signal(number @ ..=LAST_SIGNAL_FOR_GROUP) => {
             let group = child.pid.wrapping_neg();
@@ -104,8 +121,8 @@ fn deliver(event: Event, child: &Child) -> sys::Result<usize> {
             sys::kill(group, number.into()).or_else(|_| sys::kill(child.pid, number.into()))
         }
         Event::Signal(number) => sys::kill(child.pid, number.into()),
-        Event::Resize { rows, columns } => match child.streams.terminal {
-            Some(terminal) => sys::set_window_size(terminal, &WindowSize::new(rows, columns)),
+        Event::Resize { rows, columns } => match terminal {
+            Some(terminal) => terminal.resize(&WindowSize::new(rows, columns)),
             None => Ok(0),
         },
     }

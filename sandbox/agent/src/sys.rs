@@ -31,6 +31,7 @@ pub const MS_REMOUNT: usize = 0x20;
 pub const RLIMIT_NPROC: usize = 6;
 pub const RLIMIT_NOFILE: usize = 7;
 const CLOCK_REALTIME: usize = 0;
+const CLOCK_MONOTONIC: usize = 1;
 const TIOCSPTLCK: usize = 0x4004_5431;
 const TIOCGPTPEER: usize = 0x5441;
 const RNDADDENTROPY: usize = 0x4008_5203;
@@ -131,6 +132,13 @@ impl TimeSpec {
     }
 }
 
+/// `struct itimerspec`.
+#[repr(C)]
+pub struct Schedule {
+    pub interval: TimeSpec,
+    pub first: TimeSpec,
+}
+
 /// `struct sockaddr_vm`.
 #[repr(C)]
 pub struct VsockAddress {
@@ -165,6 +173,7 @@ calls! {
     set_owner(fd: Fd, uid: u32) = FCHOWN [fd, uid as usize, SAME_GROUP];
     change_mode(path: &CStr, mode: usize) = CHMOD [at(path), mode];
     poll(entries: &mut [Poll]) = POLL [at_mut(entries), entries.len(), NONE];
+    poll_once(entries: &mut [Poll]) = POLL [at_mut(entries), entries.len(), 0];
     unlock_terminal(master: Fd) = IOCTL [master, TIOCSPTLCK, at(&0u32)];
     open_terminal(master: Fd) = IOCTL [master, TIOCGPTPEER, O_RDWR | O_NOCTTY | O_CLOEXEC];
 }
@@ -198,6 +207,8 @@ calls! {
 calls! {
     add_entropy(random: Fd, entropy: &Entropy) = IOCTL [random, RNDADDENTROPY, at(entropy)];
     reseed(random: Fd) = IOCTL [random, RNDRESEEDCRNG];
+    new_timer() = TIMERFD_CREATE [CLOCK_MONOTONIC, O_CLOEXEC | O_NONBLOCK];
+    set_timer(timer: Fd, schedule: &Schedule) = TIMERFD_SETTIME [timer, 0, at(schedule), 0];
     set_time(time: &TimeSpec) = CLOCK_SETTIME [CLOCK_REALTIME, at(time)];
 }
 

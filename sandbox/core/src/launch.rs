@@ -50,11 +50,15 @@ impl Launch {
     }
 
     /// Starts a copy of the template, and sends its agent the request.
-    pub fn start(self) -> Result<Child, Error> {
+    ///
+    /// `before_guest` runs on this thread, once the machine's have split off from it and before the
+    /// guest runs. That is where a caller confines itself.
+    pub fn start(self, before_guest: impl FnOnce()) -> Result<Child, Error> {
         let deadline = self
             .timeout
             .and_then(|timeout| Instant::now().checked_add(timeout));
-        let (supervisor, connections) = Supervisor::start(self.template, self.root.file, deadline)?;
+        let (supervisor, connections) =
+            Supervisor::start(self.template, self.root.file, deadline, before_guest)?;
         let request = self.request.finish()?;
         // A machine that ends meanwhile shows in the status.
         _ = (&connections.control).write_all(&request);

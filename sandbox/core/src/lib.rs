@@ -13,6 +13,7 @@ mod kernel;
 mod launch;
 mod request;
 mod root;
+mod sources;
 mod spec;
 mod supervisor;
 mod template;

@@ -75,22 +75,28 @@ pub struct Supervisor {
 }
 
 impl Supervisor {
-    /// Starts the thread, and waits until its machine runs.
+    /// Starts the thread, and waits until its machine runs. `before_guest` runs on this thread,
+    /// while the other builds the machine.
     pub fn start(
         template: Template,
         root: File,
         deadline: Option<Instant>,
+        before_guest: impl FnOnce(),
     ) -> Result<(Self, Connections), Error> {
         let (stop_sender, stop_receiver) =
             UnixStream::pair().map_err(HostError::of("create a socket"))?;
         let (sender, connected) = mpsc::channel();
+        let (holder, gate) = mpsc::channel::<()>();
         let thread = thread::Builder::new()
             .name("sandbox".into())
             .spawn(move || {
                 let instance = template.instantiate(root)?;
+                _ = gate.recv();
                 supervise(instance, &stop_receiver, deadline, &sender)
             })
             .map_err(HostError::of("start a thread"))?;
+        before_guest();
+        drop(holder);
         let mut supervisor = Self {
             stop_sender,
             thread: Some(thread),

@@ -21,14 +21,18 @@ use vmm_machine::{
     choose_engine,
 };
 use vmm_virtio::DeviceResources;
+use vmm_virtio::image::Image;
 
 use crate::console::{self, Console};
 use crate::error::{Error, GuestFailure};
 use crate::root::{MAX_DISK_SIZE, RootDisk};
+use crate::sources::Sources;
 
 const BOOT_PATIENCE: Duration = Duration::from_secs(600);
 /// How often a boot looks whether the agent is ready.
 const BOOT_POLL_PERIOD: Duration = Duration::from_millis(5);
+/// More than a kernel reads of a blank disk when it looks for partitions.
+const BLANK_DISK_SIZE: u64 = 1 << 20;
 /// Self-tests and watchdogs would only cost time.
 const CMDLINE: &str = "cryptomgr.notests nowatchdog audit=0";
 
@@ -64,7 +68,7 @@ impl Template {
             name: name(&spec)?,
         };
 
-        let Stored { saved, memory } = entry.find_or_boot(&spec, || {
+        let Stored { saved, memory, .. } = entry.find_or_boot(&spec, || {
             if shows_progress {
                 announce_boot(why_soft.as_deref());
             }
@@ -81,6 +85,7 @@ impl Template {
     /// A paused copy, with `root` as its disk.
     pub fn instantiate(self, root: File) -> Result<Instance, Error> {
         let console = Console::new()?;
+        let root = adopt_disk(&self.spec, root)?;
         let resources = resources(&self.spec, root, &console, self.confinement)?;
         let restoring = Restoring::begin(self.spec, self.saved, resources, Some(&self.memory))?;
         let machine = restoring.finish(GuestTime::AsSaved)?;
@@ -135,15 +140,27 @@ fn equip(spec: &mut MachineSpec, root_name: &Path, filesystem: Filesystem) {
     spec.console.limit = Some(console::LIMIT);
 }
 
+fn adopt_disk(spec: &MachineSpec, file: File) -> Result<Image, vmm_machine::Error> {
+    Ok(spec.devices.drives[0].adopt(file)?)
+}
+
+/// A disk as large as any root. Its file is small, since the host may limit a file's size.
+fn blank_disk(spec: &MachineSpec) -> Result<Image, Error> {
+    let file = console::memory_file()?;
+    file.set_len(BLANK_DISK_SIZE)
+        .map_err(HostError::of("create a file in memory"))?;
+    Ok(adopt_disk(spec, file)?.claiming(MAX_DISK_SIZE))
+}
+
 /// Opens what an equipped machine needs, around a disk and a console that are open already.
 fn resources(
     spec: &MachineSpec,
-    disk: File,
+    disk: Image,
     console: &Console,
     confinement: Confinement,
 ) -> Result<Resources, vmm_machine::Error> {
     let mut devices = DeviceResources::default();
-    devices.provide::<BlockSpec>(0, spec.devices.drives[0].adopt(disk)?);
+    devices.provide::<BlockSpec>(0, disk);
     devices.open_missing(&spec.devices)?;
     Ok(Resources {
         devices,
@@ -192,6 +209,18 @@ fn name(spec: &MachineSpec) -> Result<String, Error> {
     Ok(key.name())
 }
 
+/// Notes where a boot would find the kernel's modules.
+fn sources(spec: &MachineSpec) -> Result<Sources, Error> {
+    let files = BootFiles::open(&spec.boot)?;
+    let (Boot::Kernel(spec), BootFiles::Kernel(kernel)) = (&spec.boot, files) else {
+        return Err(Error::Firmware);
+    };
+    let mut paths = kernel.module_sources(spec)?;
+    // The search starts at the kernel, which may move with its directory.
+    paths.extend(spec.path.canonicalize());
+    Ok(Sources::note(&paths))
+}
+
 /// A template's place in the cache.
 struct Entry<'a> {
     cache: &'a Cache,
@@ -199,6 +228,7 @@ struct Entry<'a> {
 }
 
 struct Stored {
+    sources: Sources,
     saved: SavedMachine,
     memory: Input,
 }
@@ -224,30 +254,39 @@ impl Entry<'_> {
         if let Some(stored) = self.find(spec) {
             return Ok(stored);
         }
+        // What changes during the boot counts as a change.
+        let sources = sources(spec)?;
         let machine = boot()?;
-        self.store(&machine)
+        self.store(&sources, &machine)
     }
 
-    /// The template, unless it is missing or damaged, or this host cannot run it.
+    /// The template, unless it is missing, damaged or out of date, or this host cannot run it.
     fn find(&self, spec: &MachineSpec) -> Option<Stored> {
         let memory = self.cache.get(&self.name)?;
         let state = self.cache.get(&self.state_name(&memory).ok()?)?;
         let stored = self.read(state, memory).ok()?;
+        if stored.sources.have_changed() {
+            return None;
+        }
         stored.saved.check_host(spec).ok()?;
         Some(stored)
     }
 
     fn read(&self, mut state: File, memory: File) -> Result<Stored, vmm_machine::Error> {
         Ok(Stored {
+            sources: Sources::read(&state).map_err(HostError::of("read the template"))?,
             saved: SavedMachine::read(&mut state)?,
             memory: Input::from_file("template", Path::new(&self.name), memory)?,
         })
     }
 
-    fn store(&self, machine: &Machine) -> Result<Stored, Error> {
+    fn store(&self, sources: &Sources, machine: &Machine) -> Result<Stored, Error> {
         let scratch = || self.cache.scratch().map_err(HostError::of("use the cache"));
         let state = scratch()?;
         let memory = scratch()?;
+        sources
+            .write(&state)
+            .map_err(HostError::of("save the machine"))?;
         machine.capture_state(&mut &state)?;
         machine
             .capture_memory(Pages::All)?
@@ -268,9 +307,7 @@ fn boot(mut spec: MachineSpec, confinement: Confinement) -> Result<Machine, Erro
     if let Some(network) = &mut spec.devices.user_net {
         network.publish.clear();
     }
-    let disk = console::memory_file()?;
-    disk.set_len(MAX_DISK_SIZE)
-        .map_err(HostError::of("create a file in memory"))?;
+    let disk = blank_disk(&spec)?;
     let console = Console::new()?;
     let resources = resources(&spec, disk, &console, confinement)?;
     let files = BootFiles::open(&spec.boot)?;

@@ -3,6 +3,7 @@
 mod files;
 mod linux;
 mod page_server;
+mod paths;
 mod released;
 mod ticker;
 

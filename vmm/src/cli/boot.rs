@@ -11,7 +11,7 @@ use vmm_machine::spec::{Boot, CpuModel, HugePages, KernelSpec, MachineSpec};
 use vmm_machine::{BootFiles, Machine, Resources};
 
 use super::devices::DeviceArguments;
-use super::ending::{Ending, finish};
+use super::ending::{Ending, LostOutput, finish};
 use super::signals::Signals;
 use crate::config::Accel;
 use crate::surroundings;
@@ -124,13 +124,22 @@ impl MachineArguments {
             Some(listener) => {
                 let address = listener.address();
                 say(format_args!("waiting for gdb: target remote {address}"));
-                debugger = Some(Debugger::start(listener, &mut machine)?);
+                let confine = Machine::confine_this_thread;
+                debugger = Some(Debugger::start(listener, &mut machine, confine)?);
             }
-            None => machine.resume()?,
+            None => {
+                machine.confine_this_thread();
+                machine.resume()?;
+            }
         }
-        machine.confine_this_thread();
         let ending = wait(&mut machine, &signals);
-        Ok(finish(machine, debugger, ending, &signals))
+        Ok(finish(
+            machine,
+            debugger,
+            ending,
+            &signals,
+            LostOutput::Fails,
+        ))
     }
 }
 

@@ -37,12 +37,22 @@ impl Ending {
     }
 }
 
+/// What output that the console has lost does to the exit status. It is reported in either case.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum LostOutput {
+    /// The output is the result, so success turns into failure.
+    Fails,
+    /// The output is a log, as in Firecracker.
+    IsTolerated,
+}
+
 /// Writes out the console, restores the terminal and reports how the machine ended.
 pub fn finish(
     mut machine: Machine,
     debugger: Option<Debugger>,
     mut ending: Ending,
     signals: &Signals,
+    lost_output: LostOutput,
 ) -> ExitCode {
     _ = machine.pause();
     loop {
@@ -55,12 +65,21 @@ pub fn finish(
         }
     }
     let statistics = machine.statistics().clone();
+    let console_failure = machine.take_console_failure();
     drop(machine);
     if let Some(debugger) = debugger {
         debugger.join();
     }
     report_rescues(&statistics);
-    ending.exit()
+    let Some(failure) = console_failure else {
+        return ending.exit();
+    };
+    say(failure);
+    let status = ending.exit();
+    if status == ExitCode::SUCCESS && lost_output == LostOutput::Fails {
+        return ExitCode::FAILURE;
+    }
+    status
 }
 
 fn report_rescues(statistics: &Statistics) {

@@ -8,18 +8,18 @@ use std::process::ExitCode;
 use std::time::{Duration, Instant};
 
 use clap::Args;
-use vmm_confine::{Confinement, Role};
+use vmm_confine::Confinement;
 use vmm_firecracker::metrics::Metrics;
 use vmm_firecracker::types::{self, LogLevel, Logger};
 use vmm_firecracker::{
-    Fault, Instance, InstanceOptions, Request, Server, config_file, json, logger,
+    Caller, Fault, Instance, InstanceOptions, Request, Server, config_file, json, logger,
 };
 use vmm_host::stream::{self, wait_readable};
 use vmm_host::{Failure, FileError, HostError, cpu_time, monotonic_time};
 use vmm_machine::Outcome;
 use vmm_machine::spec::MachineSpec;
 
-use super::ending::{Ending, finish};
+use super::ending::{Ending, LostOutput, finish};
 use super::id;
 use super::signals::Signals;
 
@@ -115,7 +115,7 @@ impl ApiArguments {
     /// Serves requests until the machine ends. `spec` has what the other flags chose.
     pub fn serve(&self, spec: MachineSpec, confinement: Confinement) -> Result<ExitCode, Failure> {
         let signals = Signals::for_termination().map_err(HostError::of("watch for signals"))?;
-        let mut instance = self.instance(spec, confinement.clone())?;
+        let mut instance = self.instance(spec, confinement)?;
         let server = if self.no_api {
             None
         } else {
@@ -130,7 +130,6 @@ impl ApiArguments {
             instance,
             server,
             signals,
-            confinement,
         };
         Ok(process.run())
     }
@@ -151,6 +150,11 @@ impl ApiArguments {
             id: self.id.as_deref().unwrap_or(DEFAULT_ID).into(),
             spec,
             confinement,
+            caller: if self.no_api {
+                Caller::Driver
+            } else {
+                Caller::Server
+            },
             metadata_limit: self.mmds_size_limit.unwrap_or(self.payload_limit()),
         };
         let mut instance = Instance::new(options).map_err(Failure::request)?;
@@ -240,7 +244,6 @@ struct Process {
     instance: Instance,
     server: Option<Server>,
     signals: Signals,
-    confinement: Confinement,
 }
 
 impl Process {
@@ -249,7 +252,6 @@ impl Process {
             Some(ending) => ending,
             None => {
                 self.watch_machine();
-                self.confine();
                 self.serve_until_end()
             }
         };
@@ -257,7 +259,13 @@ impl Process {
         _ = self.instance.write_metrics();
         log_ending(&ending);
         match self.instance.into_machine() {
-            Some(machine) => finish(machine, None, ending, &self.signals),
+            Some(machine) => finish(
+                machine,
+                None,
+                ending,
+                &self.signals,
+                LostOutput::IsTolerated,
+            ),
             None => ending.exit(),
         }
     }
@@ -283,14 +291,6 @@ impl Process {
         machine.wake_on(&self.signals);
         if let Some(server) = &self.server {
             machine.wake_on(server);
-        }
-    }
-
-    /// Requests can name any file, so only a process without the API can do without opening them.
-    fn confine(&mut self) {
-        match self.instance.machine() {
-            Some(machine) if self.server.is_none() => machine.confine_this_thread(),
-            _ => self.confinement.enter(&Role::api()),
         }
     }
 

@@ -108,6 +108,8 @@ pub fn main() -> ExitCode {
         Err(error) => return refuse_flags(&error),
     };
     allow_many_descriptors();
+    // A write past the limit on a file's size then fails, and we can say so.
+    _ = vmm_sys_util::signal::block_signal(libc::SIGXFSZ);
     let result = match arguments.command {
         Some(command) => command.run(),
         None => arguments.run_without_command(name),

@@ -7,7 +7,7 @@ mod snapshot;
 use std::sync::Arc;
 use std::time::Instant;
 
-use vmm_confine::Confinement;
+use vmm_confine::{Confinement, Role};
 use vmm_host::HostError;
 use vmm_machine::spec::{Boot, MachineSpec, NetSpec};
 use vmm_machine::{BootFiles, Machine, Resources};
@@ -32,8 +32,21 @@ pub struct InstanceOptions {
     pub spec: MachineSpec,
     /// How the machine's threads restrict themselves.
     pub confinement: Confinement,
+    /// What the thread that calls the instance has yet to do once the machine is built.
+    pub caller: Caller,
     /// The most bytes that the metadata may take.
     pub metadata_limit: usize,
+}
+
+/// The job of the thread that calls an [`Instance`], to which it is confined before the guest runs.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Caller {
+    /// It serves requests, which can name any file.
+    Server,
+    /// It only drives the machine.
+    Driver,
+    /// It has other work too, and is not confined.
+    Unconfined,
 }
 
 enum Stage {
@@ -46,6 +59,7 @@ enum Stage {
 pub struct Instance {
     id: String,
     confinement: Confinement,
+    caller: Caller,
     stage: Stage,
     /// The kernel's command line as the client gave it. The spec has it with our additions.
     boot_args: Option<String>,
@@ -78,6 +92,7 @@ impl Instance {
         Ok(Self {
             id: options.id,
             confinement: options.confinement,
+            caller: options.caller,
             stage: Stage::Describing(Box::new(spec)),
             boot_args: None,
             metadata: Arc::new(Store::new(options.metadata_limit)),
@@ -251,12 +266,22 @@ impl Instance {
         }
         let opened = self.open(spec)?;
         let files = BootFiles::open(&spec.boot).map_err(Fault::new)?;
-        let mut machine = Machine::boot(MachineSpec::clone(spec), &files, opened.resources)?;
-        machine.resume()?;
-        self.stage = Stage::Started(Box::new(machine));
-        self.metadata_service = opened.metadata_service;
+        let machine = Machine::boot(MachineSpec::clone(spec), &files, opened.resources)?;
+        self.adopt(machine, opened.metadata_service);
+        self.started()?.resume()?;
         log::info!(target: LOG_MODULE, "the machine has started");
         Ok(())
+    }
+
+    /// Takes a machine whose guest has not run yet. This thread can build no other after that.
+    fn adopt(&mut self, machine: Machine, metadata_service: Option<Arc<Service>>) {
+        match self.caller {
+            Caller::Server => self.confinement.enter(&Role::api()),
+            Caller::Driver => machine.confine_this_thread(),
+            Caller::Unconfined => {}
+        }
+        self.stage = Stage::Started(Box::new(machine));
+        self.metadata_service = metadata_service;
     }
 
     /// Opens what `spec` names, and leads its interfaces to the metadata service.

@@ -6,7 +6,7 @@ use vmm_machine::spec::MachineSpec;
 use vmm_machine::{GuestTime, Pages};
 use vmm_snapshot::{MemorySource, Snapshot};
 
-use super::{Instance, Stage};
+use super::Instance;
 use crate::Fault;
 use crate::types::{
     MemoryBackendType, SnapshotCreateParams, SnapshotLoadParams, SnapshotType, VmConfiguration,
@@ -52,13 +52,12 @@ impl Instance {
             true => GuestTime::CaughtUp,
             false => GuestTime::AsSaved,
         };
-        let mut machine = snapshot.restore(spec, opened.resources, time)?;
-        if request.resume_vm {
-            machine.resume()?;
-        }
-        self.stage = Stage::Started(Box::new(machine));
-        self.metadata_service = opened.metadata_service;
+        let machine = snapshot.restore(spec, opened.resources, time)?;
+        self.adopt(machine, opened.metadata_service);
         self.boot_args = boot_args;
+        if request.resume_vm {
+            self.started()?.resume()?;
+        }
         self.note_latency("load_snapshot", start);
         Ok(())
     }

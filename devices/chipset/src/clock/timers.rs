@@ -266,7 +266,7 @@ impl Timer {
             let shared = self.shared.clone();
             let thread = std::thread::Builder::new().name("timers".into());
             let started = thread.spawn(move || {
-                shared.confinement.enter(&Role::worker());
+                shared.confinement.enter(&Role::worker().interrupting());
                 shared.serve();
             });
             timers.thread_started = started.is_ok();

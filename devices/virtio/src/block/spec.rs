@@ -5,7 +5,7 @@ use std::fs::File;
 use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
 
-use vmm_host::{FileError, Filesystem};
+use vmm_host::{FileError, Filesystem, say};
 
 use super::{Block, BlockOptions};
 use crate::image::{self, Image};
@@ -66,6 +66,16 @@ impl BlockSpec {
                 .map_err(|error| self.error(error))?;
         }
         Ok(image)
+    }
+
+    fn warn_unless_raw(&self, image: &Image) {
+        if let Some(format) = image.foreign_format() {
+            let path = self.path.display();
+            say(format_args!(
+                "disk {path} looks like a {format} file, but the guest gets its bytes as they are; \
+                 `qemu-img convert -O raw` makes a raw disk of it"
+            ));
+        }
     }
 
     fn error(&self, error: image::OpenError) -> FileError {
@@ -134,6 +144,7 @@ impl Kind for BlockSpec {
     }
 
     fn build(&self, image: Image, _site: &mut Site) -> Result<Block, OpenError> {
+        self.warn_unless_raw(&image);
         let options = BlockOptions {
             read_only: self.read_only,
             flush: self.flush,
@@ -175,8 +186,10 @@ impl NewImage {
             path: path.into(),
             ..disk.clone()
         };
+        let image = changed.open()?;
+        changed.warn_unless_raw(&image);
         Ok(Self {
-            image: changed.open()?,
+            image,
             path: changed.path,
         })
     }

@@ -10,7 +10,7 @@ use vmm_init::settings::Key;
 use vmm_virtio::GuestNeeds;
 
 use self::cpio::{Archive, DeviceNumber};
-use self::modules::Modules;
+pub use self::modules::Modules;
 use self::settings::SettingsFile;
 pub use self::tools::{busybox, libraries_of};
 use crate::cmdline::Cmdline;

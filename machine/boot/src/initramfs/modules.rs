@@ -22,16 +22,12 @@ pub struct Module {
     pub contents: Vec<u8>,
 }
 
-/// The modules of one kernel that have not been taken yet, by name.
+/// The modules of one kernel that have not been taken yet.
 #[derive(Default)]
-pub struct Modules(HashMap<String, PathBuf>);
-
-/// The directory of a release's modules in the tree at `root`.
-fn directory_below(root: &Path, release: &str) -> Option<PathBuf> {
-    ["lib/modules", "usr/lib/modules", "."]
-        .into_iter()
-        .map(|middle| root.join(middle).join(release))
-        .find(|directory| directory.is_dir())
+pub struct Modules {
+    by_name: HashMap<String, PathBuf>,
+    /// Every directory that the search has read or looked for.
+    directories: Vec<PathBuf>,
 }
 
 impl Modules {
@@ -41,23 +37,45 @@ impl Modules {
         let release = release.unwrap_or_else(|| "unknown".into());
         let mut modules = Self::default();
         if let Some(given) = &spec.modules {
-            let directory = directory_below(given, &release);
+            let directory = modules.directory_below(given, &release);
             modules.index(directory.as_ref().unwrap_or(given), MAX_DEPTH);
-            if modules.0.is_empty() {
+            if modules.by_name.is_empty() {
                 let problem = ImageProblem::NoModules { release };
                 return Err(FileError::new("module directory", given, problem));
             }
             return Ok(modules);
         }
         let kernel = spec.path.canonicalize().unwrap_or_default();
-        let mut roots = kernel.ancestors().skip(1).chain([Path::new("/")]);
-        if let Some(directory) = roots.find_map(|root| directory_below(root, &release)) {
-            modules.index(&directory, MAX_DEPTH);
+        for root in kernel.ancestors().skip(1).chain([Path::new("/")]) {
+            if let Some(directory) = modules.directory_below(root, &release) {
+                modules.index(&directory, MAX_DEPTH);
+                break;
+            }
         }
         Ok(modules)
     }
 
+    /// The files and directories that the search has depended on, with those that were missing.
+    pub fn into_sources(self) -> Vec<PathBuf> {
+        let mut sources = self.directories;
+        sources.extend(self.by_name.into_values());
+        sources
+    }
+
+    /// The directory of a release's modules in the tree at `root`.
+    fn directory_below(&mut self, root: &Path, release: &str) -> Option<PathBuf> {
+        for middle in ["lib/modules", "usr/lib/modules", "."] {
+            let directory = root.join(middle).join(release);
+            if directory.is_dir() {
+                return Some(directory);
+            }
+            self.directories.push(directory);
+        }
+        None
+    }
+
     fn index(&mut self, directory: &Path, depth: usize) {
+        self.directories.push(directory.into());
         let Ok(entries) = directory.read_dir() else {
             return;
         };
@@ -72,13 +90,13 @@ impl Modules {
             if let Some((name, compression)) = file_name.to_string_lossy().split_once(".ko")
                 && matches!(compression, "" | ".gz" | ".xz" | ".zst")
             {
-                self.0.insert(name.replace('-', "_"), entry.path());
+                self.by_name.insert(name.replace('-', "_"), entry.path());
             }
         }
     }
 
     pub fn has(&self, name: &str) -> bool {
-        self.0.contains_key(name)
+        self.by_name.contains_key(name)
     }
 
     /// These modules, each after those that it needs. Built-in ones are left out.
@@ -107,7 +125,7 @@ impl Modules {
             format!("{family}_generic"),
         ];
         let found = candidates.iter().find(|name| self.has(name))?;
-        self.0.remove(found)
+        self.by_name.remove(found)
     }
 }
 

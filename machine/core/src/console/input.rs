@@ -92,7 +92,7 @@ impl Reader {
         thread::Builder::new()
             .name("console in".into())
             .spawn(move || {
-                confinement.enter(&Role::worker());
+                confinement.enter(&Role::worker().interrupting());
                 body(pump);
             })?;
         Ok(Self(stop))

@@ -7,6 +7,7 @@ mod output;
 use std::fs::File;
 use std::io::{self, IsTerminal};
 use std::os::fd::AsFd;
+use std::os::unix::fs::FileTypeExt;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -71,8 +72,8 @@ impl Console {
         self.buffer.clone()
     }
 
-    /// Feeds standard input to the UART, if the console leads there. A terminal is put in raw mode,
-    /// and its escape sequence calls `on_escape`.
+    /// Feeds standard input to the UART, if the console leads there. Unless the output goes to a
+    /// file, a terminal is put in raw mode, and its escape sequence calls `on_escape`.
     pub fn start_input(
         &mut self,
         uart: Arc<Uart>,
@@ -92,6 +93,13 @@ impl Console {
             self.reader = Some(Reader::stream(source, uart, confinement, marks_end)?);
             return Ok(());
         }
+        if !is_output_watched()? {
+            // Nobody would see what raw mode is for, and Ctrl-C should still end us.
+            if terminal::is_ours() {
+                self.reader = Some(Reader::stream(source, uart, confinement, false)?);
+            }
+            return Ok(());
+        }
         say("press Ctrl-] then q to quit");
         if terminal::is_ours() {
             self.raw_mode = Some(RawMode::enter()?);
@@ -105,6 +113,19 @@ impl Console {
     pub fn drain(&self, timeout: Duration) -> bool {
         self.buffer.drain(timeout)
     }
+
+    /// Why output has been lost since the last call, unless that was for want of a reader.
+    pub fn take_failure(&self) -> Option<HostError> {
+        let error = self.buffer.take_failure()?;
+        Some(HostError::of("write the console's output")(error))
+    }
+}
+
+/// Whether standard output is a terminal, or leads to a program that may show it on one.
+fn is_output_watched() -> io::Result<bool> {
+    let output = File::from(io::stdout().as_fd().try_clone_to_owned()?);
+    let kind = output.metadata()?.file_type();
+    Ok(output.is_terminal() || kind.is_fifo() || kind.is_socket())
 }
 
 impl Drop for Console {

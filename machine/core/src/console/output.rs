@@ -9,7 +9,7 @@ use std::time::Duration;
 use parking_lot::{Condvar, Mutex};
 use vmm_chipset::legacy::SerialOutput;
 use vmm_confine::{Confinement, Role};
-use vmm_host::stream::write_all;
+use vmm_host::stream::{has_no_reader, write_all};
 
 /// At this many bytes the UART reports a busy transmitter.
 const HIGH_WATER: usize = 16 << 10;
@@ -32,6 +32,8 @@ struct State {
     writing: bool,
     /// The reader has gone.
     unread: bool,
+    /// Why output was lost, if it was for another reason.
+    failure: Option<io::Error>,
     /// All output is dropped at once.
     closed: bool,
 }
@@ -87,11 +89,12 @@ impl Buffer {
             drop(state);
             self.emptied.notify_all();
 
-            let unread = write_all(&mut file, &batch).is_err();
-            self.state.lock().unread = unread;
-            if unread {
-                self.emptied.notify_all();
-                thread::sleep(BYTE_TIME * u32::try_from(batch.len()).unwrap_or(0));
+            match write_all(&mut file, &batch) {
+                Ok(()) => self.state.lock().unread = false,
+                Err(error) => {
+                    self.note_loss(error);
+                    thread::sleep(BYTE_TIME * u32::try_from(batch.len()).unwrap_or(0));
+                }
             }
             batch.clear();
 
@@ -100,6 +103,19 @@ impl Buffer {
             self.emptied.notify_all();
             self.filled.wait_for(&mut state, GATHER);
         }
+    }
+
+    fn note_loss(&self, error: io::Error) {
+        let mut state = self.state.lock();
+        state.unread = true;
+        if !has_no_reader(&error) {
+            state.failure = Some(error);
+        }
+        self.emptied.notify_all();
+    }
+
+    pub fn take_failure(&self) -> Option<io::Error> {
+        self.state.lock().failure.take()
     }
 
     pub fn drain(&self, timeout: Duration) -> bool {

@@ -34,6 +34,7 @@ impl Machine {
     ///
     /// Call it before [`capture_memory`](Self::capture_memory): devices finish their requests here.
     pub fn capture_state(&self, writer: &mut dyn Write) -> Result<(), Error> {
+        self.check_alive()?;
         if !self.is_paused() {
             return Err(Error::Running);
         }

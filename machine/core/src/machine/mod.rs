@@ -17,6 +17,7 @@ use vmm_boot::ResetRules;
 use vmm_chipset::chipset::Chipset;
 use vmm_confine::{Confinement, Role};
 use vmm_engine::{Engine, Statistics};
+use vmm_host::HostError;
 use vmm_memory::Memory;
 use vmm_virtio::Board;
 use vmm_x86::cpuid::Cpuid;
@@ -92,8 +93,16 @@ impl Machine {
 
     /// Lets the guest run, for the first time or after a pause.
     pub fn resume(&mut self) -> Result<(), Error> {
+        self.check_alive()?;
         self.processors.resume(VcpuSet::MAX)?;
         self.board.bus().resume();
+        Ok(())
+    }
+
+    fn check_alive(&self) -> Result<(), Error> {
+        if self.processors.control().has_ended() {
+            return Err(Error::Ended);
+        }
         Ok(())
     }
 
@@ -124,6 +133,7 @@ impl Machine {
 
     /// Types Ctrl-Alt-Del on the guest's keyboard.
     pub fn press_ctrl_alt_del(&self) -> Result<(), Error> {
+        self.check_alive()?;
         let is_taken = self.chipset.press_ctrl_alt_del();
         if !is_taken {
             return Err(Error::KeyboardUnread);
@@ -171,6 +181,11 @@ impl Machine {
     /// within `timeout`.
     pub fn drain_console(&self, timeout: Duration) -> bool {
         self.console.drain(timeout)
+    }
+
+    /// Why the console has lost output, unless that was for want of a reader.
+    pub fn take_console_failure(&self) -> Option<HostError> {
+        self.console.take_failure()
     }
 }
 

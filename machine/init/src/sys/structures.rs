@@ -17,6 +17,29 @@ pub struct Termios {
     characters: [u8; 19],
 }
 
+impl Termios {
+    /// Whether input is read in lines.
+    pub fn is_canonical(&self) -> bool {
+        const ICANON: u32 = 2;
+        self.local & ICANON != 0
+    }
+
+    /// The character that ends input, unless it is switched off.
+    pub fn end_of_file(&self) -> Option<u8> {
+        const VEOF: usize = 4;
+        const DISABLED: u8 = 0;
+        Some(self.characters[VEOF]).filter(|&character| character != DISABLED)
+    }
+
+    /// Outside canonical mode, lets a read return nothing rather than wait.
+    pub fn never_wait(&mut self) {
+        const VTIME: usize = 5;
+        const VMIN: usize = 6;
+        self.characters[VTIME] = 0;
+        self.characters[VMIN] = 0;
+    }
+}
+
 /// `struct winsize`.
 #[repr(C)]
 pub struct WindowSize {

@@ -20,7 +20,7 @@ use vmm_machine::spec::CpuModel;
 use vmm_sandbox::{CommandSpec, Ending, FAILED, Launch, Root, SandboxSpec};
 
 use self::forward::{Forwarder, window_size};
-use self::streams::{Input, Streams, Written};
+use self::streams::{Input, Streams, Written, say_without_waiting};
 use super::confinement::ConfinementArguments;
 use super::devices::AccessArguments;
 use crate::config::Accel;
@@ -101,6 +101,7 @@ impl RunArguments {
     fn run_command(self) -> Result<ExitStatus, Failure> {
         let confinement = self.confinement.load()?.with_failure_status(FAILED);
         let wants_terminal = self.tty;
+        let timeout = self.timeout.unwrap_or_default();
         let launch = Launch::prepare(&self.into_spec()?, confinement.clone())?;
 
         // Threads inherit which signals are held back, so this comes before the machine's.
@@ -112,8 +113,7 @@ impl RunArguments {
             None
         };
 
-        let mut child = launch.start()?;
-        confinement.enter(&Role::monitor(None));
+        let mut child = launch.start(|| confinement.enter(&Role::front()))?;
         let streams = Streams::connect(&child, input).map_err(HostError::of("start a thread"))?;
         let forwarder = Forwarder::start(signals, child.process.signaller())
             .map_err(HostError::of("start a thread"))?;
@@ -123,11 +123,14 @@ impl RunArguments {
         let written = streams.wait(child.process.deadline());
         let status = status?;
         let ending = child.process.stop()?;
+        let status = ExitStatus::of(status);
         // Output is cut short if the time ran out before it was all read.
-        if ending == Ending::TimedOut || written == Written::Partly {
+        let is_cut_short = ending == Ending::TimedOut || written? == Written::Partly;
+        if is_cut_short || status == ExitStatus::TimedOut {
+            say_without_waiting(format!("timed out after {timeout:?}; --timeout sets that"));
             return Ok(ExitStatus::TimedOut);
         }
-        Ok(ExitStatus::of(status))
+        Ok(status)
     }
 
     fn into_spec(self) -> Result<SandboxSpec, Failure> {

@@ -9,8 +9,8 @@ use std::sync::mpsc::{self, Receiver, RecvTimeoutError, Sender};
 use std::thread;
 use std::time::{Duration, Instant};
 
-use vmm_host::stream::{is_transient, wait_readable, write_all};
-use vmm_host::terminal;
+use vmm_host::stream::{has_no_reader, is_transient, wait_readable, write_all};
+use vmm_host::{HostError, say, terminal};
 use vmm_sandbox::Child;
 
 /// How long output that has arrived may take to be written after the machine has ended.
@@ -48,35 +48,70 @@ pub enum Written {
 }
 
 pub struct Streams {
-    /// Nothing is sent on it. Each thread that writes output holds a sender until it is done.
-    output_done: Receiver<()>,
+    /// Each thread that writes output holds a sender until it is done, and sends its failure.
+    output_failures: Receiver<HostError>,
+    input_failure: Receiver<HostError>,
 }
 
 impl Streams {
     /// Starts the threads.
     pub fn connect(child: &Child, input: Input) -> io::Result<Self> {
-        let (done, output_done) = mpsc::channel();
-        copy_output(&child.stdout, duplicate(io::stdout())?, done.clone())?;
-        copy_output(&child.stderr, duplicate(io::stderr())?, done)?;
+        let (output_failed, output_failures) = mpsc::channel();
+        let stdout = Output {
+            file: duplicate(io::stdout())?,
+            action: "write the command's standard output",
+            failed: output_failed.clone(),
+        };
+        let stderr = Output {
+            file: duplicate(io::stderr())?,
+            action: "write the command's standard error",
+            failed: output_failed,
+        };
+        stdout.copy_from(&child.stdout)?;
+        stderr.copy_from(&child.stderr)?;
+
+        let (input_failed, input_failure) = mpsc::channel();
         match input {
-            Input::Stream | Input::Terminal => copy_input(duplicate(io::stdin())?, &child.stdin)?,
+            Input::Stream | Input::Terminal => copy_input(input, &child.stdin, input_failed)?,
             Input::ForeignTerminal => child.stdin.shutdown(Shutdown::Write)?,
         }
-        Ok(Self { output_done })
+        Ok(Self {
+            output_failures,
+            input_failure,
+        })
     }
 
-    /// Waits until all output is written, but not much beyond the command's deadline.
-    pub fn wait(self, deadline: Option<Instant>) -> Written {
+    /// Waits until all output is written, but not much beyond the command's deadline. It fails if
+    /// bytes of any stream were lost.
+    pub fn wait(self, deadline: Option<Instant>) -> Result<Written, HostError> {
         let left = match deadline {
             Some(deadline) => deadline.saturating_duration_since(Instant::now()),
             None => Duration::MAX,
         };
-        let patience = left.saturating_add(LAST_OUTPUT);
-        match self.output_done.recv_timeout(patience) {
-            Err(RecvTimeoutError::Timeout) => Written::Partly,
-            Ok(()) | Err(RecvTimeoutError::Disconnected) => Written::Wholly,
-        }
+        let last_moment = Instant::now().checked_add(left.saturating_add(LAST_OUTPUT));
+        let mut failure = self.input_failure.try_recv().ok();
+        let written = loop {
+            let patience = last_moment.map_or(Duration::MAX, |moment| {
+                moment.saturating_duration_since(Instant::now())
+            });
+            match self.output_failures.recv_timeout(patience) {
+                Ok(error) => failure = Some(error),
+                Err(RecvTimeoutError::Timeout) => break Written::Partly,
+                Err(RecvTimeoutError::Disconnected) => break Written::Wholly,
+            }
+        };
+        failure.map_or(Ok(written), Err)
     }
+}
+
+/// Tells the user something, unless standard error is full and stays so.
+pub fn say_without_waiting(message: String) {
+    let (holder, said) = mpsc::channel::<()>();
+    _ = spawn(move || {
+        say(message);
+        drop(holder);
+    });
+    _ = said.recv_timeout(LAST_OUTPUT);
 }
 
 /// A standard stream without the buffer that `std` has for it.
@@ -89,39 +124,61 @@ fn spawn(work: impl FnOnce() + Send + 'static) -> io::Result<()> {
     Ok(())
 }
 
-fn copy_output(from: &UnixStream, mut to: File, done: Sender<()>) -> io::Result<()> {
-    let mut from = from.try_clone()?;
-    spawn(move || {
-        pump(&mut from, &mut to);
-        // If it is our reader that has gone, this tells the command.
-        _ = from.shutdown(Shutdown::Both);
-        drop(done);
-    })
+/// Our standard output or error.
+struct Output {
+    file: File,
+    /// What a failure says that we cannot do.
+    action: &'static str,
+    failed: Sender<HostError>,
 }
 
-fn copy_input(mut from: File, to: &UnixStream) -> io::Result<()> {
+impl Output {
+    fn copy_from(mut self, from: &UnixStream) -> io::Result<()> {
+        let mut from = from.try_clone()?;
+        spawn(move || {
+            if let Err(Broken::Writing(error)) = pump(&mut from, &mut self.file)
+                && !has_no_reader(&error)
+            {
+                _ = self.failed.send(HostError::of(self.action)(error));
+            }
+            // If our side has broken, this tells the command.
+            _ = from.shutdown(Shutdown::Both);
+        })
+    }
+}
+
+fn copy_input(input: Input, to: &UnixStream, failed: Sender<HostError>) -> io::Result<()> {
+    let mut from = duplicate(io::stdin())?;
     let mut to = to.try_clone()?;
     spawn(move || {
-        pump(&mut from, &mut to);
+        if let Err(Broken::Reading(error)) = pump(&mut from, &mut to) {
+            // `nohup` leaves an input that is write-only, and a socket is reset if its peer leaves
+            // our output unread.
+            let is_closed = matches!(error.raw_os_error(), Some(libc::EBADF | libc::ECONNRESET));
+            let is_end = is_closed || input == Input::Terminal;
+            if !is_end {
+                _ = failed.send(HostError::of("read the command's standard input")(error));
+            }
+        }
         _ = to.shutdown(Shutdown::Write);
     })
 }
 
-/// Copies until either side ends.
-fn pump(from: &mut (impl Read + AsRawFd), to: &mut (impl Write + AsRawFd)) {
+/// The side of a copy that has failed.
+enum Broken {
+    Reading(io::Error),
+    Writing(io::Error),
+}
+
+/// Copies until the source ends.
+fn pump(from: &mut (impl Read + AsRawFd), to: &mut (impl Write + AsRawFd)) -> Result<(), Broken> {
     let mut buffer = vec![0; BUFFER_SIZE];
     loop {
-        let count = match from.read(&mut buffer) {
-            Err(error) if is_transient(&error) => {
-                wait_readable([from.as_raw_fd()], None);
-                continue;
-            }
-            Ok(0) | Err(_) => return,
-            Ok(count) => count,
-        };
-        let written = write_all(to, &buffer[..count]);
-        if written.is_err() {
-            return;
+        match from.read(&mut buffer) {
+            Ok(0) => return Ok(()),
+            Ok(count) => write_all(to, &buffer[..count]).map_err(Broken::Writing)?,
+            Err(error) if is_transient(&error) => _ = wait_readable([from.as_raw_fd()], None),
+            Err(error) => return Err(Broken::Reading(error)),
         }
     }
 }
