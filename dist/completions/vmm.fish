@@ -38,7 +38,7 @@ complete -c vmm -n "__fish_vmm_needs_command" -l disk -d 'A disk image, with ",r
 complete -c vmm -n "__fish_vmm_needs_command" -l net -d 'A network: "user" needs no privileges, and "tap=NAME" is one of the host\'s TAP devices; may be repeated' -r
 complete -c vmm -n "__fish_vmm_needs_command" -l publish -d 'Makes a port of the host lead to one of the guest, under --net user; may be repeated' -r
 complete -c vmm -n "__fish_vmm_needs_command" -l allow -d 'Opens an address of the host or a private one to the guest, under --net user; may be repeated' -r
-complete -c vmm -n "__fish_vmm_needs_command" -l share -d 'A directory of the host to mount in the guest, read-only without ":rw"; may be repeated' -r
+complete -c vmm -n "__fish_vmm_needs_command" -l share -d 'A directory or a file of the host to mount in the guest, read-only without ":rw"; may be repeated' -r
 complete -c vmm -n "__fish_vmm_needs_command" -l vsock -d 'A Unix socket to create, through which the host reaches the guest\'s vsock ports' -r -F
 complete -c vmm -n "__fish_vmm_needs_command" -l describe-snapshot -d 'Prints the version of the format of a snapshot\'s state file' -r -F
 complete -c vmm -n "__fish_vmm_needs_command" -l api-sock -d 'The Unix socket to serve the API on [default: /run/firecracker.socket]' -r -F
@@ -87,7 +87,7 @@ complete -c vmm -n "__fish_vmm_using_subcommand run" -l cpu -d 'The processor th
 complete -c vmm -n "__fish_vmm_using_subcommand run" -l net -d 'A network: "user" needs no privileges, and "tap=NAME" is one of the host\'s TAP devices; may be repeated' -r
 complete -c vmm -n "__fish_vmm_using_subcommand run" -l publish -d 'Makes a port of the host lead to one of the guest, under --net user; may be repeated' -r
 complete -c vmm -n "__fish_vmm_using_subcommand run" -l allow -d 'Opens an address of the host or a private one to the guest, under --net user; may be repeated' -r
-complete -c vmm -n "__fish_vmm_using_subcommand run" -l share -d 'A directory of the host to mount in the guest, read-only without ":rw"; may be repeated' -r
+complete -c vmm -n "__fish_vmm_using_subcommand run" -l share -d 'A directory or a file of the host to mount in the guest, read-only without ":rw"; may be repeated' -r
 complete -c vmm -n "__fish_vmm_using_subcommand run" -l seccomp-filter -d 'Filters in place of the built-in ones, as Firecracker\'s seccompiler-bin writes them' -r -F
 complete -c vmm -n "__fish_vmm_using_subcommand run" -l pull -d 'Asks the registry again what the tag stands for'
 complete -c vmm -n "__fish_vmm_using_subcommand run" -s t -l tty -d 'Gives the command a terminal'

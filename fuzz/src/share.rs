@@ -62,6 +62,10 @@ enum Opcode {
     Statfs = 17,
     Release = 18,
     Fsync = 20,
+    Setxattr = 21,
+    Getxattr = 22,
+    Listxattr = 23,
+    Removexattr = 24,
     Init = 26,
     Opendir = 27,
     Readdir = 28,
@@ -69,22 +73,29 @@ enum Opcode {
     Fsyncdir = 30,
     Create = 35,
     Destroy = 38,
+    Ioctl = 39,
     BatchForget = 42,
     Fallocate = 43,
+    Readdirplus = 44,
     Rename2 = 45,
     Lseek = 46,
+    CopyFileRange = 47,
+    Syncfs = 50,
+    Tmpfile = 51,
+    Statx = 52,
 }
 
 /// Each opcode with its arguments, a letter to each: `n` a node, `h` a handle, `o` an offset, `s` a
-/// size, `m` a mode, `f` flags, `v` the valid fields of SETATTR, `7` the protocol's version, `0` a
-/// word of zero, and `$` a string.
-const REQUESTS: [(Opcode, &str); 33] = [
+/// size, `m` a mode, `f` flags, `v` the valid fields of SETATTR, `7` the protocol's version, `u` a
+/// user or a group, `w` a small word, `c` an ioctl, `0` a word of zero, `$` a string, `x` an extended
+/// attribute's name, `z` the size of its value, and `=` that value.
+const REQUESTS: [(Opcode, &str); 44] = [
     (Opcode::Lookup, "$"),
     (Opcode::Lookup, "$"),
     (Opcode::Lookup, "$"),
     (Opcode::Forget, "o"),
     (Opcode::Getattr, "0000"),
-    (Opcode::Setattr, "v0hoooooff0m0000"),
+    (Opcode::Setattr, "v0hoooooff0m0uu0"),
     (Opcode::Readlink, ""),
     (Opcode::Symlink, "$$"),
     (Opcode::Mknod, "m000$"),
@@ -96,11 +107,11 @@ const REQUESTS: [(Opcode, &str); 33] = [
     (Opcode::Open, "f0"),
     (Opcode::Open, "f0"),
     (Opcode::Read, "hos00000"),
-    (Opcode::Write, "hos00000$"),
+    (Opcode::Write, "hosw00f0$"),
     (Opcode::Statfs, ""),
     (Opcode::Release, "h0000"),
-    (Opcode::Fsync, "h00"),
-    (Opcode::Init, "7sff"),
+    (Opcode::Fsync, "hw0"),
+    (Opcode::Init, "7sfff"),
     (Opcode::Opendir, "00"),
     (Opcode::Readdir, "hos00000"),
     (Opcode::Releasedir, "h0000"),
@@ -111,15 +122,41 @@ const REQUESTS: [(Opcode, &str); 33] = [
     (Opcode::BatchForget, "f0nono"),
     (Opcode::Fallocate, "hoof0"),
     (Opcode::Rename2, "nf0$$"),
-    (Opcode::Lseek, "hof0"),
+    (Opcode::Lseek, "how0"),
+    (Opcode::Setxattr, "zwx="),
+    (Opcode::Setxattr, "z0x="),
+    (Opcode::Getxattr, "s0x"),
+    (Opcode::Listxattr, "s0"),
+    (Opcode::Removexattr, "x"),
+    (Opcode::Ioctl, "h0c0000uu"),
+    (Opcode::Readdirplus, "hos00000"),
+    (Opcode::CopyFileRange, "honhoo00"),
+    (Opcode::Syncfs, "00"),
+    (Opcode::Tmpfile, "fm00$"),
+    (Opcode::Statx, "000000"),
 ];
+
+const XATTR_NAMES: [&str; 6] = [
+    "user.note",
+    "security.capability",
+    "trusted.overlay.opaque",
+    "system.posix_acl_access",
+    "user.vmm.owner",
+    "",
+];
+/// A `vfs_cap_data` of revision 2 that grants everything, which the host's kernel would accept.
+const XATTR_VALUE: [u32; 5] = [0x0200_0001, u32::MAX, 0, u32::MAX, 0];
+/// Those that hand a share over and leave it, and `FS_IOC_SETFLAGS`.
+const IOCTLS: [u64; 3] = [0x4008_76e0, 0x76e1, 0x4008_6602];
+const USERS: [u64; 3] = [0, 1000, 0xffff_ffff];
 
 /// A file, a set-ID file, a FIFO, both kinds of device, and a socket.
 const MODES: [u64; 6] = [
     0o100_644, 0o106_777, 0o010_600, 0o020_666, 0o060_666, 0o140_000,
 ];
-/// Each access mode, then `O_RDWR` with `O_TRUNC`, and with `O_CREAT` and `O_EXCL`.
-const OPEN_FLAGS: [u64; 6] = [2, 0, 1, 3, 0o1002, 0o302];
+/// Each access mode, then `O_RDWR` with `O_TRUNC`, with `O_CREAT` and `O_EXCL`, and with `O_APPEND`,
+/// and `O_TRUNC` alone.
+const OPEN_FLAGS: [u64; 8] = [2, 0, 1, 3, 0o1002, 0o302, 0o2002, 0o1000];
 
 /// A string with its zero. Now and then it is as long as a name can be, or longer.
 fn string(input: &mut Input) -> Vec<u8> {
@@ -148,10 +185,16 @@ impl Guest {
     fn argument(&self, input: &mut Input, letter: char, handle: u64) -> Vec<u8> {
         let (size, value) = match letter {
             '$' => return string(input),
+            'x' => return [input.pick(&XATTR_NAMES).as_bytes(), &[0]].concat(),
+            '=' => return XATTR_VALUE.map(u32::to_le_bytes).concat(),
+            'z' => (4, size_of_val(&XATTR_VALUE) as u64),
+            'u' => (4, input.pick(&USERS)),
+            'w' => (4, input.below(5)),
+            'c' => (4, input.pick(&IOCTLS)),
             'n' => (8, input.pick(&self.nodes)),
             'h' => (8, handle),
             'o' => (8, input.below(8)),
-            's' => (4, input.pick(&[4096, 1, 40])),
+            's' => (4, input.pick(&[4096, 1, 40, 0])),
             'm' => (4, input.pick(&MODES)),
             'f' => (4, input.pick(&OPEN_FLAGS)),
             'v' => (4, input.below(0x200)),
@@ -167,7 +210,7 @@ impl Guest {
         bus.pause();
         let mut state = serde_json::to_value(bus.save()).unwrap();
         for _ in 0..input.below(3) {
-            change(input, &mut state["devices"][0]["model"]["share"], &[]);
+            change(input, &mut state["devices"][0]["model"], &[]);
         }
         let outcome = bus.restore(&serde_json::from_value(state).unwrap());
         assert!(matches!(outcome, Ok(()) | Err(Error::Malformed { .. })));
@@ -190,7 +233,8 @@ impl Guest {
             (4, opcode as u64),
             (8, 1),
             (8, node),
-            (8, 0),
+            (4, input.pick(&USERS)),
+            (4, input.pick(&USERS)),
             (8, 0),
         ];
         let mut request = input.fields(&header);
@@ -212,7 +256,10 @@ impl Guest {
     fn learn(&mut self, opcode: Opcode, node: u64, body: &[u8]) {
         use Opcode::*;
         let first = value_of(body);
-        let gives_entry = matches!(opcode, Lookup | Symlink | Mknod | Mkdir | Link | Create);
+        let gives_entry = matches!(
+            opcode,
+            Lookup | Symlink | Mknod | Mkdir | Link | Create | Tmpfile
+        );
         if gives_entry && body.len() >= ENTRY_SIZE && first != 0 {
             self.nodes.push(first);
         }
@@ -221,7 +268,7 @@ impl Guest {
                 node,
                 handle: first,
             }),
-            Create if body.len() == ENTRY_SIZE + OPEN_SIZE => self.files.push(OpenFile {
+            Create | Tmpfile if body.len() == ENTRY_SIZE + OPEN_SIZE => self.files.push(OpenFile {
                 node: first,
                 handle: value_of(&body[ENTRY_SIZE..]),
             }),
@@ -240,7 +287,8 @@ struct Sighting {
     ctime_nsec: i64,
 }
 
-/// All that is at and below `path`, none of which may be a device or have a set-ID bit.
+/// All that is at and below `path`, none of which may be a device, have a set-ID bit, or have an
+/// extended attribute that means something to the host.
 fn survey(path: &Path) -> Vec<Sighting> {
     /// Deeper files are left out, since their paths may be too long to use.
     const LONGEST_PATH: usize = 2000;
@@ -249,6 +297,12 @@ fn survey(path: &Path) -> Vec<Sighting> {
     let is_set_id = metadata.mode() & (libc::S_ISUID | libc::S_ISGID) != 0;
     let is_device = kind.is_char_device() || kind.is_block_device();
     assert!(!is_set_id && !is_device, "{path:?}: {metadata:?}");
+    let mut names = vec![0; 64 << 10];
+    let length = rustix::fs::llistxattr(path, &mut names).unwrap();
+    for name in names[..length].split_inclusive(|&byte| byte == 0) {
+        let is_harmless = name.starts_with(b"user.") || name == b"security.selinux\0";
+        assert!(is_harmless, "{path:?} has {}", name.escape_ascii());
+    }
     let mut sightings = vec![Sighting {
         path: path.into(),
         mode: metadata.mode(),
@@ -288,7 +342,13 @@ fn body(input: &mut Input) -> bool {
         writable,
         ..ShareOptions::default()
     };
-    let model = Share::new(Directory::open(share).unwrap(), options).unwrap();
+    let is_lone_file = input.one_in(8);
+    let shared = if is_lone_file {
+        "/share/file"
+    } else {
+        "/share"
+    };
+    let model = Share::new(Directory::open(shared.as_ref()).unwrap(), options).unwrap();
     let mut guest = Guest {
         driver: Driver::start(model, Transport::Mmio),
         nodes: vec![ROOT],
@@ -301,7 +361,7 @@ fn body(input: &mut Input) -> bool {
         match input.below(32) {
             30 => guest.restore(input),
             // Another writer turns a directory that the guest may know into a link that leads out.
-            31 if writable => {
+            31 if writable && !is_lone_file => {
                 _ = fs::rename("/share/dir", "/share/moved");
                 _ = symlink(outside, "/share/dir");
             }
@@ -315,6 +375,12 @@ fn body(input: &mut Input) -> bool {
     drop(guest);
 
     let share_after = survey(share);
+    if is_lone_file {
+        let mut changed = share_after
+            .iter()
+            .filter(|seen| !share_before.contains(seen));
+        assert!(changed.all(|seen| seen.path == Path::new(shared)));
+    }
     assert_eq!(survey(outside), outside_before);
     assert!(
         writable || share_after == share_before,

@@ -84,9 +84,9 @@ fn a_bad_device_is_named_with_the_way_out() {
             ("--net tap=a-name-that-is-too-long", 1, "1 to 15 bytes"),
             ("--vsock file", 1, "it exists already; remove it"),
             (
-                "--vsock socket --share file:/a",
+                "--vsock socket --share /dev/null:/a",
                 1,
-                "shared directory file: Not a directory",
+                "/dev/null: it is neither a directory nor a regular file",
             ),
             ("--share .:relative", 2, "an absolute path"),
             ("--publish 80:80", 2, "add --net user"),

@@ -24,6 +24,21 @@ pub enum Direction {
     FromGuest,
 }
 
+/// Where in a file a transfer happens.
+#[derive(Clone, Copy)]
+enum Position {
+    Current,
+    At(u64),
+    /// Wherever the file ends at that moment.
+    End,
+}
+
+impl From<Option<u64>> for Position {
+    fn from(offset: Option<u64>) -> Self {
+        offset.map_or(Self::Current, Self::At)
+    }
+}
+
 /// Bytes that are contiguous in both the guest and the host.
 #[derive(Clone, Copy)]
 struct Piece<'m> {
@@ -178,13 +193,12 @@ impl<'m> Buffers<'m> {
         self.pieces.iter().take(MOST_PIECES)
     }
 
-    /// Makes one vectored call, at `position` in the file or else at its current one. `spare`
-    /// follows the pieces.
+    /// Makes one vectored call. `spare` follows the pieces.
     fn transfer(
         &self,
         direction: Direction,
         file: BorrowedFd,
-        position: Option<u64>,
+        position: Position,
         spare: Option<&mut u8>,
     ) -> io::Result<usize> {
         let spare = spare.map(|byte| libc::iovec {
@@ -193,9 +207,10 @@ impl<'m> Buffers<'m> {
         });
         let vectors: Vec<_> = self.first_pieces().map(Piece::iovec).chain(spare).collect();
         let count = i32::try_from(vectors.len()).map_err(io::Error::other)?;
-        let position = match position {
-            Some(position) => i64::try_from(position).map_err(io::Error::other)?,
-            None => CURRENT_POSITION,
+        let (offset, flags) = match position {
+            Position::Current => (CURRENT_POSITION, 0),
+            Position::At(offset) => (i64::try_from(offset).map_err(io::Error::other)?, 0),
+            Position::End => (0, libc::RWF_APPEND),
         };
         let call = match direction {
             Direction::ToGuest => libc::preadv2,
@@ -204,7 +219,7 @@ impl<'m> Buffers<'m> {
         loop {
             // SAFETY: each vector is `spare`, which we hold exclusively, or a slice of guest
             // memory, which stays mapped for `'m` and holds no Rust object.
-            let result = unsafe { call(file.as_raw_fd(), vectors.as_ptr(), count, position, 0) };
+            let result = unsafe { call(file.as_raw_fd(), vectors.as_ptr(), count, offset, flags) };
             if let Ok(moved) = usize::try_from(result) {
                 return Ok(moved);
             }
@@ -217,7 +232,7 @@ impl<'m> Buffers<'m> {
 
     /// Reads once from a file into the buffers, and consumes what was filled.
     pub fn fill_from(&mut self, file: BorrowedFd, position: Option<u64>) -> io::Result<usize> {
-        let count = self.transfer(Direction::ToGuest, file, position, None)?;
+        let count = self.transfer(Direction::ToGuest, file, position.into(), None)?;
         self.skip_written(count);
         Ok(count)
     }
@@ -228,14 +243,21 @@ impl<'m> Buffers<'m> {
         let room: usize = self.first_pieces().map(|piece| piece.slice.len()).sum();
         // The host cuts a packet short without a word, so a spare byte has to show that there was
         // more.
-        let count = self.transfer(Direction::ToGuest, file, None, Some(&mut 0))?;
+        let count = self.transfer(Direction::ToGuest, file, Position::Current, Some(&mut 0))?;
         self.skip_written(count);
         Ok((count <= room).then_some(count))
     }
 
     /// Writes once from the buffers to a file, and consumes what it took.
     pub fn drain_to(&mut self, file: BorrowedFd, position: Option<u64>) -> io::Result<usize> {
-        let count = self.transfer(Direction::FromGuest, file, position, None)?;
+        let count = self.transfer(Direction::FromGuest, file, position.into(), None)?;
+        self.skip(count);
+        Ok(count)
+    }
+
+    /// Like [`drain_to`](Self::drain_to), to the file's end, whoever else appends to it.
+    pub fn append_to(&mut self, file: BorrowedFd) -> io::Result<usize> {
+        let count = self.transfer(Direction::FromGuest, file, Position::End, None)?;
         self.skip(count);
         Ok(count)
     }

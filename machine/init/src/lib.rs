@@ -12,6 +12,7 @@ mod root;
 pub mod runtime;
 pub mod services;
 pub mod settings;
+pub mod shares;
 pub mod sys;
 pub mod system;
 

@@ -3,7 +3,8 @@
 use core::ffi::CStr;
 
 use crate::settings::{Key, Settings};
-use crate::sys::{self, EINVAL, InterfaceRequest, MS_BIND, MS_RDONLY, Route, SocketAddress, say};
+use crate::shares;
+use crate::sys::{self, EINVAL, InterfaceRequest, MS_BIND, Route, SocketAddress, say};
 
 const RESOLVER_FILE: &CStr = c"/etc/resolv.conf";
 /// On a filesystem that can always be written.
@@ -24,19 +25,8 @@ pub fn start(settings: Settings) -> Result<(), Incomplete> {
             c"if the kernel's driver is a module, name it with --modules DIR",
         ]);
     }
-    let mount_points = settings.all(Key::ShareMountPoint);
-    for (tag, mount_point) in settings.all(Key::ShareTag).zip(mount_points) {
-        let is_read_only = settings.all(Key::ShareReadOnly).any(|other| other == tag);
-        let flags = if is_read_only { MS_RDONLY } else { 0 };
-        make_directories(mount_point);
-        if sys::mount(tag, mount_point, c"virtiofs", flags, c"").is_err() {
-            outcome = Err(Incomplete);
-            say(&[
-                c"cannot mount a share on ",
-                mount_point,
-                c"; it needs the virtiofs driver and a directory there",
-            ]);
-        }
+    if shares::mount_all(settings).is_err() {
+        outcome = Err(Incomplete);
     }
     outcome
 }

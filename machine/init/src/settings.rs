@@ -48,6 +48,8 @@ pub enum Key {
     ShareMountPoint = b'S',
     /// The tag of a share that is read-only.
     ShareReadOnly = b'O',
+    /// The tag of a share of a single file.
+    ShareOfFile = b'F',
 }
 
 impl From<Key> for u8 {

@@ -11,6 +11,7 @@ mod etc;
 mod relay;
 mod root;
 mod serve;
+mod shares;
 mod supervise;
 mod sys;
 mod terminal;

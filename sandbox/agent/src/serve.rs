@@ -9,7 +9,7 @@ use vmm_init::{services, system};
 use crate::supervise::{Connections, supervise};
 use crate::sys::{self, Entropy, Fd, STDERR, TimeSpec, complain};
 use crate::wire::{self, Key, Settings, WaitStatus};
-use crate::{container, etc, root};
+use crate::{container, etc, root, shares};
 
 const HOST_CID: u32 = 2;
 
@@ -129,7 +129,10 @@ fn run(
     if services::start(boot_settings).is_err() {
         return Ok(FAILED);
     }
-    supervise(request, connections)
+    shares::hand_to_user(boot_settings, request);
+    let status = supervise(request, connections)?;
+    shares::flush(boot_settings);
+    Ok(status)
 }
 
 /// Gives a copy of a saved machine its own randomness, the present time, and its root.

@@ -78,8 +78,8 @@ impl Table {
 }
 
 pub struct User {
-    uid: u32,
-    gid: u32,
+    pub uid: u32,
+    pub gid: u32,
     /// The name to look for in the groups' lists of members. A group that was given stands in for
     /// those.
     member: Option<&'static [u8]>,

@@ -37,9 +37,6 @@ impl Launch {
         let cache = cache::open()?;
         let root = RootDisk::open(&spec.root, &cache, spec.shows_progress)?;
         let request = Request::new(&spec.command, &root.settings, root.filesystem)?;
-        for share in &mut machine.devices.shares {
-            share.owner = request.owner();
-        }
         let template = Template::get(machine, &root, &cache, confinement, spec.shows_progress)?;
         Ok(Self {
             template,

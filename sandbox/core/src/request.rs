@@ -9,7 +9,6 @@ use rustix::rand::{GetRandomFlags, getrandom};
 use vmm_agent::wire::{HOST_NAME, Key};
 use vmm_host::{Filesystem, HostError};
 use vmm_image::Settings;
-use vmm_machine::spec::Owner;
 
 use crate::error::Error;
 use crate::spec::CommandSpec;
@@ -22,7 +21,6 @@ const SEED_SIZE: usize = 32;
 /// The agent's request, as [`vmm_agent::wire`] describes it.
 pub struct Request {
     bytes: Vec<u8>,
-    owner: Owner,
 }
 
 impl Request {
@@ -32,10 +30,7 @@ impl Request {
         image: &Settings,
         filesystem: Filesystem,
     ) -> Result<Self, Error> {
-        let mut request = Self {
-            bytes: Vec::new(),
-            owner: Owner::default(),
-        };
+        let mut request = Self { bytes: Vec::new() };
         request.add_arguments(command, image)?;
         request.add_environment(command, image)?;
         request.add_directory(command, image)?;
@@ -55,11 +50,6 @@ impl Request {
         request.add(Key::RootType, filesystem.name())?;
         request.add(Key::RootOptions, options)?;
         Ok(request)
-    }
-
-    /// The command's user and group, as far as they are given as numbers.
-    pub(crate) fn owner(&self) -> Owner {
-        self.owner
     }
 
     /// The request on the wire, with a fresh seed and the present time.
@@ -147,11 +137,6 @@ impl Request {
         if name.is_empty() {
             return Ok(());
         }
-        let (user, group) = name.split_once(':').unwrap_or((name, ""));
-        self.owner = Owner {
-            uid: user.parse().unwrap_or(0),
-            gid: group.parse().unwrap_or(0),
-        };
         self.add(Key::User, name)
     }
 }

@@ -205,6 +205,7 @@ fn name(spec: &MachineSpec) -> Result<String, Error> {
     key.add(format!("{pmem:?} {entropy:?} {balloon:?} {hotplug:?}"));
     for share in shares {
         key.add(format!("{:?} {}", share.mount_point, share.writable));
+        key.add(share.directory.is_file().to_string());
     }
     Ok(key.name())
 }

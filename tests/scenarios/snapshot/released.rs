@@ -76,9 +76,7 @@ fn every_device_on_pci_runs_on() {
 /// snapshot by flags or requests. Its format has them though, so the fixtures have them too.
 fn every_device_runs_on(transport: Transport, fixture: &str) {
     isolated(|| {
-        // The share knows files by device and inode. The fixture's were on a disk, where a new file
-        // could get one of their numbers and pass for it.
-        let directory = vmm_testkit::tempdir_in("/dev/shm").unwrap();
+        let directory = tempdir().unwrap();
         let directory = directory.path();
         unpack(fixture, directory);
         net::make_tap();

@@ -80,7 +80,8 @@ pub struct AccessArguments {
     /// repeated
     #[arg(long, value_name = "ADDRESS[/PREFIX][:PORT]")]
     allow: Vec<Allow>,
-    /// A directory of the host to mount in the guest, read-only without ":rw"; may be repeated
+    /// A directory or a file of the host to mount in the guest, read-only without ":rw"; may be
+    /// repeated
     #[arg(long, value_name = "DIR:GUEST_DIR[:rw]", value_parser = parse_share)]
     share: Vec<ShareSpec>,
 }

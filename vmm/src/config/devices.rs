@@ -47,8 +47,8 @@ impl DeviceConfig {
         self.spec.vsock = Some(vsock);
     }
 
-    /// Adds a directory of the host, which the built-in init mounts at an absolute path below the
-    /// guest's root.
+    /// Adds a directory or a file of the host, which the built-in init mounts at an absolute path
+    /// below the guest's root.
     pub fn add_share(
         &mut self,
         directory: impl Into<PathBuf>,

@@ -16,6 +16,13 @@ impl<'a> Arguments<'a> {
         Ok(value)
     }
 
+    /// The next `count` bytes.
+    pub fn bytes(&mut self, count: usize) -> Result<&'a [u8]> {
+        let (bytes, rest) = self.0.split_at_checked(count).ok_or(Errno::INVAL)?;
+        self.0 = rest;
+        Ok(bytes)
+    }
+
     /// The next string, without the zero that ends it.
     pub fn string(&mut self) -> Result<&'a [u8]> {
         let length = self

@@ -14,9 +14,12 @@ use super::directory::Directory;
 use super::file_system::FileSystem;
 use super::options::ShareOptions;
 use super::{role, saved, server};
+use crate::queue::Chain;
 use crate::{Counter, Fault, MalformedState, Model, ModelState, Session, Traffic};
 
 const TAG_SIZE: usize = 36;
+const URGENT_QUEUE: usize = 0;
+const REQUEST_QUEUE: usize = 1;
 
 /// `struct virtio_fs_config`.
 #[derive(IntoBytes, Immutable)]
@@ -49,6 +52,17 @@ impl Share {
     }
 }
 
+/// The next request, with its queue. The urgent ones go first: they forget nodes, which frees the
+/// space of removed files.
+fn next_request<'m>(session: &mut Session<'m>) -> Result<Option<(usize, Chain<'m>)>, Fault> {
+    for queue in [URGENT_QUEUE, REQUEST_QUEUE] {
+        if let Some(chain) = session.pop(queue)? {
+            return Ok(Some((queue, chain)));
+        }
+    }
+    Ok(None)
+}
+
 impl Model for Share {
     fn device_id(&self) -> u32 {
         VIRTIO_ID_FS
@@ -70,7 +84,6 @@ impl Model for Share {
         0
     }
 
-    /// One for urgent requests, and one for all others.
     fn queue_count(&self) -> u8 {
         2
     }
@@ -87,19 +100,17 @@ impl Model for Share {
 
     fn serve(&self, session: &mut Session) -> Result<(), Fault> {
         let mut files = self.files.lock();
-        for queue in 0..self.queue_count().into() {
-            while let Some(mut chain) = session.pop(queue)? {
-                let written = server::answer(&mut files, &mut chain.readable, &mut chain.writable);
-                self.traffic.count(&written);
-                session.complete(queue, chain.head, written?)?;
-                session.announce();
-            }
+        while let Some((queue, mut chain)) = next_request(session)? {
+            let written = server::answer(&mut files, &mut chain.readable, &mut chain.writable);
+            self.traffic.count(&written);
+            session.complete(queue, chain.head, written?)?;
+            session.announce();
         }
         Ok(())
     }
 
     fn reset(&self) {
-        self.files.lock().tree.clear();
+        self.files.lock().unmount();
     }
 
     fn counters(&self) -> Vec<Counter> {
@@ -111,15 +122,12 @@ impl Model for Share {
     }
 
     fn save(&self) -> ModelState {
-        ModelState::encode(&saved::State {
-            limiters: [],
-            share: self.files.lock().tree.save(),
-        })
+        ModelState::encode(&self.files.lock().save())
     }
 
     fn restore(&self, state: &ModelState) -> Result<(), MalformedState> {
         let state: saved::State = state.decode()?;
-        self.files.lock().tree.restore(state.share);
+        self.files.lock().restore(state);
         Ok(())
     }
 }

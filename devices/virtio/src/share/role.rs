@@ -14,6 +14,9 @@ const READING: &[c_long] = &[
     SYS_fstatfs,
     SYS_getdents64,
     SYS_readlinkat,
+    SYS_name_to_handle_at,
+    SYS_getxattr,
+    SYS_listxattr,
 ];
 
 const CHANGING: &[c_long] = &[
@@ -28,7 +31,12 @@ const CHANGING: &[c_long] = &[
     SYS_chmod,
     SYS_fchmod,
     SYS_fchmodat,
+    SYS_fchownat,
     SYS_utimensat,
+    SYS_setxattr,
+    SYS_removexattr,
+    SYS_copy_file_range,
+    SYS_syncfs,
 ];
 
 pub fn read_only(directory: BorrowedFd) -> Role {

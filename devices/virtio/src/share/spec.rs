@@ -10,10 +10,10 @@ use crate::spec::{GuestNeeds, Kind, Mount, OpenError, Site};
 
 const ROLE: &str = "shared directory";
 
-/// A directory of the host that the guest mounts.
+/// A directory or a file of the host that the guest mounts.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct ShareSpec {
-    /// The host's directory.
+    /// The host's directory, or its file.
     pub directory: PathBuf,
     /// Where the built-in init mounts it. Other guests mount the tags `share0`, `share1` and so on.
     pub mount_point: String,
@@ -83,11 +83,12 @@ impl Kind for ShareSpec {
         Ok(directory.map_err(|error| FileError::new(ROLE, &self.directory, error))?)
     }
 
-    fn add_needs(&self, _directory: &Directory, index: usize, needs: &mut GuestNeeds) {
+    fn add_needs(&self, directory: &Directory, index: usize, needs: &mut GuestNeeds) {
         needs.mounts.push(Mount {
             tag: tag(index),
             mount_point: self.mount_point.clone(),
             read_only: !self.writable,
+            is_file: directory.is_lone_file(),
         });
     }
 

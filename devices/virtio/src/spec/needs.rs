@@ -60,4 +60,6 @@ pub struct Mount {
     pub mount_point: String,
     /// Whether it is to be mounted read-only.
     pub read_only: bool,
+    /// Whether it is of a single file, which is `file` in the share's root.
+    pub is_file: bool,
 }

@@ -1,6 +1,6 @@
 //! The file system device, given requests that Linux's driver would never make.
 
-use std::os::unix::fs::{PermissionsExt, symlink};
+use std::os::unix::fs::{MetadataExt, PermissionsExt, symlink};
 use std::path::Path;
 
 use vmm_chipset::bus::value_of;
@@ -173,6 +173,78 @@ fn open_files_survive_a_rename_and_a_restore() {
         b"ared"
     );
     assert_eq!(fuse(twin, GETATTR, 99, &[0, 0], &[]), Err(libc::ESTALE));
+}
+
+#[test]
+fn a_new_file_with_a_saved_ones_number_is_not_taken_for_it() {
+    let host = Host::new();
+    let driver = &mut Driver::start(host.writable_share(), Transport::Mmio);
+    let dir = look_up(driver, ROOT, "dir");
+    let file = look_up(driver, dir, "file");
+    let twin = &mut driver.reborn(host.writable_share());
+
+    let path = host.path("share/dir/file");
+    let number = path.metadata().unwrap().ino();
+    std::fs::remove_file(&path).unwrap();
+    let mut candidates = (0..1000).map(|index| host.path(&format!("share/dir/{index}")));
+    let successor = candidates.find(|candidate| {
+        std::fs::write(candidate, "another").unwrap();
+        candidate.metadata().unwrap().ino() == number
+    });
+    match successor {
+        Some(successor) => std::fs::rename(successor, &path).unwrap(),
+        // The filesystem may never reuse a number, and then any new file has to do.
+        None => std::fs::write(&path, "another").unwrap(),
+    }
+    // The second try makes the share search.
+    for _ in 0..2 {
+        assert_eq!(read(twin, file), Err(libc::ESTALE));
+    }
+    let new = look_up(twin, dir, "file");
+    assert_ne!(new, file);
+    assert_eq!(read(twin, new).unwrap(), b"another");
+}
+
+#[test]
+fn a_saved_file_is_found_under_a_name_that_it_got_meanwhile() {
+    let host = Host::new();
+    let driver = &mut Driver::start(host.writable_share(), Transport::Mmio);
+    let dir = look_up(driver, ROOT, "dir");
+    let file = look_up(driver, dir, "file");
+    let handle = value_of(&fuse(driver, OPEN, file, &[0], &[]).unwrap());
+    std::fs::rename(host.path("share/dir/file"), host.path("share/moved")).unwrap();
+    let twin = &mut driver.reborn(host.writable_share());
+    let contents = fuse(twin, READ, file, &[handle, 0, 100, 0, 0], &[]);
+    assert_eq!(contents.unwrap(), b"shared");
+    assert_eq!(look_up(twin, ROOT, "dir"), dir);
+}
+
+#[test]
+fn what_has_left_the_share_while_open_gives_no_more_rights() {
+    const OPENDIR: u32 = 27;
+    const READDIRPLUS: u32 = 44;
+    let host = Host::new();
+    let driver = &mut Driver::start(host.writable_share(), Transport::Mmio);
+    let dir = look_up(driver, ROOT, "dir");
+    let file = look_up(driver, dir, "file");
+    fuse(driver, OPEN, file, &[0], &[]).unwrap();
+    let listing = value_of(&fuse(driver, OPENDIR, dir, &[0], &[]).unwrap());
+    std::fs::rename(host.path("share/dir"), host.path("outside")).unwrap();
+    for (opcode, node, numbers, names) in [
+        (OPEN, file, &[libc::O_RDWR as u64][..], &[][..]),
+        (LINK, ROOT, &[file], &["back"]),
+        (LOOKUP, dir, &[], &["file"]),
+        (SETATTR, dir, &attributes(FATTR_MODE), &[]),
+    ] {
+        for _ in 0..2 {
+            let answer = fuse(driver, opcode, node, numbers, names);
+            assert_eq!(answer, Err(libc::ESTALE), "{opcode}");
+        }
+    }
+    // Each of the three entries is a `fuse_direntplus` with a short name, and starts with a node.
+    let entries = fuse(driver, READDIRPLUS, dir, &[listing, 0, 4096], &[]).unwrap();
+    let nodes: Vec<_> = entries.chunks(160).map(value_of).collect();
+    assert_eq!(nodes, [0; 3]);
 }
 
 #[test]

@@ -69,6 +69,9 @@ impl SettingsFile {
             if mount.read_only {
                 self.add(Key::ShareReadOnly, &mount.tag);
             }
+            if mount.is_file {
+                self.add(Key::ShareOfFile, &mount.tag);
+            }
         }
     }
 

@@ -76,6 +76,7 @@ crate::calls! {
     check_executable(path: &CStr) = ACCESS [at(path), X_OK];
     chdir(path: &CStr) = CHDIR [at(path)];
     mkdir(path: &CStr) = MKDIR [at(path), 0o755];
+    rmdir(path: &CStr) = RMDIR [at(path)];
     unlink(path: &CStr) = UNLINK [at(path)];
     symlink(target: &CStr, path: &CStr) = SYMLINK [at(target), at(path)];
 }

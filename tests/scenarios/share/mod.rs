@@ -1,5 +1,10 @@
 //! Shared directories, with Linux's virtiofs driver.
 
+mod beside_the_host;
+mod differential;
+mod local;
+mod random_program;
+
 use std::fs;
 use std::path::Path;
 
@@ -7,6 +12,7 @@ use vmm_testkit::net::{random_bytes, sha256};
 use vmm_testkit::{Engine, Process, assets, on_both_engines, output, shell, tempdir};
 
 use crate::linux::check_log_and_power_off;
+use crate::run::Sandbox;
 use crate::vmm;
 
 on_both_engines!(the_host_sees_what_the_guest_did_and_no_more);
@@ -46,6 +52,14 @@ fn the_host_sees_what_the_guest_did_and_no_more(engine: Engine) {
             check_log_and_power_off(guest);
         }
     });
+}
+
+/// BusyBox's shell under `vmm run`, with its errors in its output.
+fn shell_in(sandbox: &Sandbox, flags: &str) -> Process {
+    let run = format!(r#"exec "$vmm" run --rootfs "$root" {flags} -- sh"#);
+    let mut guest = Process::start(&mut sandbox.on_host(&run));
+    guest.ask("exec 2>&1");
+    guest
 }
 
 /// Runs a script with the guest's own tools, umask and time zone.
