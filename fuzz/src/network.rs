@@ -3,19 +3,19 @@
 
 use std::collections::BTreeMap;
 use std::io::{Read, Write};
-use std::net::{Ipv4Addr, Shutdown, TcpListener, TcpStream, UdpSocket};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, Shutdown, TcpListener, TcpStream, UdpSocket};
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use serde_json::json;
-use smoltcp::wire::{IpProtocol, Ipv4Packet, TcpPacket};
+use smoltcp::wire::{IpProtocol, Ipv4Packet, Ipv6Packet, TcpPacket};
 use vmm_firecracker::metadata::{Endpoint, Service, Store};
 use vmm_machine::spec::Interceptor;
-use vmm_rigs::devices::eventually;
 use vmm_rigs::frames::{
-    ACK, FIN, IP_START, Numbers, Ports, RST, SYN, VIRTIO_HEADER_SIZE, arp, datagram, ping, seal,
-    segment, start_network, synchronize,
+    ACK, FIN, IP_START, Numbers, Ports, RST, SYN, VIRTIO_HEADER_SIZE, arp, datagram, discovery,
+    fragment, packet_v6, ping, seal, segment, set_window, start_network, synchronize,
 };
-use vmm_usernet::{Config, GATEWAY, RESOLVER};
+use vmm_usernet::{Config, GATEWAY, GATEWAY_V6, Guest as Fate, RESOLVER, UserNet};
 
 use crate::input::Input;
 use crate::jail::Jail;
@@ -23,13 +23,15 @@ use crate::jail::Jail;
 const OPEN: u16 = 80;
 const FORBIDDEN: u16 = 81;
 const PUBLISHED: u16 = 82;
+/// It is allowed, and nothing listens there.
+const DESERTED: u16 = 83;
 const DNS: u16 = 53;
 /// What the first client of a published port appears to come from.
 const FIRST_GATEWAY_PORT: u16 = 49_152;
 const METADATA: Ipv4Addr = Ipv4Addr::new(169, 254, 7, 7);
 
 /// A DHCP message of some type, with any further options.
-fn dhcp(input: &mut Input, to: Ipv4Addr) -> Vec<u8> {
+fn dhcp(input: &mut Input, to: IpAddr) -> Vec<u8> {
     /// A request, for Ethernet, whose addresses have six bytes.
     const START: [u8; 3] = [1, 1, 6];
     const OTHER_FIELDS: [u8; 233] = [0; _];
@@ -56,6 +58,62 @@ fn dhcp(input: &mut Input, to: Ipv4Addr) -> Vec<u8> {
     datagram(to, ports, &message.concat())
 }
 
+/// One of a few fragments that make up a datagram for the open port, or any other.
+fn some_fragment(input: &mut Input, to: IpAddr) -> Vec<u8> {
+    const PARTS: u64 = 3;
+    const UNIT: usize = 8;
+    let ports = Ports {
+        guest: 7,
+        remote: OPEN,
+    };
+    // Each part is that datagram's header, which is right for the first.
+    let whole = datagram(to, ports, &[0; 2 * UNIT]);
+    let header = &whole[whole.len() - 3 * UNIT..][..UNIT];
+    let index = input.below(PARTS);
+    let offset = input.mostly(index) as u16;
+    let part = header.repeat(input.pick(&[1, 1, 1, 0, 2, 8000]));
+    fragment(to, offset, index + 1 < PARTS, &part)
+}
+
+/// A solicitation or an advertisement, or a packet with a header of options.
+fn only_in_v6(input: &mut Input) -> Vec<u8> {
+    const DISCOVERY_TYPES: [u8; 4] = [133, 134, 135, 136];
+    const HEADERS_OF_OPTIONS: [u8; 2] = [0, 60];
+    if input.flag() {
+        return discovery(input.pick(&DISCOVERY_TYPES), GATEWAY_V6);
+    }
+    packet_v6(GATEWAY_V6, input.pick(&HEADERS_OF_OPTIONS), input.bytes(64))
+}
+
+/// An address that is not a server's. Some lead to the loopback by another way.
+fn stray_address(input: &mut Input) -> IpAddr {
+    let v4 = Ipv4Addr::from_bits(input.mostly(Ipv4Addr::LOCALHOST.to_bits().into()) as u32);
+    let v6 = Ipv6Addr::from_bits(u128::from(input.mostly(0)) << 64 | u128::from(input.mostly(1)));
+    input.pick(&[
+        RESOLVER.into(),
+        Ipv4Addr::BROADCAST.into(),
+        v4.into(),
+        v4.to_ipv6_mapped().into(),
+        v6.into(),
+    ])
+}
+
+/// The TCP segment in an IP packet, if there is one.
+fn segment_in(bytes: &[u8]) -> Option<&[u8]> {
+    let (protocol, payload) = match bytes.first()? >> 4 {
+        4 => {
+            let packet = Ipv4Packet::new_checked(bytes).expect("a packet is malformed");
+            (packet.next_header(), packet.payload())
+        }
+        6 => {
+            let packet = Ipv6Packet::new_checked(bytes).expect("a packet is malformed");
+            (packet.next_header(), packet.payload())
+        }
+        _ => return None,
+    };
+    (protocol == IpProtocol::Tcp).then_some(payload)
+}
+
 #[derive(Default)]
 struct Guest {
     connections: BTreeMap<Ports, Numbers>,
@@ -66,14 +124,10 @@ struct Guest {
 impl Guest {
     /// Takes what follows a frame's Ethernet header.
     fn hear(&mut self, bytes: &[u8]) {
-        let Ok(packet) = Ipv4Packet::new_checked(bytes) else {
+        let Some(segment) = segment_in(bytes) else {
             return;
         };
-        if packet.version() != 4 || packet.next_header() != IpProtocol::Tcp {
-            return;
-        }
-        let segment =
-            TcpPacket::new_checked(packet.payload()).expect("a segment for the guest is malformed");
+        let segment = TcpPacket::new_checked(segment).expect("a segment is malformed");
         let ports = Ports {
             guest: segment.dst_port(),
             remote: segment.src_port(),
@@ -85,10 +139,10 @@ impl Guest {
         }
     }
 
-    fn connect(&mut self, input: &mut Input, to: Ipv4Addr) -> Vec<u8> {
+    fn connect(&mut self, input: &mut Input, to: IpAddr) -> Vec<u8> {
         let ports = Ports {
             guest: 1000 + input.below(64) as u16,
-            remote: input.pick(&[OPEN, OPEN, OPEN, FORBIDDEN, DNS, 0]),
+            remote: input.pick(&[OPEN, OPEN, OPEN, OPEN, FORBIDDEN, DESERTED, DNS, 0]),
         };
         let after_syn = Numbers {
             sequence: 1,
@@ -98,7 +152,7 @@ impl Guest {
         segment(to, ports, Numbers::default(), SYN, &[])
     }
 
-    fn segment(&mut self, input: &mut Input, to: Ipv4Addr, data: &[u8]) -> Vec<u8> {
+    fn segment(&mut self, input: &mut Input, to: IpAddr, data: &[u8]) -> Vec<u8> {
         let which = input.index(self.connections.len().max(1));
         let Some(&ports) = self.connections.keys().nth(which) else {
             return self.connect(input, to);
@@ -115,35 +169,42 @@ impl Guest {
         };
         let length = data.len() as u32 + (flags & (SYN | FIN)).count_ones();
         numbers.sequence = numbers.sequence.wrapping_add(length);
-        segment(to, ports, given, flags, data)
+        let mut frame = segment(to, ports, given, flags, data);
+        if input.one_in(4) {
+            set_window(&mut frame, data.len(), input.pick(&[0, 0, 1]));
+        }
+        frame
     }
 
-    fn frame(&mut self, input: &mut Input, server: Ipv4Addr, data: &[u8]) -> Vec<u8> {
-        let any = Ipv4Addr::from_bits(input.mostly(Ipv4Addr::LOCALHOST.to_bits().into()) as u32);
+    fn frame(&mut self, input: &mut Input, server: IpAddr, data: &[u8]) -> Vec<u8> {
         let to = if input.one_in(8) {
-            input.pick(&[RESOLVER, Ipv4Addr::BROADCAST, any])
+            stray_address(input)
         } else {
             server
         };
-        let mut frame = match input.below(16) {
+        let mut frame = match input.below(20) {
             0..11 => self.segment(input, to, data),
             11 | 12 => {
                 let ports = Ports {
                     guest: input.pick(&[7, 8]),
-                    remote: input.pick(&[OPEN, FORBIDDEN, DNS, FIRST_GATEWAY_PORT]),
+                    remote: input.pick(&[OPEN, FORBIDDEN, DESERTED, DNS, FIRST_GATEWAY_PORT]),
                 };
                 datagram(to, ports, data)
             }
             13 => dhcp(input, to),
             14 => ping(to),
-            _ => arp(to),
+            15..18 => some_fragment(input, to),
+            _ => match to {
+                IpAddr::V4(to) => arp(to),
+                IpAddr::V6(_) => only_in_v6(input),
+            },
         };
         input.damage(&mut frame);
         seal(frame)
     }
 }
 
-/// One port of the host's loopback, in both protocols. Neither socket blocks.
+/// One port of the host, in both protocols and both versions of IP. Neither socket blocks.
 struct Server {
     tcp: TcpListener,
     udp: UdpSocket,
@@ -151,8 +212,8 @@ struct Server {
 
 impl Server {
     fn bind(port: u16) -> Self {
-        let tcp = TcpListener::bind((Ipv4Addr::LOCALHOST, port)).unwrap();
-        let udp = UdpSocket::bind((Ipv4Addr::LOCALHOST, port)).unwrap();
+        let tcp = TcpListener::bind((Ipv6Addr::UNSPECIFIED, port)).unwrap();
+        let udp = UdpSocket::bind((Ipv6Addr::UNSPECIFIED, port)).unwrap();
         tcp.set_nonblocking(true).unwrap();
         udp.set_nonblocking(true).unwrap();
         Self { tcp, udp }
@@ -163,18 +224,30 @@ impl Server {
     }
 }
 
+/// With its peers gone, the network has nothing to wait for.
+fn end(network: &UserNet, calls_guest: bool) {
+    let drain = network.drain();
+    if calls_guest {
+        drain.request(Fate::Running);
+    }
+    drain.request(Fate::Gone);
+    let deadline = Instant::now() + Duration::from_secs(20);
+    assert!(drain.wait(Some(deadline)), "the network does not end");
+}
+
 fn user_net(input: &mut Input) -> bool {
     let open = Server::bind(OPEN);
     let forbidden = Server::bind(FORBIDDEN);
     let published = (Ipv4Addr::LOCALHOST, PUBLISHED);
     let publish = |protocol| format!("{PUBLISHED}:7/{protocol}").parse().unwrap();
+    let allow = |port| ["127.0.0.1", "[::1]"].map(|host| format!("{host}:{port}").parse().unwrap());
     let config = Config {
-        allow: vec![format!("127.0.0.1:{OPEN}").parse().unwrap()],
+        allow: [allow(OPEN), allow(DESERTED)].concat(),
         publish: vec![publish("tcp"), publish("udp")],
-        resolver: open.udp.local_addr().ok(),
+        resolver: Some((Ipv6Addr::LOCALHOST, OPEN).into()),
     };
-    // The last input's network may hold the published ports a moment longer.
-    let (_network, link) = eventually(|| start_network(&config).ok());
+    let (network, link) = start_network(&config).unwrap();
+    let router = input.pick(&[IpAddr::V4(GATEWAY), IpAddr::V6(GATEWAY_V6)]);
     let mut guest = Guest::default();
     let mut streams: Vec<TcpStream> = Vec::new();
     for _ in 0..input.below(48) {
@@ -189,7 +262,7 @@ fn user_net(input: &mut Input) -> bool {
             (22, _) => streams.extend(TcpStream::connect(published)),
             (23, _) => _ = open.udp.send_to(&data, published),
             _ => {
-                let frame = guest.frame(input, GATEWAY, &data);
+                let frame = guest.frame(input, router, &data);
                 link.send(&frame).unwrap();
             }
         }
@@ -210,6 +283,8 @@ fn user_net(input: &mut Input) -> bool {
         }
     }
     assert!(!forbidden.was_reached(), "the guest reached a closed port");
+    drop((streams, open));
+    end(&network, input.flag());
     !guest.heard.is_empty()
 }
 
@@ -255,7 +330,7 @@ fn metadata(input: &mut Input) -> bool {
     let mut guest = Guest::default();
     for _ in 0..input.below(64) {
         let request = metadata_request(input, &guest.heard);
-        let frame = guest.frame(input, METADATA, &request);
+        let frame = guest.frame(input, METADATA.into(), &request);
         if let Some(frame) = frame.get(VIRTIO_HEADER_SIZE..)
             && endpoint.wants(frame)
         {

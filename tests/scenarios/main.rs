@@ -17,6 +17,7 @@ mod images;
 mod linux;
 mod machine;
 mod root_disk;
+mod router;
 mod run;
 mod share;
 mod snapshot;

@@ -11,7 +11,7 @@ use crate::vmm;
 
 on_both_engines!(the_guest_reaches_what_is_allowed_and_nothing_else);
 
-const PRIVATE: &str = "192.168.5.1";
+pub const PRIVATE: &str = "192.168.5.1";
 /// An address of the host's own that is in no private range.
 const OWN: &str = "203.0.113.7";
 
@@ -44,7 +44,7 @@ fn answer(question: &[u8]) -> Vec<u8> {
     answer
 }
 
-fn serve_names() {
+pub fn serve_names() {
     let socket = UdpSocket::bind("127.0.0.1:53").unwrap();
     std::thread::spawn(move || {
         let mut buffer = [0; 512];

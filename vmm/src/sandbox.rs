@@ -172,7 +172,7 @@ impl Child {
 
     /// Waits for its end. As with pipes, it cannot end while much of its output is unread.
     pub fn wait(&mut self) -> Result<ExitStatus, Error> {
-        let status = self.process.wait().map_err(Error::of)?;
+        let status = self.process.wait_for_delivery().map_err(Error::of)?;
         Ok(ExitStatus::of(status))
     }
 }

@@ -10,9 +10,9 @@ use crate::error::{Error, Result};
 use crate::host::run;
 
 pub const TESTS: &str = "attr busybox-static bzip2 cpio curl docker-registry dosfstools e2fsprogs \
-    erofs-utils fakeroot fdisk gdb git iproute2 kmod libcap2-bin lz4 mmdebstrap mtools nasm openssl \
-    python3 python3-pip qemu-system-x86 seabios shellcheck skopeo strace syslinux tmux uidmap umoci \
-    xz-utils zstd";
+    erofs-utils fakeroot fdisk gdb git iproute2 iptables kmod libcap2-bin lz4 mmdebstrap mtools \
+    nasm openssl python3 python3-pip qemu-system-x86 seabios shellcheck skopeo strace syslinux \
+    tmux uidmap umoci xz-utils zstd";
 /// What builds the small guest kernel.
 pub const KERNEL: &str = "bc bison flex gcc libelf-dev lz4 make xz-utils";
 

@@ -10,15 +10,16 @@ pub struct Config {
     pub allow: Vec<Allow>,
     /// The host's ports that lead to the guest.
     pub publish: Vec<Publish>,
-    /// The name server to use, in place of the first in the host's `/etc/resolv.conf`.
+    /// The name server to use, in place of those in the host's `/etc/resolv.conf`.
     pub resolver: Option<SocketAddr>,
 }
 
-/// A range of addresses, at one port or at all. It is written `ADDRESS[/PREFIX][:PORT]`.
+/// A range of addresses, at one port or at all. It is written `ADDRESS[/PREFIX][:PORT]`. An IPv6
+/// address that a port follows directly stands in brackets.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Allow {
     /// An address in the range.
-    pub network: Ipv4Addr,
+    pub network: IpAddr,
     /// How many leading bits the range's addresses have in common.
     pub prefix: u8,
     /// The port, unless all are meant.
@@ -28,39 +29,57 @@ pub struct Allow {
 /// A text is not an [`Allow`].
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
 #[error(
-    "write an IPv4 address or range with an optional port, such as 127.0.0.1:8080 or \
-     192.168.0.0/16"
+    "write an IPv4 address or range, or one of IPv6, with an optional port, such as \
+     127.0.0.1:8080, 192.168.0.0/16, [::1]:8080 or fd00::/8"
 )]
 pub struct ParseAllowError;
 
-/// The prefix of a range that is one address.
-pub const SINGLE_ADDRESS: u8 = 32;
+/// The prefix of the range that is `address` alone.
+pub fn full_prefix(address: IpAddr) -> u8 {
+    match address {
+        IpAddr::V4(_) => 32,
+        IpAddr::V6(_) => 128,
+    }
+}
 
 fn parse_port(text: &str) -> Option<u16> {
     text.parse().ok().filter(|&port| port != 0)
+}
+
+/// Reads an address, which may be in brackets if it is of IPv6.
+fn parse_address(text: &str) -> Option<IpAddr> {
+    match text.strip_prefix('[') {
+        Some(rest) => rest.strip_suffix(']')?.parse().ok().map(IpAddr::V6),
+        None => text.parse().ok(),
+    }
+}
+
+/// Reads `ADDRESS[/PREFIX]`.
+fn parse_range(text: &str) -> Option<Allow> {
+    let (network, prefix) = match text.split_once('/') {
+        Some((network, prefix)) => (network, Some(prefix.parse().ok()?)),
+        None => (text, None),
+    };
+    let network = parse_address(network)?;
+    let prefix = prefix.unwrap_or(full_prefix(network));
+    (prefix <= full_prefix(network)).then_some(Allow {
+        network,
+        prefix,
+        port: None,
+    })
 }
 
 impl FromStr for Allow {
     type Err = ParseAllowError;
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
-        let (range, port) = match text.split_once(':') {
-            Some((range, port)) => (range, Some(parse_port(port).ok_or(ParseAllowError)?)),
-            None => (text, None),
-        };
-        let (network, prefix) = match range.split_once('/') {
-            Some((network, prefix)) => (network, prefix.parse().map_err(|_| ParseAllowError)?),
-            None => (range, SINGLE_ADDRESS),
-        };
-        if prefix > SINGLE_ADDRESS {
-            return Err(ParseAllowError);
+        if let Some(rule) = parse_range(text) {
+            return Ok(rule);
         }
-        let network = network.parse().map_err(|_| ParseAllowError)?;
-        Ok(Self {
-            network,
-            prefix,
-            port,
-        })
+        let (range, port) = text.rsplit_once(':').ok_or(ParseAllowError)?;
+        let mut rule = parse_range(range).ok_or(ParseAllowError)?;
+        rule.port = Some(parse_port(port).ok_or(ParseAllowError)?);
+        Ok(rule)
     }
 }
 

@@ -1,38 +1,59 @@
-//! A guest's IPv4 network made of the host's ordinary sockets, without privileges.
+//! A guest's network made of the host's ordinary sockets, without privileges. To the guest it is a
+//! router with NAT, for IPv4 and IPv6.
 //!
 //! One thread ends the guest's TCP connections in `smoltcp` and relays their bytes, relays UDP
-//! datagrams, and answers ARP and DHCP itself. It talks to a network device through a datagram
-//! socket, one frame at a time.
+//! datagrams, pings and ICMP errors, and answers ARP, neighbour discovery and DHCP itself. It talks
+//! to a network device through a datagram socket, one frame at a time.
 
 mod addresses;
+mod agenda;
 mod config;
+mod datagram;
+mod dhcp;
+mod drain;
 mod error;
 mod flow;
+mod host;
+mod icmp;
+mod ip;
 mod link;
-mod local;
+mod neighbours;
 mod policy;
+mod reassembly;
+mod resolver;
+mod router;
 mod sockets;
-mod stack;
 mod tcp;
+mod thread;
 mod udp;
 
 use std::os::unix::net::{UnixDatagram, UnixStream};
 
-pub use addresses::{GATEWAY, GUEST, GUEST_MAC, MTU, NETMASK, RESOLVER};
+pub use addresses::{
+    GATEWAY, GATEWAY_V6, GUEST, GUEST_MAC, GUEST_V6, MTU, NETMASK, PREFIX_V6, RESOLVER,
+};
 pub use config::{Allow, Config, ParseAllowError, ParsePublishError, Protocol, Publish};
+pub use drain::{Drain, Guest};
 pub use error::Error;
 pub use policy::Policy;
+pub use resolver::Resolver;
 pub use sockets::Sockets;
 use vmm_confine::{Confinement, Role};
 
-/// A running network. Dropping it ends the thread and every connection.
+/// A running network. Dropping it tells its thread that the guest has gone.
 pub struct UserNet {
-    _lifeline: UnixStream,
+    drain: Drain,
+}
+
+impl Drop for UserNet {
+    fn drop(&mut self) {
+        self.drain.request(Guest::Gone);
+    }
 }
 
 impl UserNet {
     /// Opens the host's side of a network: it binds the published ports, and finds the host's name
-    /// server.
+    /// servers.
     pub fn open(config: &Config) -> Result<Sockets, Error> {
         Sockets::open(config)
     }
@@ -48,11 +69,18 @@ impl UserNet {
             libc::SYS_getsockopt,
             libc::SYS_setsockopt,
         ];
+        #[allow(clippy::cast_possible_truncation, reason = "the number is small")]
+        const UNACKNOWLEDGED_BYTES: libc::c_int = libc::TIOCOUTQ as libc::c_int;
         Role::worker()
             .allow(SOCKET_CALLS)
             .allow_if(libc::SYS_socket, 0, libc::AF_INET)
-            // The host's name server may have an IPv6 address.
             .allow_if(libc::SYS_socket, 0, libc::AF_INET6)
+            .allow_if(libc::SYS_ioctl, 1, UNACKNOWLEDGED_BYTES)
+    }
+
+    /// The way to wait for the guest's last bytes.
+    pub fn drain(&self) -> Drain {
+        self.drain.clone()
     }
 
     /// Starts the network, and returns the device's end too. Each datagram there is a virtio header
@@ -67,15 +95,15 @@ impl UserNet {
             socket2::SockRef::from(socket).set_send_buffer_size(LINK_BUFFER_SIZE)?;
         }
         let (lifeline, watched) = UnixStream::pair()?;
-        let stack = stack::Stack::new(sockets, ours)?;
+        let router = router::Router::new(sockets, ours)?;
         let confinement = confinement.clone();
         let thread = std::thread::Builder::new().name("user net".into());
         thread.spawn(move || {
             confinement.enter(&Self::role());
-            stack.run(&watched);
+            thread::Thread::new(router, &watched).run();
         })?;
         let network = Self {
-            _lifeline: lifeline,
+            drain: Drain::new(lifeline),
         };
         Ok((network, theirs))
     }

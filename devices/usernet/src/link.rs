@@ -2,34 +2,33 @@
 
 use std::collections::VecDeque;
 use std::io::ErrorKind;
-use std::net::{Ipv4Addr, SocketAddrV4};
 use std::os::unix::net::UnixDatagram;
 
-use smoltcp::phy::{self, Checksum, ChecksumCapabilities, DeviceCapabilities, Medium};
-use smoltcp::time::Instant;
 use smoltcp::wire::{
-    ETHERNET_HEADER_LEN, EthernetAddress, EthernetFrame, EthernetProtocol, IPV4_HEADER_LEN,
-    IpProtocol, Ipv4Packet, Ipv4Repr, UDP_HEADER_LEN, UdpPacket, UdpRepr,
+    ETHERNET_HEADER_LEN, EthernetAddress, EthernetFrame, EthernetProtocol, IpVersion,
 };
 
 use crate::addresses::{GUEST_MAC, MTU};
+use crate::ip::{FRAGMENT_UNIT, Fragment, Header, Packet};
 
 pub const VIRTIO_HEADER_LEN: usize = 12;
+const HEADERS_LEN: usize = VIRTIO_HEADER_LEN + ETHERNET_HEADER_LEN;
 pub const OWN_MAC: EthernetAddress = EthernetAddress([0x06, 0, 10, 0, 2, 2]);
 /// The flag of virtio's header that spares the guest a check of the checksums.
 const DATA_VALID: u8 = 2;
-/// While this many frames wait for the guest, TCP sends no more and other frames are dropped.
-const MAX_QUEUED: usize = 32;
-
-const HOP_LIMIT: u8 = 64;
+/// While this many frames wait for the guest, the host's sockets wait too.
+const BUSY: usize = 32;
+/// Answers to the guest's own frames cannot wait, and are dropped beyond this many.
+const FULL: usize = 256;
 
 pub struct Link {
     pub socket: UnixDatagram,
     /// The sender of the last frame.
     pub peer: EthernetAddress,
-    /// The packet that TCP's stack is to read next.
-    pub incoming: Option<Vec<u8>>,
     queued: VecDeque<Vec<u8>>,
+    /// The identification of the last packet that was sent in fragments.
+    identification: u32,
+    is_unplugged: bool,
 }
 
 impl Link {
@@ -37,17 +36,28 @@ impl Link {
         Self {
             socket,
             peer: EthernetAddress(GUEST_MAC),
-            incoming: None,
             queued: VecDeque::new(),
+            identification: 0,
+            is_unplugged: false,
         }
     }
 
     pub fn has_room(&self) -> bool {
-        self.queued.len() < MAX_QUEUED
+        self.queued.len() < BUSY
     }
 
     pub fn has_queued(&self) -> bool {
         !self.queued.is_empty()
+    }
+
+    /// Drops all frames from now on, for a guest that will take no more.
+    pub fn unplug(&mut self) {
+        self.queued.clear();
+        self.is_unplugged = true;
+    }
+
+    pub fn is_unplugged(&self) -> bool {
+        self.is_unplugged
     }
 
     pub fn flush(&mut self) {
@@ -61,108 +71,70 @@ impl Link {
         }
     }
 
-    /// Sends a frame whose payload of `size` bytes `fill` writes.
-    pub fn send<R>(
-        &mut self,
-        protocol: EthernetProtocol,
-        size: usize,
-        fill: impl FnOnce(&mut [u8]) -> R,
-    ) -> R {
-        let mut bytes = vec![0; VIRTIO_HEADER_LEN + ETHERNET_HEADER_LEN + size];
+    /// Sends a frame, which has room for its headers at its start.
+    fn send_frame(&mut self, protocol: EthernetProtocol, mut bytes: Vec<u8>) {
         bytes[0] = DATA_VALID;
         let mut frame = EthernetFrame::new_unchecked(&mut bytes[VIRTIO_HEADER_LEN..]);
         frame.set_dst_addr(self.peer);
         frame.set_src_addr(OWN_MAC);
         frame.set_ethertype(protocol);
-        let result = fill(frame.payload_mut());
-        if self.has_room() {
+        if self.queued.len() < FULL && !self.is_unplugged {
             self.queued.push_back(bytes);
             self.flush();
         }
+    }
+
+    pub fn send_arp(&mut self, packet: &[u8]) {
+        let bytes = [&[0; HEADERS_LEN], packet].concat();
+        self.send_frame(EthernetProtocol::Arp, bytes);
+    }
+
+    /// Sends an IP packet of `size` bytes, which `fill` writes.
+    pub fn send_filled<R>(&mut self, size: usize, fill: impl FnOnce(&mut [u8]) -> R) -> R {
+        let mut bytes = vec![0; HEADERS_LEN + size];
+        let result = fill(&mut bytes[HEADERS_LEN..]);
+        self.send_ip_frame(bytes);
         result
     }
 
-    /// Sends an IP packet, unless it would exceed the MTU.
-    pub fn send_ip(
-        &mut self,
-        src_addr: Ipv4Addr,
-        dst_addr: Ipv4Addr,
-        next_header: IpProtocol,
-        payload_len: usize,
-        fill: impl FnOnce(&mut [u8]),
-    ) {
-        let size = IPV4_HEADER_LEN + payload_len;
-        if size > MTU.into() {
+    fn send_ip_frame(&mut self, bytes: Vec<u8>) {
+        let protocol = match IpVersion::of_packet(&bytes[HEADERS_LEN..]) {
+            Ok(IpVersion::Ipv6) => EthernetProtocol::Ipv6,
+            _ => EthernetProtocol::Ipv4,
+        };
+        self.send_frame(protocol, bytes);
+    }
+
+    /// Sends an IP packet, in fragments if it exceeds the MTU.
+    pub fn send_ip(&mut self, header: Header, payload: &[u8]) {
+        let mtu = usize::from(MTU);
+        if header.size() + payload.len() <= mtu {
+            return self.send_packet(Packet::whole(header, payload));
+        }
+        // A datagram of IPv6 can be too long for the IPv4 address that stands for its sender.
+        if header.destination.is_ipv4() && header.size() + payload.len() > u16::MAX.into() {
             return;
         }
-        let header = Ipv4Repr {
-            src_addr,
-            dst_addr,
-            next_header,
-            payload_len,
-            hop_limit: HOP_LIMIT,
-        };
-        self.send(EthernetProtocol::Ipv4, size, |bytes| {
-            let mut packet = Ipv4Packet::new_unchecked(bytes);
-            header.emit(&mut packet, &ChecksumCapabilities::default());
-            fill(packet.payload_mut());
-        });
+        self.identification = self.identification.wrapping_add(1);
+        let step = (mtu - header.size_in_fragment()) / FRAGMENT_UNIT * FRAGMENT_UNIT;
+        for (index, part) in payload.chunks(step).enumerate() {
+            let offset = index * step;
+            let fragment = Fragment {
+                identification: self.identification,
+                offset,
+                is_last: offset + part.len() == payload.len(),
+            };
+            self.send_packet(Packet {
+                header,
+                fragment: Some(fragment),
+                payload: part,
+            });
+        }
     }
 
-    pub fn send_udp(&mut self, from: SocketAddrV4, to: SocketAddrV4, data: &[u8]) {
-        let header = UdpRepr {
-            src_port: from.port(),
-            dst_port: to.port(),
-        };
-        let source = *from.ip();
-        let destination = *to.ip();
-        let size = UDP_HEADER_LEN + data.len();
-        self.send_ip(source, destination, IpProtocol::Udp, size, |bytes| {
-            header.emit(
-                &mut UdpPacket::new_unchecked(bytes),
-                &source.into(),
-                &destination.into(),
-                data.len(),
-                |payload| payload.copy_from_slice(data),
-                &ChecksumCapabilities::default(),
-            );
-        });
-    }
-}
-
-pub struct Packet(Vec<u8>);
-
-impl phy::RxToken for Packet {
-    fn consume<R, F: FnOnce(&[u8]) -> R>(self, read: F) -> R {
-        read(&self.0)
-    }
-}
-
-impl phy::TxToken for &mut Link {
-    fn consume<R, F: FnOnce(&mut [u8]) -> R>(self, size: usize, fill: F) -> R {
-        self.send(EthernetProtocol::Ipv4, size, fill)
-    }
-}
-
-impl phy::Device for Link {
-    type RxToken<'a> = Packet;
-    type TxToken<'a> = &'a mut Self;
-
-    fn receive(&mut self, _: Instant) -> Option<(Packet, &mut Self)> {
-        let packet = self.incoming.take()?;
-        Some((Packet(packet), self))
-    }
-
-    fn transmit(&mut self, _: Instant) -> Option<&mut Self> {
-        self.has_room().then_some(self)
-    }
-
-    fn capabilities(&self) -> DeviceCapabilities {
-        let mut capabilities = DeviceCapabilities::default();
-        capabilities.medium = Medium::Ip;
-        capabilities.max_transmission_unit = MTU.into();
-        // The guest leaves its checksums to us, and nothing on this link corrupts a byte.
-        capabilities.checksum.tcp = Checksum::Tx;
-        capabilities
+    fn send_packet(&mut self, packet: Packet) {
+        let mut bytes = vec![0; HEADERS_LEN];
+        packet.emit(&mut bytes);
+        self.send_ip_frame(bytes);
     }
 }

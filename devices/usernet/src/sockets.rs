@@ -1,14 +1,17 @@
 //! The host's side of a network, which is opened before its thread starts.
 
-use std::net::{IpAddr, SocketAddr, TcpListener, UdpSocket};
-use std::sync::Arc;
+use std::io;
+use std::net::{SocketAddr, TcpListener};
+
+use socket2::SockRef;
 
 use crate::config::{Config, Protocol};
+use crate::datagram::DatagramSocket;
 use crate::error::Error;
-use crate::policy::{DNS_PORT, Policy};
+use crate::policy::Policy;
+use crate::resolver::Resolver;
 
 /// A socket of the host that leads to a port of the guest.
-#[derive(Clone)]
 pub struct Published<S> {
     pub socket: S,
     pub guest_port: u16,
@@ -17,20 +20,16 @@ pub struct Published<S> {
 /// What a network needs of the host, ready for [`UserNet::start`](crate::UserNet::start).
 pub struct Sockets {
     pub(crate) tcp: Vec<Published<TcpListener>>,
-    pub(crate) udp: Vec<Published<Arc<UdpSocket>>>,
+    pub(crate) udp: Vec<Published<DatagramSocket>>,
     pub(crate) policy: Policy,
 }
 
-/// The address on a line of `resolv.conf`, if the line names a server.
-fn name_server(line: &str) -> Option<IpAddr> {
-    let mut words = line.strip_prefix("nameserver")?.split_whitespace();
-    words.next()?.parse().ok()
-}
-
-fn host_resolver() -> Option<SocketAddr> {
-    let text = std::fs::read_to_string("/etc/resolv.conf").ok()?;
-    let address = text.lines().find_map(name_server)?;
-    Some(SocketAddr::new(address, DNS_PORT))
+fn listen(address: SocketAddr) -> io::Result<TcpListener> {
+    let listener = TcpListener::bind(address)?;
+    // The host cuts this down to its longest queue.
+    SockRef::from(&listener).listen(i32::MAX)?;
+    listener.set_nonblocking(true)?;
+    Ok(listener)
 }
 
 impl Sockets {
@@ -42,21 +41,24 @@ impl Sockets {
             let guest_port = rule.guest_port;
             match rule.protocol {
                 Protocol::Tcp => {
-                    let socket = TcpListener::bind(rule.host).map_err(refused)?;
-                    socket.set_nonblocking(true)?;
+                    let socket = listen(rule.host).map_err(refused)?;
                     tcp.push(Published { socket, guest_port });
                 }
                 Protocol::Udp => {
-                    let socket = Arc::new(UdpSocket::bind(rule.host).map_err(refused)?);
-                    socket.set_nonblocking(true)?;
+                    let socket = DatagramSocket::bind(rule.host).map_err(refused)?;
                     udp.push(Published { socket, guest_port });
                 }
             }
         }
         let policy = Policy {
             allow: config.allow.clone(),
-            resolver: config.resolver.or_else(host_resolver),
+            resolver: Resolver::of_host(config),
         };
         Ok(Self { tcp, udp, policy })
+    }
+
+    /// How the guest is to resolve names.
+    pub fn resolver(&self) -> &Resolver {
+        &self.policy.resolver
     }
 }

@@ -1,7 +1,7 @@
 //! The steps that all of a machine's devices take together: [`DeviceResources`] are open,
 //! [`Models`] are built from them, and a [`Board`] has those attached.
 
-use std::any::TypeId;
+use std::any::{Any, TypeId};
 use std::collections::BTreeMap;
 use std::io;
 use std::sync::Arc;
@@ -128,7 +128,7 @@ struct Label {
 pub struct Models {
     models: Vec<(Label, Box<dyn AnyModel>)>,
     memory: DeviceMemory,
-    companions: Vec<Box<dyn Send>>,
+    companions: Vec<Box<dyn Any + Send>>,
 }
 
 impl Models {
@@ -147,7 +147,7 @@ impl Models {
         Ok(Board {
             devices,
             bus,
-            _companions: self.companions,
+            companions: self.companions,
         })
     }
 }
@@ -156,7 +156,7 @@ impl Models {
 pub struct Board {
     devices: Vec<(Label, Handle)>,
     bus: VirtioBus,
-    _companions: Vec<Box<dyn Send>>,
+    companions: Vec<Box<dyn Any + Send>>,
 }
 
 /// One device's totals so far.
@@ -190,6 +190,12 @@ impl Board {
         let key = Key::new::<K>(index);
         let (_, handle) = self.devices.iter().find(|(label, _)| label.key == key)?;
         handle.typed.clone().downcast().ok()
+    }
+
+    /// The first `T` that a device has started beside its model.
+    pub fn companion<T: Any>(&self) -> Option<&T> {
+        let mut companions = self.companions.iter();
+        companions.find_map(|companion| companion.downcast_ref())
     }
 
     /// Commits what the guest has written to its disks and its pmem.

@@ -7,6 +7,7 @@
 
 mod console;
 mod init;
+mod ipv6;
 mod locate;
 mod root;
 pub mod runtime;

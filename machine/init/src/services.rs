@@ -2,6 +2,7 @@
 
 use core::ffi::CStr;
 
+use crate::ipv6;
 use crate::settings::{Key, Settings};
 use crate::shares;
 use crate::sys::{self, EINVAL, InterfaceRequest, MS_BIND, Route, SocketAddress, say};
@@ -17,8 +18,14 @@ pub struct Incomplete;
 
 /// Sets up all that it can. `/dev` must be mounted.
 pub fn start(settings: Settings) -> Result<(), Incomplete> {
+    start_with_resolver(settings, settings.get(Key::Resolver).unwrap_or(c""))
+}
+
+/// The same with another text for `/etc/resolv.conf`, since the host's may have changed after the
+/// boot.
+pub fn start_with_resolver(settings: Settings, resolver: &CStr) -> Result<(), Incomplete> {
     let mut outcome = Ok(());
-    if settings.has(Key::Address) && configure_network(settings).is_err() {
+    if settings.has(Key::Address) && configure_network(settings, resolver).is_err() {
         outcome = Err(Incomplete);
         say(&[
             c"cannot set the network up; ",
@@ -53,7 +60,7 @@ pub(crate) fn raise(name: &[u8]) -> sys::Result {
     raised.map(drop)
 }
 
-fn configure_network(settings: Settings) -> sys::Result {
+fn configure_network(settings: Settings, resolver: &CStr) -> sys::Result {
     let address = |key: Key| settings.parse(key).map(SocketAddress::new).ok_or(EINVAL);
     let name = settings.get(Key::Interface).ok_or(EINVAL)?.to_bytes();
     let socket = sys::udp_socket()?;
@@ -61,10 +68,11 @@ fn configure_network(settings: Settings) -> sys::Result {
     sys::set_interface_netmask(socket, &InterfaceRequest::new(name, address(Key::Netmask)?))?;
     raise(name)?;
     sys::add_route(socket, &Route::default_via(address(Key::Gateway)?))?;
+    // A kernel may have no IPv6.
+    _ = ipv6::configure(socket, name, settings);
     sys::close(socket)?;
 
     // A root disk keeps its own file: ours is laid over it, unless it has none to cover.
-    let resolver = settings.get(Key::Resolver).unwrap_or(c"");
     if cover_resolver_file(resolver).is_err() {
         _ = write_resolver_file(RESOLVER_FILE, resolver);
     }
@@ -78,5 +86,5 @@ fn cover_resolver_file(resolver: &CStr) -> sys::Result {
 }
 
 fn write_resolver_file(path: &CStr, resolver: &CStr) -> sys::Result {
-    sys::write_new_file(path, &[b"nameserver ", resolver.to_bytes(), b"\n"])
+    sys::write_new_file(path, &[resolver.to_bytes()])
 }

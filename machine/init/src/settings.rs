@@ -32,7 +32,7 @@ pub enum Key {
     Rows = b'h',
     /// The terminal's width, in decimal.
     Columns = b'w',
-    /// The network interface to set up. The next four go with it, in dotted decimal.
+    /// The network interface to set up. The next seven go with it.
     Interface = b'I',
     /// Its address.
     Address = b'A',
@@ -40,7 +40,13 @@ pub enum Key {
     Netmask = b'N',
     /// The default router.
     Gateway = b'G',
-    /// The name server.
+    /// Its IPv6 address.
+    AddressV6 = b'6',
+    /// The length of that network's prefix, in decimal.
+    PrefixV6 = b'P',
+    /// The default router for IPv6.
+    GatewayV6 = b'g',
+    /// The text of `/etc/resolv.conf`.
     Resolver = b'D',
     /// The tag of a shared directory.
     ShareTag = b's',

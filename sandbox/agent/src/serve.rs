@@ -126,7 +126,8 @@ fn run(
         return Ok(FAILED);
     }
     etc::furnish(boot_settings);
-    if services::start(boot_settings).is_err() {
+    let resolver = request.get(Key::Resolver).unwrap_or(c"");
+    if services::start_with_resolver(boot_settings, resolver).is_err() {
         return Ok(FAILED);
     }
     shares::hand_to_user(boot_settings, request);

@@ -51,6 +51,8 @@ pub enum Key {
     RootType = b't',
     /// The root's mount options.
     RootOptions = b'o',
+    /// The text of `/etc/resolv.conf`, if there is a user-mode network.
+    Resolver = b'D',
     /// 64 random hexadecimal digits.
     Seed = b'x',
     /// The nanoseconds since 1970, in decimal.

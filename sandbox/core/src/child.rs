@@ -10,6 +10,7 @@ use std::time::Instant;
 use rustix::net::SendFlags;
 use vmm_agent::wire::{Event, WaitStatus};
 use vmm_host::HostError;
+use vmm_virtio::user_net::spec::Guest;
 
 use crate::error::Error;
 use crate::spec::WindowSize;
@@ -125,6 +126,23 @@ impl Process {
         }
     }
 
+    /// Waits for its end, and then until what it has sent over the user-mode network has left the
+    /// machine.
+    pub fn wait_for_delivery(&mut self) -> Result<ExitStatus, Error> {
+        let status = self.wait()?;
+        let supervisor = self.supervisor.as_mut();
+        let Some(network) = supervisor.and_then(|supervisor| supervisor.network.take()) else {
+            return Ok(status);
+        };
+        network.request(Guest::Running);
+        let is_in_time = network.wait(self.deadline);
+        if is_in_time {
+            return Ok(status);
+        }
+        self.status = Some(ExitStatus::TimedOut);
+        Ok(ExitStatus::TimedOut)
+    }
+
     /// Ends the machine, unless its time has run out or it has failed before.
     pub fn stop(&mut self) -> Result<Ending, Error> {
         match &mut self.supervisor {
@@ -176,7 +194,7 @@ impl Child {
             }
             let stdout = collect(&self.stdout);
             let stderr = errors.join().unwrap_or_default();
-            let status = self.process.wait();
+            let status = self.process.wait_for_delivery();
             // A command need not read its input, and the feeder would wait for that.
             _ = self.stdin.shutdown(Shutdown::Both);
             Ok(Output {

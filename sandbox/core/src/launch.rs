@@ -36,7 +36,10 @@ impl Launch {
 
         let cache = cache::open()?;
         let root = RootDisk::open(&spec.root, &cache, spec.shows_progress)?;
-        let request = Request::new(&spec.command, &root.settings, root.filesystem)?;
+        let mut request = Request::new(&spec.command, &root.settings, root.filesystem)?;
+        if let Some(network) = &machine.devices.user_net {
+            request.add_resolver(network)?;
+        }
         let template = Template::get(machine, &root, &cache, confinement, spec.shows_progress)?;
         Ok(Self {
             template,

@@ -9,6 +9,8 @@ use rustix::rand::{GetRandomFlags, getrandom};
 use vmm_agent::wire::{HOST_NAME, Key};
 use vmm_host::{Filesystem, HostError};
 use vmm_image::Settings;
+use vmm_machine::spec::UserNetSpec;
+use vmm_virtio::user_net::spec::Resolver;
 
 use crate::error::Error;
 use crate::spec::CommandSpec;
@@ -50,6 +52,11 @@ impl Request {
         request.add(Key::RootType, filesystem.name())?;
         request.add(Key::RootOptions, options)?;
         Ok(request)
+    }
+
+    /// Adds how the host resolves names now, which need not be as when the template was booted.
+    pub(crate) fn add_resolver(&mut self, network: &UserNetSpec) -> Result<(), Error> {
+        self.add(Key::Resolver, Resolver::of_host(network).guest_file())
     }
 
     /// The request on the wire, with a fresh seed and the present time.

@@ -13,6 +13,7 @@ use vmm_agent::wire;
 use vmm_host::HostError;
 use vmm_machine::Machine;
 use vmm_machine::spec::VsockSpec;
+use vmm_virtio::user_net::spec::Drain;
 
 use crate::error::Error;
 use crate::template::{Instance, Template};
@@ -72,6 +73,8 @@ pub struct Supervisor {
     /// Shutting this down ends the machine.
     stop_sender: UnixStream,
     thread: Option<JoinHandle<Result<Ending, Error>>>,
+    /// The machine's user-mode network, if it has one.
+    pub network: Option<Drain>,
 }
 
 impl Supervisor {
@@ -100,12 +103,14 @@ impl Supervisor {
         let mut supervisor = Self {
             stop_sender,
             thread: Some(thread),
+            network: None,
         };
-        let Ok(connections) = connected.recv() else {
+        let Ok((connections, network)) = connected.recv() else {
             // The thread has ended, and knows why.
             supervisor.join()?;
             return Err(Error::NotStarted);
         };
+        supervisor.network = network;
         Ok((supervisor, connections))
     }
 
@@ -135,7 +140,7 @@ fn supervise(
     mut instance: Instance,
     stop_receiver: &UnixStream,
     deadline: Option<Instant>,
-    connected: &Sender<Connections>,
+    connected: &Sender<(Connections, Option<Drain>)>,
 ) -> Result<Ending, Error> {
     let failed = || HostError::of("connect to the guest");
     let connections = Connections::open(&instance.machine).map_err(failed())?;
@@ -145,7 +150,7 @@ fn supervise(
     instance.machine.wake_on(stop_receiver);
     instance.machine.confine_this_thread();
     instance.machine.resume()?;
-    _ = connected.send(connections);
+    _ = connected.send((connections, instance.machine.network_drain()));
 
     let ending = wait(&mut instance, stop_receiver, deadline);
     own_copies.shut_down();

@@ -1,12 +1,12 @@
 //! A guest's Ethernet frames, each after a virtio header, and a user-mode network to send them to.
 
-use std::net::Ipv4Addr;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::os::unix::net::UnixDatagram;
 use std::time::Duration;
 
 use smoltcp::wire::Ipv4Packet;
 use vmm_confine::Confinement;
-use vmm_usernet::{Config, Error, GUEST, GUEST_MAC, UserNet};
+use vmm_usernet::{Config, Error, GUEST, GUEST_MAC, GUEST_V6, UserNet};
 use zerocopy::network_endian::{U16, U32};
 use zerocopy::{Immutable, IntoBytes};
 
@@ -26,9 +26,12 @@ pub const ACK: u8 = 0x10;
 
 const IPV4: u16 = 0x0800;
 const ARP: u16 = 0x0806;
+const IPV6: u16 = 0x86dd;
 const ICMP: u8 = 1;
 const TCP: u8 = 6;
 const UDP: u8 = 17;
+const FRAGMENT: u8 = 44;
+const ICMP_V6: u8 = 58;
 
 #[derive(IntoBytes, Immutable)]
 #[repr(C)]
@@ -67,6 +70,28 @@ struct IpHeader {
     checksum: U16,
     source: [u8; 4],
     destination: [u8; 4],
+}
+
+/// RFC 8200, 3.
+#[derive(IntoBytes, Immutable)]
+#[repr(C)]
+struct Ipv6Header {
+    version_class_and_flow: U32,
+    payload_length: U16,
+    next_header: u8,
+    hop_limit: u8,
+    source: [u8; 16],
+    destination: [u8; 16],
+}
+
+/// RFC 8200, 4.5.
+#[derive(Default, IntoBytes, Immutable)]
+#[repr(C)]
+struct FragmentHeader {
+    next_header: u8,
+    reserved: u8,
+    offset_and_flags: U16,
+    identification: U32,
 }
 
 /// RFC 768.
@@ -126,11 +151,12 @@ fn frame(ethertype: u16, payload: &[u8]) -> Vec<u8> {
     [&[0; VIRTIO_HEADER_SIZE], header.as_bytes(), payload].concat()
 }
 
-/// An IP packet, which [`seal`] completes.
-fn packet(to: Ipv4Addr, protocol: u8, payload: &[u8]) -> Vec<u8> {
+/// An IPv4 packet, which [`seal`] completes. `fragment` is the field of flags and offset.
+fn packet_v4(to: Ipv4Addr, protocol: u8, fragment: u16, payload: &[u8]) -> Vec<u8> {
     let header = IpHeader {
         version_and_length: 0x45,
         total_length: length_field(size_of::<IpHeader>() + payload.len()),
+        fragment: fragment.into(),
         time_to_live: 64,
         protocol,
         source: GUEST.octets(),
@@ -140,15 +166,59 @@ fn packet(to: Ipv4Addr, protocol: u8, payload: &[u8]) -> Vec<u8> {
     frame(IPV4, &[header.as_bytes(), payload].concat())
 }
 
-/// An echo request without data.
-pub fn ping(to: Ipv4Addr) -> Vec<u8> {
-    /// The type, a code of zero, the checksum, and an identifier and a sequence number of zero.
-    const ECHO_REQUEST: [u8; 8] = [8, 0, 0xf7, 0xff, 0, 0, 0, 0];
-    packet(to, ICMP, &ECHO_REQUEST)
+/// An IPv6 packet.
+pub fn packet_v6(to: Ipv6Addr, next_header: u8, payload: &[u8]) -> Vec<u8> {
+    let header = Ipv6Header {
+        version_class_and_flow: (6 << 28).into(),
+        payload_length: length_field(payload.len()),
+        next_header,
+        hop_limit: 64,
+        source: GUEST_V6.octets(),
+        destination: to.octets(),
+    };
+    frame(IPV6, &[header.as_bytes(), payload].concat())
+}
+
+fn packet(to: impl Into<IpAddr>, protocol: u8, payload: &[u8]) -> Vec<u8> {
+    match to.into() {
+        IpAddr::V4(to) => packet_v4(to, protocol, 0, payload),
+        IpAddr::V6(to) => packet_v6(to, protocol, payload),
+    }
+}
+
+/// A part of a UDP packet, at an offset in units of eight bytes.
+pub fn fragment(to: IpAddr, offset: u16, has_more: bool, part: &[u8]) -> Vec<u8> {
+    let more = u16::from(has_more);
+    match to {
+        IpAddr::V4(to) => packet_v4(to, UDP, more << 13 | offset, part),
+        IpAddr::V6(to) => {
+            let header = FragmentHeader {
+                next_header: UDP,
+                offset_and_flags: (offset << 3 | more).into(),
+                ..FragmentHeader::default()
+            };
+            packet_v6(to, FRAGMENT, &[header.as_bytes(), part].concat())
+        }
+    }
+}
+
+/// An echo request without data. Only that of IPv4 has a checksum.
+pub fn ping(to: IpAddr) -> Vec<u8> {
+    // The type, a code of zero, the checksum, and an identifier and a sequence number of zero.
+    match to {
+        IpAddr::V4(_) => packet(to, ICMP, &[8, 0, 0xf7, 0xff, 0, 0, 0, 0]),
+        IpAddr::V6(_) => packet(to, ICMP_V6, &[128, 0, 0, 0, 0, 0, 0, 0]),
+    }
+}
+
+/// A message of neighbour discovery about `target`, without a checksum (RFC 4861, 4).
+pub fn discovery(kind: u8, target: Ipv6Addr) -> Vec<u8> {
+    let header = [kind, 0, 0, 0, 0, 0, 0, 0];
+    packet(target, ICMP_V6, &[&header[..], &target.octets()].concat())
 }
 
 /// A UDP datagram without a checksum.
-pub fn datagram(to: Ipv4Addr, ports: Ports, data: &[u8]) -> Vec<u8> {
+pub fn datagram(to: impl Into<IpAddr>, ports: Ports, data: &[u8]) -> Vec<u8> {
     let header = UdpHeader {
         source_port: ports.guest.into(),
         destination_port: ports.remote.into(),
@@ -159,7 +229,13 @@ pub fn datagram(to: Ipv4Addr, ports: Ports, data: &[u8]) -> Vec<u8> {
 }
 
 /// A TCP segment without a checksum.
-pub fn segment(to: Ipv4Addr, ports: Ports, numbers: Numbers, flags: u8, data: &[u8]) -> Vec<u8> {
+pub fn segment(
+    to: impl Into<IpAddr>,
+    ports: Ports,
+    numbers: Numbers,
+    flags: u8,
+    data: &[u8],
+) -> Vec<u8> {
     const HEADER_WORDS: u8 = 7;
     /// An MSS of 1,460, a window scale of 7, and padding.
     const OPTIONS: [u8; 8] = [2, 4, 5, 0xb4, 3, 3, 7, 1];
@@ -175,6 +251,13 @@ pub fn segment(to: Ipv4Addr, ports: Ports, numbers: Numbers, flags: u8, data: &[
         ..TcpHeader::default()
     };
     packet(to, TCP, &[header.as_bytes(), data].concat())
+}
+
+/// Changes the window of a [`segment`] that has `size` bytes of data.
+pub fn set_window(frame: &mut [u8], size: usize, window: u16) {
+    let header = frame.len() - size - size_of::<TcpHeader>();
+    let field = header + std::mem::offset_of!(TcpHeader, window);
+    frame[field..][..2].copy_from_slice(&window.to_be_bytes());
 }
 
 /// Asks for the Ethernet address of `target`.
@@ -199,15 +282,16 @@ pub fn arp(target: Ipv4Addr) -> Vec<u8> {
 pub fn seal(mut frame: Vec<u8>) -> Vec<u8> {
     if let Some(bytes) = frame.get_mut(IP_START..)
         && let Ok(mut packet) = Ipv4Packet::new_checked(bytes)
+        && packet.version() == 4
     {
         packet.fill_checksum();
     }
     frame
 }
 
-/// Starts a network whose thread is not confined, and returns it with the guest's end of its link.
+/// Starts a network under its seccomp filter, and returns it with the guest's end of its link.
 pub fn start_network(config: &Config) -> Result<(UserNet, UnixDatagram), Error> {
-    UserNet::start(UserNet::open(config)?, &Confinement::off())
+    UserNet::start(UserNet::open(config)?, &Confinement::built_in())
 }
 
 /// Waits until the network has served all earlier frames, and returns what it has sent.

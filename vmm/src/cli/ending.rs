@@ -1,7 +1,7 @@
 //! The end of a process that has driven a machine.
 
 use std::process::ExitCode;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use vmm_debugger::Debugger;
 use vmm_host::say;
@@ -9,7 +9,7 @@ use vmm_machine::{Machine, Outcome, Statistics};
 
 use super::signals::{Signal, Signals};
 
-/// How long the console may take before we look for a signal again.
+/// How long the console or the network may take before we look for a signal again.
 const PATIENCE: Duration = Duration::from_millis(100);
 
 /// Why the process ends.
@@ -46,7 +46,17 @@ pub enum LostOutput {
     IsTolerated,
 }
 
-/// Writes out the console, restores the terminal and reports how the machine ended.
+/// Asks `is_done`, which takes a while, until it is or the user will not wait.
+fn wait_until(ending: &mut Ending, signals: &Signals, is_done: impl Fn() -> bool) {
+    while !is_done() && !ending.is_urgent() {
+        if let Some(signal) = signals.take() {
+            *ending = Ending::Signal(signal);
+        }
+    }
+}
+
+/// Writes out the console and what the network holds, restores the terminal and reports how the
+/// machine ended.
 pub fn finish(
     mut machine: Machine,
     debugger: Option<Debugger>,
@@ -55,18 +65,15 @@ pub fn finish(
     lost_output: LostOutput,
 ) -> ExitCode {
     _ = machine.pause();
-    loop {
-        let is_drained = machine.drain_console(PATIENCE);
-        if is_drained || ending.is_urgent() {
-            break;
-        }
-        if let Some(signal) = signals.take() {
-            ending = Ending::Signal(signal);
-        }
-    }
+    wait_until(&mut ending, signals, || machine.drain_console(PATIENCE));
+    let network = machine.network_drain();
     let statistics = machine.statistics().clone();
     let console_failure = machine.take_console_failure();
     drop(machine);
+    if let Some(network) = network {
+        let has_ended = || network.wait(Some(Instant::now() + PATIENCE));
+        wait_until(&mut ending, signals, has_ended);
+    }
     if let Some(debugger) = debugger {
         debugger.join();
     }

@@ -1,7 +1,7 @@
 //! What a machine's devices ask of a Linux guest. The loader turns it into the kernel's parameters
 //! and the built-in init's settings.
 
-use std::net::Ipv4Addr;
+use std::net::{Ipv4Addr, Ipv6Addr};
 
 use vmm_host::Filesystem;
 use vmm_x86::acpi::VirtioMmio;
@@ -47,8 +47,14 @@ pub struct StaticNetwork {
     pub netmask: Ipv4Addr,
     /// The default router.
     pub gateway: Ipv4Addr,
-    /// The name server.
-    pub resolver: Ipv4Addr,
+    /// The guest's IPv6 address.
+    pub address_v6: Ipv6Addr,
+    /// The length of that network's prefix.
+    pub prefix_v6: u8,
+    /// The default router for IPv6.
+    pub gateway_v6: Ipv6Addr,
+    /// The text of `/etc/resolv.conf`.
+    pub resolver_file: String,
 }
 
 /// A share to mount.

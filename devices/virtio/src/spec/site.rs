@@ -1,5 +1,6 @@
 //! What a device can have of its machine while its model is made.
 
+use std::any::Any;
 use std::ops::Range;
 
 use vmm_confine::Confinement;
@@ -15,7 +16,7 @@ pub struct Site<'a> {
     /// For a device that brings memory.
     pub memory: &'a mut DeviceMemory,
     /// What is put here is dropped after the machine's devices have stopped.
-    pub companions: &'a mut Vec<Box<dyn Send>>,
+    pub companions: &'a mut Vec<Box<dyn Any + Send>>,
 }
 
 /// The devices' memory does not fit above RAM.

@@ -3,8 +3,10 @@
 use std::convert::Infallible;
 
 use vmm_host::HostError;
-pub use vmm_usernet::{Allow, Config as UserNetSpec, Publish};
-use vmm_usernet::{GATEWAY, GUEST, GUEST_MAC, MTU, NETMASK, RESOLVER, Sockets, UserNet};
+pub use vmm_usernet::{Allow, Config as UserNetSpec, Drain, Guest, Publish, Resolver, UserNet};
+use vmm_usernet::{
+    GATEWAY, GATEWAY_V6, GUEST, GUEST_MAC, GUEST_V6, MTU, NETMASK, PREFIX_V6, Sockets,
+};
 
 use crate::net::{Net, NetOptions};
 use crate::spec::{GuestNeeds, Kind, OpenError, Site, StaticNetwork};
@@ -30,13 +32,16 @@ impl Kind for UserNetSpec {
         Ok(UserNet::open(self)?)
     }
 
-    fn add_needs(&self, _sockets: &Sockets, _index: usize, needs: &mut GuestNeeds) {
+    fn add_needs(&self, sockets: &Sockets, _index: usize, needs: &mut GuestNeeds) {
         needs.network = Some(StaticNetwork {
             interface: format!("eth{}", needs.interfaces),
             address: GUEST,
             netmask: NETMASK,
             gateway: GATEWAY,
-            resolver: RESOLVER,
+            address_v6: GUEST_V6,
+            prefix_v6: PREFIX_V6,
+            gateway_v6: GATEWAY_V6,
+            resolver_file: sockets.resolver().guest_file(),
         });
         needs.interfaces += 1;
     }
@@ -64,7 +69,7 @@ impl Kind for UserNetSpec {
 
 /// The description as snapshots hold it.
 mod frozen {
-    use std::net::{Ipv4Addr, SocketAddr};
+    use std::net::{IpAddr, SocketAddr};
 
     use serde::{Deserialize, Serialize};
 
@@ -79,7 +84,7 @@ mod frozen {
 
     #[derive(Clone, Serialize, Deserialize)]
     struct Allow {
-        network: Ipv4Addr,
+        network: IpAddr,
         prefix: u8,
         port: Option<u16>,
     }

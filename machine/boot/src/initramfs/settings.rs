@@ -61,7 +61,10 @@ impl SettingsFile {
             self.add(Key::Address, &network.address.to_string());
             self.add(Key::Netmask, &network.netmask.to_string());
             self.add(Key::Gateway, &network.gateway.to_string());
-            self.add(Key::Resolver, &network.resolver.to_string());
+            self.add(Key::AddressV6, &network.address_v6.to_string());
+            self.add(Key::PrefixV6, &network.prefix_v6.to_string());
+            self.add(Key::GatewayV6, &network.gateway_v6.to_string());
+            self.add(Key::Resolver, &network.resolver_file);
         }
         for mount in &needs.mounts {
             self.add(Key::ShareTag, &mount.tag);

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use vmm_virtio::user_net::spec::{Drain, UserNet};
 use vmm_virtio::{DeviceCounters, Kind, Listed, Report, Update, Virtio};
 
 use super::Machine;
@@ -52,6 +53,12 @@ impl Machine {
     /// The first device of a kind, for a caller that is its other end.
     pub fn device<K: Kind>(&self) -> Option<Arc<Virtio<K::Model>>> {
         self.board.device::<K>(0)
+    }
+
+    /// The way to wait for the guest's last bytes on the user-mode network, if there is one. It
+    /// outlives the machine.
+    pub fn network_drain(&self) -> Option<Drain> {
+        self.board.companion().map(UserNet::drain)
     }
 
     /// Each device's totals so far.

@@ -2,6 +2,7 @@
 #![allow(unsafe_code, reason = "there is no C library to make system calls")]
 
 mod call;
+pub mod netlink;
 pub mod number;
 mod structures;
 
@@ -60,6 +61,7 @@ const SIOCADDRT: usize = 0x890b;
 const SIOCSIFFLAGS: usize = 0x8914;
 const SIOCSIFADDR: usize = 0x8916;
 const SIOCSIFNETMASK: usize = 0x891c;
+const SIOCGIFINDEX: usize = 0x8933;
 
 // Files
 crate::calls! {
@@ -100,6 +102,8 @@ crate::calls! {
         = IOCTL [socket, SIOCSIFADDR, at(request)];
     set_interface_netmask(socket: Fd, request: &InterfaceRequest<SocketAddress>)
         = IOCTL [socket, SIOCSIFNETMASK, at(request)];
+    get_interface_index(socket: Fd, request: &mut InterfaceRequest<u32>)
+        = IOCTL [socket, SIOCGIFINDEX, at_mut(request)];
     add_route(socket: Fd, route: &Route) = IOCTL [socket, SIOCADDRT, at(route)];
 }
 

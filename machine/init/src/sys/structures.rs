@@ -84,7 +84,7 @@ impl SocketAddress {
 #[repr(C)]
 pub struct InterfaceRequest<T> {
     name: [u8; 16],
-    value: T,
+    pub(crate) value: T,
     /// As large as the union, so that the kernel never reads beyond the structure.
     padding: [u8; 24],
 }

@@ -121,7 +121,7 @@ impl RunArguments {
         let status = child.process.wait();
         forwarder.note_end();
         let written = streams.wait(child.process.deadline());
-        let status = status?;
+        let status = status.and_then(|_| child.process.wait_for_delivery())?;
         let ending = child.process.stop()?;
         let status = ExitStatus::of(status);
         // Output is cut short if the time ran out before it was all read.
