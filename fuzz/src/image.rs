@@ -1,5 +1,5 @@
-//! OCI layouts with hostile layers and documents. Each becomes a filesystem within the limit, or is
-//! refused, and nothing of it is unpacked on the host.
+//! Layouts and archives with hostile layers and documents. Each becomes a filesystem within the
+//! limit, or is refused, and nothing of it is unpacked on the host.
 
 use std::fs;
 use std::os::unix::fs::FileExt;
@@ -60,6 +60,10 @@ fn pax_record(input: &mut Input) -> String {
         "path" | "linkpath" => path(input),
         _ => input.value().to_string(),
     };
+    record(key, &value)
+}
+
+fn record(key: &str, value: &str) -> String {
     let text = format!(" {key}={value}\n");
     // A record's length counts its own digits.
     let length = (1..).find(|length: &usize| *length == text.len() + length.to_string().len());
@@ -118,22 +122,55 @@ fn header(input: &mut Input, kind: EntryType, true_size: usize) -> Header {
 fn member(input: &mut Input) -> Vec<u8> {
     // Tar's type flags, with the usual ones more than once.
     let kind = EntryType::new(input.pick(b"005512234567LKxxgS"));
-    let mut contents = contents(input, kind);
+    let contents = contents(input, kind);
+    member_with(input, kind, contents)
+}
+
+fn member_with(input: &mut Input, kind: EntryType, mut contents: Vec<u8>) -> Vec<u8> {
     let header = header(input, kind, contents.len());
     contents.resize(contents.len().next_multiple_of(TAR_BLOCK), 0);
     [header.as_bytes(), &contents[..]].concat()
 }
 
+/// A file of three bytes between two holes, in one of PAX's three forms.
+fn sparse_member(input: &mut Input) -> Vec<u8> {
+    let offset = input.mostly(1000);
+    let length = input.mostly(3);
+    let mut records = record("GNU.sparse.size", &input.mostly(5000).to_string());
+    let mut contents = Vec::new();
+    match input.below(3) {
+        0 => {
+            records += &record("GNU.sparse.offset", &offset.to_string());
+            records += &record("GNU.sparse.numbytes", &length.to_string());
+        }
+        1 => records += &record("GNU.sparse.map", &format!("{offset},{length}")),
+        _ => {
+            records += &record("GNU.sparse.major", "1");
+            contents = format!("{}\n{offset}\n{length}\n", input.mostly(1)).into();
+            contents.resize(TAR_BLOCK, 0);
+        }
+    }
+    contents.extend([7; 3]);
+    let extension = member_with(input, EntryType::XHeader, records.into());
+    [extension, member_with(input, EntryType::Regular, contents)].concat()
+}
+
 fn layer(input: &mut Input) -> Vec<u8> {
     let mut archive = Vec::new();
     for _ in 0..input.below(8) {
-        archive.extend(member(input));
+        let make = if input.one_in(8) {
+            sparse_member
+        } else {
+            member
+        };
+        archive.extend(make(input));
     }
     let format = input.pick(&[
         compress::none,
         compress::none,
         compress::gzip,
         compress::zstd,
+        compress::xz,
     ]);
     let mut blob = format(&archive).repeat(input.pick(&[1, 1, 1, 2]));
     input.damage(&mut blob);
@@ -182,12 +219,43 @@ fn write_layout(input: &mut Input) {
     fs::write("/layout/index.json", bytes).unwrap();
 }
 
-fn write_archive_of_layout(input: &mut Input) {
+fn archive_of_layout() -> Vec<u8> {
     let mut archive = tar::Builder::new(Vec::new());
     archive.append_dir_all(".", "/layout").unwrap();
-    let mut bytes = archive.into_inner().unwrap();
+    archive.into_inner().unwrap()
+}
+
+/// What `docker save` writes, with other members among its own.
+fn archive_of_docker(input: &mut Input) -> Vec<u8> {
+    let layer = layer(input);
+    let diff_id = format!("sha256:{:x}", Sha256::digest(&layer));
+    let config = json!({"rootfs": {"type": "layers", "diff_ids": [diff_id]}});
+    let manifest = json!([{"Config": "b", "RepoTags": ["box:a"], "Layers": ["a"]}]);
+    let mut archive = tar::Builder::new(Vec::new());
+    for (name, bytes) in [
+        ("a", layer),
+        ("b", document(input, config)),
+        ("manifest.json", document(input, manifest)),
+    ] {
+        let mut header = Header::new_ustar();
+        header.set_size(bytes.len() as u64);
+        archive.append_data(&mut header, name, &bytes[..]).unwrap();
+    }
+    while input.one_in(4) {
+        archive.get_mut().extend(member(input));
+    }
+    archive.into_inner().unwrap()
+}
+
+fn write_archive(input: &mut Input) {
+    let archive = match input.below(3) {
+        0 => archive_of_layout(),
+        1 => archive_of_docker(input),
+        _ => layer(input),
+    };
+    let mut bytes = input.pick(&[compress::none, compress::gzip])(&archive);
     input.damage(&mut bytes);
-    fs::write("/layout.tar", bytes).unwrap();
+    fs::write("/archive.tar", bytes).unwrap();
 }
 
 fn check_size(filesystem: &fs::File) {
@@ -204,9 +272,9 @@ fn check_size(filesystem: &fs::File) {
 
 fn body(input: &mut Input) -> bool {
     write_layout(input);
-    let reference = input.pick(&["/layout", "/layout", "/layout:a", "/layout.tar"]);
-    if reference == "/layout.tar" {
-        write_archive_of_layout(input);
+    let reference = input.pick(&["/layout", "/layout:a", "/archive.tar", "/archive.tar:a"]);
+    if reference.starts_with("/archive") {
+        write_archive(input);
     }
 
     let cache = Cache::open(Path::new("/cache"), 1 << 30).unwrap();

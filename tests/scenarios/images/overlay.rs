@@ -22,7 +22,7 @@ const ON_HOST: &str = r#"
     "$vmm" run --image ./layout --share /usr:/usr --share layers:/layers -- sh -ec "$1""#;
 
 /// A directory that a layer only implies has the time of its unpacking, for which we have 1970.
-/// Overlayfs lists a whiteout that hides nothing, but cannot look it up.
+/// Overlayfs lists a whiteout that hides nothing, but cannot look it up, which `-size` needs.
 const IN_GUEST: &str = r#"
     mkdir /apart /stacked; mount -t tmpfs tmpfs /apart
     for layer in $(ls /layers); do
