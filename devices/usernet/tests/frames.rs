@@ -14,6 +14,8 @@ use vmm_testkit::namespace::isolated;
 use vmm_testkit::{output, shell, until};
 use vmm_usernet::{Config, GATEWAY, UserNet};
 
+type Segment = TcpPacket<Vec<u8>>;
+
 const SEGMENT_START: usize = IP_START + IPV4_HEADER_LEN;
 
 fn network_that_reaches_the_loopback() -> (UserNet, UnixDatagram) {
@@ -29,22 +31,24 @@ fn send(link: &UnixDatagram, frame: Vec<u8>) {
 }
 
 /// What the network has sent since the last call.
-fn segments(link: &UnixDatagram) -> impl Iterator<Item = TcpPacket<Vec<u8>>> {
+fn segments(link: &UnixDatagram) -> impl Iterator<Item = Segment> {
     let parse = |frame: Vec<u8>| TcpPacket::new_checked(frame[SEGMENT_START..].to_vec()).unwrap();
     synchronize(link).into_iter().map(parse)
 }
 
+fn await_segment(link: &UnixDatagram, is_wanted: impl Fn(&Segment) -> bool) -> Segment {
+    let mut found = None;
+    until("the segment has come", || {
+        found = segments(link).find(&is_wanted);
+        found.is_some()
+    });
+    found.unwrap()
+}
+
 /// Waits for the answer to the guest's SYN, and returns the number that acknowledges it.
 fn await_syn(link: &UnixDatagram, ports: Ports) -> u32 {
-    for _ in 0..1000 {
-        for answer in segments(link) {
-            if answer.syn() && answer.dst_port() == ports.guest {
-                let next = answer.seq_number() + 1;
-                return next.0.cast_unsigned();
-            }
-        }
-    }
-    panic!("the SYN has no answer");
+    let answer = await_segment(link, |it| it.syn() && it.dst_port() == ports.guest);
+    (answer.seq_number() + 1).0.cast_unsigned()
 }
 
 #[test]
@@ -145,15 +149,6 @@ impl Connection {
         send(&self.link, frame);
         self.numbers.sequence += size;
     }
-
-    fn await_segment(&self, is_wanted: impl Fn(&TcpPacket<Vec<u8>>) -> bool) -> TcpPacket<Vec<u8>> {
-        let mut found = None;
-        until("the segment has come", || {
-            found = segments(&self.link).find(&is_wanted);
-            found.is_some()
-        });
-        found.unwrap()
-    }
 }
 
 #[test]
@@ -170,8 +165,9 @@ fn every_byte_of_a_window_that_was_offered_is_taken() {
             while connection.numbers.sequence + size < windows_end {
                 connection.send(ACK, size, u16::MAX);
                 let sent = connection.numbers.sequence;
-                let answer =
-                    connection.await_segment(|it| it.ack_number().0.cast_unsigned() == sent);
+                let answer = await_segment(&connection.link, |it| {
+                    it.ack_number().0.cast_unsigned() == sent
+                });
                 let window = u32::from(answer.window_len()) << WINDOW_SCALE;
                 windows_end = windows_end.max(sent + window);
             }
@@ -197,10 +193,37 @@ fn data_that_the_guest_drops_as_it_closes_its_window_is_sent_again() {
     isolated(|| {
         let mut connection = Connection::open();
         connection.peer.write_all(b"ab").unwrap();
-        connection.await_segment(|it| it.segment_len() == 2);
+        await_segment(&connection.link, |it| it.segment_len() == 2);
         connection.numbers.acknowledgment = connection.numbers.acknowledgment.wrapping_add(1);
         connection.send(ACK, 0, 0);
         connection.send(ACK, 0, u16::MAX);
-        connection.await_segment(|it| it.as_ref().ends_with(b"b"));
+        await_segment(&connection.link, |it| it.as_ref().ends_with(b"b"));
+    });
+}
+
+/// A guest in TIME-WAIT answers so.
+#[test]
+fn a_syn_that_meets_an_old_connection_is_followed_by_a_new_one() {
+    isolated(|| {
+        let config = Config {
+            publish: vec!["8000:80".parse().unwrap()],
+            ..Config::default()
+        };
+        let (_network, link) = start_network(&config).unwrap();
+        let _client = TcpStream::connect("127.0.0.1:8000").unwrap();
+        let first = await_segment(&link, TcpPacket::syn);
+        let ports = Ports {
+            guest: first.dst_port(),
+            remote: first.src_port(),
+        };
+        let old = Numbers {
+            sequence: 1,
+            acknowledgment: (first.seq_number() + 1000).0.cast_unsigned(),
+        };
+        send(&link, segment(GATEWAY, ports, old, ACK, &[]));
+        // A retransmission would have the same number, and come only after a second.
+        await_segment(&link, |it| {
+            it.syn() && it.seq_number() != first.seq_number()
+        });
     });
 }

@@ -4,8 +4,8 @@ use std::io::ErrorKind;
 use std::thread;
 use std::time::Instant;
 
-use vmm_testkit::PATIENCE;
 use vmm_testkit::namespace::isolated;
+use vmm_testkit::{PATIENCE, full_run, skip};
 use vmm_usernet::Guest;
 
 use crate::streams::{End, Reading, read, write};
@@ -78,6 +78,26 @@ fn a_peer_that_reads_nothing_does_not_hold_up_the_end_for_good() {
         write(&guest, 200_000);
         await_acknowledgment(&guest);
         drain.request(Guest::Gone);
+        assert!(drain.wait(Some(Instant::now() + PATIENCE)));
+        let reset = End::Error(ErrorKind::ConnectionReset);
+        assert_eq!(read(&peer, usize::MAX, false).end, reset);
+    });
+}
+
+#[test]
+fn a_closed_connection_that_cannot_be_delivered_is_reset() {
+    if !full_run() {
+        return skip::left_to_full_run("it waits for half a minute");
+    }
+    isolated(|| {
+        let world = World::with_ours(&[]);
+        let drain = world.network.as_ref().unwrap().drain();
+        world.host.run(SMALL_BUFFERS);
+        world.far.run(SMALL_BUFFERS);
+        let (guest, peer) = world.connection(Version::V4);
+        write(&guest, 200_000);
+        drop(guest);
+        drain.request(Guest::Running);
         assert!(drain.wait(Some(Instant::now() + PATIENCE)));
         let reset = End::Error(ErrorKind::ConnectionReset);
         assert_eq!(read(&peer, usize::MAX, false).end, reset);

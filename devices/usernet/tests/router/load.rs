@@ -6,9 +6,13 @@ use std::net::{SocketAddr, TcpStream, UdpSocket};
 use rustix::process::{Resource, getrlimit, setrlimit};
 use socket2::{Domain, Socket, Type};
 use vmm_testkit::namespace::isolated;
-use vmm_testkit::{PATIENCE, skip};
+use vmm_testkit::{PATIENCE, full_run, skip, until};
 
+use crate::streams::{read, write};
 use crate::world::{HOST, PUBLISHED, SERVED, Version, World, accept};
+
+/// Has a kernel drop a closed connection whose peer has not closed after a second, not a minute.
+const FORGET_SOON: &str = "echo 1 >/proc/sys/net/ipv4/tcp_fin_timeout";
 
 /// Raises the limit on descriptors, and returns whether it is high enough for the network's own
 /// limits to apply.
@@ -74,8 +78,8 @@ fn thousands_of_flows_at_once() {
         }
         let (guest, peer) = connections.last().unwrap();
         std::thread::scope(|scope| {
-            scope.spawn(|| crate::streams::write(guest, 1 << 20));
-            assert!(crate::streams::read(peer, 1 << 20, false).is_intact);
+            scope.spawn(|| write(guest, 1 << 20));
+            assert!(read(peer, 1 << 20, false).is_intact);
         });
 
         let server = world.far.bind(Version::V4.peer(), 0);
@@ -98,9 +102,7 @@ fn a_port_is_used_again_while_its_last_connection_lingers() {
     isolated(|| {
         let world = World::with_ours(&[]);
         let listener = world.far.listen(Version::V4.peer(), 0);
-        world
-            .guest
-            .run("echo 1 >/proc/sys/net/ipv4/tcp_fin_timeout");
+        world.guest.run(FORGET_SOON);
         let mut lingering = Vec::new();
         for number in 0..2 {
             let socket = world
@@ -108,7 +110,7 @@ fn a_port_is_used_again_while_its_last_connection_lingers() {
                 .enter(|| Socket::new(Domain::IPV4, Type::STREAM, None));
             let socket = socket.unwrap();
             let own = SocketAddr::new(Version::V4.any(), 5000);
-            vmm_testkit::until("the guest has forgotten the last connection", || {
+            until("the guest has forgotten the last connection", || {
                 socket.bind(&own.into()).is_ok()
             });
             let address = listener.local_addr().unwrap().into();
@@ -118,5 +120,21 @@ fn a_port_is_used_again_while_its_last_connection_lingers() {
             assert_eq!(peer.read(&mut [0]).unwrap(), 0);
             lingering.push(peer);
         }
+    });
+}
+
+#[test]
+fn a_connection_that_the_guest_has_forgotten_is_let_go() {
+    if !full_run() {
+        return skip::left_to_full_run("it waits for half a minute");
+    }
+    let descriptors = || std::fs::read_dir("/proc/self/fd").unwrap().count();
+    isolated(|| {
+        let world = World::with_ours(&[]);
+        world.guest.run(FORGET_SOON);
+        let (guest, _peer) = world.connection(Version::V4);
+        drop(guest);
+        let before = descriptors();
+        until("the host's socket is closed", || descriptors() < before);
     });
 }
