@@ -1,4 +1,4 @@
-//! What names a TCP connection or an exchange of datagrams.
+//! What names a TCP connection or an exchange of datagrams, and how a published port gets one.
 
 use std::net::{IpAddr, SocketAddr};
 
@@ -12,6 +12,12 @@ const FIRST_DYNAMIC_PORT: u16 = 49_152;
 pub struct FlowId {
     pub guest: SocketAddr,
     pub remote: SocketAddr,
+}
+
+/// A socket of the host that leads to a port of the guest.
+pub struct Published<S> {
+    pub socket: S,
+    pub guest_port: u16,
 }
 
 /// Says where the clients of published ports appear to come from.

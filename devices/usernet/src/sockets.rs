@@ -8,14 +8,9 @@ use socket2::SockRef;
 use crate::config::{Config, Protocol};
 use crate::datagram::DatagramSocket;
 use crate::error::Error;
+use crate::flow::Published;
 use crate::policy::Policy;
 use crate::resolver::Resolver;
-
-/// A socket of the host that leads to a port of the guest.
-pub struct Published<S> {
-    pub socket: S,
-    pub guest_port: u16,
-}
 
 /// What a network needs of the host, ready for [`UserNet::start`](crate::UserNet::start).
 pub struct Sockets {

@@ -15,13 +15,12 @@ use self::socket::Path;
 pub use self::socket::{DatagramSocket, Kind};
 use crate::addresses::GUEST;
 use crate::agenda::Agenda;
-use crate::flow::{Clients, FlowId};
+use crate::flow::{Clients, FlowId, Published};
 use crate::host;
 use crate::icmp::{self, Problem};
 use crate::ip::Packet;
 use crate::link::Link;
 use crate::policy::Policy;
-use crate::sockets::Published;
 
 /// One more port of the guest than this displaces the one that was quiet longest.
 const MAX_PORTS: usize = 1024;

@@ -18,12 +18,11 @@ use self::dial::{Dial, Outcome};
 use self::engine::Engine;
 use self::terminal::{Buffers, Terminal};
 use crate::agenda::Agenda;
-use crate::flow::{Clients, FlowId};
+use crate::flow::{Clients, FlowId, Published};
 use crate::host;
 use crate::ip::Packet;
 use crate::link::Link;
 use crate::policy::Policy;
-use crate::sockets::Published;
 
 /// Beyond this many, the guest's connection is refused, and a client of a published port waits.
 const MAX_FLOWS: usize = 4096;
