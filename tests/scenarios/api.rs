@@ -105,7 +105,7 @@ fn a_refusal_names_its_field_and_changes_nothing() {
         ),
         (
             "/machine-config",
-            json!({"vcpu_count": 1, "mem_size_mib": 128, "cpu_template": "T2"}),
+            json!({"vcpu_count": 1, "mem_size_mib": 128, "cpu_template": "V1N1"}),
             "cpu_template",
         ),
         (

@@ -168,6 +168,11 @@ fn the_jailer_sets_up_its_root_namespaces_cgroups_and_limits() {
         put actions '{"action_type": "InstanceStart"}'
         until [ -s $root/console ]; do sleep 0.1; done
 
+        jail --id default --daemonize
+        socket=/jails/firecracker/default/root/run/firecracker.socket
+        until [ -S $socket ]; do sleep 0.1; done
+        curl -s --unix-socket $socket http://localhost/ | cut -d, -f1
+
         mkdir -p /jails/firecracker/three/root
         ln -s /outside /jails/firecracker/three/root/dev
         jail --id three 2>&1 | cut -d: -f3
@@ -186,6 +191,7 @@ fn the_jailer_sets_up_its_root_namespaces_cgroups_and_limits() {
         0::/ 1:cpuset:/firecracker/two
         mounts 1 variables 0
         {\"id\":\"two\"
+        {\"id\":\"default\"
         cannot make /dev/urandom there
         outside:";
     let lines = |text: &str| {

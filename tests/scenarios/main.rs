@@ -14,6 +14,7 @@ mod disk;
 mod faults;
 mod gdb;
 mod images;
+mod launchers;
 mod linux;
 mod machine;
 mod root_disk;

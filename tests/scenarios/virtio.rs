@@ -47,7 +47,7 @@ fn check_all(engine: Engine, pci: bool) {
         vm.check_pmem();
         vm.check_net();
         vm.check_metadata(pci);
-        vm.check_vsock();
+        vm.check_vsock(guest_cid(pci));
         vm.check_entropy();
         vm.check_balloon();
         vm.check_hotplug();
@@ -57,6 +57,11 @@ fn check_all(engine: Engine, pci: bool) {
         vm.guest.finish().expect_status(0);
         assert!(!vm.directory.path().join("vsock").exists());
     });
+}
+
+/// firecracker-containerd gives its guests the address 0.
+fn guest_cid(pci: bool) -> u32 {
+    if pci { 9 } else { 0 }
 }
 
 /// The machine on PCI also has the newer metadata service, and reports its free pages.
@@ -92,7 +97,10 @@ fn configure(api: &mut Client, pci: bool, kernel: &Path, debian: &Path) {
         ("/network-interfaces/n", interface),
         ("/mmds/config", metadata),
         ("/mmds", json!({"name": "seven"})),
-        ("/vsock", json!({"guest_cid": 9, "uds_path": "vsock"})),
+        (
+            "/vsock",
+            json!({"guest_cid": guest_cid(pci), "uds_path": "vsock"}),
+        ),
         ("/entropy", json!({})),
         ("/hotplug/memory", json!({"total_size_mib": 512})),
         ("/balloon", balloon),
@@ -249,7 +257,7 @@ print(out.makefile().read())"#
     }
 
     /// Each side sends all it has and shuts its direction down before the other answers.
-    fn check_vsock(&mut self) {
+    fn check_vsock(&mut self, guest_cid: u32) {
         const PROGRAM: &str = r#"
 import socket, sys
 out = socket.socket(socket.AF_VSOCK)
@@ -257,14 +265,14 @@ out.connect((2, 52))
 out.sendall(sys.stdin.buffer.read())
 out.shutdown(socket.SHUT_WR)
 server = socket.socket(socket.AF_VSOCK)
-server.bind((9, 53))
+server.bind((int(sys.argv[1]), 53))
 server.listen()
 print(out.makefile().read() + "listening", flush=True)
 client = server.accept()[0]
 client.sendall(client.makefile("rb").read()[::-1])"#;
         let listener = UnixListener::bind(self.path("vsock_52")).unwrap();
         std::thread::spawn(move || net::answer_with_digest(listener.accept().unwrap().0));
-        let start = format!("chroot /mnt python3 -Sc '{PROGRAM}' </data\n");
+        let start = format!("chroot /mnt python3 -Sc '{PROGRAM}' {guest_cid} </data\n");
         self.guest.send(start);
         assert_eq!(self.guest.expect("listening").trim(), sha256(&self.data));
 

@@ -2,7 +2,7 @@
 //!
 //! ```text
 //! 0           boot structures, in conventional memory
-//! 640 KiB     reserved, backed by RAM: ACPI tables, or the firmware's shadow
+//! 640 KiB     reserved, backed by RAM: MP and ACPI tables, or the firmware's shadow
 //! 1 MiB       RAM: kernel, initrd
 //! 3 GiB       PCI window, interrupt controllers, virtio-mmio, firmware
 //! 4 GiB       the rest of RAM
@@ -37,6 +37,9 @@ pub const PAGE_TABLES: Range<u64> = 0x9000..0xf000;
 pub const CMDLINE: Range<u64> = 0x2_0000..0x3_0000;
 /// RAM that the guest is told to leave alone: the EBDA, the video hole and the BIOS area.
 pub const LEGACY_HOLE: Range<u64> = 0x9_fc00..MIB;
+/// The MP table of a boot without firmware. It starts in the last KiB of conventional memory, where
+/// a kernel looks for it.
+pub const MP_TABLE: u64 = LEGACY_HOLE.start;
 /// The ACPI tables of a boot without firmware. The RSDP comes first, where a scan of the BIOS area
 /// finds it.
 pub const ACPI_TABLES: Range<u64> = 0xe_0000..MIB;

@@ -8,6 +8,7 @@ pub mod cpuid;
 pub mod exception;
 pub mod fpu;
 pub mod layout;
+pub mod mp_table;
 pub mod msr;
 pub mod paging;
 pub mod registers;

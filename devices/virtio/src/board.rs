@@ -11,7 +11,7 @@ use vmm_memory::RegionSpec;
 
 use crate::list::{Devices, Entry};
 use crate::spec::{AnyModel, AnyResource, DeviceMemory, GuestNeeds, Handle, Kind, OpenError, Site};
-use crate::{Counter, Error, Virtio, VirtioBus};
+use crate::{Counter, Error, Transport, Virtio, VirtioBus};
 
 /// Tells a machine's devices apart.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -65,17 +65,17 @@ impl DeviceResources {
     }
 
     /// What the devices ask of a Linux guest.
-    pub fn guest_needs(&self, devices: &Devices, pci: bool) -> GuestNeeds {
+    pub fn guest_needs(&self, devices: &Devices, transport: Transport) -> GuestNeeds {
         let entries = devices.entries();
         let mut needs = GuestNeeds::default();
         if entries.is_empty() {
             return needs;
         }
-        if pci {
+        if transport == Transport::Pci {
             needs.drivers.push("virtio_pci");
         } else {
             needs.drivers.push("virtio_mmio");
-            needs.mmio_slots = VirtioBus::mmio_places().take(entries.len()).collect();
+            needs.mmio_slots = transport.mmio_places().take(entries.len()).collect();
         }
         for entry in entries {
             let resource = self.0.get(&Key::of(&entry));

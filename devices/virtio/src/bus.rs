@@ -49,10 +49,42 @@ pub enum Error {
     },
 }
 
+/// How a guest reaches its virtio devices.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Transport {
+    /// The machine gets a PCI bus, which takes all of them.
+    Pci,
+    /// MMIO, with an interrupt line for each.
+    Mmio,
+    /// MMIO for a guest that does not use the I/O APIC. They share lines when the PICs' run out.
+    MmioOnPics,
+}
+
+impl Transport {
+    /// The places that devices get on MMIO, in order. There are as many on the PICs as elsewhere.
+    pub(crate) fn mmio_places(self) -> impl Iterator<Item = VirtioMmio> {
+        let free_below = |end: u8| {
+            let lines = irq::COM1 + 1..end;
+            lines.filter(|line| ![irq::RTC, irq::SCI].contains(line))
+        };
+        let all = low_u8(interrupts::LINES.into());
+        let usable = match self {
+            Self::MmioOnPics => irq::PIC_LINES,
+            Self::Pci | Self::Mmio => all,
+        };
+        let lines = free_below(usable).cycle().take(free_below(all).count());
+        (0..).zip(lines).map(|(index, line)| VirtioMmio {
+            address: low_u32(PLATFORM_DEVICES.start + index * MMIO_SIZE),
+            line,
+        })
+    }
+}
+
 /// The virtio devices, all on one transport. Dropping it ends their threads.
 pub struct VirtioBus {
     chipset: Arc<Chipset>,
     doorbells: Option<Arc<dyn Doorbells>>,
+    transport: Transport,
     pci: Option<Arc<PciBus>>,
     devices: Vec<Arc<Virtio<dyn Model>>>,
     mmio_slots: Vec<VirtioMmio>,
@@ -60,33 +92,23 @@ pub struct VirtioBus {
 }
 
 impl VirtioBus {
-    /// A bus without devices. With `pci`, the machine gets a PCI bus, which takes all of them.
+    /// A bus without devices.
     pub fn new(
         chipset: &Arc<Chipset>,
-        pci: bool,
+        transport: Transport,
         doorbells: Option<Arc<dyn Doorbells>>,
         confinement: Confinement,
     ) -> Self {
-        let pci = pci.then(|| PciBus::new(&chipset.ports, &chipset.mmio));
+        let pci = (transport == Transport::Pci).then(|| PciBus::new(&chipset.ports, &chipset.mmio));
         Self {
             chipset: chipset.clone(),
             doorbells,
+            transport,
             pci,
             devices: Vec::new(),
             mmio_slots: Vec::new(),
             confinement,
         }
-    }
-
-    /// The places that devices get on MMIO, in order. Each takes an interrupt line of its own.
-    pub fn mmio_places() -> impl Iterator<Item = VirtioMmio> {
-        let first_line = irq::COM1 + 1;
-        let lines = first_line..low_u8(interrupts::LINES.into());
-        let free_lines = lines.filter(|line| ![irq::RTC, irq::SCI].contains(line));
-        (0..).zip(free_lines).map(|(index, line)| VirtioMmio {
-            address: low_u32(PLATFORM_DEVICES.start + index * MMIO_SIZE),
-            line,
-        })
     }
 
     /// Checks that a transport has room for this many devices.
@@ -97,7 +119,7 @@ impl VirtioBus {
                 return Err(Error::PciFull);
             }
         } else {
-            let places = Self::mmio_places().count();
+            let places = Transport::Mmio.mmio_places().count();
             if count > places {
                 return Err(Error::MmioFull(places));
             }
@@ -133,9 +155,8 @@ impl VirtioBus {
         device: Arc<Virtio<dyn Model>>,
         index: usize,
     ) -> Result<Wire, Error> {
-        let place = Self::mmio_places()
-            .nth(index)
-            .ok_or(Error::MmioFull(index))?;
+        let place = self.transport.mmio_places().nth(index);
+        let place = place.ok_or(Error::MmioFull(index))?;
         let transport = Arc::new(MmioTransport(device.clone()));
         self.chipset
             .mmio

@@ -39,7 +39,7 @@ mod transport;
 
 pub use board::{Board, DeviceCounters, DeviceResources, Models, SyncError};
 pub use buffers::Buffers;
-pub use bus::{Error, VirtioBus};
+pub use bus::{Error, Transport, VirtioBus};
 pub use check::InvalidDevices;
 pub use counters::{Counter, Traffic};
 pub use device::Virtio;

@@ -17,6 +17,9 @@ pub trait Provider: Send + Sync {
     /// than the host.
     fn supported_cpuid(&self, vendor: Vendor) -> Result<Cpuid, Error>;
 
+    /// Whether the host's processor executes the guest's kernel, and so must match its CPUID.
+    fn is_hardware(&self) -> bool;
+
     /// Whether the engine has a capability of KVM, by its number.
     fn has_capability(&self, number: u32) -> bool;
 

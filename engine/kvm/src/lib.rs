@@ -121,6 +121,10 @@ impl Provider for Kvm {
         self.cpuid()
     }
 
+    fn is_hardware(&self) -> bool {
+        true
+    }
+
     fn has_capability(&self, number: u32) -> bool {
         self.fd.check_extension_raw(number.into()) > 0
     }

@@ -34,6 +34,10 @@ impl Provider for Soft {
         Ok(Cpuid::emulated(vendor))
     }
 
+    fn is_hardware(&self) -> bool {
+        false
+    }
+
     fn has_capability(&self, _: u32) -> bool {
         false
     }

@@ -3,6 +3,8 @@
 use std::fmt;
 use std::path::PathBuf;
 
+use crate::cmdline::Cmdline;
+
 /// A kernel to load without firmware.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct KernelSpec {
@@ -59,4 +61,12 @@ pub struct ShellSettings {
     pub search_path: Option<String>,
     /// The type of the user's terminal, as in `TERM`.
     pub terminal_type: Option<String>,
+}
+
+impl KernelSpec {
+    /// Whether its command line keeps Linux from using the I/O APIC.
+    pub fn has_only_pics(&self) -> bool {
+        let cmdline = Cmdline::new(&self.cmdline);
+        cmdline.has("noapic") || cmdline.has("nolapic")
+    }
 }

@@ -1,7 +1,7 @@
 //! The CPUID that each vCPU shows, and whether an engine can keep what a saved guest has seen.
 
 use vmm_engine::Provider;
-use vmm_x86::cpuid::{CpuModel, Cpuid, Feature, Vendor};
+use vmm_x86::cpuid::{CpuModel, Cpuid, Feature, Preset, Vendor};
 
 use crate::error::Error;
 use crate::spec::{CpuSpec, CpuTemplate, CpuidChange};
@@ -15,9 +15,40 @@ pub fn tables(cpus: &CpuSpec, engine: &dyn Provider) -> Result<Vec<Cpuid>, Error
     if let Some(template) = &cpus.template {
         check_capabilities(template, engine)?;
     }
-    let supported = engine.supported_cpuid(Vendor::host())?;
+    let mut supported = engine.supported_cpuid(Vendor::host())?;
+    let mut model = cpus.model;
+    if let Some(preset) = cpus.preset {
+        if engine.is_hardware() {
+            check_preset(preset, &supported)?;
+        }
+        supported = preset.mask(&supported);
+        model = CpuModel::Host;
+    }
     (0..cpus.count)
-        .map(|index| table(&supported, cpus.model, cpus, index))
+        .map(|index| table(&supported, model, cpus, index))
+        .collect()
+}
+
+fn check_preset(preset: Preset, supported: &Cpuid) -> Result<(), Error> {
+    let mut missing = Vec::new();
+    if preset.vendor() != supported.vendor() {
+        missing.push(format!("a processor made by {:?}", preset.vendor()));
+    }
+    missing.extend(lacking(preset.features(), supported));
+    if missing.is_empty() {
+        return Ok(());
+    }
+    Err(Error::Preset {
+        name: preset.name(),
+        missing: missing.join(", "),
+    })
+}
+
+/// The names of those of these features that are not on offer.
+fn lacking(features: impl IntoIterator<Item = Feature>, offer: &Cpuid) -> Vec<String> {
+    let missing = features.into_iter().filter(|&feature| !offer.has(feature));
+    missing
+        .map(|feature| format!("{feature:?}").to_uppercase())
         .collect()
 }
 
@@ -76,12 +107,8 @@ fn shortfall(seen: &Cpuid, offer: &Cpuid) -> Vec<String> {
     if seen.vendor() != offer.vendor() {
         return vec![format!("a processor made by {:?}", seen.vendor())];
     }
-    let mut missing = Vec::new();
-    for &feature in Feature::ALL {
-        if seen.has(feature) && !offer.has(feature) {
-            missing.push(format!("{feature:?}").to_uppercase());
-        }
-    }
+    let features = Feature::ALL.iter().copied();
+    let mut missing = lacking(features.filter(|&feature| seen.has(feature)), offer);
     let paravirtual = seen.leaf(PARAVIRTUAL_LEAF, 0)[0] & !offer.leaf(PARAVIRTUAL_LEAF, 0)[0];
     if paravirtual != 0 {
         missing.push(format!("KVM's paravirtual features {paravirtual:#x}"));

@@ -51,6 +51,11 @@ pub enum Error {
         needed: u32,
         present: u32,
     },
+    #[error(
+        "the CPU template {name} needs {missing}, which this host lacks; choose another, or use \
+         --accel soft"
+    )]
+    Preset { name: &'static str, missing: String },
     #[error("the CPU template needs KVM's capability {0}, which this engine lacks")]
     TemplateCapability(u32),
     #[error(
@@ -112,6 +117,7 @@ impl From<Error> for Failure {
             | Error::State(_)
             | Error::CpuModel(_)
             | Error::NoKvm(_)
+            | Error::Preset { .. }
             | Error::TemplateCapability(_)
             | Error::Shortfall(_)
             | Error::Running

@@ -3,6 +3,7 @@
 use std::fs::File;
 use std::sync::Arc;
 
+use vm_memory::{Bytes, GuestAddress};
 use vmm_memory::{Backing, Memory, Region, RegionKind, RegionSpec, to_usize};
 use vmm_x86::cpuid::Cpuid;
 use vmm_x86::layout::{self, FIRMWARE, GIB};
@@ -113,4 +114,12 @@ pub fn check_address_width(memory: &Memory, cpuid: &Cpuid) -> Result<(), Error> 
         });
     }
     Ok(())
+}
+
+/// Writes to the guest's memory. An error calls the bytes `what`.
+pub fn place(memory: &Memory, what: &'static str, address: u64, bytes: &[u8]) -> Result<(), Error> {
+    memory
+        .mmap()
+        .write_slice(bytes, GuestAddress(address))
+        .map_err(|source| Error::Placement { what, source })
 }

@@ -42,6 +42,7 @@ pub fn apply(spec: &mut MachineSpec, request: Request) -> Result<(), Fault> {
         Request::PutGuestNetworkInterfaceByID(interface) => put_net(spec, interface.into()),
         Request::PutGuestVsock(vsock) => put_vsock(spec, vsock.try_into()?),
         Request::PutCpuConfiguration(template) => {
+            spec.cpus.preset = None;
             spec.cpus.template = Some((&template).into());
             check(spec)
         }

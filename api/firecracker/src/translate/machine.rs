@@ -1,6 +1,6 @@
 //! The machine as a whole: its kernel, its processors and its memory.
 
-use vmm_machine::spec::{self, Boot, BootStyle, MachineSpec, MemorySpec};
+use vmm_machine::spec::{self, Boot, BootStyle, CpuSpec, MachineSpec, MemorySpec, Preset};
 
 use crate::Fault;
 use crate::types::{
@@ -51,15 +51,36 @@ pub fn set_boot_source(spec: &mut MachineSpec, source: &BootSource) -> Result<()
     Ok(())
 }
 
+impl From<Preset> for StaticCpuTemplate {
+    fn from(preset: Preset) -> Self {
+        match preset {
+            Preset::C3 => Self::C3,
+            Preset::T2 => Self::T2,
+            Preset::T2S => Self::T2S,
+            Preset::T2CL => Self::T2CL,
+            Preset::T2A => Self::T2A,
+        }
+    }
+}
+
+/// A static template takes the place of a custom one.
+fn set_static_template(cpus: &mut CpuSpec, template: StaticCpuTemplate) -> Result<(), Fault> {
+    if template == StaticCpuTemplate::V1N1 {
+        let reason = "V1N1 is for Arm; choose C3, T2, T2S, T2CL, T2A or None";
+        return Err(Fault::field("cpu_template", reason));
+    }
+    let mut presets = Preset::ALL.into_iter();
+    cpus.preset = presets.find(|&preset| template == preset.into());
+    if cpus.preset.is_some() {
+        cpus.template = None;
+    }
+    Ok(())
+}
+
 /// Puts the processors and the memory into `spec`.
 pub fn set_machine(spec: &mut MachineSpec, machine: &MachineConfiguration) -> Result<(), Fault> {
-    if let Some(template) = machine.cpu_template
-        && template != StaticCpuTemplate::None
-    {
-        let reason = format!(
-            "static templates such as {template:?} are not offered; use /cpu-config or --cpu"
-        );
-        return Err(Fault::field("cpu_template", reason));
+    if let Some(template) = machine.cpu_template {
+        set_static_template(&mut spec.cpus, template)?;
     }
     // Our machine needs this only with hugetlbfs.
     if machine.huge_pages == HugePages::Transparent && !machine.mem_size_mib.is_multiple_of(2) {
@@ -82,7 +103,7 @@ pub fn machine_configuration(spec: &MachineSpec) -> MachineConfiguration {
         vcpu_count: spec.cpus.count,
         mem_size_mib: spec.memory.size / MIB,
         smt: spec.cpus.smt,
-        cpu_template: None,
+        cpu_template: spec.cpus.preset.map(Into::into),
         track_dirty_pages: spec.memory.track_dirty_pages,
         huge_pages: spec.memory.huge_pages.into(),
     }

@@ -50,8 +50,8 @@ objects! {
         /// Whether vCPUs pair up as threads of one core. Their number is then 1 or even.
         #[serde(default)]
         pub smt: bool,
-        /// Only `None` is accepted.
-        #[serde(default, skip_serializing)]
+        /// An older processor for the guest to see. Without the field, the last one stays.
+        #[serde(default, skip_serializing_if = "Option::is_none")]
         pub cpu_template: Option<StaticCpuTemplate>,
         /// Whether to record which pages are written.
         #[serde(default)]

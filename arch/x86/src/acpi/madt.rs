@@ -11,8 +11,6 @@ const PCAT_COMPAT: u32 = 1;
 const ENABLED: u32 = 1;
 const ISA: u8 = 0;
 const ALL_PROCESSORS: u8 = 0xff;
-/// The I/O APIC's pin that the timer is wired to.
-const TIMER_PIN: u32 = 2;
 
 // The MPS INTI flags.
 const AS_THE_BUS: u16 = 0;
@@ -115,7 +113,7 @@ pub fn build(cpus: u8) -> Sdt {
     let timer = InterruptSourceOverride {
         bus: ISA,
         source: irq::TIMER,
-        global_system_interrupt: TIMER_PIN,
+        global_system_interrupt: irq::TIMER_PIN.into(),
         flags: AS_THE_BUS,
     };
     push(&mut body, timer);

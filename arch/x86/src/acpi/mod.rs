@@ -41,6 +41,11 @@ pub mod irq {
     pub const RTC: u8 = 8;
     pub const SCI: u8 = 9;
 
+    /// The I/O APIC's pin that the timer is wired to. Every other line has the pin of its number.
+    pub const TIMER_PIN: u8 = 2;
+    /// How many lines reach the PICs too.
+    pub const PIC_LINES: u8 = 16;
+
     /// The line behind INTA of a PCI slot.
     pub const fn pci(slot: u8) -> u8 {
         16 + slot % 8

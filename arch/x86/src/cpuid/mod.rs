@@ -6,6 +6,7 @@
 mod feature;
 mod model;
 mod numbers;
+mod preset;
 mod processor;
 mod topology;
 
@@ -16,6 +17,7 @@ pub use feature::Feature;
 use feature::WORDS;
 pub use model::{CpuModel, MissingFeatures, UnknownModel};
 use numbers::*;
+pub use preset::Preset;
 
 use crate::registers::{cr4, xcr0};
 

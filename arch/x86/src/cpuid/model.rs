@@ -9,7 +9,7 @@ use super::topology::Topology;
 use super::{Cpuid, Vendor};
 
 /// What x86-64-v2 asks for, with the system features that every KVM has.
-const LEVEL_2: &[Feature] = &[
+pub(super) const LEVEL_2: &[Feature] = &[
     Fpu, De, Pse, Tsc, Msr, Pae, Mce, Cx8, Apic, Sep, Mtrr, Pge, Mca, Cmov, Pat, Pse36, Clflush,
     Mmx, Fxsr, Sse, Sse2, Sse3, Ssse3, Cx16, Sse41, Sse42, Popcnt, Syscall, Nx, LongMode, LahfLm,
 ];

@@ -11,6 +11,8 @@ use crate::spec::{Kind, OpenError, Site};
 const ROLE: &str = "vsock socket";
 /// The first address that is neither the hypervisor's nor the host's.
 const FIRST_GUEST_CID: u32 = 3;
+/// The hypervisor's address, which nothing uses. firecracker-containerd gives it to its guests.
+const HYPERVISOR_CID: u32 = 0;
 const ANY_CID: u32 = u32::MAX;
 
 /// The socket device. The default has the guest at address 3, and no socket.
@@ -40,7 +42,7 @@ impl VsockSpec {
 
 /// The guest's address is one that no guest can have.
 #[derive(Debug, thiserror::Error)]
-#[error("0, 1, 2 and 4294967295 are reserved")]
+#[error("1, 2 and 4294967295 are reserved")]
 pub struct ReservedCid;
 
 #[derive(Debug, thiserror::Error)]
@@ -57,7 +59,8 @@ impl Kind for VsockSpec {
     const DRIVERS: &'static [&'static str] = &["vmw_vsock_virtio_transport"];
 
     fn check(&self, _earlier: &[Self], _ram_size: u64) -> Result<(), ReservedCid> {
-        if !(FIRST_GUEST_CID..ANY_CID).contains(&self.guest_cid) {
+        let is_ordinary = (FIRST_GUEST_CID..ANY_CID).contains(&self.guest_cid);
+        if !is_ordinary && self.guest_cid != HYPERVISOR_CID {
             return Err(ReservedCid);
         }
         Ok(())

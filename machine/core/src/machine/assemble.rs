@@ -13,7 +13,8 @@ use vmm_engine::{Provider, Setup, Statistics};
 use vmm_host::HostError;
 use vmm_memory::Memory;
 use vmm_virtio::{Models, VirtioBus};
-use vmm_x86::cpuid::Cpuid;
+use vmm_x86::cpuid::{Cpuid, Feature, Preset};
+use vmm_x86::msr;
 
 use super::Machine;
 use crate::console::{self, Console, Listener};
@@ -74,7 +75,7 @@ impl Machine {
             .map_err(HostError::of("start a vCPU's thread"))?;
 
         let doorbells = engine.doorbells();
-        let bus = VirtioBus::new(&chipset, spec.has_pci(), doorbells, confinement.clone());
+        let bus = VirtioBus::new(&chipset, spec.transport(), doorbells, confinement.clone());
         let board = parts.devices.attach(bus)?;
 
         let events = EventManager::new()
@@ -101,6 +102,9 @@ impl Machine {
     }
 
     pub(super) fn apply_msr_template(&self) -> Result<(), Error> {
+        if let Some(preset) = self.spec.cpus.preset {
+            self.mask_arch_capabilities(preset)?;
+        }
         let Some(template) = &self.spec.cpus.template else {
             return Ok(());
         };
@@ -111,6 +115,21 @@ impl Machine {
                         index: change.index,
                         problem,
                     })?;
+            }
+        }
+        Ok(())
+    }
+
+    fn mask_arch_capabilities(&self, preset: Preset) -> Result<(), Error> {
+        let index = msr::ARCH_CAPABILITIES;
+        let problem = MsrProblem::Refused;
+        for (number, cpuid) in self.cpuids.iter().enumerate() {
+            let mut vcpu = self.processors.vcpu(number);
+            if cpuid.has(Feature::ArchCapabilities)
+                && let Some(offered) = vcpu.read_msr(index)
+            {
+                vcpu.write_msr(index, preset.arch_capabilities(offered))
+                    .map_err(|_| Error::TemplateMsr { index, problem })?;
             }
         }
         Ok(())

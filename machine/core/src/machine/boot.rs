@@ -1,9 +1,8 @@
 //! Builds a machine that starts from a kernel or from firmware.
 
-use vm_memory::{Bytes, GuestAddress};
 use vmm_boot::{Loaded, Target};
 use vmm_x86::state::CpuState;
-use vmm_x86::{acpi, layout, msr};
+use vmm_x86::{acpi, layout, mp_table, msr};
 
 use super::Machine;
 use super::assemble::Parts;
@@ -32,7 +31,7 @@ impl Machine {
             confinement,
             boot_timer,
         } = resources;
-        let needs = devices.guest_needs(&spec.devices, spec.has_pci());
+        let needs = devices.guest_needs(&spec.devices, spec.transport());
         let devices = devices.build(&spec.devices, spec.memory.size, &confinement)?;
 
         let extras = Extras {
@@ -65,7 +64,7 @@ impl Machine {
             tsc_khz: None,
         })?;
 
-        machine.publish_acpi()?;
+        machine.publish_tables()?;
         if let Some(kernel) = &kernel {
             machine.enter(kernel)?;
         }
@@ -82,27 +81,25 @@ impl Machine {
         Ok(machine)
     }
 
-    /// A kernel finds the tables in memory. Firmware asks for them, and places them itself.
-    fn publish_acpi(&self) -> Result<(), Error> {
-        let tables = acpi::Tables::new(&acpi::Platform {
+    /// A kernel finds the tables in memory. Firmware asks for ACPI's, and places them itself.
+    fn publish_tables(&self) -> Result<(), Error> {
+        let platform = acpi::Platform {
             cpus: self.spec.cpus.count,
             pci: self.spec.has_pci(),
             virtio_mmio: self.board.bus().mmio_slots().into(),
-        });
+        };
+        let tables = acpi::Tables::new(&platform);
         if let Boot::Firmware(_) = self.spec.boot {
             for (name, bytes) in tables.firmware_files() {
                 self.chipset.fw_cfg.add_file(name, bytes);
             }
             return Ok(());
         }
+        let memory = &self.chipset.memory;
         let address = layout::ACPI_TABLES.start;
-        let memory = self.chipset.memory.mmap();
-        memory
-            .write_slice(&tables.place(address), GuestAddress(address))
-            .map_err(|source| Error::Placement {
-                what: "the ACPI tables",
-                source,
-            })
+        memory::place(memory, "the ACPI tables", address, &tables.place(address))?;
+        let mp_table = mp_table::build(&platform, &self.cpuids[0]);
+        memory::place(memory, "the MP table", layout::MP_TABLE, &mp_table)
     }
 
     /// Leaves the processors as firmware and a boot loader would.

@@ -4,7 +4,6 @@ use std::io::Read;
 use std::sync::Arc;
 use std::time::SystemTime;
 
-use vm_memory::{Bytes, GuestAddress};
 use vmm_chipset::clock::scale;
 use vmm_confine::Confinement;
 use vmm_host::{HostError, Input};
@@ -143,7 +142,7 @@ impl Restoring {
                     .read_exact(&mut page)
                     .map_err(HostError::of("read the guest's memory"))?;
                 if page != [0; PAGE] {
-                    place(memory, "a saved page", address, &page)?;
+                    memory::place(memory, "a saved page", address, &page)?;
                 }
             }
         }
@@ -189,12 +188,5 @@ fn check_size(file: &Input, memory: &Memory) -> Result<(), Error> {
 
 fn fill_rom(memory: &Memory, rom: &[u8]) -> Result<(), Error> {
     let address = FIRMWARE.end - rom.len() as u64;
-    place(memory, "the firmware", address, rom)
-}
-
-fn place(memory: &Memory, what: &'static str, address: u64, bytes: &[u8]) -> Result<(), Error> {
-    memory
-        .mmap()
-        .write_slice(bytes, GuestAddress(address))
-        .map_err(|source| Error::Placement { what, source })
+    memory::place(memory, "the firmware", address, rom)
 }

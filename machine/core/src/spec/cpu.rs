@@ -1,6 +1,6 @@
 //! The description of a machine's processors.
 
-pub use vmm_x86::cpuid::CpuModel;
+pub use vmm_x86::cpuid::{CpuModel, Preset};
 
 /// A machine's vCPUs.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -11,6 +11,8 @@ pub struct CpuSpec {
     pub smt: bool,
     /// The processor that the guest sees.
     pub model: CpuModel,
+    /// A processor that takes the place of the model.
+    pub preset: Option<Preset>,
     /// Changes to that processor.
     pub template: Option<CpuTemplate>,
 }
@@ -21,6 +23,7 @@ impl Default for CpuSpec {
             count: 1,
             smt: false,
             model: CpuModel::default(),
+            preset: None,
             template: None,
         }
     }

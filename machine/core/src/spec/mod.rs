@@ -10,6 +10,7 @@ mod metadata;
 use std::path::PathBuf;
 
 pub use vmm_boot::{BootStyle, InitProgram, KernelSpec, ShellSettings};
+use vmm_virtio::Transport;
 pub use vmm_virtio::kinds::*;
 pub use vmm_virtio::{
     Bucket, Devices, InvalidDevice, InvalidDevices, InvalidLimits, Kind, Limits, Rate, Report,
@@ -20,7 +21,7 @@ use vmm_x86::layout::MIB;
 pub use self::check::InvalidSpec;
 pub use self::cpu::{
     BitChange, Capability, CpuModel, CpuSpec, CpuTemplate, CpuidChange, CpuidRegister, MsrChange,
-    RegisterChange,
+    Preset, RegisterChange,
 };
 pub use self::metadata::{InvalidMetadata, MetadataSpec};
 
@@ -79,6 +80,14 @@ impl MachineSpec {
     /// Whether the virtio devices are on PCI.
     pub fn has_pci(&self) -> bool {
         self.devices.pci || matches!(self.boot, Boot::Firmware(_))
+    }
+
+    pub(crate) fn transport(&self) -> Transport {
+        match &self.boot {
+            _ if self.has_pci() => Transport::Pci,
+            Boot::Kernel(kernel) if kernel.has_only_pics() => Transport::MmioOnPics,
+            _ => Transport::Mmio,
+        }
     }
 }
 

@@ -5,7 +5,7 @@ use vmm_boot::ResetRules;
 use super::format::{self, Hex, MetadataVersion};
 use super::template::CpuTemplate;
 use crate::spec::{
-    Boot, CpuSpec, Devices, HugePages, KernelSpec, MachineSpec, MemorySpec, MetadataSpec,
+    Boot, CpuSpec, Devices, HugePages, KernelSpec, MachineSpec, MemorySpec, MetadataSpec, Preset,
 };
 
 pub fn freeze(
@@ -37,6 +37,7 @@ pub fn freeze(
         },
         smt: spec.cpus.smt,
         cpu: spec.cpus.model.to_string(),
+        cpu_preset: spec.cpus.preset.map(|preset| preset.name().into()),
         cpu_template: CpuTemplate::freeze(spec.cpus.template.as_ref()),
         test_devices: spec.test_devices,
         devices: spec.devices.to_saved(),
@@ -70,6 +71,7 @@ pub fn thaw(saved: &format::Machine, vcpu_count: usize) -> MachineSpec {
             smt: saved.smt,
             // The vCPUs have their CPUID with them, so the name only informs.
             model: saved.cpu.parse().unwrap_or_default(),
+            preset: saved.cpu_preset.as_deref().and_then(thaw_preset),
             template: saved.cpu_template.thaw(),
         },
         devices: Devices::from_saved(saved.devices.clone()),
@@ -77,6 +79,10 @@ pub fn thaw(saved: &format::Machine, vcpu_count: usize) -> MachineSpec {
         test_devices: saved.test_devices,
         ..MachineSpec::new(boot)
     }
+}
+
+fn thaw_preset(name: &str) -> Option<Preset> {
+    Preset::ALL.into_iter().find(|preset| preset.name() == name)
 }
 
 fn freeze_metadata(spec: &MetadataSpec) -> format::Metadata {

@@ -32,6 +32,7 @@ pub struct Machine {
     /// The kernel or the firmware, with what it was given. A restore opens none of these.
     pub image: PathBuf,
     pub initrds: Vec<PathBuf>,
+    /// With `noapic` or `nolapic`, the MMIO devices are on the PICs' lines.
     pub cmdline: String,
     /// The firmware's ROM.
     pub rom: Option<Hex>,
@@ -40,6 +41,8 @@ pub struct Machine {
     pub huge_pages: HugePages,
     pub smt: bool,
     pub cpu: String,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub cpu_preset: Option<String>,
     pub cpu_template: CpuTemplate,
     pub test_devices: bool,
     pub devices: SavedDevices,

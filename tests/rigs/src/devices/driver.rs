@@ -70,7 +70,11 @@ impl<M: Model> Driver<M> {
         let positions = vec![Position::default(); model.queue_count().into()];
         let engine = Arc::new(Engine::default());
         let pci = transport == Transport::Pci;
-        let mut bus = VirtioBus::new(&rig.chipset, pci, Some(engine.clone()), Confinement::off());
+        let kind = match pci {
+            true => vmm_virtio::Transport::Pci,
+            false => vmm_virtio::Transport::Mmio,
+        };
+        let mut bus = VirtioBus::new(&rig.chipset, kind, Some(engine.clone()), Confinement::off());
         let device = bus.attach(model).unwrap();
         Self {
             rig,

@@ -22,6 +22,9 @@ const DEVICES: [&str; 4] = [
     "/dev/userfaultfd",
 ];
 
+/// Where the API's socket is, unless a flag says otherwise.
+const SOCKET_DIRECTORY: &str = "/run";
+
 /// Whom the monitor runs as.
 #[derive(Clone, Copy)]
 pub struct Owner {
@@ -67,16 +70,18 @@ impl Root {
         Ok(Self { path, directory })
     }
 
+    fn cannot_make(&self, path: &Path, source: io::Error) -> FileError {
+        let path = path.into();
+        FileError::new("jail", &self.path, CannotMake { path, source })
+    }
+
     /// Calls `make` with the directory and the name of `path`, where nothing is any more.
     fn replace<T>(
         &self,
         path: &Path,
         make: impl FnOnce(&OwnedFd, &Path) -> io::Result<T>,
     ) -> Result<T, FileError> {
-        let failed = |source| {
-            let path = path.into();
-            FileError::new("jail", &self.path, CannotMake { path, source })
-        };
+        let failed = |source| self.cannot_make(path, source);
         let name = Path::new(path.file_name().unwrap_or_default());
         let parent = descend(&self.directory, path.parent().unwrap_or(path)).map_err(failed)?;
         match fs::unlinkat(&parent, name, AtFlags::empty()) {
@@ -122,9 +127,14 @@ impl Root {
                 Ok(())
             })?;
         }
-        fs::fchmod(&self.directory, Mode::RWXU)
-            .and_then(|()| fs::fchown(&self.directory, uid, gid))
-            .map_err(HostError::of("give the jail to its user"))?;
+        let sockets = descend(&self.directory, SOCKET_DIRECTORY.as_ref());
+        let sockets =
+            sockets.map_err(|source| self.cannot_make(SOCKET_DIRECTORY.as_ref(), source))?;
+        for directory in [&sockets, &self.directory] {
+            fs::fchmod(directory, Mode::RWXU)
+                .and_then(|()| fs::fchown(directory, uid, gid))
+                .map_err(HostError::of("give the jail to its user"))?;
+        }
         Ok(())
     }
 
