@@ -31,6 +31,7 @@ const KVM_SET_XSAVE: Ioctl = 0x5000_aea5;
 const KVM_SIGNAL_MSI: Ioctl = 0x4020_aea5;
 const KVM_GET_XCRS: Ioctl = 0x8188_aea6;
 const KVM_SET_XCRS: Ioctl = 0x4188_aea7;
+const KVM_KVMCLOCK_CTRL: Ioctl = 0x0000_aead;
 const KVM_GET_SREGS2: Ioctl = 0x8140_aecc;
 const KVM_SET_DEVICE_ATTR: Ioctl = 0x4018_aee1;
 const KVM_GET_DEVICE_ATTR: Ioctl = 0x4018_aee2;
@@ -76,6 +77,7 @@ pub const WRITING: &[Ioctl] = &[
 pub const PAUSING: &[Ioctl] = &[
     KVM_GET_CLOCK,
     KVM_SET_CLOCK,
+    KVM_KVMCLOCK_CTRL,
     KVM_GET_DEVICE_ATTR,
     KVM_SET_DEVICE_ATTR,
     KVM_SET_MSRS,

@@ -5,12 +5,15 @@ use std::fs;
 use std::path::{Path, PathBuf};
 
 use vmm_testkit::api::json;
-use vmm_testkit::{Engine, Process, assets, launched_by, on_both_engines, tempdir};
+use vmm_testkit::{
+    Engine, Process, assets, launched_by, on_both_engines, on_every_engine, tempdir,
+};
 
 use crate::run::Sandbox;
 use crate::{program, vmm};
 
 on_both_engines!(every_thread_has_a_filter_unless_that_is_switched_off);
+on_every_engine!(a_kvm_that_cannot_start_its_thread_ends_the_monitor);
 
 /// The number of seccomp filters of a thread, by its directory in `/proc`.
 fn filter_count(thread: &Path) -> u32 {
@@ -89,14 +92,49 @@ fn instruction(code: u32, skip_if_false: u8, operand: u32) -> u64 {
 /// A file as `seccompiler-bin` writes it, in which vCPUs may make every call but one.
 fn filters_that_forbid(call: libc::c_long) -> Vec<u8> {
     use libc::{BPF_ABS, BPF_JEQ, BPF_JMP, BPF_LD, BPF_RET, BPF_W};
-    let vcpu = vec![
+    filters_for_vcpus(vec![
         instruction(BPF_LD | BPF_W | BPF_ABS, 0, 0),
         instruction(BPF_JMP | BPF_JEQ, 1, call.try_into().unwrap()),
         instruction(BPF_RET, 0, libc::SECCOMP_RET_TRAP),
         instruction(BPF_RET, 0, libc::SECCOMP_RET_ALLOW),
-    ];
+    ])
+}
+
+fn filters_for_vcpus(vcpu: Vec<u64>) -> Vec<u8> {
     let threads = HashMap::from([("vcpu", vcpu), ("api", vec![]), ("vmm", vec![])]);
     bitcode::serialize(&threads).unwrap()
+}
+
+/// A file in which every `KVM_RUN` fails as it does when KVM cannot start its thread.
+fn filters_that_refuse_kvm_run() -> Vec<u8> {
+    use libc::{BPF_ABS, BPF_JEQ, BPF_JMP, BPF_LD, BPF_RET, BPF_W};
+    const SECOND_ARGUMENT: u32 = 24;
+    const KVM_RUN: u32 = 0xae80;
+    let refusal = libc::SECCOMP_RET_ERRNO | libc::EAGAIN.unsigned_abs();
+    filters_for_vcpus(vec![
+        instruction(BPF_LD | BPF_W | BPF_ABS, 0, SECOND_ARGUMENT),
+        instruction(BPF_JMP | BPF_JEQ, 1, KVM_RUN),
+        instruction(BPF_RET, 0, refusal),
+        instruction(BPF_RET, 0, libc::SECCOMP_RET_ALLOW),
+    ])
+}
+
+fn a_kvm_that_cannot_start_its_thread_ends_the_monitor(engine: Engine) {
+    let kernel = assets::guest("multiboot", &[]);
+    engine.host(|| {
+        let directory = tempdir().unwrap();
+        let filters = directory.path().join("filters");
+        fs::write(&filters, filters_that_refuse_kvm_run()).unwrap();
+        let mut command = vmm(engine, &kernel);
+        command
+            .args(["--cpus", "2", "--seccomp-filter"])
+            .arg(filters);
+        let finished = Process::run(&mut command, "");
+        match engine {
+            Engine::Soft => finished.expect_status(0),
+            Engine::Kvm | Engine::HostKvm => finished.expect_status(1).expect_stderr("pids.max"),
+        };
+    });
 }
 
 #[test]

@@ -31,6 +31,9 @@ pub enum Error {
     /// The instruction that KVM gave up on writes to the local APIC, which no ioctl can do for it.
     #[error("KVM's local APIC cannot be written with this instruction; use a 32-bit MOV")]
     RescuedApicWrite,
+    /// Since Linux 6.13, KVM's helper thread counts against the limits of the process.
+    #[error("KVM cannot start its helper thread; raise the limit on processes, or `pids.max`")]
+    NoKvmThread,
     /// A VM entry failed.
     #[error("the processor refused to enter the guest, with code {reason:#x}")]
     EntryFailed {

@@ -106,6 +106,9 @@ impl Frozen {
             vm.set_clock(&clock).map_err(refused("set kvmclock"))?;
         }
         _ = msrs::write(fd, msr::TSC_DEADLINE, self.deadline);
+        // The guest's watchdogs then do not take a jump in time for a hang. It fails for a guest
+        // that does not use kvmclock.
+        _ = fd.kvmclock_ctrl();
         Ok(())
     }
 }

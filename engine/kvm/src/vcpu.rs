@@ -29,6 +29,8 @@ pub struct KvmVcpu {
     /// This is the boot processor, which takes the PICs' interrupts and keeps the machine's time.
     first: bool,
     readiness_is_stale: bool,
+    /// KVM may not have had the vCPU's first INIT yet.
+    may_be_uninitialized: bool,
     /// Present while the machine is paused.
     frozen: Option<Frozen>,
     debugging: Debugging,
@@ -61,6 +63,7 @@ impl KvmVcpu {
             waker,
             first: index == 0,
             readiness_is_stale: false,
+            may_be_uninitialized: index != 0,
             frozen: None,
             debugging: Debugging::default(),
             cpuid,
@@ -123,12 +126,25 @@ impl KvmVcpu {
                 }
                 Err(error) => match error.errno() {
                     libc::EINTR if stepped => return Ok(Exit::Stepped),
-                    libc::EINTR if leaving => return Ok(Exit::Kicked),
-                    libc::EINTR | libc::EAGAIN => {}
+                    libc::EINTR | libc::EAGAIN if leaving => return Ok(Exit::Kicked),
+                    libc::EINTR => {}
+                    libc::EAGAIN => self.accept_eagain()?,
                     _ => return Err(refused("run a vCPU")(error)),
                 },
             }
         }
+    }
+
+    /// `KVM_RUN` gives EAGAIN whenever a vCPU wakes that has not had its first INIT. For any other,
+    /// it means that KVM could not start its own thread, which no retry mends.
+    fn accept_eagain(&mut self) -> Result<(), Error> {
+        if !self.may_be_uninitialized {
+            return Err(Error::NoKvmThread);
+        }
+        let state = self.fd.get_mp_state();
+        let state = state.map_err(refused("read a vCPU's activity"))?;
+        self.may_be_uninitialized = state.mp_state == KVM_MP_STATE_UNINITIALIZED;
+        Ok(())
     }
 
     /// `KVM_INTERRUPT` would be shorter, but it leaves the vector where no ioctl can read it for a

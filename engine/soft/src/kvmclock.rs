@@ -3,6 +3,7 @@
 //! The TSC is a linear function of the guest's clock, so one record holds until the guest writes
 //! the TSC.
 
+use std::mem::offset_of;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::SeqCst;
 
@@ -13,6 +14,8 @@ use zerocopy::{Immutable, IntoBytes};
 
 const ENABLE: u64 = 1;
 const TSC_STABLE: u8 = 1;
+/// The guest clears it.
+const GUEST_STOPPED: u8 = 2;
 /// Each record begins with a version of 32 bits.
 const VERSION_SIZE: u64 = 4;
 
@@ -84,6 +87,17 @@ impl KvmClock {
             pad: [0; 2],
         };
         write_versioned(chipset, register & !ENABLE, record.as_bytes());
+    }
+
+    /// Tells a guest that stands still that it has been paused, so that its watchdogs do not take a
+    /// jump in time for a hang.
+    pub fn note_pause(chipset: &Chipset, register: u64) {
+        let offset = VERSION_SIZE + offset_of!(TimeInfo, flags) as u64;
+        let address = (register & !ENABLE).wrapping_add(offset);
+        let memory = chipset.memory.mmap();
+        if register & ENABLE != 0 && !vmm_memory::touches_read_only(memory, address, 1) {
+            _ = memory.write_obj(TSC_STABLE | GUEST_STOPPED, GuestAddress(address));
+        }
     }
 
     /// Tells the guest the Unix time at which its clock read zero.

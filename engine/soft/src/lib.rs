@@ -1,5 +1,6 @@
 //! The software engine: each vCPU is an emulated processor on a host thread of its own.
 
+mod banks;
 mod executor;
 mod host_tsc;
 mod kvmclock;

@@ -5,6 +5,8 @@ use vmm_x86::cpuid::{Cpuid, Feature, Vendor};
 use vmm_x86::msr;
 use vmm_x86::paging::PAGE_SIZE;
 
+use crate::banks::{self, Banks};
+
 /// The low byte of an MTRR.
 const MEMORY_TYPE: u64 = 0xff;
 const FIXED_MTRRS_ENABLED: u64 = 1 << 10;
@@ -44,14 +46,19 @@ struct Register {
     writes: Writes,
 }
 
-pub struct PlainMsrs(Vec<Register>);
+pub struct PlainMsrs {
+    registers: Vec<Register>,
+    banks: Banks,
+}
 
 impl PlainMsrs {
     pub fn new(cpuid: &Cpuid) -> Self {
-        let mut msrs = Self(Vec::new());
+        let mut msrs = Self {
+            registers: Vec::new(),
+            banks: Banks::new(),
+        };
         msrs.add_mtrrs(cpuid);
-        // No bank of machine-check registers, since no check is ever raised.
-        msrs.add(msr::MCG_CAP, 0, Writes::Refused);
+        msrs.add(msr::MCG_CAP, banks::COUNT as u64, Writes::Refused);
         msrs.add(msr::MCG_STATUS, 0, Writes::Kept(MCG_STATUS_FLAGS));
         msrs.add(
             msr::MISC_ENABLE,
@@ -70,7 +77,7 @@ impl PlainMsrs {
     }
 
     fn add(&mut self, index: u32, value: u64, writes: Writes) {
-        self.0.push(Register {
+        self.registers.push(Register {
             index,
             value,
             writes,
@@ -112,12 +119,18 @@ impl PlainMsrs {
     }
 
     pub fn read(&self, index: u32) -> Option<u64> {
-        let register = self.0.iter().find(|register| register.index == index)?;
+        if Banks::has(index) {
+            return self.banks.read(index);
+        }
+        let register = self
+            .registers
+            .iter()
+            .find(|register| register.index == index)?;
         Some(register.value)
     }
 
     fn find_mut(&mut self, index: u32) -> Result<&mut Register, MsrRefused> {
-        self.0
+        self.registers
             .iter_mut()
             .find(|register| register.index == index)
             .ok_or(MsrRefused)
@@ -125,6 +138,9 @@ impl PlainMsrs {
 
     /// The guest's write. A refusal raises #GP.
     pub fn write(&mut self, index: u32, value: u64) -> Result<(), MsrRefused> {
+        if Banks::has(index) {
+            return self.banks.write(index, value);
+        }
         let is_type = |byte: &u8| matches!(byte, 0 | 1 | 4..=6);
         let register = self.find_mut(index)?;
         let is_valid = match register.writes {
@@ -150,7 +166,7 @@ impl PlainMsrs {
 
     /// The registers that the guest can change.
     pub fn changeable(&self) -> impl Iterator<Item = u32> {
-        self.0
+        self.registers
             .iter()
             .filter(|register| matches!(register.writes, Writes::Kept(_) | Writes::Typed { .. }))
             .map(|register| register.index)

@@ -99,6 +99,10 @@ impl Pc {
             .publish(&self.chipset, self.system_time, self.tsc);
     }
 
+    pub fn note_pause(&self) {
+        KvmClock::note_pause(&self.chipset, self.system_time);
+    }
+
     /// The monitor's write of an MSR, which a read-only one takes too.
     pub fn force_msr(&mut self, index: u32, value: u64) -> Result<(), MsrRefused> {
         if self.msrs.force(index, value).is_ok() {

@@ -189,6 +189,11 @@ impl Vcpu for SoftVcpu {
         self.waker.clone()
     }
 
+    fn resume(&mut self) -> Result<(), Error> {
+        self.platform().note_pause();
+        Ok(())
+    }
+
     fn state(&mut self) -> Result<CpuState, Error> {
         Ok(self.cpu.state().clone())
     }

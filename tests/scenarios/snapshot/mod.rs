@@ -2,6 +2,7 @@
 
 mod files;
 mod linux;
+mod msrs;
 mod page_server;
 mod paths;
 mod released;
