@@ -19,12 +19,13 @@ const ON_HOST: &str = r#"
     tar -cf bare.tar -C bare .
     umoci init --layout layout; umoci new --image layout:1
     for layer in bare.tar image-*.tar; do umoci raw add-layer --image layout:1 $layer; done
-    "$vmm" run --image ./layout --share /usr:/usr --share layers:/layers -- sh -ec "$1""#;
+    "$vmm" run --image ./layout --mem 1G --share /usr:/usr --share layers:/layers \
+        -- sh -ec "$1""#;
 
 /// A directory that a layer only implies has the time of its unpacking, for which we have 1970.
 /// Overlayfs lists a whiteout that hides nothing, but cannot look it up, which `-size` needs.
 const IN_GUEST: &str = r#"
-    mkdir /apart /stacked; mount -t tmpfs tmpfs /apart
+    mkdir /apart /stacked; mount -t tmpfs -o nr_inodes=0 tmpfs /apart
     for layer in $(ls /layers); do
         mkdir /apart/$layer; cd /apart/$layer; lower=$PWD${lower:+:$lower}
         tar -xf /layers/$layer --numeric-owner --xattrs --xattrs-include='*' \
