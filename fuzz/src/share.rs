@@ -6,6 +6,7 @@ use std::os::unix::fs::{FileTypeExt, MetadataExt, symlink};
 use std::path::{Path, PathBuf};
 
 use vmm_chipset::bus::value_of;
+use vmm_confine::Confinement;
 use vmm_rigs::devices::{Driver, Part, Transport};
 use vmm_virtio::Error;
 use vmm_virtio::share::{Directory, Share, ShareOptions};
@@ -349,8 +350,14 @@ fn body(input: &mut Input) -> bool {
         "/share"
     };
     let model = Share::new(Directory::open(shared.as_ref()).unwrap(), options).unwrap();
+    // A call that the role lacks is a finding, but Landlock would hide a way out that our code has.
+    let confinement = if input.one_in(2) {
+        Confinement::built_in()
+    } else {
+        Confinement::off()
+    };
     let mut guest = Guest {
-        driver: Driver::start(model, Transport::Mmio),
+        driver: Driver::start_under(confinement, model, Transport::Mmio),
         nodes: vec![ROOT],
         files: vec![OpenFile {
             node: ROOT,

@@ -120,6 +120,14 @@ pub fn entry(node: u64, stat: &fs::Statx) -> EntryOut {
     }
 }
 
+/// An entry that the guest forgets as soon as it stops using it.
+pub fn fleeting_entry(node: u64, stat: &fs::Statx) -> EntryOut {
+    EntryOut {
+        entry_valid: 0.into(),
+        ..entry(node, stat)
+    }
+}
+
 /// Says that a name does not exist, in the form that the guest may cache.
 pub fn no_entry() -> EntryOut {
     EntryOut {

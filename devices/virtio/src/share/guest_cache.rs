@@ -24,25 +24,12 @@ fn is_this_tick(time: StatxTimestamp) -> bool {
     now.abs_diff(time) < TICK
 }
 
-#[derive(Clone, Copy, PartialEq, Eq)]
-struct Attributes {
-    size: u64,
-    modified: i64,
-}
-
-impl Attributes {
-    fn of(status: &Status) -> Self {
-        Self {
-            size: status.0.stx_size,
-            modified: nanoseconds(status.0.stx_mtime),
-        }
-    }
-}
-
 #[derive(Default)]
 pub struct GuestCache {
-    /// What it was last told, unless it knows that it must ask again.
-    attributes: Option<Attributes>,
+    /// The size that it takes the file to have. It does not ask again before a `sendfile`.
+    size: Option<u64>,
+    /// The time of modification that it was last told, unless it has written since.
+    modified: Option<i64>,
     /// The file's time of change when it was last opened. Unlike that of modification, no program
     /// can set it back.
     pages_from: Option<i64>,
@@ -50,17 +37,29 @@ pub struct GuestCache {
 
 impl GuestCache {
     pub fn note_answer(&mut self, status: &Status) {
-        self.attributes = Some(Attributes::of(status));
+        self.size = Some(status.0.stx_size);
+        self.modified = Some(nanoseconds(status.0.stx_mtime));
     }
 
-    /// The guest has changed the contents itself.
+    /// The guest changes the contents itself.
     pub fn note_write(&mut self) {
-        self.attributes = None;
+        self.modified = None;
+    }
+
+    /// The guest has filled what it takes for this range.
+    pub fn note_filled(&mut self, offset: u64, length: u64) {
+        let end = offset.saturating_add(length);
+        self.size = self.size.map(|size| size.max(end));
+    }
+
+    pub fn note_emptied(&mut self) {
+        self.size = Some(0);
     }
 
     pub fn has_old_attributes(&self, status: &Status) -> bool {
-        self.attributes
-            .is_some_and(|told| told != Attributes::of(status))
+        let modified = nanoseconds(status.0.stx_mtime);
+        self.size.is_some_and(|size| size != status.0.stx_size)
+            || self.modified.is_some_and(|told| told != modified)
     }
 
     /// Whether the pages from before this open may be kept.

@@ -67,8 +67,9 @@ pub fn set_mode(file: &OwnedFd, mode: Mode) -> Result<()> {
 /// Comes before a change to a file's contents. The host's kernel would leave the bits alone if the
 /// monitor is privileged, and the guest would have written a set-ID program.
 pub fn drop_set_id_bits(file: &OwnedFd) -> Result<()> {
-    let mode = Status::of(file)?.mode();
-    if !mode.intersects(SET_ID_BITS) {
+    let status = Status::of(file)?;
+    let mode = status.mode();
+    if !status.file_type().is_file() || !mode.intersects(SET_ID_BITS) {
         return Ok(());
     }
     match set_mode(file, mode - SET_ID_BITS) {

@@ -6,6 +6,7 @@ use std::path::Path;
 use vmm_chipset::bus::value_of;
 use vmm_rigs::devices::Part::{In, Out};
 use vmm_rigs::devices::{Driver, Transport};
+use vmm_virtio::Model;
 use vmm_virtio::share::Share;
 
 use crate::host::{Host, has_many_descriptors};
@@ -245,6 +246,31 @@ fn what_has_left_the_share_while_open_gives_no_more_rights() {
     let entries = fuse(driver, READDIRPLUS, dir, &[listing, 0, 4096], &[]).unwrap();
     let nodes: Vec<_> = entries.chunks(160).map(value_of).collect();
     assert_eq!(nodes, [0; 3]);
+}
+
+#[test]
+fn a_guest_that_knows_nearly_too_many_files_may_cache_no_more() {
+    const CACHED: u64 = (1 << 19) - (1 << 16);
+    let host = Host::new();
+    let driver = &mut Driver::start(host.read_only_share(), Transport::Mmio);
+    // It is the third word of `fuse_entry_out`.
+    let entry_valid = |driver: &mut Driver<Share>| {
+        value_of(&fuse(driver, LOOKUP, ROOT, &[], &["dir"]).unwrap()[16..])
+    };
+    let nodes: Vec<_> = (2..2 + CACHED)
+        .map(|number| {
+            let rest = r#""parent":1,"name":[97],"lookups":1,"removed":false"#;
+            format!(r#"[{number},{{"identity":[0,{number},32768],{rest}}}]"#)
+        })
+        .collect();
+    let nodes = nodes.join(",");
+    let tree = format!(r#"{{"nodes":[{nodes}],"handles":[],"last_number":1000000}}"#);
+    let state = serde_json::from_str(&format!(r#"{{"limiters":[],"share":{tree}}}"#));
+    driver.device.model.restore(&state.unwrap()).unwrap();
+
+    assert_eq!(entry_valid(driver), 0);
+    fuse(driver, FORGET, 2, &[1], &[]).unwrap();
+    assert_eq!(entry_valid(driver), 1);
 }
 
 #[test]

@@ -67,6 +67,10 @@ pub struct Driver<M: Model> {
 impl<M: Model> Driver<M> {
     /// A device that is paused, and that the driver has not touched.
     pub fn attach(rig: Rig, model: M, transport: Transport) -> Self {
+        Self::attach_under(Confinement::off(), rig, model, transport)
+    }
+
+    fn attach_under(confinement: Confinement, rig: Rig, model: M, transport: Transport) -> Self {
         let positions = vec![Position::default(); model.queue_count().into()];
         let engine = Arc::new(Engine::default());
         let pci = transport == Transport::Pci;
@@ -74,7 +78,7 @@ impl<M: Model> Driver<M> {
             true => vmm_virtio::Transport::Pci,
             false => vmm_virtio::Transport::Mmio,
         };
-        let mut bus = VirtioBus::new(&rig.chipset, kind, Some(engine.clone()), Confinement::off());
+        let mut bus = VirtioBus::new(&rig.chipset, kind, Some(engine.clone()), confinement);
         let device = bus.attach(model).unwrap();
         Self {
             rig,
@@ -88,7 +92,12 @@ impl<M: Model> Driver<M> {
 
     /// A running device. The driver takes every feature of its kind.
     pub fn start(model: M, transport: Transport) -> Self {
-        let mut driver = Self::attach(Rig::new(), model, transport);
+        Self::start_under(Confinement::off(), model, transport)
+    }
+
+    /// The same, with its thread confined so.
+    pub fn start_under(confinement: Confinement, model: M, transport: Transport) -> Self {
+        let mut driver = Self::attach_under(confinement, Rig::new(), model, transport);
         driver.bus.resume();
         driver.initialize();
         driver

@@ -81,7 +81,9 @@ impl FileSystem {
         }
         let file = writable.as_ref().unwrap_or(file);
         self.prepare_to_write(node, file)?;
-        fs::ftruncate(file, 0)
+        fs::ftruncate(file, 0)?;
+        self.tree.cache(node).note_emptied();
+        Ok(())
     }
 
     /// Gives the guest a handle on a file that it has opened with these `flags`.
@@ -134,19 +136,28 @@ impl FileSystem {
         // The offset of an append is where the guest last saw the file end.
         let flags = OFlags::from_bits_truncate(request.flags.get());
         let is_from_cache = request.write_flags.get() & WRITE_CACHE != 0;
-        let count = if flags.contains(OFlags::APPEND) && !is_from_cache {
+        let offset = request.offset.get();
+        let outcome = if flags.contains(OFlags::APPEND) && !is_from_cache {
             data.append_to(file.as_fd())
         } else {
-            data.drain_to(file.as_fd(), Some(request.offset.get()))
+            data.drain_to(file.as_fd(), Some(offset))
         };
-        Ok(answers::written(count.map_err(errno)?))
+        let count = outcome.map_err(errno)?;
+        self.tree.cache(node).note_filled(offset, count as u64);
+        Ok(answers::written(count))
     }
 
     pub fn allocate(&mut self, node: u64, request: &FallocateIn) -> Result<()> {
         let file = self.tree.handle(handle_id(node, request.fh))?;
         let mode = FallocateFlags::from_bits(request.mode.get()).ok_or(Errno::NOTSUP)?;
         self.prepare_to_write(node, &file)?;
-        fs::fallocate(file, mode, request.offset.get(), request.length.get())
+        let offset = request.offset.get();
+        let length = request.length.get();
+        fs::fallocate(file, mode, offset, length)?;
+        if !mode.contains(FallocateFlags::KEEP_SIZE) {
+            self.tree.cache(node).note_filled(offset, length);
+        }
+        Ok(())
     }
 
     pub fn copy(&mut self, node: u64, request: &CopyFileRangeIn) -> Result<WriteOut> {
@@ -159,6 +170,8 @@ impl FileSystem {
         let length = usize::try_from(request.len.get()).unwrap_or(LONGEST_COPY);
         let length = length.min(LONGEST_COPY);
         let count = fs::copy_file_range(source, Some(&mut from), target, Some(&mut to), length)?;
+        let cache = self.tree.cache(target_node);
+        cache.note_filled(request.off_out.get(), count as u64);
         Ok(answers::written(count))
     }
 

@@ -159,6 +159,7 @@ impl FileSystem {
     /// The answer that hands a new reference over.
     fn entry_of(&mut self, node: u64, file: &OwnedFd, status: &Status) -> Result<EntryOut> {
         match self.tell(node, file, status) {
+            Ok(seen) if self.tree.is_crowded() => Ok(answers::fleeting_entry(node, &seen)),
             Ok(seen) => Ok(answers::entry(node, &seen)),
             Err(error) => {
                 // The guest never hears of this reference, and so would never forget it.
@@ -183,5 +184,9 @@ impl FileSystem {
         self.owners.restore(state.owners);
         self.inode_numbers.restore(state.inode_ranges);
         self.appends_directly = state.appends_directly;
+        if self.writable {
+            // What it wrote before it was saved may not be on the disk yet.
+            self.note_change();
+        }
     }
 }

@@ -26,6 +26,8 @@ use super::protocol::ROOT;
 use super::saved::{self, FileId, Identity};
 
 const MAX_NODES: usize = 1 << 19;
+/// So many are kept for the files that the guest is using, and not only caching.
+const RESERVED_NODES: usize = 1 << 16;
 const MAX_NAMELESS: usize = 1024;
 
 /// A name in a directory.
@@ -183,6 +185,11 @@ impl Tree {
             Some(node) => &mut node.cache,
             None => &mut self.root_cache,
         }
+    }
+
+    /// Whether the guest should cache no more nodes.
+    pub fn is_crowded(&self) -> bool {
+        self.nodes.len() > MAX_NODES - RESERVED_NODES
     }
 
     /// The node that a file has already.
