@@ -10,6 +10,7 @@ mod options;
 mod overhead;
 mod sandbox;
 mod scale;
+mod share;
 
 use self::options::Options;
 use crate::error::Result;
@@ -31,6 +32,8 @@ pub enum Bench {
     Run(Options),
     /// Times the usual amount of RAM, drives, image and output, and ten times as much
     Scale(Options),
+    /// Times a build in a share, beside the same build on the guest's own disk
+    Share(Options),
 }
 
 impl Bench {
@@ -44,6 +47,7 @@ impl Bench {
             Self::Clones(arguments) => clones::run(&arguments),
             Self::Run(options) => sandbox::run(&options),
             Self::Scale(options) => scale::run(&options),
+            Self::Share(options) => share::run(&options),
         }
     }
 }
