@@ -74,7 +74,9 @@ fn check_ipv6(sandbox: &Sandbox) {
     let web = serve_http("::1", b"page".into());
     let script = format!("wget -qO- http://[fd76:6d6d::2]:{web}/; ip -6 route get 2001:db8::1");
     let answer = run(sandbox, &script).stdout;
-    let expected = "page2001:db8::1 from :: via fd76:6d6d::2 dev eth0";
+    // Only a kernel that can route by source names one.
+    let answer = answer.replace(" from ::", "");
+    let expected = "page2001:db8::1 via fd76:6d6d::2 dev eth0";
     assert!(answer.starts_with(expected), "{answer}");
 }
 

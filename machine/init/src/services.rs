@@ -5,16 +5,12 @@ use core::ffi::CStr;
 use crate::ipv6;
 use crate::settings::{Key, Settings};
 use crate::shares;
-use crate::sys::{self, EINVAL, InterfaceRequest, MS_BIND, Route, SocketAddress, say};
+use crate::sys::{self, EINVAL, Incomplete, InterfaceRequest, MS_BIND, Route, SocketAddress, say};
 
 const RESOLVER_FILE: &CStr = c"/etc/resolv.conf";
 /// On a filesystem that can always be written.
 const OWN_RESOLVER_FILE: &CStr = c"/dev/.resolv.conf";
 const IFF_UP: u16 = 1;
-const PATH_MAX: usize = 4096;
-
-/// Something could not be set up, and standard error has been told what.
-pub struct Incomplete;
 
 /// Sets up all that it can. `/dev` must be mounted.
 pub fn start(settings: Settings) -> Result<(), Incomplete> {
@@ -36,20 +32,6 @@ pub fn start_with_resolver(settings: Settings, resolver: &CStr) -> Result<(), In
         outcome = Err(Incomplete);
     }
     outcome
-}
-
-/// Makes a directory and its parents, as far as it can.
-pub fn make_directories(path: &CStr) {
-    let mut prefix = [0; PATH_MAX];
-    let bytes = path.to_bytes_with_nul().iter().take(PATH_MAX - 1);
-    for (length, &byte) in bytes.enumerate() {
-        if matches!(byte, b'/' | 0)
-            && let Ok(directory) = CStr::from_bytes_until_nul(&prefix)
-        {
-            _ = sys::mkdir(directory);
-        }
-        prefix[length] = byte;
-    }
 }
 
 /// Brings an interface up.

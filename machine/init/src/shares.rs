@@ -2,14 +2,12 @@
 
 use core::ffi::CStr;
 
-use crate::services::{Incomplete, make_directories};
 use crate::settings::{Key, Settings};
-use crate::sys::{self, MS_BIND, MS_RDONLY, say};
+use crate::sys::{self, Incomplete, MS_BIND, MS_RDONLY, PATH_MAX, make_directories, say};
 
 /// Where a share of a single file is mounted for a moment, on a filesystem that can be written.
 const STAGE: &CStr = c"/dev/.share";
 const STAGED_FILE: &CStr = c"/dev/.share/file";
-const PATH_MAX: usize = 4096;
 
 /// One of the host's shares.
 pub struct Share<'a> {

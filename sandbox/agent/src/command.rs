@@ -2,15 +2,12 @@
 
 use core::ffi::CStr;
 
-use vmm_init::services::make_directories;
-
 use crate::sys::{
-    self, E2BIG, ENOENT, ENOEXEC, ENOTDIR, Fd, List, Pid, Pipe, STDIN, WindowSize, complain,
+    self, E2BIG, ENOENT, ENOEXEC, ENOTDIR, Fd, List, PATH_MAX, Pid, Pipe, STDIN, WindowSize,
+    complain,
 };
 use crate::user::User;
 use crate::wire::{FAILED, Key, NOT_EXECUTABLE, NOT_FOUND, Settings};
-
-const PATH_MAX: usize = 4096;
 
 /// The command's process.
 pub struct Child {
@@ -96,7 +93,7 @@ fn become_command(request: Settings) -> u8 {
         return FAILED;
     };
     let directory = request.get(Key::Directory).unwrap_or(c"/");
-    make_directories(directory);
+    sys::make_directories(directory);
     if sys::chdir(directory).is_err() {
         complain(&[c"cannot enter the directory ", directory]);
         return FAILED;

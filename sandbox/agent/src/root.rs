@@ -2,7 +2,6 @@
 
 use core::ffi::CStr;
 
-use vmm_init::services::make_directories;
 use vmm_init::system;
 
 use crate::sys::{self, MS_MOVE, MS_RDONLY};
@@ -66,7 +65,7 @@ pub fn enter(request: Settings) -> Result<(), Failure> {
         _ = sys::change_mode(c"/tmp", 0o1777);
     }
     for volume in request.all(Key::Volume) {
-        make_directories(volume);
+        sys::make_directories(volume);
     }
     Ok(())
 }

@@ -61,6 +61,10 @@ fn check_appends(both: &mut Both) {
     both.guest.ask("echo guest >&3; exec 3>&-");
     assert_eq!(both.on_host("cat log"), "guest\nhost\nguest");
     assert_eq!(both.guest.ask("cat log"), "guest\nhost\nguest");
+    // BusyBox's `cat` uses `sendfile`, before which Linux does not ask for the size.
+    both.guest.ask("echo guest >second");
+    both.on_host("echo host >>second");
+    assert_eq!(both.guest.ask("cat second"), "guest\nhost");
 
     // Lines of this length never cross the end of a page, where an old guest would split them.
     let path = both.share.join("busy");

@@ -21,6 +21,7 @@ fn corners_behave_as_on_the_host() {
     let script = r#"
         exec 2>&1; export LC_ALL=C; top=$PWD
         mkfifo pipe; exec 3<>pipe; rm pipe; stat -L -c '%F %h' /proc/self/fd/3
+        mkfifo kept; exec 4<>kept; ln kept lost; rm lost; sleep 1.1; stat -c '%F %h' - <&4
         mkdir gone; cd gone; rmdir ../gone; ls -A; stat -c %F .; cd "$top"
         (umask 0; mkdir open; : >open/file; stat -c %a open open/file)
         truncate -s 64M sparse; echo data >>sparse; cp sparse copy; cmp sparse copy; du -m copy

@@ -31,6 +31,7 @@ mod constants {
     pub const MS_BIND: usize = 0x1000;
     pub const MS_MOVE: usize = 0x2000;
     pub const O_CLOEXEC: usize = 0x8_0000;
+    pub const PATH_MAX: usize = 4096;
     pub const SIGKILL: usize = 9;
     pub const SIGUSR1: usize = 10;
     pub const SIGUSR2: usize = 12;
@@ -193,6 +194,20 @@ pub fn write_new_file(path: &CStr, parts: &[&[u8]]) -> Result {
     Ok(())
 }
 
+/// Makes a directory and its parents, as far as it can.
+pub fn make_directories(path: &CStr) {
+    let mut prefix = [0; PATH_MAX];
+    let bytes = path.to_bytes_with_nul().iter().take(PATH_MAX - 1);
+    for (length, &byte) in bytes.enumerate() {
+        if matches!(byte, b'/' | 0)
+            && let Ok(directory) = CStr::from_bytes_until_nul(&prefix)
+        {
+            _ = mkdir(directory);
+        }
+        prefix[length] = byte;
+    }
+}
+
 /// The parts, joined in `buffer`, unless they do not fit.
 pub fn join<'a>(buffer: &'a mut [u8], parts: &[&[u8]]) -> Option<&'a CStr> {
     let mut slots = buffer.iter_mut();
@@ -218,6 +233,9 @@ pub fn read_file<'a>(path: &CStr, buffer: &'a mut [u8]) -> Result<&'a [u8]> {
     _ = close(file);
     outcome
 }
+
+/// Something could not be set up, and standard error has been told what.
+pub struct Incomplete;
 
 /// Prints a line on standard error, after a prefix that says who speaks.
 pub fn say_as(prefix: &CStr, parts: &[&CStr]) {

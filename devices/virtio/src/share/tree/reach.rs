@@ -188,7 +188,8 @@ impl Tree {
             return Ok(file);
         }
         let is_open = self.handles.of_node(node).next().is_some();
-        if is_open {
+        // Linux opens a FIFO without telling us.
+        if is_open || self.file_type(node) == FileType::Fifo {
             // Linux does not repeat a call on a descriptor.
             return self.open_wherever(node, OFlags::PATH).map(Arc::new);
         }
