@@ -15,7 +15,7 @@ use crate::error::Result;
 use crate::{host, setup};
 
 const ROWS: [&str; 2] = ["The monitor's CPU time, s", "Time by the clock, s"];
-const BUILD: &str = "make -s RUSTC=true lib/math/ drivers/char/";
+const BUILD: &str = "make -s RUSTC=none lib/math/ drivers/char/";
 /// What the build must have made.
 const RESULTS: &str = "cat lib/math/*.o drivers/char/*.o | wc -c";
 const PATIENCE: Duration = Duration::from_secs(1800);
@@ -35,7 +35,7 @@ const INPUTS: &str = r#"
     mkdir source
     tar -xf package/usr/src/linux-source-*.tar.xz -C source --strip-components=1
     cd source
-    make -s RUSTC=true tinyconfig prepare
+    make -s RUSTC=none tinyconfig prepare
     rm -r Documentation sound tools/perf tools/testing drivers/gpu/drm/amd/include
     find arch drivers fs net -type f -name '*.[chS]' ! -path 'arch/x86/*' ! -path 'drivers/char/*' -delete
     cd ..
